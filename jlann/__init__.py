@@ -1,0 +1,58 @@
+"""Approximate nearest neighbours: project, bucket, scan codes, rerank.
+
+Names are imported on first use, so that ``import jlann`` and ``jlann --help`` do not wait for numba.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from jlann import bounds, projections, sketches
+    from jlann._file import IndexFileError
+    from jlann._index import Hits, Index
+    from jlann._kmeans import kmeans
+    from jlann._load import load
+    from jlann._multivector import FixedDimEncoder, MultiVectorIndex
+    from jlann._read import read_vectors
+    from jlann._simhash import SimHash
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "FixedDimEncoder",
+    "Hits",
+    "Index",
+    "IndexFileError",
+    "MultiVectorIndex",
+    "SimHash",
+    "bounds",
+    "kmeans",
+    "load",
+    "projections",
+    "read_vectors",
+    "sketches",
+]
+
+_HOMES = {
+    "FixedDimEncoder": "_multivector",
+    "Hits": "_index",
+    "Index": "_index",
+    "IndexFileError": "_file",
+    "MultiVectorIndex": "_multivector",
+    "SimHash": "_simhash",
+    "kmeans": "_kmeans",
+    "load": "_load",
+    "read_vectors": "_read",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'jlann' has no attribute {name!r}")
+        module = _import_module(f"jlann.{_HOMES.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
