@@ -1,0 +1,14 @@
+"""Read vectors from the files that people have. docs/formats.md lists the forms.
+
+    read_vectors(path, ...) -> (vectors, ids)                   everything in memory, as float32
+    open_vectors(paths, ReadOptions(), role) -> Source          arrays stay on disk, and are read by the slice
+    open_parquet(paths, ReadOptions()) -> ParquetRows           .shape from the footers; .read(a, b) -> (vectors, ids)
+    decode_text(data, name) -> str                              for recipes and other small text files
+
+`Source.vectors` and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes.
+"""
+
+from jlann._read.options import ReadOptions
+from jlann._read.source import Source
+
+__all__ = ["ReadOptions", "Source"]
