@@ -1,0 +1,75 @@
+"""The three operations that differ between instruction sets. All else is portable LLVM."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from jlann._simd.target import TARGET
+
+I8, I16, I32, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.FloatType()
+
+
+def call(b: Any, name: str, result: Any, *args: Any) -> Any:
+    function = cgutils.get_or_insert_function(b.module, ir.FunctionType(result, [arg.type for arg in args]), name)
+    return b.call(function, args)
+
+
+def pick(b: Any, x: Any, y: Any, lanes: Iterable[int]) -> Any:
+    lanes = list(lanes)
+    return b.shuffle_vector(x, y, ir.Constant(ir.VectorType(I32, len(lanes)), lanes))
+
+
+def _like(v: Any, element: Any) -> Any:
+    return ir.VectorType(element, v.type.count)
+
+
+def _by_halves(b: Any, operation: Callable[..., Any], *args: Any) -> Any:
+    """NEON's registers hold half of a kernel's 32 bytes."""
+    low = operation(*(pick(b, v, v, range(v.type.count // 2)) for v in args))
+    high = operation(*(pick(b, v, v, range(v.type.count // 2, v.type.count)) for v in args))
+    return pick(b, low, high, range(2 * low.type.count))
+
+
+def lookup(b: Any, tables: Any, nibbles: Any) -> Any:
+    if TARGET.level == "avx512":
+        return call(b, "llvm.x86.avx512.pshuf.b.512", tables.type, tables, nibbles)
+    if TARGET.level == "avx2":
+        return call(b, "llvm.x86.avx2.pshuf.b", tables.type, tables, nibbles)
+    if TARGET.level == "neon":
+        return _by_halves(b, lambda t, n: call(b, "llvm.aarch64.neon.tbl1.v16i8", t.type, t, n), tables, nibbles)
+    spilled = [cgutils.alloca_once_value(b, v) for v in (tables, nibbles)]
+    table, items = (b.bitcast(slot, I8.as_pointer()) for slot in spilled)
+    with cgutils.for_range(b, I32(tables.type.count)) as loop:
+        item = b.gep(items, [loop.index])
+        b.store(b.load(b.gep(table, [b.add(b.and_(loop.index, I32(-16)), b.zext(b.load(item), I32))])), item)
+    return b.load(spilled[1])
+
+
+def dot4(b: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    if TARGET.level == "avx512" and TARGET.has("avx512vnni"):
+        words = [b.bitcast(v, sums.type) for v in (unsigned, signed)]
+        return call(b, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, *words)
+    if TARGET.level in ("avx512", "avx2"):
+        first, second = {
+            "avx512": ("llvm.x86.avx512.pmaddubs.w.512", "llvm.x86.avx512.pmaddw.d.512"),
+            "avx2": ("llvm.x86.avx2.pmadd.ub.sw", "llvm.x86.avx2.pmadd.wd"),
+        }[TARGET.level]
+        pairs = call(b, first, ir.VectorType(I16, 2 * sums.type.count), unsigned, signed)
+        return b.add(sums, call(b, second, sums.type, pairs, ir.Constant(pairs.type, 1)))
+    if TARGET.level == "neon" and TARGET.has("dotprod"):
+        name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
+        return _by_halves(b, lambda s, x, y: call(b, name, s.type, s, x, y), sums, unsigned, signed)
+    products = b.mul(b.sext(unsigned, _like(unsigned, I16)), b.sext(signed, _like(signed, I16)))
+    for i in range(4):
+        sums = b.add(sums, b.sext(pick(b, products, products, range(i, products.type.count, 4)), sums.type))
+    return sums
+
+
+def from_half(b: Any, bits: Any) -> Any:
+    if TARGET.level != "generic":
+        return b.fpext(b.bitcast(bits, _like(bits, ir.HalfType())), _like(bits, F32))
+    ints, floats = _like(bits, I32), _like(bits, F32)  # move the fields into place, then correct the exponent's bias
+    moved = b.and_(b.shl(b.sext(bits, ints), ir.Constant(ints, 13)), ir.Constant(ints, -0x70000001))
+    return b.fmul(b.bitcast(moved, floats), ir.Constant(floats, 2.0**112))
