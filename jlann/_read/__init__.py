@@ -8,7 +8,20 @@
 `Source.vectors` and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes.
 """
 
+from jlann._read.files import open_parquet, open_vectors, read_vectors
 from jlann._read.options import ReadOptions
+from jlann._read.parquet import ParquetRows
+from jlann._read.rows import Rows
 from jlann._read.source import Source
+from jlann._read.text import decode_text
 
-__all__ = ["ReadOptions", "Source"]
+__all__ = [
+    "ParquetRows",
+    "ReadOptions",
+    "Rows",
+    "Source",
+    "decode_text",
+    "open_parquet",
+    "open_vectors",
+    "read_vectors",
+]

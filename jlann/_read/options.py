@@ -8,7 +8,7 @@ Role = Literal["train", "test"]
 
 FORMATS = (
     *("csv", "tsv", "glove", "word2vec", "word2vec-binary", "json", "jsonl", "parquet"),
-    *("hdf5", "npy", "npz", "safetensors", "fvecs", "ivecs", "bvecs", "fbin", "ibin", "u8bin", "i8bin"),
+    *("hdf5", "npy", "npz", "safetensors", "fvecs", "ivecs", "bvecs", "fbin", "f16bin", "ibin", "u8bin", "i8bin"),
 )
 
 
@@ -18,7 +18,7 @@ def _option(metavar: str, help: str) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keywords of `read_vectors`. The field ``foo_bar`` is the flag ``--foo-bar``, and every flag takes a string."""
+    """The keywords of `read_vectors`. The field ``foo_bar`` is the flag ``--foo-bar``, which takes a string."""
 
     id_column: str | None = _option("NAME", "the column of ids: its name, its position from 1, or 'none'")
     vector_column: str | None = _option("NAME", "the column that holds a whole vector in each cell")
@@ -44,9 +44,15 @@ class ReadOptions:
                 raise ValueError(f"--encoding {self.encoding!r} is not a known encoding, such as cp1252") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 
+    @property
+    def wants_ids(self) -> bool:
+        return (self.id_column or "").strip().lower() != "none"
+
     def _choose(self, name: str, choices: tuple[str, ...]) -> None:
         if (value := getattr(self, name)) is None:
             return
         if value.strip().lower() not in choices:
-            raise ValueError(f"--{name.replace('_', '-')} must be one of {', '.join(map(repr, choices))}: got {value!r}")
+            raise ValueError(
+                f"--{name.replace('_', '-')} must be one of {', '.join(map(repr, choices))}: got {value!r}"
+            )
         object.__setattr__(self, name, value.strip().lower())

@@ -1,7 +1,8 @@
 """What every reader returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class Source:
     """int64, or an object array of str: one for each row, or for each set if there are `counts`."""
 
     metric: str | None = None
-    """"cosine", "l2", "ip" or "chamfer", if an HDF5 set names one."""
+    """One of "cosine", "l2", "ip" and "chamfer", if an HDF5 set names one."""
 
     counts: np.ndarray | None = None
     """For sets of vectors, how many rows belong to each."""
@@ -32,3 +33,23 @@ class Source:
 
     notes: list[str] = field(default_factory=list)
     """What the user should be told, such as columns that were left out."""
+
+    dimensions: list[str] | None = None
+    """The name of each dimension, in a table that has a column for each."""
+
+
+def by_row(name: str) -> Callable[[int], str]:
+    """`Source.locate` for a file that has no lines."""
+    return partial("{}, row {}".format, name)
+
+
+def excerpt(value: object) -> str:
+    """A value from a file as a message shows it: short, and with control characters escaped."""
+    shown = repr(value[:60] if isinstance(value, str) else value)
+    return shown if len(shown) <= 50 else f"{shown[:47]}..."
+
+
+def listing(names: Sequence[object]) -> str:
+    """The first few of some names, for a message."""
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(map(excerpt, names[:8])) + more

@@ -1,0 +1,95 @@
+"""Pick the vectors, ids and counts out of a file of named arrays. HDF5, .npz and .safetensors share these rules."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jlann._read.ids import typed_ids
+from jlann._read.options import ReadOptions, Role
+from jlann._read.source import Source, by_row, excerpt, listing
+
+_ANSWERS = ("neighbors", "distances")
+
+
+@dataclass
+class Entry:
+    shape: tuple[int, ...]
+    numeric: bool
+    matrix: Callable[[], Any]
+    """Gives it as vectors, left on disk where the form allows."""
+    values: Callable[[], np.ndarray]
+    """Gives it whole, whatever its shape and type."""
+
+
+def read_archive(entries: Mapping[str, Entry], name: str, options: ReadOptions, role: Role) -> Source:
+    key = _vectors_key(entries, name, options, role)
+    source = Source(entries[key].matrix(), by_row(name))
+    rows = len(source.vectors)
+    # In a benchmark set, a bare "ids" or "counts" belongs to the training vectors.
+    prefixes = (f"{key}_",) if key == "test" and "train" in entries else (f"{key}_", "")
+
+    if counts := _first(entries, [prefix + word for prefix in prefixes for word in ("counts", "lengths", "doclens")]):
+        source.counts = _counts(entries[counts], rows, f"{name}: {excerpt(counts)}")
+        rows = len(source.counts)
+
+    if options.wants_ids:
+        guesses = [prefix + word for prefix in prefixes for word in ("ids", "id", "words", "keys")]
+        ids = _find(entries, options.id_column, "--id-column", name) if options.id_column else _first(entries, guesses)
+        if ids:
+            source.ids = _ids(entries[ids], rows, name, ids)
+
+    if role == "test" and key == "test":
+        source.neighbors, source.distances = (_answers(entries, word, rows, name) for word in _ANSWERS)
+    return source
+
+
+def _first(entries: Mapping[str, Entry], wanted: list[str]) -> str | None:
+    keys = {key.casefold(): key for key in entries}
+    return next((keys[key.casefold()] for key in wanted if key.casefold() in keys), None)
+
+
+def _find(entries: Mapping[str, Entry], wanted: str, flag: str, name: str) -> str:
+    if key := wanted if wanted in entries else _first(entries, [wanted.strip().lstrip("/")]):
+        return key
+    raise ValueError(f"{name}: {flag} {excerpt(wanted)} is not among its arrays: {listing(list(entries))}")
+
+
+def _vectors_key(entries: Mapping[str, Entry], name: str, options: ReadOptions, role: Role) -> str:
+    if wanted := options.dataset or options.vector_column:
+        return _find(entries, wanted, "--dataset" if options.dataset else "--vector-column", name)
+    if key := _first(entries, [role]):
+        return key
+    matrices = [key for key, entry in entries.items() if len(entry.shape) == 2 and entry.numeric]
+    keys = [key for key in matrices if key not in _ANSWERS] or list(entries)
+    if not keys:
+        raise ValueError(f"{name} holds no arrays")
+    if len(keys) > 1:
+        raise ValueError(f"{name}: any of {listing(keys)} could be the vectors: choose with --dataset")
+    return keys[0]
+
+
+def _counts(entry: Entry, rows: int, label: str) -> np.ndarray:
+    counts = entry.values() if len(entry.shape) == 1 else None
+    if counts is None or counts.dtype.kind not in "iu" or (counts < 0).any() or sum(counts.tolist()) != rows:
+        raise ValueError(f"{label} must be whole numbers, the size of each set, that add up to the {rows:,} vectors")
+    return counts.astype(np.int64)
+
+
+def _ids(entry: Entry, rows: int, name: str, key: str) -> np.ndarray:
+    if entry.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"{name}: {excerpt(key)} has shape {entry.shape}, but {rows:,} ids are needed; "
+            "--id-column chooses another array, or 'none'"
+        )
+    ids = entry.values().ravel()
+    return ids.astype(np.int64) if ids.dtype.kind == "i" else typed_ids(ids.tolist(), by_row(name))
+
+
+def _answers(entries: Mapping[str, Entry], key: str, rows: int, name: str) -> np.ndarray | None:
+    if key not in entries:
+        return None
+    if len(entries[key].shape) != 2 or entries[key].shape[0] != rows or not entries[key].numeric:
+        raise ValueError(f"{name}: {key!r} has shape {entries[key].shape}, but there are {rows:,} test queries")
+    return entries[key].values()

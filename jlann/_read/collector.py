@@ -1,0 +1,97 @@
+"""Gather the rows of a text file into one array, a batch at a time."""
+
+from array import array
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jlann._read.ids import id_array, mend_ids
+from jlann._read.numbers import Notation, parse_row
+from jlann._read.source import Source
+from jlann._read.streams import Input
+
+BATCH = 1 << 19
+"""Characters parsed at a time."""
+
+COMPILE_FROM = 1 << 23
+"""The size of text from which the compiled parser repays the loading of numba."""
+
+
+class Collector:
+    """Rows go in as text or as lists, and a `Source` comes out. Memory is the vectors and ids plus one batch."""
+
+    def __init__(self, file: Input, notation: Notation | None = None, dim: int | None = None) -> None:
+        self._name, self._notation, self._dim = file.name, notation or Notation(), dim
+        self._file_size, self._seen = file.size or 0, 0
+        self._vectors = np.empty((0, 0), np.float32)
+        self._lines = array("q")
+        self._ids: list[int | str] = []
+        self._batch: list[Any] = []
+        self._batch_size = 0
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def add(self, line: int, id: int | str | None, row: str | Sequence[Any]) -> None:
+        if self._dim is None:
+            self._dim = row.count(self._notation.separator) + 1 if isinstance(row, str) else len(row)
+        if len(row) == 0:
+            self.refuse(line, "the vector is empty")
+        self._lines.append(line)
+        if id is not None:
+            self._ids.append(id)
+        self._batch.append(row)
+        self._batch_size += max(len(row) if isinstance(row, str) else 16 * len(row), self._dim)
+        if self._batch_size >= BATCH:
+            self._parse_batch()
+
+    def refuse(self, line: int, problem: object) -> NoReturn:
+        """Report a bad row, unless an earlier one that is still waiting proves bad too."""
+        self._parse_batch()
+        raise ValueError(f"{self._name}, line {line}: {problem}") from None
+
+    def finish(self, *, untyped_ids: bool = False, words: bool = False) -> Source:
+        """With `untyped_ids`, text may stand for integers. `words` are never refused for their encoding."""
+        self._parse_batch()
+        if not self._lines:
+            raise ValueError(f"{self._name} holds no vectors")
+        self._vectors.resize((len(self), self._vectors.shape[1]), refcheck=False)
+        source = Source(self._vectors, partial(_by_line, self._name, self._lines))
+        if self._ids:
+            source.ids = id_array(self._ids, untyped_ids)
+            source.notes += mend_ids(source.ids, source.locate, refuse=not words)
+        return source
+
+    def _parse_batch(self) -> None:
+        if not self._batch or self._dim is None:
+            return
+        batch, start = self._batch, len(self) - len(self._batch)
+        self._batch, self._batch_size, self._seen = [], 0, self._seen + self._batch_size
+        if len(self) > len(self._vectors):
+            # Growing in place lets the allocator move pages, where a concatenation would need twice the memory.
+            self._vectors.resize((len(self) + len(self) // 32, self._dim), refcheck=False)
+        out = self._vectors[start : len(self)]
+        for row in self._parse_fast(batch, out):
+            try:
+                values = parse_row(batch[row], self._notation)
+                if len(values) != self._dim:
+                    others = "earlier" if start + row else "the other"
+                    raise ValueError(f"{len(values)} numbers, but {others} rows have {self._dim}")
+            except ValueError as error:
+                self.refuse(self._lines[start + row], error)
+            out[row] = values
+
+    def _parse_fast(self, batch: list[Any], out: np.ndarray) -> Sequence[int]:
+        """Parse what the compiled parser can, and return the rows that are left."""
+        plain = self._notation.separator != self._notation.decimal and any(isinstance(row, str) for row in batch)
+        if not plain or max(self._file_size, self._seen) < COMPILE_FROM:
+            return range(len(batch))
+        from jlann._read.fast_numbers import parse_rows
+
+        return parse_rows([row if isinstance(row, str) else "" for row in batch], self._notation, out)
+
+
+def _by_line(name: str, lines: Sequence[int], row: int) -> str:
+    return f"{name}, line {lines[row]}"

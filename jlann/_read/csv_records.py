@@ -1,0 +1,110 @@
+"""Split lines into cells as RFC 4180 has it, and find the separator.
+
+The csv module limits a cell's length by a setting of the whole process, and takes longer over a row than it takes to
+parse the row's numbers. Here a line without quotes is passed on whole.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+from jlann._read.numbers import is_list, is_number
+from jlann._read.text import LONGEST_ROW, Line
+
+Record = tuple[int, str | list[str]]
+"""The number of its first line, and either the text of a line without quotes or the cells."""
+
+_QUOTED = re.compile(r' *"([^"]*+(?:""[^"]*+)*+)" *')
+_CLOSES = re.compile(r'(?:[^"]++|"")*+"')
+
+
+class Quoted(str):
+    """A cell that was in quotes, so that its spaces are part of it."""
+
+
+def records_of(lines: Iterator[Line], separator: str, name: str) -> Iterator[Record]:
+    """Every record that is not blank. A space as `separator` stands for any run of white space."""
+    blank = f' \t\xa0\udca0\x1a"{separator}'
+    for number, line in lines:
+        if not line.lstrip(blank):
+            continue
+        if separator == " ":
+            line = " ".join(line.split())
+        try:
+            record = _split(line, lines, separator) if '"' in line else line
+        except _OpenQuote:
+            raise ValueError(f"{name}, line {number}: a quote opens here and does not close a cell") from None
+        yield number, record
+
+
+def cells_of(record: str | list[str], separator: str) -> list[str]:
+    return record.split(separator) if isinstance(record, str) else record
+
+
+def trimmed(cell: str) -> str:
+    return str(cell) if isinstance(cell, Quoted) else cell.strip(" \t\xa0")
+
+
+class _OpenQuote(Exception):
+    pass
+
+
+def _split(text: str, lines: Iterator[Line], separator: str) -> list[str]:
+    cells: list[str] = []
+    at = 0
+    while (quote := text.find('"', at)) >= 0:
+        start = max(at, text.rfind(separator, at, quote) + 1)
+        if start > at:
+            cells += text[at : start - 1].split(separator)
+        opens = not text[start:quote].strip(" ")
+        continued = opens and not _CLOSES.match(text, quote + 1)
+        if continued:
+            text, start, quote = _until_closed(text[quote:], lines), 0, 0
+        match = _QUOTED.match(text, start) if opens else None
+        end = -1 if match is None else match.end(1) + 1 if separator == " " else match.end()
+        if match and text[end : end + 1] in ("", separator):
+            cells.append(Quoted(match[1].replace('""', '"')))
+        elif continued:
+            raise _OpenQuote
+        else:  # quotes within a cell, as in 5" disk, are just text
+            end = found if (found := text.find(separator, quote)) >= 0 else len(text)
+            cells.append(text[start:end])
+        if end == len(text):
+            return cells
+        at = end + 1
+    return cells + text[at:].split(separator)
+
+
+def _until_closed(opened: str, lines: Iterator[Line]) -> str:
+    parts, size = [opened], len(opened)
+    for _, line in lines:
+        parts.append(line)
+        size += len(line) + 16  # a cost for each line too, so that a flood of empty ones ends soon
+        if _CLOSES.match(line):
+            return "\n".join(parts)
+        if size > LONGEST_ROW:
+            break
+    raise _OpenQuote
+
+
+def find_separator(sample: list[Line]) -> str:
+    """The separator under which most of the text reads as numbers or lists of them."""
+    scores = {separator: _score(sample, separator) for separator in "\t;|,"}
+    best = max(scores, key=scores.__getitem__)
+    last = next((line for _, line in reversed(sample) if line.strip()), "")
+    only_spaces = not any(mark in last for mark in '\t;|,"[]')
+    return " " if (only_spaces or not scores[best]) and _score(sample, " ") else best
+
+
+def _score(sample: list[Line], separator: str) -> int:
+    score = 0
+    with suppress(ValueError):  # the sample may end inside quotes
+        for _, record in islice(records_of(iter(sample), separator, ""), 40):
+            if separator != "," and isinstance(record, str) and separator not in record.strip():
+                continue
+            cells = [cell.strip() for cell in cells_of(record, separator)]
+            if separator == "," or sum(map(bool, cells)) > 1:
+                step = len(cells) // 256 + 1
+                score += step * sum(len(cell) + 1 for cell in cells[::step] if is_number(cell) or is_list(cell))
+    return score

@@ -1,0 +1,76 @@
+"""Tell which form a file has: by the user's word, its signature, its name, or the look of its first lines."""
+
+import re
+
+from jlann._read.numbers import is_number
+from jlann._read.options import FORMATS, ReadOptions
+from jlann._read.raw import BIN_TYPES, VECS_TYPES
+from jlann._read.streams import HEAD_BYTES, Input
+from jlann._read.text import encoding_of
+from jlann._read.words import SIZES, fields_of, trailing_numbers
+
+_SIGNATURES = {b"\x89HDF\r\n\x1a\n": "hdf5", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PAR1\x15": "parquet"}
+_FOREIGN = {
+    rb"\x80[\x02-\x05]": "a pickle, which jlann never loads: save the vectors as .npy",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not by gzip: unpack it first, or pipe it to standard input",
+    rb"version https://git-lfs": "a Git LFS pointer, not the file itself: run git lfs pull",
+    rb"(?i)\s*<(!doctype html|html)": "a web page, perhaps from a download that failed",
+}
+_SUFFIXES = {
+    **{form: form for form in FORMATS},
+    **{"h5": "hdf5", "hdf": "hdf5", "pq": "parquet", "ndjson": "jsonl", "tab": "tsv"},
+}
+_BINARY = re.compile("[\0-\x08\x0e-\x19]")
+
+
+def form_of(file: Input, options: ReadOptions) -> str:
+    """One of `FORMATS`."""
+    if options.input_format:
+        return options.input_format
+    named = _SUFFIXES.get(file.suffix)
+    if named in VECS_TYPES or named in BIN_TYPES or named == "safetensors":
+        return named  # these start with a number, which could spell any signature
+    for signature, form in _SIGNATURES.items():
+        if file.head.startswith(signature):
+            return form
+    if file.head[4:10] == b'\0\0\0\0{"':
+        return "safetensors"
+    for pattern, what in _FOREIGN.items():
+        if re.match(pattern, file.head):
+            raise ValueError(f"{file.name} is {what}")
+    return named or _by_content(file, options)
+
+
+def _by_content(file: Input, options: ReadOptions) -> str:
+    text = file.head.decode(encoding_of(file.head, options.encoding), "replace")
+    lines = [line for line in re.split(r"\r\n?|\n", text) if line.strip()]
+    if len(file.head) == HEAD_BYTES and len(lines) > 2:
+        lines.pop()  # cut short
+    if not lines:
+        raise ValueError(f"{file.name} holds no vectors")
+
+    if (sizes := SIZES.fullmatch(lines[0])) and len(lines) > 1:
+        numbers = [trailing_numbers(line) for line in lines[1:9]]
+        if max(numbers) >= int(sizes[2]) > 1:
+            return "word2vec"
+        if not any(numbers) and (file.suffix == "bin" or _BINARY.search(text) or "\ufffd" in text):
+            return "word2vec-binary"
+    if len(_BINARY.findall(text, 0, 4096)) > min(len(text), 4096) / 50:
+        raise ValueError(f"{file.name} is not text, nor a binary form that shows its kind: name it with --input-format")
+    if _has_words(lines[:50]) and not (options.id_column and options.wants_ids):
+        return "glove"
+    return "json" if re.match(r'\s*(\{\s*"|\[\s*([\[{\]]|[^\s,\]]+\s*[,\]]))', text) else "csv"
+
+
+def _has_words(lines: list[str]) -> bool:
+    """Whether most lines are something followed by numbers, between spaces, and that something is not always a number."""
+    rows = [(fields_of(line), trailing_numbers(line), line) for line in lines if " " in line.strip()]
+    words = [
+        fields[0]
+        for fields, numbers, line in rows
+        if numbers and not re.search(r"\t.*\t|[,;|]$", line if "\t" in line else fields[-numbers - 1][1:])
+        if not re.search(r".[,;|][-+]?\d*\.\d", fields[-numbers - 1])
+    ]
+    texts = [word for word in words if not is_number(word) or word.isalpha()]
+    return 2 * len(words) >= len(lines) and any(not word.startswith("#") or len(words) < 2 for word in texts)

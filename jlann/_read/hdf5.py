@@ -1,0 +1,99 @@
+"""Read HDF5 files, and the benchmark sets of ann-benchmarks and VIBE in particular."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jlann._read.archive import Entry, read_archive
+from jlann._read.options import ReadOptions, Role
+from jlann._read.rows import Rows, matrix_shape
+from jlann._read.source import Source, excerpt
+
+_METRICS = {
+    **dict.fromkeys(("angular", "cosine", "normalized"), "cosine"),
+    **dict.fromkeys(("euclidean", "l2"), "l2"),
+    **dict.fromkeys(("dot", "ip"), "ip"),
+    "chamfer": "chamfer",
+}
+_DAMAGE = (OSError, KeyError, RuntimeError, TypeError)
+
+
+def read_hdf5(path: Path, name: str, options: ReadOptions, role: Role) -> Source:
+    try:
+        with h5py.File(path, "r") as file:
+            distance = _text(file.attrs.get("distance", file.attrs.get("metric", "")))
+            if distance in ("hamming", "jaccard"):
+                raise ValueError(f"{name} is a {distance.title()} set, and jlann measures cosine, l2 and ip only")
+            source = read_archive(_entries(file, path, name), name, options, role)
+    except _DAMAGE as error:
+        raise ValueError(f"{name} is not a readable HDF5 file: {error}") from None
+    source.metric = _METRICS.get(distance)
+    if distance and not source.metric:
+        source.notes.append(f"{name}: its distance {excerpt(distance)} is not one that jlann knows")
+    return source
+
+
+def _text(attribute: Any) -> str:
+    value = np.ravel(attribute)[0] if np.size(attribute) == 1 else attribute
+    return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip().lower()
+
+
+def _entries(file: h5py.File, path: Path, name: str) -> dict[str, Entry]:
+    entries = {}
+
+    def visit(key: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape and isinstance(key, str):
+            label = f"{name}: {excerpt(key)}"
+            numeric = item.dtype.kind in "fiub"
+            entries[key] = Entry(
+                item.shape, numeric, partial(_matrix, item, path, label), partial(_values, item, label)
+            )
+
+    file.visititems(visit)
+    return entries
+
+
+def _check_stored(dataset: h5py.Dataset, label: str) -> None:
+    """HDF5 gives zeros for rows that were never written, so a tiny file can claim any number of them."""
+    if dataset.is_virtual or dataset.external or not dataset.size:
+        return
+    if dataset.chunks:
+        needed = np.prod(
+            [-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)], dtype=float
+        )
+        whole = dataset.id.get_num_chunks() >= needed
+    else:
+        whole = dataset.id.get_storage_size() > 0
+    if not whole:
+        raise ValueError(f"{label} has shape {dataset.shape}, but not all of its rows were written")
+
+
+def _values(dataset: h5py.Dataset, label: str) -> np.ndarray:
+    _check_stored(dataset, label)
+    return dataset[()]
+
+
+def _matrix(dataset: h5py.Dataset, path: Path, label: str) -> Any:
+    if dataset.dtype.hasobject:
+        raise ValueError(f"{label} holds text or rows of varying length, not a 2-D array of numbers")
+    shape = matrix_shape(dataset.shape, dataset.dtype, label)
+    _check_stored(dataset, label)
+    return (
+        dataset[()].reshape(shape) if dataset.ndim == 1 else _Hdf5Rows(path, dataset.name, label, shape, dataset.dtype)
+    )
+
+
+class _Hdf5Rows(Rows):
+    def __init__(self, path: Path, key: str, label: str, shape: tuple[int, int], dtype: np.dtype) -> None:
+        super().__init__(shape, dtype)
+        self._path, self._key, self._label = path, key, label
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        try:
+            with h5py.File(self._path, "r") as file:
+                return file[self._key][start:stop]
+        except _DAMAGE as error:
+            raise ValueError(f"{self._label} cannot be read from row {start}: {error}") from None

@@ -1,0 +1,95 @@
+"""Turn the ids found in a file into an array, each as it was typed."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jlann._read.source import excerpt
+from jlann._read.text import STRAY_BYTE, mend
+
+_CANONICAL = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_OTHER_ALPHABET = re.compile("[\udc80-\udcff]{3}")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def as_id(value: Any) -> int | str:
+    """A typed value, from JSON, Parquet or an array, as an id."""
+    if value is None or value == "" or value != value:
+        raise ValueError("the id is missing")
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return int(value)
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return value.hex()
+    if isinstance(value, list | dict):
+        raise ValueError(f"the id {excerpt(value)} is neither text nor a number")
+    return value if type(value) is int else str(value)
+
+
+def typed_ids(values: Sequence[Any], locate: Callable[[int], str]) -> np.ndarray:
+    """`as_id` and `id_array` for a whole column."""
+    ids: list[int | str] = []
+    try:
+        ids.extend(map(as_id, values))
+    except ValueError as error:
+        raise ValueError(f"{locate(len(ids))}: {error}") from None
+    return id_array(ids)
+
+
+def id_array(ids: Sequence[int | str], untyped: bool = False) -> np.ndarray:
+    """int64 if all are integers that fit, else str. `untyped` text is an integer if it would print back the same."""
+    if all(isinstance(id, int) or (untyped and _CANONICAL.fullmatch(id)) for id in ids):
+        try:
+            return np.fromiter(map(int, ids), np.int64, len(ids))
+        except OverflowError:
+            pass
+    return np.fromiter(map(str, ids), object, len(ids))
+
+
+def join_ids(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Several arrays of ids as one: text, if any of them is."""
+    if any(part.dtype == object for part in parts):
+        return np.fromiter((str(id) for part in parts for id in part.tolist()), object)
+    return np.concatenate(parts)
+
+
+def mend_ids(ids: np.ndarray, locate: Callable[[int], str], refuse: bool) -> list[str]:
+    """Make proper text, in place, of ids with bytes that were not UTF-8. Return notes on what was done.
+
+    Among ids in good UTF-8, such bytes are damage, and are spelt out so that the ids stay distinct. Otherwise single
+    ones are the accents of Windows-1252, and runs of them are some other alphabet, which cannot be guessed.
+    """
+    foreign = [row for row, id in enumerate(ids) if not id.isascii()] if ids.dtype == object else []
+    broken = [row for row in foreign if _SURROGATE.search(ids[row])]
+    if not broken:
+        return []
+    found = f"{locate(broken[0])}: the id is not UTF-8"
+    unknown = any(_OTHER_ALPHABET.search(ids[row]) for row in broken)
+    damaged = len(foreign) >= 2 * len(broken)
+    if unknown and refuse and not damaged:
+        raise ValueError(f"{found}: name the file's code page with --encoding, such as cp1251, cp932 or gbk")
+    for row in broken:
+        id = STRAY_BYTE.sub(_spell_byte, ids[row]) if damaged or unknown else mend(ids[row])
+        ids[row] = id.encode("utf-8", "backslashreplace").decode()
+    return [f"{found}, and was read as {excerpt(ids[broken[0]])} ({len(broken):,} in all); --encoding sets a code page"]
+
+
+def _spell_byte(stray: re.Match[str]) -> str:
+    return f"\\x{ord(stray[0]) - 0xDC00:02x}"
+
+
+def refuse_repeats(ids: np.ndarray, locate: Callable[[int], str]) -> None:
+    """Raise a ValueError that names both places of the first id to come twice."""
+    keys = np.fromiter(map(hash, ids), np.int64, len(ids)) if ids.dtype == object else ids
+    ordered = np.sort(keys)
+    first: dict[Any, int] = {}
+    for row in np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]])).tolist():
+        if (earlier := first.setdefault(id := ids.item(row), row)) != row:
+            raise ValueError(
+                f"{locate(row)}: the id {excerpt(id)} is already at {locate(earlier)}; "
+                "remove one, or choose other ids with --id-column ('none' numbers the rows)"
+            )

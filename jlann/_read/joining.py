@@ -1,0 +1,78 @@
+"""Join what was read from several files into one source."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from functools import partial
+from itertools import accumulate
+
+import numpy as np
+
+from jlann._extras import require
+from jlann._read.ids import join_ids
+from jlann._read.rows import JoinedRows, Rows
+from jlann._read.source import Source
+
+
+def join(sources: list[Source], names: list[str]) -> Source:
+    """Stack the sources in order. They give up their vectors, so that memory is not needed twice."""
+    filled = [(source, name) for source, name in zip(sources, names, strict=True) if source.vectors.shape[0]]
+    if not filled:
+        if not sources[0].vectors.shape[1]:
+            raise ValueError(f"{names[0]} holds no vectors")
+        return sources[0]
+    parts, (first, first_name) = [source for source, _ in filled], filled[0]
+    if len(parts) == 1:
+        return first
+    for source, name in filled[1:]:
+        _match(source, name, first, first_name)
+
+    starts = list(accumulate((part.vectors.shape[0] for part in parts), initial=0))
+    return Source(
+        _stack(parts, starts),
+        partial(_locate, starts, [part.locate for part in parts]),
+        ids=None if first.ids is None else join_ids([part.ids for part in parts if part.ids is not None]),
+        metric=_common_metric(filled),
+        counts=None if first.counts is None else np.concatenate([p.counts for p in parts if p.counts is not None]),
+        notes=[note for part in parts for note in part.notes],
+        dimensions=first.dimensions,
+    )
+
+
+def _match(source: Source, name: str, first: Source, first_name: str) -> None:
+    """Check that a source can go below the first, and put its named dimensions in the first one's order."""
+    dim, first_dim = source.vectors.shape[1], first.vectors.shape[1]
+    if dim != first_dim:
+        raise ValueError(f"{name} has vectors of {dim} numbers, but {first_name} has {first_dim}")
+    if (source.ids is None) != (first.ids is None):
+        has, lacks = (first_name, name) if source.ids is None else (name, first_name)
+        raise ValueError(f"{has} has ids, but {lacks} has none: --id-column none numbers all the rows")
+    if (source.counts is None) != (first.counts is None):
+        raise ValueError(f"only one of {first_name} and {name} holds sets of vectors")
+    ours, theirs = source.dimensions or [], first.dimensions or []
+    if ours != theirs and len(set(ours)) == dim and set(ours) == set(theirs):
+        source.vectors = source.vectors[:, [ours.index(dimension) for dimension in theirs]]
+
+
+def _common_metric(filled: list[tuple[Source, str]]) -> str | None:
+    metrics = {source.metric: name for source, name in filled if source.metric}
+    if len(metrics) > 1:
+        raise ValueError("the sets differ in metric: " + ", ".join(f"{name} is {m}" for m, name in metrics.items()))
+    return next(iter(metrics), None)
+
+
+def _stack(parts: list[Source], starts: list[int]) -> object:
+    if not all(isinstance(part.vectors, Rows | np.ndarray) for part in parts):
+        sparse = require("scipy.sparse", "sparse", "Reading a sparse matrix")
+        blocks = [np.asarray(p.vectors, np.float32) if isinstance(p.vectors, Rows) else p.vectors for p in parts]
+        return sparse.vstack([sparse.csr_matrix(block, dtype=np.float32) for block in blocks], format="csr")
+    if any(isinstance(part.vectors, Rows) for part in parts):
+        return JoinedRows([part.vectors for part in parts])
+    stacked = np.empty((starts[-1], parts[0].vectors.shape[1]), np.result_type(*{p.vectors.dtype for p in parts}))
+    for part, start in zip(parts, starts, strict=False):
+        stacked[start : start + len(part.vectors)], part.vectors = part.vectors, None
+    return stacked
+
+
+def _locate(starts: list[int], locates: list[Callable[[int], str]], row: int) -> str:
+    part = bisect_right(starts, row) - 1
+    return locates[part](row - starts[part])

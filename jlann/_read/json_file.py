@@ -1,0 +1,237 @@
+"""Read JSON Lines and JSON. A row is a list of numbers, or a record with such a list or a number for each dimension.
+
+one row after another                       JSON Lines
+[row, row]
+{"data": [row, row], "ids": [...]}          any names; pandas' "split" and "table" too
+{"embedding": {"0": [...]}, "id": {...}}    pandas' default
+{"cat": [...], "dog": [...]}                ids as keys
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from jlann._read.collector import Collector
+from jlann._read.columns import ID_NAME, VECTOR_NAME, Column, Kind, choose_columns, kind_of, plain_name, usual_kind
+from jlann._read.ids import as_id, mend_ids, typed_ids
+from jlann._read.json_stream import JsonStream
+from jlann._read.numbers import Notation, is_list, parse_row, unwrap_list
+from jlann._read.options import ReadOptions
+from jlann._read.source import Source, excerpt, listing
+from jlann._read.streams import Input
+from jlann._read.text import open_text, take_sample
+
+Rows = Iterator[tuple[int, Any]]
+
+_ARRAY_OF_ROWS = re.compile(r"\[\s*(?:null\s*,\s*)*[\[{]")
+_KEYED_VECTORS = re.compile(r'\{\s*"(?:[^"\\]|\\.)*"\s*:\s*\[\s*-?\d')
+_AHEAD = 2048
+
+
+def read_json(file: Input, options: ReadOptions) -> Source:
+    with open_text(file, options.encoding) as text:
+        stream = JsonStream(text, file.name)
+        if options.input_format == "jsonl" or stream.is_one_of_many():
+            return _read_rows(_one_after_another(stream), file, options)
+        if _ARRAY_OF_ROWS.match(stream.peek(_AHEAD)):
+            source = _read_rows(_items(stream), file, options)
+        elif stream.peek() == "{":
+            source = _read_object(stream, file, options)
+        else:
+            source = _read_rows(_one_after_another(stream), file, options)
+        stream.expect_end()
+        return source
+
+
+def _one_after_another(stream: JsonStream) -> Rows:
+    while stream.peek():
+        yield stream.line, stream.value()
+
+
+def _items(stream: JsonStream) -> Rows:
+    return ((stream.line, stream.value()) for _ in stream.items())
+
+
+def _read_rows(rows: Rows, file: Input, options: ReadOptions) -> Source:
+    sample = take_sample(rows, lambda row: len(str(row[1])), most=50)
+    collector = Collector(file)
+    if any(isinstance(row, dict) for _, row in sample):
+        return _read_records(sample, rows, collector, options, file.name)
+    for line, row in chain(sample, rows):
+        try:
+            vector = _vector(row)
+        except ValueError as error:
+            collector.refuse(line, f"{error} (row {len(collector)})")
+        collector.add(line, None, vector)
+    return collector.finish()
+
+
+def _read_records(
+    sample: list[tuple[int, Any]], rest: Rows, collector: Collector, options: ReadOptions, name: str
+) -> Source:
+    choice = choose_columns(_columns([row for _, row in sample if isinstance(row, dict)]), options, name)
+    for line, record in chain(sample, rest):
+        try:
+            if not isinstance(record, dict):
+                raise ValueError(f"{excerpt(record)} is not a record as the others are")
+            id = as_id(_field(record, choice.id)) if choice.id else None
+            if choice.vector:
+                vector = _vector(_field(record, choice.vector))
+            else:
+                vector = [_field(record, column) for column in choice.dimensions]
+        except ValueError as error:
+            collector.refuse(line, f"{error} (row {len(collector)})")
+        collector.add(line, id, vector)
+    source = collector.finish()
+    source.notes[:0], source.dimensions = choice.notes, choice.dimension_names
+    return source
+
+
+def _columns(records: list[dict[str, Any]]) -> list[Column]:
+    names: dict[str, str] = {}
+    cells: dict[str, list[Any]] = {}
+    for record in records:
+        for key, value in record.items():
+            names.setdefault(plain := plain_name(key), key)
+            cells.setdefault(plain, []).append(value)
+    return [
+        Column(position, names[plain], usual_kind([_kind(cell) for cell in column]), [str(cell) for cell in column])
+        for position, (plain, column) in enumerate(cells.items())
+    ]
+
+
+def _kind(value: Any) -> Kind:
+    if value is None or value == []:
+        return "empty"
+    if isinstance(value, list):
+        return "list" if any(_kind(item) == "number" for item in value[:8] if not isinstance(item, list)) else "text"
+    return kind_of(value) if isinstance(value, str) else "number" if type(value) in (int, float) else "text"
+
+
+def _field(record: dict[str, Any], column: Column) -> Any:
+    if column.name in record:
+        return record[column.name]
+    for key, value in record.items():
+        if plain_name(key) == column.plain:
+            return value
+    raise ValueError(f"the record has no {excerpt(column.name)}")
+
+
+def _vector(value: Any) -> str | list[Any]:
+    if isinstance(value, list):
+        return value
+    if isinstance(value, str) and is_list(value):
+        return unwrap_list(value)
+    raise ValueError("the vector is null" if value is None else f"{excerpt(value)} is not a list of numbers")
+
+
+def _read_object(stream: JsonStream, file: Input, options: ReadOptions) -> Source:
+    """Read a file that is one object: it has a table among its members, or is a record, or maps ids to vectors."""
+    tables: dict[str, Source | ValueError] = {}
+    members: list[tuple[int, str, Any]] = []
+    for key in stream.keys():
+        line, ahead = stream.line, stream.peek(_AHEAD)
+        if _ARRAY_OF_ROWS.match(ahead) or _KEYED_VECTORS.match(ahead):
+            names = next((value for _, name, value in members if name == "columns"), None)
+            tables[key] = _read_member(stream, names if key == "data" else None, file, options)
+        else:
+            members.append((line, key, _compact(key, stream.value())))
+    if not tables:
+        return _read_flat_object(members, file, options)
+
+    source = _choose_table(tables, options, file.name)
+    wanted = plain_name(options.id_column or "")
+    for line, key, ids in members if options.wants_ids else []:
+        if isinstance(ids, list | dict) and (
+            plain_name(key) == wanted if wanted else ID_NAME.fullmatch(plain_name(key))
+        ):
+            if len(ids) != len(source.vectors):
+                raise ValueError(f"{file.name}, line {line}: {len(ids):,} ids for {len(source.vectors):,} vectors")
+            if isinstance(ids, dict):
+                ids = [ids.get(str(row)) for row in (ids if source.ids is None else source.ids)]
+            source.ids = typed_ids(ids, source.locate)
+            source.notes += mend_ids(source.ids, source.locate, refuse=True)
+            return source
+    if wanted and options.wants_ids and source.ids is None:
+        raise ValueError(f"{file.name}: --id-column {excerpt(options.id_column)} is not among its members")
+    source.ids = source.ids if options.wants_ids else None
+    return source
+
+
+def _read_member(stream: JsonStream, names: Any, file: Input, options: ReadOptions) -> Source | ValueError:
+    """A member that looks like a table. Its faults count only if it proves to be the table that is wanted."""
+    keyed = stream.peek() == "{"
+    rows = ((stream.line, {"id": key, "vector": stream.value()}) for key in stream.keys()) if keyed else _items(stream)
+    if isinstance(names, list):
+        rows = (
+            (line, dict(zip(map(str, names), row, strict=False)) if isinstance(row, list) else row)
+            for line, row in rows
+        )
+    syntax_errors: list[ValueError] = []
+
+    def watched() -> Rows:
+        try:
+            yield from rows
+        except ValueError as error:
+            syntax_errors.append(error)
+            raise
+
+    reader = watched()
+    try:
+        return _read_rows(reader, file, replace(options, id_column=None, vector_column=None) if keyed else options)
+    except ValueError as error:
+        if syntax_errors:
+            raise
+        for _ in reader:
+            pass
+        return error
+
+
+def _choose_table(tables: dict[str, Source | ValueError], options: ReadOptions, name: str) -> Source:
+    if options.dataset:
+        keys = [key for key in tables if plain_name(key) == plain_name(options.dataset)]
+        if not keys:
+            raise ValueError(f"{name}: --dataset {excerpt(options.dataset)} is not among {listing(list(tables))}")
+    else:
+        keys = [key for key in tables if plain_name(key) == plain_name(options.vector_column or "")]
+        keys = keys or [key for key in tables if VECTOR_NAME.fullmatch(plain_name(key))]
+        keys = keys or [key for key, table in tables.items() if isinstance(table, Source)] or list(tables)[-1:]
+    if len(keys) > 1:
+        raise ValueError(f"{name}: any of {listing(keys)} could be the vectors: choose with --dataset")
+    if isinstance(table := tables[keys[0]], ValueError):
+        raise table
+    return table
+
+
+def _compact(key: str, value: Any) -> Any:
+    """Hold a list of fractions as float32, since there may be one for every id."""
+    if isinstance(value, list) and float in map(type, value) and not ID_NAME.fullmatch(plain_name(key)):
+        try:
+            return parse_row(value, Notation())
+        except ValueError:
+            pass
+    return value
+
+
+def _read_flat_object(members: list[tuple[int, str, Any]], file: Input, options: ReadOptions) -> Source:
+    lists = [key for _, key, value in members if isinstance(value, list | np.ndarray)]
+    named = options.vector_column or (len(lists) == 1 and VECTOR_NAME.fullmatch(plain_name(lists[0])))
+    if named or (len(lists) < len(members) and 2 * len(lists) <= len(members)):
+        record = {key: value.tolist() if isinstance(value, np.ndarray) else value for _, key, value in members}
+        if record and all(isinstance(value, dict) for value in record.values()):
+            raise ValueError(f"{file.name} is an object of objects: write it as records (in pandas, orient='records')")
+        return _read_rows(iter([(members[0][0], record)] if members else []), file, options)
+    collector = Collector(file)
+    members.reverse()
+    while members:
+        line, key, value = members.pop()
+        try:
+            vector = value.tolist() if isinstance(value, np.ndarray) else _vector(value)
+        except ValueError as error:
+            collector.refuse(line, f"{error} ({excerpt(key)})")
+        collector.add(line, key if options.wants_ids else None, vector)
+    return collector.finish()

@@ -1,0 +1,93 @@
+"""Read numpy's .npy and .npz, and scipy's sparse .npz. Nothing is ever unpickled."""
+
+import math
+import tokenize
+import zipfile
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from jlann._extras import require
+from jlann._read.archive import Entry, read_archive
+from jlann._read.options import ReadOptions, Role
+from jlann._read.rows import FileRows, matrix_shape
+from jlann._read.source import Source, by_row, excerpt, listing
+
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError, UnicodeError)
+
+
+def read_npy(path: Path, name: str) -> Source:
+    with path.open("rb") as file:
+        shape, fortran, dtype = _header(file, name)
+        return Source(FileRows(path, name, file.tell(), matrix_shape(shape, dtype, name), dtype, fortran), by_row(name))
+
+
+def _header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+    try:
+        return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+        raise ValueError(f"{name} has no valid .npy header: {excerpt(str(error))}") from None
+
+
+def read_npz(path: Path, name: str, options: ReadOptions, role: Role) -> Source:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+            if not members:
+                raise ValueError(_not_numpy(archive.namelist(), name))
+            entries = {member.filename.removesuffix(".npy"): _entry(archive, member, name) for member in members}
+            if {"format", "shape", "data"} <= entries.keys():
+                return Source(_sparse(path, name), by_row(name))
+            return read_archive(entries, name, options, role)
+    except _ZIP_DAMAGE as error:
+        raise ValueError(f"{name} is a damaged or incomplete .npz file: {error}") from None
+
+
+def _not_numpy(members: list[str], name: str) -> str:
+    if "xl/workbook.xml" in members:
+        return f"{name} is an Excel workbook: save the sheet as CSV"
+    if any(member.endswith(".pkl") for member in members):
+        return f"{name} is a PyTorch pickle, which jlann never loads: save the tensor as .safetensors or .npy"
+    return f"{name} is a zip archive of {listing(members) or 'nothing'}, with no numpy array: unpack it first"
+
+
+def _entry(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Entry:
+    label = f"{name}: {excerpt(member.filename.removesuffix('.npy'))}"
+    with archive.open(member) as file:
+        shape, _, dtype = _header(file, label)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > member.file_size:
+        raise ValueError(f"{label} says that it has shape {shape}, but it has only {member.file_size:,} bytes")
+    values = partial(_values, archive, member, dtype, label)
+
+    def matrix() -> np.ndarray:
+        rows, dim = matrix_shape(shape, dtype, label)
+        return values().reshape(rows, dim)
+
+    return Entry(shape, dtype.kind in "fiub", matrix, values)
+
+
+def _values(archive: zipfile.ZipFile, member: zipfile.ZipInfo, dtype: np.dtype, label: str) -> np.ndarray:
+    if dtype.hasobject:
+        raise ValueError(f"{label} holds pickled objects, which jlann never loads: save it with .astype(str)")
+    try:
+        with archive.open(member) as file:
+            return npy.read_array(file, allow_pickle=False)
+    except ValueError as error:
+        raise ValueError(f"{label} is damaged: {error}") from None
+
+
+def _sparse(path: Path, name: str) -> Any:
+    sparse = require("scipy.sparse", "sparse", f"Reading the sparse matrix in {name}")
+    try:
+        matrix = sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)  # scipy's compiled code trusts the indices
+        matrix_shape(matrix.shape, matrix.dtype, "it")
+        with np.errstate(over="ignore"):
+            return sparse.csr_matrix(matrix, dtype=np.float32)
+    except (ValueError, KeyError, TypeError, AttributeError, MemoryError) as error:
+        raise ValueError(f"{name} is not a usable sparse matrix: {error}") from None

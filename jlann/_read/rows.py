@@ -1,0 +1,129 @@
+"""Matrices that stay on disk, and read only the rows that are asked for. They hold no open file, so they pickle."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CHUNK_BYTES = 1 << 22
+
+
+class Rows:
+    """A read-only matrix that takes a row number, a slice or an array of row numbers, and gives an ndarray."""
+
+    ndim = 2
+
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
+        self.shape, self.dtype = shape, dtype.newbyteorder("=")
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        """The rows from `start` up to `stop`, which are in range and at least one."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        if isinstance(rows, slice):
+            span = range(len(self))[rows]
+            if span.step == 1 and span:
+                return np.ascontiguousarray(self._read(span.start, span.stop), self.dtype)
+            return self._pick(np.array(span, np.int64))
+        if isinstance(rows, int | np.integer):
+            row = range(len(self))[rows]
+            return self[row : row + 1][0]
+        if isinstance(rows, tuple) or np.asarray(rows).dtype.kind not in "iu":
+            raise TypeError("vectors on disk are indexed by row numbers only")
+        return self._pick(np.asarray(rows, np.int64))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        out = np.empty(self.shape, dtype or self.dtype)
+        step = rows_per_chunk(self.shape[1])
+        with np.errstate(over="ignore"):
+            for start in range(0, len(self), step):
+                out[start : start + step] = self[start : start + step]
+        return out
+
+    def _pick(self, rows: np.ndarray) -> np.ndarray:
+        """Read scattered rows, visiting each chunk that has any of them once."""
+        out = np.empty((len(rows), self.shape[1]), self.dtype)
+        if len(rows) == 0:
+            return out
+        if rows.min() < 0 or rows.max() >= len(self):
+            raise IndexError(f"row numbers must be from 0 to {len(self) - 1}")
+        order = np.argsort(rows)
+        for group in np.split(order, np.flatnonzero(np.diff(rows[order] // rows_per_chunk(self.shape[1]))) + 1):
+            first, last = int(rows[group[0]]), int(rows[group[-1]])
+            out[group] = self._read(first, last + 1)[rows[group] - first]
+        return out
+
+
+def rows_per_chunk(dim: int) -> int:
+    return max(1, CHUNK_BYTES // (4 * max(dim, 1)))
+
+
+class FileRows(Rows):
+    """A plain array at some offset in a file."""
+
+    def __init__(
+        self, path: Path, name: str, offset: int, shape: tuple[int, int], dtype: np.dtype, fortran: bool = False
+    ) -> None:
+        super().__init__(shape, dtype)
+        self._path, self._name, self._offset, self._stored, self._fortran = path, name, offset, dtype, fortran
+        if (held := os.path.getsize(path) - offset) < shape[0] * shape[1] * dtype.itemsize:
+            raise ValueError(
+                f"{name} says that it has {shape[0]:,} rows of {shape[1]:,} numbers, "
+                f"but it has only {max(held, 0):,} bytes for them: it may be cut short"
+            )
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        if self._fortran:
+            return np.array(np.memmap(self._path, self._stored, "r", self._offset, self.shape, "F")[start:stop])
+        dim = self.shape[1]
+        offset = self._offset + start * dim * self._stored.itemsize
+        numbers = np.fromfile(self._path, self._stored, (stop - start) * dim, offset=offset)
+        if len(numbers) < (stop - start) * dim:
+            raise ValueError(f"{self._name} has become shorter since it was opened")
+        return numbers.reshape(-1, dim)
+
+
+class DecodedRows(Rows):
+    """Other rows, passed through ``decode(block, first_row)``."""
+
+    def __init__(
+        self, stored: Rows, dim: int, dtype: np.dtype, decode: Callable[[np.ndarray, int], np.ndarray]
+    ) -> None:
+        super().__init__((len(stored), dim), dtype)
+        self._stored, self._decode = stored, decode
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return self._decode(self._stored[start:stop], start)
+
+
+class JoinedRows(Rows):
+    """Several matrices, one below the other."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self._parts = list(parts)
+        self._starts = np.cumsum([0, *map(len, parts)]).tolist()
+        super().__init__((self._starts[-1], parts[0].shape[1]), np.result_type(*{part.dtype for part in parts}))
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        blocks = [
+            part[max(start - first, 0) : stop - first]
+            for part, first in zip(self._parts, self._starts, strict=False)
+            if first < stop and start < first + len(part)
+        ]
+        return np.concatenate(blocks)
+
+
+def matrix_shape(shape: Sequence[int], dtype: np.dtype, name: str) -> tuple[int, int]:
+    """Check that an array holds vectors. One of a single axis is a single vector."""
+    if dtype.kind not in "fiub":
+        pickled = "pickled objects, which jlann never loads" if dtype.hasobject else f"{dtype}, not real numbers"
+        raise ValueError(f"{name} holds {pickled}: save a 2-D array of numbers")
+    if len(shape) not in (1, 2) or shape[-1] < 1 or shape[0] < 0:
+        raise ValueError(f"{name} has shape {tuple(shape)}, but vectors need the shape (rows, dimension)")
+    return (1, shape[0]) if len(shape) == 1 else (shape[0], shape[1])

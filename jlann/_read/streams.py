@@ -1,0 +1,82 @@
+"""Open a file, a pipe or standard input as a stream of bytes, gunzipped if need be."""
+
+import gzip
+import io
+import os
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+HEAD_BYTES = 1 << 18
+_GZIP = b"\x1f\x8b\x08"
+
+
+@dataclass
+class Input:
+    name: str
+    suffix: str
+    """In lower case, without the dot or a final ".gz"."""
+    head: bytes
+    """The first bytes, which `stream` gives again."""
+    stream: BinaryIO
+    path: Path | None
+    """Set if the bytes lie on disk just as `stream` gives them."""
+
+    @property
+    def size(self) -> int | None:
+        return self.path.stat().st_size if self.path else None
+
+
+@contextmanager
+def open_input(path: str) -> Iterator[Input]:
+    """Open `path`, or standard input for "-". A damaged gzip stream becomes a ValueError."""
+    name = "standard input" if path == "-" else path
+    suffix = Path(path.lower().removesuffix(".gz")).suffix[1:]
+    with ExitStack() as stack:
+        file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        on_disk = Path(path).absolute() if path != "-" and os.path.isfile(path) else None
+        try:
+            head, stream = _peek(file)
+            # An .fbin file starts with its row count, which may happen to spell gzip's signature.
+            if head.startswith(_GZIP) and not (suffix.endswith("bin") and path.lower().endswith(suffix)):
+                head, stream = _peek(stack.enter_context(gzip.GzipFile(fileobj=stream)))
+                on_disk = None
+            if not head:
+                raise ValueError(f"{name} is empty")
+            yield Input(name, suffix, head, stream, on_disk)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"{name} is a damaged or incomplete gzip file: {error}") from None
+
+
+@contextmanager
+def spooled(file: Input) -> Iterator[Path]:
+    """A temporary copy of a stream, for the forms whose readers must seek."""
+    with tempfile.TemporaryDirectory(prefix="jlann-") as folder:
+        path = Path(folder, "input")
+        with path.open("wb") as copy:
+            shutil.copyfileobj(file.stream, copy)
+        yield path
+
+
+def _peek(file: Any) -> tuple[bytes, BinaryIO]:
+    head = file.read(HEAD_BYTES)
+    return head, io.BufferedReader(_Replay(head, file), HEAD_BYTES)
+
+
+class _Replay(io.RawIOBase):
+    """Bytes already taken from a stream, and then the rest of it."""
+
+    def __init__(self, head: bytes, rest: Any) -> None:
+        self._head, self._rest, self._ended = io.BytesIO(head), rest, len(head) < HEAD_BYTES
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._head.readinto(buffer) or (0 if self._ended else self._rest.readinto(buffer))

@@ -1,0 +1,97 @@
+"""Turn bytes into lines of text, whatever the encoding and the line ends.
+
+Numbers are ASCII in UTF-8 and in every code page, so a file with no mark of its encoding is read as UTF-8 with other
+bytes kept as surrogates. Only names and ids then need `mend`.
+"""
+
+import codecs
+import io
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from typing import TextIO, TypeVar
+
+from jlann._read.streams import Input
+
+LONGEST_ROW = 1 << 24
+"""In characters: room for half a million numbers."""
+
+Line = tuple[int, str]
+T = TypeVar("T")
+
+STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def encoding_of(head: bytes, given: str | None = None) -> str:
+    """A byte-order mark decides; then the user; then UTF-16's zero in every other byte; else UTF-8."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if given not in (None, "utf-16"):
+        return str(given)
+    even, odd = head[0:4096:2], head[1:4096:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 20:
+            return encoding
+    return given or "utf-8"
+
+
+def decode_text(data: bytes, name: str) -> str:
+    """A small file's text with "\\n" line ends. What is neither marked nor UTF-8 is taken for Windows-1252."""
+    encoding = encoding_of(data)
+    try:
+        text = data.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "strict")
+    except UnicodeError:
+        raise ValueError(f"{name} starts as {encoding.upper()} but is damaged: save it again as UTF-8") from None
+    if "\0" in text:
+        raise ValueError(f"{name} is not a text file")
+    return mend(text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def mend(text: str) -> str:
+    """Read the bytes that were not UTF-8 as Windows-1252."""
+    return STRAY_BYTE.sub(lambda stray: _windows_1252(ord(stray[0]) - 0xDC00), text)
+
+
+def _windows_1252(byte: int) -> str:
+    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+
+
+@contextmanager
+def open_text(file: Input, given: str | None) -> Iterator[TextIO]:
+    encoding = encoding_of(file.head, given)
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
+    try:
+        yield io.TextIOWrapper(file.stream, encoding, errors)
+    except UnicodeError:
+        raise ValueError(f"{file.name} is not valid {encoding}: name its encoding with --encoding") from None
+
+
+def lines_of(stream: TextIO, name: str) -> Iterator[Line]:
+    """Each line with its number and without its end."""
+    for number in count(1):
+        line = stream.readline(LONGEST_ROW)
+        if not line:
+            return
+        if len(line) == LONGEST_ROW:
+            raise ValueError(f"{name}, line {number}: no line end in {LONGEST_ROW:,} characters")
+        yield number, line.removesuffix("\n").removeprefix("\ufeff")
+
+
+def take_sample(rows: Iterator[T], size: Callable[[T], int], most: int = 200) -> list[T]:
+    """The first rows, from which a layout is judged: up to `most`, and fewer if they are long."""
+    sample, total = [], 0
+    for row in rows:
+        sample.append(row)
+        total += size(row)
+        if len(sample) == most or total > (1 << 17 if len(sample) >= 24 else 1 << 22):
+            break
+    return sample
