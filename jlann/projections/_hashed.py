@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jlann._simd import FloatRows, Floats, Ints, Longs, Words, kernel
-from jlann._splitmix import STEP, mix
+from jlann._simd import FloatRows, Floats, Ints, Longs, Words, inline, kernel, view
+from jlann._splitmix import STEP, Word, mix
 from jlann.projections._base import Arrays, Projection, copies
 from jlann.projections._rows import column_of, entries
 
@@ -124,5 +124,11 @@ def _add_hashed(
                     if taken_by[target] == at + 1:
                         continue
                     taken_by[target] = at + 1
-                out[row, target] += value * np.float32(1 - 2 * np.int64(word & np.uint64(1)))
+                out[row, target] += _flipped(value, word)
                 entry += 1
+
+
+@inline
+def _flipped(value: np.float32, word: Word) -> np.float32:
+    """−value if the word is odd. A product with ±1 would compile to a branch, mispredicted half of the time."""
+    return view(np.uint32(view(value, np.uint32) ^ np.uint32(word << np.uint64(31))), np.float32)

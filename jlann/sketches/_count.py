@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from jlann import _inputs
-from jlann._simd import DoubleRows, Doubles, WordRows, Words, inline, kernel
+from jlann._simd import DoubleRows, Doubles, WordRows, Words, inline, kernel, load, maximum, minimum, store
 from jlann._splitmix import Word
 from jlann.sketches._base import Sketch
-from jlann.sketches._hashes import bucket, cubes, sign
+from jlann.sketches._hashes import LANES, bucket, cubes, sign
 from jlann.sketches._updates import Updates, read_keys
 
 
@@ -87,7 +87,8 @@ class CountSketch(Sketch):
 
     def _estimate(self, words: np.ndarray) -> np.ndarray:
         totals = np.empty(len(words))
-        _medians(words, cubes(words), self._hashes, self._counters, np.empty(len(self._counters)), totals)
+        votes = np.zeros((len(self._counters), LANES))
+        _medians(words, cubes(words), self._hashes, self._counters, votes, totals)
         return totals
 
     def _candidate_words(self) -> np.ndarray:
@@ -126,14 +127,22 @@ def _scatter(words: Words, cubed: Words, totals: Doubles, hashes: WordRows, coun
 
 
 @kernel
-def _medians(words: Words, cubed: Words, hashes: WordRows, counters: DoubleRows, votes: Doubles, out: Doubles) -> None:
-    """The median of each key's signed counters, kept in order in `votes` by an insertion sort without branches."""
+def _medians(
+    words: Words, cubed: Words, hashes: WordRows, counters: DoubleRows, votes: DoubleRows, out: Doubles
+) -> None:
+    """The median of each key's signed counters. `votes` has a row for each row of counters and a lane for each key."""
     depth, width = counters.shape
-    for key in range(len(words)):
+    for start in range(0, len(words), LANES):
+        lanes = min(LANES, len(words) - start)
         for row in range(depth):
-            at, flip = _place(words[key], cubed[key], hashes, row, width)
-            vote = flip * counters[row, at]
-            for earlier in range(row):
-                votes[earlier], vote = min(votes[earlier], vote), max(votes[earlier], vote)
-            votes[row] = vote
-        out[key] = votes[depth // 2] + 0.0  # never −0.0
+            for lane in range(lanes):
+                at, flip = _place(words[start + lane], cubed[start + lane], hashes, row, width)
+                votes[row, lane] = flip * counters[row, at]
+            vote = load(votes[row], 0, LANES)
+            for earlier in range(row):  # an insertion sort, without branches
+                other = load(votes[earlier], 0, LANES)
+                store(votes[earlier], 0, minimum(other, vote))
+                vote = maximum(other, vote)
+            store(votes[row], 0, vote)
+        for lane in range(lanes):
+            out[start + lane] = votes[depth // 2, lane] + 0.0  # never −0.0

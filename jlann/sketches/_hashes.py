@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jlann._simd import Ints, Longs, Words, inline, kernel, popcount, view
+from jlann._simd import Ints, Longs, Vec, Words, inline, kernel, load, popcount, splat, store, view
 from jlann._splitmix import STEP, Word, mix
 
-ZERO, ONE, HALF, TOP = np.uint64(0), np.uint64(1), np.uint64(32), np.uint64(63)
+LANES = 16
+HALF = np.uint64(32)
 ONE_POINT_ZERO = 0x3FF << 52  # as the bits of a float64
 LOW_HALF = np.uint64(2**32 - 1)
-MODULUS = np.uint64(0b11011)  # GF(2⁶⁴) is the polynomials modulo x⁶⁴ + x⁴ + x³ + x + 1
+MODULUS = 0b11011  # GF(2⁶⁴) is the polynomials modulo x⁶⁴ + x⁴ + x³ + x + 1
 
 
 @inline
@@ -35,9 +36,10 @@ def bucket(word: Word, low_factor: Word, high_factor: Word, offset: Word, width:
 
 def cubes(words: np.ndarray) -> np.ndarray:
     """x³ in GF(2⁶⁴), for each word x."""
-    out = np.empty_like(words)
-    _cubes(words, out)
-    return out
+    padded = np.zeros(len(words) + -len(words) % LANES, np.uint64)
+    padded[: len(words)] = words
+    _cube_in_place(padded.view(np.int64))
+    return padded[: len(words)]
 
 
 def fingerprints(texts: list[str], salt: int) -> np.ndarray:
@@ -50,18 +52,20 @@ def fingerprints(texts: list[str], salt: int) -> np.ndarray:
 
 
 @inline
-def _times(left: Word, right: Word) -> Word:
-    product = ZERO
+def _times(left: Vec, right: Vec) -> Vec:
+    """Products in GF(2⁶⁴), by Horner's rule on the bits of `right`. `>> 63` makes a mask of the top bit."""
+    product = splat(np.int64(0), LANES)
     for _ in range(64):
-        product = (product << ONE) ^ (MODULUS & (ZERO - (product >> TOP))) ^ (left & (ZERO - (right >> TOP)))
-        right <<= ONE
+        product = (product << 1) ^ ((product >> 63) & MODULUS) ^ ((right >> 63) & left)
+        right <<= 1
     return product
 
 
 @kernel
-def _cubes(words: Words, out: Words) -> None:
-    for at in range(len(words)):
-        out[at] = _times(words[at], _times(words[at], words[at]))
+def _cube_in_place(words: Longs) -> None:
+    for at in range(0, len(words), LANES):
+        x = load(words, at, LANES)
+        store(words, at, _times(x, _times(x, x)))
 
 
 @kernel
