@@ -1,0 +1,26 @@
+"""One small adapter per index. A peer's package is imported only when that peer runs."""
+
+from bench.contenders.base import Contender
+from bench.contenders.faiss import Flat, Hnsw, IvfPq, IvfRabitq, Lsh, LshRerank
+from bench.contenders.hnswlib import Hnswlib
+from bench.contenders.jlann import Jlann, JlannSimhash
+from bench.contenders.lorann import Lorann
+from bench.contenders.rabitq import RabitqIvf, SymphonyQG
+from bench.contenders.scann import Scann
+
+_ALL: tuple[type[Contender], ...] = (
+    Jlann,
+    JlannSimhash,
+    SymphonyQG,
+    IvfPq,
+    Lorann,
+    Scann,
+    RabitqIvf,
+    IvfRabitq,
+    Hnsw,
+    LshRerank,
+    Lsh,
+    Flat,
+    Hnswlib,
+)
+CONTENDERS = {kind.name: kind for kind in _ALL}

@@ -1,0 +1,117 @@
+"""A benchmark set in the ann-benchmarks layout, and recall measured on it."""
+
+import hashlib
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+METRICS = {"angular": "cosine", "cosine": "cosine", "normalized": "cosine", "euclidean": "l2", "dot": "ip", "ip": "ip"}
+ROUNDING = 1e-6  # relative; what float32 arithmetic cannot tell apart
+
+
+def data_dir() -> Path:
+    """Where sets and the peers' built indexes are kept."""
+    return Path(os.environ.get("JLANN_DATA") or "~/.cache/jlann").expanduser()
+
+
+def unit(rows: np.ndarray) -> np.ndarray:
+    """Rows scaled to length 1; zero rows stay zero."""
+    norms = np.sqrt(np.einsum("...i,...i->...", rows, rows))[..., None]
+    return rows / np.where(norms > 0, norms, 1)
+
+
+def distances(rows: np.ndarray, query: np.ndarray, metric: str) -> np.ndarray:
+    """From one query to each row, in float64."""
+    rows, query = rows.astype(np.float64), query.astype(np.float64)
+    if metric == "l2":
+        return np.linalg.norm(rows - query, axis=1)
+    return 1 - unit(rows) @ unit(query) if metric == "cosine" else -(rows @ query)
+
+
+def exact_neighbours(train: np.ndarray, test: np.ndarray, metric: str, k: int = 100) -> np.ndarray:
+    """Each query's k nearest rows: a float32 matrix product makes a shortlist of 3k, and float64 ranks it."""
+    rows = unit(train) if metric == "cosine" else train
+    offset = np.einsum("ij,ij->i", rows, rows) / 2 if metric == "l2" else np.float32(0)
+    k, listed = min(k, len(train)), min(3 * k, len(train))
+    found = []
+    for start in range(0, len(test), 200):
+        queries = test[start : start + 200]
+        for query, scores in zip(queries, offset - queries @ rows.T, strict=True):
+            shortlist = np.sort(np.argpartition(scores, listed - 1)[:listed])
+            found.append(shortlist[np.argsort(distances(train[shortlist], query, metric), kind="stable")[:k]])
+    return np.array(found, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    name: str
+    metric: str
+    train: np.ndarray
+    test: np.ndarray
+    neighbours: np.ndarray
+
+    @classmethod
+    def read(cls, path: Path, queries: int | None = None) -> "Dataset":
+        """Read an HDF5 file, keeping its first `queries` test rows."""
+        with h5py.File(path, "r") as file:
+            if missing := [key for key in ("train", "test") if key not in file]:
+                raise ValueError(f"{path} has no {' or '.join(missing)} array")
+            distance = file.attrs.get("distance", path.stem.rsplit("-", 1)[-1])
+            distance = distance.decode() if isinstance(distance, bytes) else str(distance)
+            if distance not in METRICS:
+                raise ValueError(f"{path} has distance {distance!r}; the race knows {', '.join(METRICS)}")
+            train, test = np.asarray(file["train"][:], np.float32), np.asarray(file["test"][:queries], np.float32)
+            if "neighbors" not in file:
+                return cls.solved(path.stem, METRICS[distance], train, test)
+            return cls(path.stem, METRICS[distance], train, test, file["neighbors"][:queries])
+
+    @classmethod
+    def solved(cls, name: str, metric: str, train: np.ndarray, test: np.ndarray) -> "Dataset":
+        """A set whose true neighbours are found here, by brute force."""
+        return cls(name, metric, train, test, exact_neighbours(train, test, metric))
+
+    def first_rows(self, count: int) -> "Dataset":
+        if count >= len(self.train):
+            return self
+        return self.solved(f"{self.name}-first-{count}", self.metric, self.train[:count], self.test)
+
+    def first_queries(self, count: int) -> "Dataset":
+        return replace(self, test=self.test[:count], neighbours=self.neighbours[:count])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells apart any two sets of indexed rows."""
+        digest = hashlib.sha256(f"{self.metric} {self.train.shape}".encode())
+        digest.update(np.ascontiguousarray(self.train).data)
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def peer_rows(self) -> np.ndarray:
+        """The rows as peers take them: of unit length under cosine, which is then an inner product."""
+        return unit(self.train) if self.metric == "cosine" else self.train
+
+    def recalls(self, found: "np.ndarray | list[np.ndarray]", k: int) -> np.ndarray:
+        """Recall@k of each answer, for the first len(found) queries.
+
+        An id counts, once, if it is a true neighbour or its recomputed distance is within rounding of the true k-th.
+        Distances that an index reports are never used.
+        """
+        if k > self.neighbours.shape[1]:
+            raise ValueError(f"{self.name} lists {self.neighbours.shape[1]} neighbours a query, fewer than k={k}")
+        hits = np.empty(len(found))
+        for i, answer in enumerate(found):
+            ids, true = set(np.ravel(answer)[:k].tolist()), self.neighbours[i, :k].tolist()
+            others = [other for other in ids.difference(true) if 0 <= other < len(self.train)]
+            hits[i] = len(ids.intersection(true))
+            if others:
+                recomputed = distances(self.train[[true[-1], *others]], self.test[i], self.metric)
+                slack = ROUNDING * (1 if self.metric == "cosine" else abs(recomputed[0]))
+                hits[i] += np.count_nonzero(recomputed[1:] <= recomputed[0] + slack)
+        return hits / k
+
+    def recall(self, found: "np.ndarray | list[np.ndarray]", k: int) -> float:
+        return float(self.recalls(found, k).mean())

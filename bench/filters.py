@@ -1,0 +1,106 @@
+"""Prepared filters, beside faiss with an ID selector and beside brute force over the subset. Part of bench.updates."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bench.cache import Entry
+from bench.contenders import Flat, Hnsw, IvfPq
+from bench.contenders.faiss import Faiss
+from bench.dataset import Dataset, distances, exact_neighbours
+from bench.front import bracket, qps_at
+from bench.report import cores, figure, share
+from bench.timing import in_turns, latency, one_by_one
+
+RECALL, QUERIES = 0.95, 100
+Search = Callable[[np.ndarray], Any]
+
+
+@dataclass(eq=False)
+class Trial:
+    search: Search
+    recall: float
+    seconds: float
+
+
+class Filter:
+    """Allowed ids, and queries with their true neighbours among them."""
+
+    def __init__(self, data: Dataset, kept: float, far: bool) -> None:
+        count, queries = max(10, round(kept * len(data.train))), data.test[:QUERIES]
+        if far:  # queries that lie together, and the rows that are farthest from them
+            queries = data.test[exact_neighbours(data.test, data.test[:1], data.metric, QUERIES)[0]]
+            order = np.argsort(-distances(data.train, queries.mean(axis=0), data.metric))
+        else:
+            order = np.random.default_rng(0).permutation(len(data.train))
+        self.ids = np.sort(order[:count])
+        self.subset = Dataset.solved(data.name, data.metric, data.train[self.ids], queries)
+
+    def recall(self, answers: list[np.ndarray]) -> float:
+        """Only allowed ids count."""
+        return self.subset.recall([np.searchsorted(self.ids, np.intersect1d(ids, self.ids)) for ids in answers], 10)
+
+
+def _parameters(peer: Faiss, selector: Any) -> Iterator[tuple[Any, Any]]:
+    """A faiss index and its search parameters, for each effort from the cheapest up."""
+    faiss = peer.faiss
+    if isinstance(peer, IvfPq):
+        for nprobe in peer.knobs(10)["nprobe"].values:
+            lists = faiss.SearchParametersIVF(sel=selector, nprobe=nprobe)
+            parameters = faiss.IndexRefineSearchParameters(k_factor=4, base_index_params=lists)
+            yield peer.refined(peer.index, 4), parameters
+    elif isinstance(peer, Hnsw):
+        for ef in peer.knobs(10)["efSearch"].values[4:]:
+            yield peer.index, faiss.SearchParametersHNSW(sel=selector, efSearch=ef)
+    else:
+        yield peer.index, faiss.SearchParameters(sel=selector)
+
+
+def _with_selector(peers: list[Faiss], allowed: Filter) -> dict[str, list[Trial]]:
+    """Each peer's settings on either side of RECALL. One that falls behind an earlier peer is given up."""
+    faiss, queries = peers[0].faiss, peers[0].split(allowed.subset.test)
+    bits = np.packbits(np.isin(np.arange(peers[0].rows), allowed.ids), bitorder="little")
+    selector = faiss.IDSelectorBitmap(bits)
+    found: dict[str, list[Trial]] = {}
+    for peer in peers:
+        trials, best = [], min((pair[-1].seconds for pair in found.values()), default=np.inf)
+        for index, parameters in _parameters(peer, selector):
+            search = peer.caller(index, 10, parameters)
+            run = one_by_one(search, queries)
+            trials.append(Trial(search, allowed.recall(run.answers), run.mean))
+            if trials[-1].recall >= RECALL or run.mean > 1.5 * best:
+                break
+        if pair := bracket(trials, RECALL):
+            found[peer.name] = pair
+    return found
+
+
+def rows(data: Dataset, index: Any) -> Iterator[dict[str, Any]]:
+    peers: list[Any] = [Entry(kind(data, **kind.builds(data)[0])).ready(cores()) for kind in (Flat, IvfPq, Hnsw)]
+    for kept, far in ((kept, far) for far in (False, True) for kept in (0.5, 0.05, 0.001)):
+        allowed = Filter(data, kept, far)
+        gathered = peers[0].faiss.IndexFlat(peers[0].dim, peers[0].metric)
+        gathered.add(allowed.subset.peer_rows)
+        peers[0].faiss.omp_set_num_threads(1)
+        selected, ours = _with_selector(peers, allowed), partial(index.search, allow=index.subset(allowed.ids))
+        queries, prepared = list(allowed.subset.test), peers[0].split(allowed.subset.test)
+        trials = [trial for pair in selected.values() for trial in pair]
+        measures: dict[Any, Any] = {trial: latency(trial.search, prepared) for trial in trials}
+        measures |= {"jlann": latency(ours, queries), "brute": latency(peers[0].caller(gathered, 10), prepared)}
+        seconds = in_turns(measures, rounds=5, budget=0.3)
+        for trial in trials:
+            trial.seconds = seconds[trial]
+        speeds = {name: qps_at(pair, RECALL) or 0.0 for name, pair in selected.items()}
+        best = max(speeds, key=speeds.__getitem__)
+        yield {
+            "filter": f"{share(kept)}, {'far' if far else 'random'}",
+            "recall": f"{allowed.recall([ours(query).ids for query in queries]):.3f}",
+            "jlann": 1 / seconds["jlann"],
+            "best of faiss with a selector": f"{figure(speeds[best])} ({best})",
+            "against it": figure(1 / seconds["jlann"] / speeds[best], "×"),
+            "faiss Flat on a copy of the subset": 1 / seconds["brute"],
+            "against that": figure(seconds["brute"] / seconds["jlann"], "×"),
+        }

@@ -1,0 +1,30 @@
+"""Split rows into a set, and write it as ann-benchmarks does."""
+
+import h5py
+import numpy as np
+
+from bench.dataset import METRICS, data_dir, distances, exact_neighbours
+from bench.download import drafted
+
+QUERIES = 2000
+
+
+def shuffled(count: int) -> np.ndarray:
+    """The order in which a maker takes its items: the first QUERIES are the queries, and the rows follow."""
+    return np.random.default_rng(1).permutation(count)
+
+
+def write_arrays(name: str, **arrays: np.ndarray) -> None:
+    with drafted(data_dir() / f"{name}.hdf5") as draft, h5py.File(draft, "w") as file:
+        file.attrs["type"], file.attrs["point_type"] = "dense", "float"
+        file.attrs["distance"], file.attrs["dimension"] = name.rpartition("-")[2], arrays["train"].shape[1]
+        file.update(arrays)
+
+
+def write_set(name: str, train: np.ndarray, test: np.ndarray) -> None:
+    """Write rows and queries with each query's 100 true neighbours, under the metric that ends the name."""
+    metric = METRICS[name.rpartition("-")[2]]
+    train, test = np.asarray(train, np.float32), np.asarray(test, np.float32)
+    neighbours = exact_neighbours(train, test, metric)
+    exact = [distances(train[ids], query, metric) for ids, query in zip(neighbours, test, strict=True)]
+    write_arrays(name, train=train, test=test, neighbors=neighbours, distances=np.array(exact))

@@ -1,0 +1,58 @@
+"""Unpack Debian packages and wheels for the files in them. Nothing is installed."""
+
+import subprocess
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from bench.dataset import data_dir
+
+
+def _run(command: list[str], folder: Path, advice: str = "") -> None:
+    try:
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    except FileNotFoundError:
+        raise OSError(f"this set is made from Debian packages, and there is no {command[0]} here") from None
+    if done.returncode:
+        reason = done.stderr.strip().rpartition("\n")[2]
+        raise OSError(f"`{' '.join(command)}` failed: {reason}{advice}")
+
+
+def _unpacked(name: str, unpack: Callable[[Path], None]) -> Path:
+    """The package's folder. `unpack` fills `files` inside a scratch folder, which is kept only when whole."""
+    folder = data_dir() / "raw" / name
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent, suffix=".part") as scratch:
+            unpack(Path(scratch))
+            Path(scratch, "files").rename(folder)
+    return folder
+
+
+def debian(package: str) -> Path:
+    def unpack(scratch: Path) -> None:
+        _run(["apt-get", "download", package], scratch, advice=" (has `apt-get update` been run?)")
+        _run(["dpkg", "--extract", next(scratch.glob("*.deb")).name, "files"], scratch)
+
+    return _unpacked(package, unpack)
+
+
+def wheel(package: str, version: str) -> Path:
+    def unpack(scratch: Path) -> None:
+        pip = [sys.executable, "-m", "pip", "download", "--no-deps", "--only-binary=:all:"]
+        _run([*pip, f"{package}=={version}"], scratch)
+        with zipfile.ZipFile(next(scratch.glob("*.whl"))) as archive:
+            archive.extractall(scratch / "files")
+
+    return _unpacked(package, unpack)
+
+
+def needed(module: str, package: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f"making this set needs {package}: {sys.executable} -m pip install {package}") from error

@@ -1,0 +1,91 @@
+"""Recall against queries a second, a panel a set."""
+
+import math
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from bench.front import pareto
+from bench.report import describe
+from bench.results import Result
+
+STYLES = {  # label, colour, line, marker
+    "jlann": ("jlann", "#d7191c", "-", "o"),
+    "jlann-simhash": ("jlann, simhash", "#d7191c", ":", "o"),
+    "symphonyqg": ("SymphonyQG", "#1b9e77", "-", "s"),
+    "rabitq-ivf": ("RaBitQ-Library IVF", "#1b9e77", "--", "^"),
+    "lorann": ("LoRANN", "#8e5ea2", "-", "D"),
+    "scann": ("ScaNN", "#e6a100", "-", "v"),
+    "hnswlib": ("hnswlib", "#8c6d4f", "-", "P"),
+    "faiss-hnsw": ("faiss HNSW", "#2166ac", "-", "s"),
+    "faiss-ivfpq": ("faiss IVF-PQ fast scan", "#2166ac", "--", "^"),
+    "faiss-ivfrabitq": ("faiss IVF-RaBitQ fast scan", "#67a9cf", "--", "v"),
+    "faiss-lsh-rerank": ("faiss LSH + rerank", "#2166ac", ":", "o"),
+    "faiss-lsh": ("faiss LSH", "#67a9cf", ":", "o"),
+    "faiss-flat": ("faiss Flat (exact)", "#777777", "-.", ""),
+}
+TICKS = (0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
+LIMITS = (0.79, 0.996)
+
+
+def _stretched(recall: Any) -> Any:
+    """An axis on which each tenfold fall in misses takes the same room."""
+    return -np.log10(1.001 - np.asarray(recall))
+
+
+def _front(points: list[dict[str, Any]]) -> list[SimpleNamespace]:
+    """The settings timed in turns, which the tables use, extended at both ends by the sweep's short timings."""
+    timed = [point["recall"] for point in points if "timed_queries" in point]
+    kept = (point for point in points if "timed_queries" in point or not min(timed) <= point["recall"] <= max(timed))
+    return pareto(SimpleNamespace(recall=point["recall"], seconds=1 / point["qps"]) for point in kept)
+
+
+def _panel(axes: Any, result: Result) -> None:
+    visible = []
+    for name, (label, colour, line, marker) in STYLES.items():
+        front = _front(result["contenders"][name]["points"]) if name in result["contenders"] else []
+        if not front or front[-1].recall < LIMITS[0]:
+            continue
+        recalls, speeds = [point.recall for point in front], [1 / point.seconds for point in front]
+        x, y = _stretched([0, *recalls]), [speeds[0], *speeds]  # the fastest setting also serves any lower recall
+        weight = {"linewidth": 2.8, "markersize": 5.5, "zorder": 3} if name == "jlann" else {"linewidth": 1.4}
+        axes.plot(x, y, label=label, color=colour, linestyle=line, marker=marker, **{"markersize": 3, **weight})
+        visible += np.exp(np.interp(_stretched(LIMITS), x, np.log(y))).tolist()
+    axes.set(yscale="log", xlim=_stretched(LIMITS), xlabel="recall@10")
+    if visible:
+        axes.set_ylim(min(visible) / 1.4, max(visible) * 1.4)
+    axes.set_xticks(_stretched(TICKS), [f"{tick:g}" for tick in TICKS])
+    axes.set_title(f"{result['set']}, {result['rows']:,} rows", fontsize=11, loc="left", parse_math=False)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.grid(color="#dddddd", linewidth=0.7)
+    axes.grid(which="minor", axis="y", color="#f2f2f2", linewidth=0.5)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_axisbelow(True)
+
+
+def plot(results: list[Result], path: Path) -> None:
+    """A grid of panels, with the legend in the cell after the last."""
+    columns = 2 if len(results) in (1, 3) else 3
+    rows = math.ceil((len(results) + 1) / columns)
+    alone = len(results) == 1
+    figure = Figure(figsize=(9.5, 5.2) if alone else (4.6 * columns, 4 * rows), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, width_ratios=[2.6, 1] if alone else None)
+    handles: dict[str, Any] = {}
+    for axes, result in zip(grid.flat, results, strict=False):
+        _panel(axes, result)
+        handles |= {line.get_label(): line for line in axes.lines}
+        if axes in grid[:, 0]:
+            axes.set_ylabel("queries a second")
+    for axes in grid.flat[len(results) :]:
+        axes.axis("off")
+    labels = [label for label, *_ in STYLES.values() if label in handles]
+    grid.flat[len(results)].legend([handles[label] for label in labels], labels, loc="center", frameon=False)
+    threads = results[0]["threads"]
+    caption = f"One query a call on {threads} thread{'s' * (threads > 1)}; up and to the right is better."
+    figure.supxlabel(f"{caption} {describe(results[0]['machine'])}.", fontsize=9, color="#555555")
+    figure.savefig(path, dpi=120)

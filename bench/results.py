@@ -1,0 +1,66 @@
+"""One set's race as a table, and who is compared with whom."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from bench.report import describe, figure, table
+
+FOLDER = Path(__file__).parent / "results"
+RECALLS = (0.9, 0.95, 0.99)
+BATCH_RECALL = 0.95
+AT_100 = ("jlann", "faiss-ivfpq", "faiss-ivfrabitq", "faiss-hnsw", "faiss-flat")  # who also runs batches at k = 100
+
+Result = dict[str, Any]
+
+
+def peers(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not name.startswith("jlann")]
+
+
+def faiss_peers(names: Iterable[str]) -> list[str]:
+    return [name for name in names if name.startswith("faiss")]
+
+
+def spell(options: dict[str, Any]) -> str:
+    return " ".join(f"{name}={value}" for name, value in options.items())
+
+
+def markdown(result: Result) -> str:
+    speeds, details = [], []
+    for name, entry in result["contenders"].items():
+        shown, batches = entry["shown"], entry["batch_qps"]
+        build = entry["builds"][shown["build"]]
+        seconds = figure(build["seconds"]) + ("†" if build["cached"] else "")
+        speeds.append([name, *entry["qps"].values(), batches.get("10"), batches.get("100")])
+        details.append(
+            [
+                name,
+                entry["version"],
+                spell(build["options"]),
+                spell(shown["setting"]),
+                f"{shown['recall']:.3f}",
+                shown["p50_us"],
+                shown["p99_us"],
+                shown["timed_queries"],
+                seconds,
+                build["bytes"] / 1e6,
+            ]
+        )
+    recalls = [f"{recall:.2f}" for recall in RECALLS]
+    latencies = ["recall", "p50, µs", "p99, µs", "queries timed"]
+    parts = [
+        f"## {result['set']}\n",
+        f"{result['rows']:,} rows of {result['dim']} dimensions, {result['metric']}; {result['queries']:,} queries; "
+        f"search threads: {result['threads']}. {describe(result['machine'])}.\n",
+        f"Queries a second at recall@10, one query a call, and in one batch at recall {BATCH_RECALL}. "
+        "A dash: that recall was not reached, or the cell is not run.\n",
+        table(["index", *recalls, "batch, k = 10", "batch, k = 100"], speeds),
+        f"The fastest setting that reaches recall {BATCH_RECALL}, or else the one that comes nearest. "
+        "Builds use all cores; sizes include the vectors that a search needs.\n",
+        table(["index", "version", "built with", "searched with", *latencies, "build, s", "size, MB"], details),
+    ]
+    if any("†" in row[-2] for row in details):
+        parts.append("† From the cache: timed in an earlier run, perhaps under load. `--rebuild NAME` times it now.\n")
+    parts += [f"Skipped {name}: {reason}.\n" for name, reason in result["skipped"].items()]
+    return "\n".join(parts)

@@ -1,0 +1,103 @@
+"""Get benchmark sets by name: `python -m bench.sets NAME...`.
+
+Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian and PyPI packages (see
+bench/makers). All are kept in $JLANN_DATA, or else ~/.cache/jlann.
+"""
+
+import argparse
+import shutil
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import h5py
+
+from bench.dataset import Dataset, data_dir
+from bench.download import download
+from bench.makers import MAKERS
+from bench.report import say
+
+STANDARD_URL = "https://ann-benchmarks.com"
+STANDARD = (
+    "deep-image-96-angular",
+    "fashion-mnist-784-euclidean",
+    "gist-960-euclidean",
+    "glove-25-angular",
+    "glove-50-angular",
+    "glove-100-angular",
+    "glove-200-angular",
+    "lastfm-64-dot",
+    "mnist-784-euclidean",
+    "nytimes-256-angular",
+    "sift-128-euclidean",
+)
+DENSE = (
+    "fashion-mnist-784-euclidean",
+    "wordnet-minilm-384-angular",
+    "gcide-256-angular",
+    "gcide-256-dot",
+    "photosift-128-euclidean",
+)
+NAMES = sorted({*STANDARD, *MAKERS})
+
+
+def full_name(name: str) -> str:
+    """Expand a name from which parts are left out, such as `sift`, `glove-100` or `gcide-dot`."""
+    parts = name.split("-")
+    matches = [full for full in NAMES if full.split("-")[0] == parts[0] and set(parts) <= set(full.split("-"))]
+    if len(matches) > 1:
+        raise ValueError(f"{name!r} could be {' or '.join(matches)}")
+    if not matches:
+        raise ValueError(f"{name!r} is neither a file nor a known set: {', '.join(NAMES)}")
+    return matches[0]
+
+
+def fetch(name: str) -> Path:
+    """The HDF5 file of a set, downloaded or made if need be. The path of a file stands for itself."""
+    if Path(name).is_file():
+        return Path(name)
+    name = full_name(name)
+    path = data_dir() / f"{name}.hdf5"
+    if path.exists():
+        return path
+    if name in MAKERS and (name not in STANDARD or shutil.which("apt-get")):
+        say(f"making {name} in {data_dir()}")
+        try:
+            MAKERS[name]()
+            return path
+        except OSError as error:
+            if name not in STANDARD:
+                raise
+            say(f"{error}; downloading it instead")
+    download(f"{STANDARD_URL}/{name}.hdf5", path, check=lambda draft: h5py.File(draft, "r").close())
+    return path
+
+
+def load(name: str, queries: int | None = None) -> Dataset:
+    return Dataset.read(fetch(name), queries)
+
+
+def from_command_line(module: str, description: str | None, default: Sequence[str]) -> Iterator[Dataset]:
+    """The sets named on a command line that takes nothing else, each with 1,000 queries."""
+    parser = argparse.ArgumentParser(prog=f"python -m bench.{module}", description=description)
+    parser.add_argument("sets", nargs="*", default=default, metavar="SET", help=f"({', '.join(default)})")
+    return (Dataset.read(path, 1000) for path in [fetch(name) for name in parser.parse_args().sets])
+
+
+def run(main: Callable[[], None]) -> None:
+    """Run a command, ending with one line where a set, a file or a package cannot be had."""
+    try:
+        main()
+    except (ValueError, OSError, ImportError) as error:
+        sys.exit(f"error: {error}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.sets", description=__doc__)
+    parser.add_argument("names", nargs="+", metavar="NAME", help=", ".join(NAMES))
+    for name in parser.parse_args().names:
+        print(fetch(name))
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,0 +1,42 @@
+import gzip
+import struct
+
+import h5py
+import numpy as np
+
+from bench.makers import fashion_mnist, gcide, photosift, wordnet
+
+
+def test_fashion_mnist_is_written_from_an_unpacked_package(data_folder):
+    folder = data_folder / "raw/dataset-fashion-mnist/usr/share/datasets/fashion-mnist"
+    folder.mkdir(parents=True)
+    images = np.random.default_rng(0).integers(256, size=(125, 784), dtype=np.uint8)
+    for part, pixels in (("train", images[5:]), ("t10k", images[:5])):
+        content = struct.pack(">4I", 0x803, len(pixels), 28, 28) + pixels.tobytes()
+        (folder / f"{part}-images-idx3-ubyte.gz").write_bytes(gzip.compress(content))
+    fashion_mnist.make()
+    with h5py.File(data_folder / "fashion-mnist-784-euclidean.hdf5") as file:
+        true = np.linalg.norm(images[5:] - images[2].astype(float), axis=1)
+        assert file.attrs["distance"] == "euclidean"
+        assert np.array_equal(file["train"], images[5:])
+        assert np.array_equal(file["neighbors"][2], np.argsort(true)[:100])
+        assert np.allclose(file["distances"][2], np.sort(true)[:100])
+
+
+def test_passages_lose_markup_and_short_clauses():
+    text = "Cat \\Cat\\, n. [AS. cat.] A small {tame} beast; a whip. It's kept indoors\n\nA small tame beast"
+    assert gcide.passages(text) == ["A small tame beast", "It's kept indoors"]
+
+
+def test_distinct_rows():
+    rows = np.array([[200, 1], [3, 9], [200, 1], [3, 2]], np.uint8)
+    assert photosift.distinct(rows).tolist() == [[3, 2], [3, 9], [200, 1]]
+
+
+def test_chamfer_neighbours():
+    rng = np.random.default_rng(0)
+    sets = [rng.normal(size=(rng.integers(1, 6), 4)) for _ in range(12)]
+    arrays = wordnet.chamfer_arrays(sets[2:], sets[:2], k=3)
+    sums = np.array([sum(max(q @ x for x in row) for q in sets[1]) for row in sets[2:]])
+    assert arrays["neighbors"][1].tolist() == np.argsort(-sums)[:3].tolist()
+    assert np.allclose(arrays["distances"][1], np.sort(-sums)[:3])
