@@ -15,14 +15,18 @@ from jlann._read.streams import Input
 BATCH = 1 << 19
 """Characters parsed at a time."""
 
-COMPILE_FROM = 1 << 23
-"""The size of text from which the compiled parser repays the loading of numba."""
+COMPILE_FROM = 1 << 21
+"""The size of text from which the compiled parser repays its loading."""
 
 
 class Collector:
     """Rows go in as text or as lists, and a `Source` comes out. Memory is the vectors and ids plus one batch."""
 
-    def __init__(self, file: Input, notation: Notation | None = None, dim: int | None = None) -> None:
+    def __init__(
+        self, file: Input, notation: Notation | None = None, dim: int | None = None, *, name_rows: bool = False
+    ) -> None:
+        """`name_rows` adds the row to each place that is named, for files that may have many rows on a line."""
+        self._name_rows = name_rows
         self._name, self._notation, self._dim = file.name, notation or Notation(), dim
         self._file_size, self._seen = file.size or 0, 0
         self._vectors = np.empty((0, 0), np.float32)
@@ -30,6 +34,7 @@ class Collector:
         self._ids: list[int | str] = []
         self._batch: list[Any] = []
         self._batch_size = 0
+        self._locate = partial(_locate, self._name, self._lines, name_rows)
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -50,7 +55,7 @@ class Collector:
     def refuse(self, line: int, problem: object) -> NoReturn:
         """Report a bad row, unless an earlier one that is still waiting proves bad too."""
         self._parse_batch()
-        raise ValueError(f"{self._name}, line {line}: {problem}") from None
+        raise ValueError(f"{_place(self._name, line, len(self), self._name_rows)}: {problem}") from None
 
     def finish(self, *, untyped_ids: bool = False, words: bool = False) -> Source:
         """With `untyped_ids`, text may stand for integers. `words` are never refused for their encoding."""
@@ -58,7 +63,7 @@ class Collector:
         if not self._lines:
             raise ValueError(f"{self._name} holds no vectors")
         self._vectors.resize((len(self), self._vectors.shape[1]), refcheck=False)
-        source = Source(self._vectors, partial(_by_line, self._name, self._lines))
+        source = Source(self._vectors, self._locate)
         if self._ids:
             source.ids = id_array(self._ids, untyped_ids)
             source.notes += mend_ids(source.ids, source.locate, refuse=not words)
@@ -80,7 +85,7 @@ class Collector:
                     others = "earlier" if start + row else "the other"
                     raise ValueError(f"{len(values)} numbers, but {others} rows have {self._dim}")
             except ValueError as error:
-                self.refuse(self._lines[start + row], error)
+                raise ValueError(f"{self._locate(start + row)}: {error}") from None
             out[row] = values
 
     def _parse_fast(self, batch: list[Any], out: np.ndarray) -> Sequence[int]:
@@ -93,5 +98,9 @@ class Collector:
         return parse_rows([row if isinstance(row, str) else "" for row in batch], self._notation, out)
 
 
-def _by_line(name: str, lines: Sequence[int], row: int) -> str:
-    return f"{name}, line {lines[row]}"
+def _place(name: str, line: int, row: int, name_row: bool) -> str:
+    return f"{name}, line {line}" + (f" (row {row})" if name_row and line != row + 1 else "")
+
+
+def _locate(name: str, lines: Sequence[int], name_rows: bool, row: int) -> str:
+    return _place(name, lines[row], row, name_rows)

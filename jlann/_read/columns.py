@@ -1,4 +1,4 @@
-"""Decide which columns of a table are the ids, the vector or its dimensions. CSV, JSON and Parquet share these rules."""
+"""Decide which columns are the ids, the vector or its dimensions. CSV, JSON and Parquet share these rules."""
 
 import re
 import unicodedata
@@ -167,6 +167,7 @@ def _holds_names(first: Column, others: list[Column]) -> bool:
 
 def _vector_column(free: list[Column], dimensions: list[Column]) -> Column | None:
     lists = [column for column in free if column.kind == "list"]
+    lists = [c for c in lists if VECTOR_NAME.fullmatch(c.plain) or "." in "".join(c.sample)] or lists  # not token ids
     if len(lists) == 1 and (VECTOR_NAME.fullmatch(lists[0].plain) or len(dimensions) < 2):
         return lists[0]
     if len(lists) > 1:

@@ -23,9 +23,10 @@ def find_start(rows: list[Row], options: ReadOptions, name: str) -> Start:
     table = _Table([cells for _, cells in rows])
     if not table.values:
         raise ValueError(
-            f"{name} holds no vectors: it has no row of numbers. If it is not a table, name its form with --input-format"
+            f"{name} holds no vectors: no row has numbers. If it is not a table, name its form with --input-format"
         )
-    header, guessed = None, False
+    header: int | None = None
+    guessed: bool | None = False
     if options.header != "no":
         header = table.plain_header(options)
     if header is None and options.header == "yes":
@@ -79,14 +80,16 @@ class _Table:
         if len(names) > self.width and not names[0] and self.rows[row][0]:  # numpy's "# a b c"
             return names[1:]
         # R leaves out the name of its row names.
-        unnamed_first = len(names) == self.width - 1 > 1 and not _is_id_name(names[0])
+        unnamed_first = (
+            len(names) == self.width - 1 and (len(names) > 1 or names == ["0"]) and not _is_id_name(names[0])
+        )
         return ["", *names] if unnamed_first and not re.search(r"\d[.,]\d", self.rows[-1][0]) else names
 
     def plain_header(self, options: ReadOptions) -> int | None:
-        """A row above the data that can only be a header. Of several, the fullest and then the lowest."""
+        """A row above the data that can only be a header. Of several: the widest, one of words, the lowest."""
         wanted = {plain_name(name) for name in (options.id_column, options.vector_column) if name}
         headers = [row for row in range(self.first_full + 1) if self._is_worded(row) or self._is_numbered(row, wanted)]
-        return max(headers, key=lambda row: (len(set(self.rows[row]) - {""}), row), default=None)
+        return max(headers, key=lambda row: (filled_width(self.rows[row]), self._is_worded(row), row), default=None)
 
     def _is_worded(self, row: int) -> bool:
         names = self.names(row)
@@ -97,7 +100,9 @@ class _Table:
 
     def _is_numbered(self, row: int, wanted: set[str]) -> bool:
         """Whether a row is like pandas' ``id,0,1,2``: numbers that count up, beside a name that gives it away."""
-        start = self._counts_from(row)
+        start = None if "list" in self.kinds[row] else self._counts_from(row)
+        if start == 0 and len(self.rows[row]) == self.width - 1:
+            return True  # the index's empty name is lost between spaces
         others = [
             (column, cell)
             for column, cell in enumerate(self.rows[row][: self.width])

@@ -27,7 +27,7 @@ def records_of(lines: Iterator[Line], separator: str, name: str) -> Iterator[Rec
     """Every record that is not blank. A space as `separator` stands for any run of white space."""
     blank = f' \t\xa0\udca0\x1a"{separator}'
     for number, line in lines:
-        if not line.lstrip(blank):
+        if not line.lstrip(blank) and line.count('"') % 2 == 0:
             continue
         if separator == " ":
             line = " ".join(line.split())
@@ -106,5 +106,9 @@ def _score(sample: list[Line], separator: str) -> int:
             cells = [cell.strip() for cell in cells_of(record, separator)]
             if separator == "," or sum(map(bool, cells)) > 1:
                 step = len(cells) // 256 + 1
-                score += step * sum(len(cell) + 1 for cell in cells[::step] if is_number(cell) or is_list(cell))
+                score += step * sum(len(cell) + 1 for cell in cells[::step] if _is_value(cell))
     return score
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or (is_list(cell) and "\t" not in cell)

@@ -1,4 +1,4 @@
-"""A compiled parser for rows of plain decimal numbers. It loads numba, so it is imported for large inputs only.
+"""A compiled parser for rows of plain decimal numbers. It is imported for large inputs only.
 
 It declines any row that it cannot prove to match `numbers.parse_row`, which has the last word and writes the errors.
 """
@@ -6,7 +6,7 @@ It declines any row that it cannot prove to match `numbers.parse_row`, which has
 import numpy as np
 
 from jlann._read.numbers import Notation
-from jlann._simd import kernel
+from jlann._simd import Bytes, Doubles, FloatRows, Longs, kernel
 
 _RANGE = 64
 _POWERS = np.array([float(f"1e{power}") for power in range(-_RANGE, _RANGE + 1)])
@@ -18,20 +18,20 @@ def parse_rows(rows: list[str], notation: Notation, out: np.ndarray) -> list[int
     """Parse each row into `out`, and return the positions of those that were declined."""
     text = np.frombuffer("\n".join([*rows, ""]).encode("ascii", "replace"), np.uint8)
     lengths = np.fromiter(map(len, rows), np.int64, len(rows)) + 1
-    parsed = np.zeros(len(rows), np.bool_)
+    parsed = np.zeros(len(rows), np.uint8)
     _parse_rows(text, np.cumsum(lengths), ord(notation.separator), ord(notation.decimal), _POWERS, out, parsed)
-    return np.flatnonzero(~parsed).tolist()
+    return np.flatnonzero(parsed == 0).tolist()
 
 
 @kernel
 def _parse_rows(
-    text: np.ndarray,
-    ends: np.ndarray,
+    text: Bytes,
+    ends: Longs,
     separator: int,
     decimal: int,
-    powers: np.ndarray,
-    out: np.ndarray,
-    parsed: np.ndarray,
+    powers: Doubles,
+    out: FloatRows,
+    parsed: Bytes,
 ) -> None:
     """Row i is the text before ends[i]. Its last byte is a line end, at which every loop here stops.
 
@@ -50,7 +50,7 @@ def _parse_rows(
             mantissa, power, digits = 0, 0, 0
             while _ZERO <= text[at] <= _NINE:
                 if mantissa < _FULL:
-                    mantissa = mantissa * 10 + (np.int64(text[at]) - _ZERO)
+                    mantissa = mantissa * 10 + (text[at] - _ZERO)
                 else:
                     power += 1
                 at, digits = at + 1, digits + 1
@@ -58,7 +58,7 @@ def _parse_rows(
                 at += 1
                 while _ZERO <= text[at] <= _NINE:
                     if mantissa < _FULL:
-                        mantissa, power = mantissa * 10 + (np.int64(text[at]) - _ZERO), power - 1
+                        mantissa, power = mantissa * 10 + (text[at] - _ZERO), power - 1
                     at, digits = at + 1, digits + 1
 
             if text[at] == _SMALL_E or text[at] == _LARGE_E:
@@ -66,7 +66,7 @@ def _parse_rows(
                 at += 2 if text[at + 1] == _MINUS or text[at + 1] == _PLUS else 1
                 exponent, start = 0, at
                 while _ZERO <= text[at] <= _NINE and at < start + 4:
-                    exponent, at = exponent * 10 + (np.int64(text[at]) - _ZERO), at + 1
+                    exponent, at = exponent * 10 + (text[at] - _ZERO), at + 1
                 if at == start:
                     break
                 power += sign * exponent

@@ -13,7 +13,7 @@ _SIGNATURES = {b"\x89HDF\r\n\x1a\n": "hdf5", b"\x93NUMPY": "npy", b"PK\x03\x04":
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which jlann never loads: save the vectors as .npy",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not by gzip: unpack it first, or pipe it to standard input",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not by gzip: unpack it, or pipe it to standard input",
     rb"version https://git-lfs": "a Git LFS pointer, not the file itself: run git lfs pull",
     rb"(?i)\s*<(!doctype html|html)": "a web page, perhaps from a download that failed",
 }
@@ -64,7 +64,7 @@ def _by_content(file: Input, options: ReadOptions) -> str:
 
 
 def _has_words(lines: list[str]) -> bool:
-    """Whether most lines are something followed by numbers, between spaces, and that something is not always a number."""
+    """Whether most lines are a word and then numbers, between spaces, and the word is not always a number."""
     rows = [(fields_of(line), trailing_numbers(line), line) for line in lines if " " in line.strip()]
     words = [
         fields[0]

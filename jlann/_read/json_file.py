@@ -26,6 +26,9 @@ from jlann._read.streams import Input
 from jlann._read.text import open_text, take_sample
 
 Rows = Iterator[tuple[int, Any]]
+"""Each with the number of its line."""
+Member = tuple[int, str, Any]
+"""The line, the name and the value."""
 
 _ARRAY_OF_ROWS = re.compile(r"\[\s*(?:null\s*,\s*)*[\[{]")
 _KEYED_VECTORS = re.compile(r'\{\s*"(?:[^"\\]|\\.)*"\s*:\s*\[\s*-?\d')
@@ -58,14 +61,14 @@ def _items(stream: JsonStream) -> Rows:
 
 def _read_rows(rows: Rows, file: Input, options: ReadOptions) -> Source:
     sample = take_sample(rows, lambda row: len(str(row[1])), most=50)
-    collector = Collector(file)
+    collector = Collector(file, name_rows=True)
     if any(isinstance(row, dict) for _, row in sample):
         return _read_records(sample, rows, collector, options, file.name)
     for line, row in chain(sample, rows):
         try:
             vector = _vector(row)
         except ValueError as error:
-            collector.refuse(line, f"{error} (row {len(collector)})")
+            collector.refuse(line, error)
         collector.add(line, None, vector)
     return collector.finish()
 
@@ -84,7 +87,7 @@ def _read_records(
             else:
                 vector = [_field(record, column) for column in choice.dimensions]
         except ValueError as error:
-            collector.refuse(line, f"{error} (row {len(collector)})")
+            collector.refuse(line, error)
         collector.add(line, id, vector)
     source = collector.finish()
     source.notes[:0], source.dimensions = choice.notes, choice.dimension_names
@@ -132,40 +135,57 @@ def _vector(value: Any) -> str | list[Any]:
 def _read_object(stream: JsonStream, file: Input, options: ReadOptions) -> Source:
     """Read a file that is one object: it has a table among its members, or is a record, or maps ids to vectors."""
     tables: dict[str, Source | ValueError] = {}
-    members: list[tuple[int, str, Any]] = []
-    for key in stream.keys():
+    members: list[Member] = []
+    for key in stream.members():
         line, ahead = stream.line, stream.peek(_AHEAD)
         if _ARRAY_OF_ROWS.match(ahead) or _KEYED_VECTORS.match(ahead):
             names = next((value for _, name, value in members if name == "columns"), None)
             tables[key] = _read_member(stream, names if key == "data" else None, file, options)
         else:
             members.append((line, key, _compact(key, stream.value())))
-    if not tables:
+    is_record = any(isinstance(value, np.ndarray) and _names_vector(key, options) for _, key, value in members)
+    if is_record or not tables:
         return _read_flat_object(members, file, options)
 
-    source = _choose_table(tables, options, file.name)
-    wanted = plain_name(options.id_column or "")
-    for line, key, ids in members if options.wants_ids else []:
-        if isinstance(ids, list | dict) and (
-            plain_name(key) == wanted if wanted else ID_NAME.fullmatch(plain_name(key))
-        ):
+    key = _choose_table(tables, options, file.name)
+    if isinstance(source := tables[key], ValueError):
+        raise source
+    source.notes.insert(0, f"{file.name}: the vectors are from {excerpt(key)}")
+    _attach_ids(source, members, options, file.name)
+    return source
+
+
+def _names_vector(key: str, options: ReadOptions) -> bool:
+    if options.vector_column:
+        return plain_name(key) == plain_name(options.vector_column)
+    return VECTOR_NAME.fullmatch(plain_name(key)) is not None
+
+
+def _attach_ids(source: Source, members: list[Member], options: ReadOptions, name: str) -> None:
+    """Take the ids from a member beside the table: a list in the same order, or an object with the same keys."""
+    if not options.wants_ids:
+        source.ids = None
+        return
+    wanted = re.compile(re.escape(plain_name(options.id_column))) if options.id_column else ID_NAME
+    for line, key, ids in members:
+        if isinstance(ids, list | dict) and wanted.fullmatch(plain_name(key)):
             if len(ids) != len(source.vectors):
-                raise ValueError(f"{file.name}, line {line}: {len(ids):,} ids for {len(source.vectors):,} vectors")
+                raise ValueError(f"{name}, line {line}: {len(ids):,} ids for {len(source.vectors):,} vectors")
             if isinstance(ids, dict):
                 ids = [ids.get(str(row)) for row in (ids if source.ids is None else source.ids)]
             source.ids = typed_ids(ids, source.locate)
             source.notes += mend_ids(source.ids, source.locate, refuse=True)
-            return source
-    if wanted and options.wants_ids and source.ids is None:
-        raise ValueError(f"{file.name}: --id-column {excerpt(options.id_column)} is not among its members")
-    source.ids = source.ids if options.wants_ids else None
-    return source
+            return
+    if options.id_column and source.ids is None:
+        raise ValueError(f"{name}: --id-column {excerpt(options.id_column)} is not among its members")
 
 
 def _read_member(stream: JsonStream, names: Any, file: Input, options: ReadOptions) -> Source | ValueError:
     """A member that looks like a table. Its faults count only if it proves to be the table that is wanted."""
     keyed = stream.peek() == "{"
-    rows = ((stream.line, {"id": key, "vector": stream.value()}) for key in stream.keys()) if keyed else _items(stream)
+    rows = (
+        ((stream.line, {"id": key, "vector": stream.value()}) for key in stream.members()) if keyed else _items(stream)
+    )
     if isinstance(names, list):
         rows = (
             (line, dict(zip(map(str, names), row, strict=False)) if isinstance(row, list) else row)
@@ -181,8 +201,10 @@ def _read_member(stream: JsonStream, names: Any, file: Input, options: ReadOptio
             raise
 
     reader = watched()
+    if keyed:
+        options = replace(options, id_column=None, vector_column=None)
     try:
-        return _read_rows(reader, file, replace(options, id_column=None, vector_column=None) if keyed else options)
+        return _read_rows(reader, file, options)
     except ValueError as error:
         if syntax_errors:
             raise
@@ -191,20 +213,17 @@ def _read_member(stream: JsonStream, names: Any, file: Input, options: ReadOptio
         return error
 
 
-def _choose_table(tables: dict[str, Source | ValueError], options: ReadOptions, name: str) -> Source:
+def _choose_table(tables: dict[str, Source | ValueError], options: ReadOptions, name: str) -> str:
     if options.dataset:
         keys = [key for key in tables if plain_name(key) == plain_name(options.dataset)]
         if not keys:
             raise ValueError(f"{name}: --dataset {excerpt(options.dataset)} is not among {listing(list(tables))}")
     else:
-        keys = [key for key in tables if plain_name(key) == plain_name(options.vector_column or "")]
-        keys = keys or [key for key in tables if VECTOR_NAME.fullmatch(plain_name(key))]
+        keys = [key for key in tables if _names_vector(key, options)]
         keys = keys or [key for key, table in tables.items() if isinstance(table, Source)] or list(tables)[-1:]
     if len(keys) > 1:
         raise ValueError(f"{name}: any of {listing(keys)} could be the vectors: choose with --dataset")
-    if isinstance(table := tables[keys[0]], ValueError):
-        raise table
-    return table
+    return keys[0]
 
 
 def _compact(key: str, value: Any) -> Any:
@@ -217,15 +236,15 @@ def _compact(key: str, value: Any) -> Any:
     return value
 
 
-def _read_flat_object(members: list[tuple[int, str, Any]], file: Input, options: ReadOptions) -> Source:
+def _read_flat_object(members: list[Member], file: Input, options: ReadOptions) -> Source:
     lists = [key for _, key, value in members if isinstance(value, list | np.ndarray)]
-    named = options.vector_column or (len(lists) == 1 and VECTOR_NAME.fullmatch(plain_name(lists[0])))
+    named = options.vector_column or (len(lists) == 1 and _names_vector(lists[0], options))
     if named or (len(lists) < len(members) and 2 * len(lists) <= len(members)):
         record = {key: value.tolist() if isinstance(value, np.ndarray) else value for _, key, value in members}
         if record and all(isinstance(value, dict) for value in record.values()):
             raise ValueError(f"{file.name} is an object of objects: write it as records (in pandas, orient='records')")
         return _read_rows(iter([(members[0][0], record)] if members else []), file, options)
-    collector = Collector(file)
+    collector = Collector(file, name_rows=True)
     members.reverse()
     while members:
         line, key, value = members.pop()

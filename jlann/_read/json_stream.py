@@ -37,7 +37,7 @@ class JsonStream:
     def is_one_of_many(self) -> bool:
         """Whether the next value is followed by another, as in JSON Lines."""
         try:
-            _, end = self._decode(limit=LONGEST_ROW // 4)
+            _, end = self._decode(limit=LONGEST_ROW // 2)
         except ValueError:
             return False
         size = end - self._at
@@ -47,7 +47,7 @@ class JsonStream:
         """Stop before each item of the array that comes next. The caller reads the item."""
         return self._between("[", "]")
 
-    def keys(self) -> Iterator[str]:
+    def members(self) -> Iterator[str]:
         """Stop before each value of the object that comes next. The caller reads the value."""
         for _ in self._between("{", "}"):
             if self.peek() != '"':
@@ -104,8 +104,9 @@ class JsonStream:
         self._at = to
 
     def _read_more(self) -> bool:
-        """At least double what is at hand, so that a long value is decoded only a few times."""
-        more = "" if self._ended else self._stream.read(max(_CHUNK, len(self._text) - self._at))
+        """Add as much again as is at hand, so that a long value is decoded only a few times."""
+        held = len(self._text) - self._at
+        more = "" if self._ended else self._stream.read(max(_CHUNK, min(held, LONGEST_ROW - held)))
         if more:
             self._text, self._at = self._text[self._at :] + more, 0
         self._ended = not more

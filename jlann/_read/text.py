@@ -14,8 +14,8 @@ from typing import TextIO, TypeVar
 
 from jlann._read.streams import Input
 
-LONGEST_ROW = 1 << 24
-"""In characters: room for half a million numbers."""
+LONGEST_ROW = 1 << 23
+"""In characters: room for 300,000 numbers at full precision."""
 
 Line = tuple[int, str]
 T = TypeVar("T")
