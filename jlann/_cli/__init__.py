@@ -1,0 +1,52 @@
+"""The ``jlann`` command. Each subcommand is a module of `commands`; docs/cli.md is the manual."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from jlann._cli import console
+
+# As shells report a process that SIGINT or SIGPIPE ended.
+INTERRUPTED, PIPE_CLOSED = 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A failure is one line; ``python -X dev`` shows its traceback."""
+    try:
+        with console.attached():
+            from jlann._cli.parser import parse  # here, so that Ctrl-C during the imports is caught too
+
+            args = parse(sys.argv[1:] if argv is None else argv)
+            args.run(args)
+            sys.stdout.flush()
+    except SystemExit as exit:  # argparse's way out, after --help or a wrong flag
+        return int(exit.code or 0)
+    except KeyboardInterrupt:
+        console.say("jlann: interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        _drop_unwritable_output()
+        return PIPE_CLOSED
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if sys.flags.dev_mode:
+            raise
+        _drop_unwritable_output()
+        console.say(f"jlann: error: {_describe(error)}")
+        return 1
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"out of memory: {error}" if str(error) else "out of memory"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try to write it again at exit, and complain at length."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

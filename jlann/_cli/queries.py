@@ -1,0 +1,53 @@
+"""A command's queries, checked, and handed out in batches."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jlann._cli import sources
+from jlann._inputs import as_rows, is_sparse
+from jlann._read import Source
+
+_BATCH_QUERIES = 1000
+_BATCH_NUMBERS = 1 << 22  # in a batch's vectors, and in its answers
+
+
+@dataclass(frozen=True)
+class Queries:
+    labels: Sequence[int | str]
+    """What results call each query: its id, or else its row."""
+
+    batch: Callable[[int, int], Any]
+    """The queries from one position up to another, as `search` takes a batch."""
+
+    width: int
+    """About how many numbers a query has."""
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def spans(self, k: int = 1) -> Iterator[tuple[int, int]]:
+        """The start and stop of batches that take little memory, also with k answers for each query."""
+        step = min(max(_BATCH_NUMBERS // max(self.width, 16 * k), 1), _BATCH_QUERIES)
+        return ((start, min(start + step, len(self))) for start in range(0, len(self), step))
+
+
+def from_rows(vectors: Any, labels: Sequence[int | str] | None = None) -> Queries:
+    count, dim = vectors.shape
+    width = vectors.nnz // max(count, 1) if is_sparse(vectors) else dim
+    return Queries(range(count) if labels is None else labels, lambda a, b: as_rows(vectors[a:b])[0], width)
+
+
+def from_source(source: Source, index: Any, args: Namespace) -> Queries:
+    """Every row is checked now, so that a bad one stops the command before it has printed any result."""
+    sources.check_fits(source, index, args)
+    queries = from_rows(source.vectors, None if source.ids is None else source.ids.tolist())
+    for start, stop in queries.spans():
+        with sources.locating(source, start):
+            queries.batch(start, stop)
+    return queries
+
+
+def from_ids(ids: Sequence[int | str], index: Any) -> Queries:
+    return from_rows(index.get(ids), ids)

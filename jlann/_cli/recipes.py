@@ -1,0 +1,112 @@
+"""The settings of a build: from flags, and from a TOML recipe that flags override."""
+
+import re
+import tomllib
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any
+
+from jlann import _inputs
+from jlann._cli.values import Reader, flag_type, one_of, whole_number
+from jlann._read import ReadOptions, decode_text
+
+MAX_RECIPE_BYTES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Option:
+    read: Reader
+    metavar: str
+    help: str
+
+
+def _projection(text: str) -> str:
+    from jlann.projections import NAMES
+
+    return _inputs.choice("projection", text, ("auto", *NAMES))
+
+
+# The keywords of `Index.build`. The key foo_bar is the flag --foo-bar.
+INDEX_OPTIONS = {
+    "metric": Option(_inputs.metric_name, "cosine|l2|ip", "the distance (an HDF5 set's own, else cosine)"),
+    "projection": Option(_projection, "NAME", "the JL construction, such as srht or gaussian (auto)"),
+    "reduce_to": Option(whole_number(1, or_auto=True), "N", "the dimension after the projection (auto)"),
+    "buckets": Option(
+        one_of("buckets", ("fitted", "simhash")), "fitted|simhash", "fitted is faster; simhash allows --delta (fitted)"
+    ),
+    "storage": Option(
+        one_of("storage", ("auto", "float32", "float16", "int8")),
+        "TYPE",
+        "how vectors are kept: float16 and int8 trade precision for size (auto, which loses nothing)",
+    ),
+    "seed": Option(whole_number(0), "N", "the seed of every random choice (0)"),
+    "threads": Option(whole_number(1, or_auto=True), "N", "how many threads to use (all cores)"),
+}
+_KEYS = (*INDEX_OPTIONS, *(option.name for option in fields(ReadOptions)))
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the index")
+    group.add_argument("--recipe", metavar="FILE", help="a TOML file of settings, which flags override")
+    for name, option in INDEX_OPTIONS.items():
+        flag = f"--{name.replace('_', '-')}"
+        group.add_argument(
+            flag, type=flag_type(option.read), default=SUPPRESS, metavar=option.metavar, help=option.help
+        )
+
+
+def apply(args: Namespace) -> None:
+    """Fill in from the recipe what no flag has set."""
+    if args.recipe is not None:
+        vars(args).update(read_recipe(args.recipe) | vars(args))
+
+
+def index_options(args: Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(args).items() if name in INDEX_OPTIONS}
+
+
+def read_recipe(path: str) -> dict[str, Any]:
+    """A recipe's checked settings. Keys may be in any letter case, and spelt as their flags are."""
+    settings: dict[str, Any] = {}
+    for typed, value in _read_toml(path).items():
+        key = re.sub(r"[-\s]", "_", typed.strip().lower().lstrip("-"))
+        if key not in _KEYS:
+            near = get_close_matches(key, _KEYS, 1)
+            hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(_KEYS)}"
+            raise ValueError(f"{path}: unknown key {typed!r}: {hint}")
+        if key in settings:
+            raise ValueError(f"{path}: {key} is set twice")
+        try:
+            settings[key] = _setting(key, _as_flag_text(value))
+        except ValueError as error:
+            raise ValueError(f"{path}, key {typed}: {error}") from None
+    return settings
+
+
+def _read_toml(path: str) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        data = file.read(MAX_RECIPE_BYTES + 1)
+    if len(data) > MAX_RECIPE_BYTES:
+        raise ValueError(f"{path} is not a recipe: it has more than {MAX_RECIPE_BYTES:,} bytes")
+    text = decode_text(data, path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f'{path} is not valid TOML, which has lines such as metric = "l2": {error}') from None
+    except RecursionError:
+        raise ValueError(f"{path} is not a recipe: it is nested too deeply") from None
+
+
+def _as_flag_text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, dict):
+        raise ValueError("a recipe has no sections")
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _setting(key: str, text: str) -> Any:
+    return INDEX_OPTIONS[key].read(text) if key in INDEX_OPTIONS else getattr(ReadOptions(**{key: text}), key)

@@ -1,0 +1,55 @@
+"""The INPUT and QUERIES of a command."""
+
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+from jlann._cli import console
+from jlann._inputs import RowError
+from jlann._read import ReadOptions, Source, open_vectors
+from jlann._read.options import Role
+
+
+def add_arguments(parser: ArgumentParser, metavar: str = "INPUT", *, required: bool = True) -> None:
+    about = "files of vectors: HDF5, .npy, CSV, JSON Lines, Parquet, GloVe, .fvecs and more; - is standard input"
+    parser.add_argument("inputs", nargs="+" if required else "*", default=[], metavar=metavar, help=about)
+    group = parser.add_argument_group(f"reading {metavar}", "Needed only where a file leaves the matter open.")
+    for option in fields(ReadOptions):
+        group.add_argument(f"--{option.name.replace('_', '-')}", default=SUPPRESS, **option.metadata)
+
+
+def read_options(args: Namespace) -> ReadOptions:
+    return ReadOptions(**{option.name: getattr(args, option.name, None) for option in fields(ReadOptions)})
+
+
+def open_source(args: Namespace, role: Role) -> Source:
+    with console.waiting(f"reading {name(args.inputs)}", args.progress):
+        source = open_vectors(args.inputs, read_options(args), role)
+    for note in source.notes:
+        console.note(note)
+    return source
+
+
+def name(paths: Sequence[str]) -> str:
+    """What messages call these files."""
+    first = "standard input" if paths[0] == "-" else paths[0]
+    return first if len(paths) == 1 else f"{first} (and {console.counted(len(paths) - 1, 'other file')})"
+
+
+def check_fits(source: Source, index: Any, args: Namespace) -> None:
+    """Refuse vectors that this index can neither hold nor be searched with."""
+    if source.counts is not None:
+        raise ValueError(f"{name(args.inputs)} holds sets of vectors, but {args.index} holds single ones")
+    if (dim := source.vectors.shape[1]) != index.dim:
+        raise ValueError(f"{name(args.inputs)} has vectors of {dim:,} numbers, but {args.index} has {index.dim:,}")
+
+
+@contextmanager
+def locating(source: Source, first_row: int = 0) -> Iterator[None]:
+    """Report a bad row by its file and line. Rows inside the block are counted from `first_row`."""
+    try:
+        yield
+    except RowError as error:
+        raise ValueError(f"{source.locate(first_row + error.row)}: {error.fault}") from None

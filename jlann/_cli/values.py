@@ -1,0 +1,52 @@
+"""Settings as people type them, in a flag or in a recipe. Each reader takes text, and raises ValueError."""
+
+import math
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from jlann import _inputs
+
+Reader = Callable[[str], Any]
+
+
+def flag_type(read: Reader) -> Reader:
+    """`read` as argparse's `type`, which would otherwise drop the reason for a refusal."""
+
+    def convert(text: str) -> Any:
+        try:
+            return read(text)
+        except ValueError as error:
+            raise ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def one_of(name: str, known: Iterable[str]) -> Reader:
+    return lambda text: _inputs.choice(name, text, known)
+
+
+def whole_number(low: int, *, or_auto: bool = False) -> Reader:
+    def read(text: str) -> int | None:
+        if or_auto and text.strip().lower() == "auto":
+            return None
+        if not text.strip().isdecimal() or int(text) < low:
+            raise ValueError(f"{text!r} is not a whole number of at least {low}{', or auto' if or_auto else ''}")
+        return int(text)
+
+    return read
+
+
+def share(*, or_one: bool) -> Reader:
+    """A number between 0 and 1, with either decimal mark."""
+
+    def read(text: str) -> float:
+        try:
+            number = float(text.replace(",", "."))
+        except ValueError:
+            number = math.nan
+        if not (0 < number < 1 or (or_one and number == 1)):
+            raise ValueError(f"{text!r} is not a number above 0 and {'at most' if or_one else 'below'} 1")
+        return number
+
+    return read
