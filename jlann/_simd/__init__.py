@@ -31,7 +31,6 @@ from jlann._simd.lanes import (
     dot4,
     equal,
     fold,
-    from_half,
     gather,
     interleave,
     join,
@@ -47,6 +46,7 @@ from jlann._simd.lanes import (
     shuffle,
     splat,
     store,
+    to_float,
     total,
     view,
 )
@@ -99,7 +99,6 @@ __all__ = [
     "dot4",
     "equal",
     "fold",
-    "from_half",
     "gather",
     "inline",
     "interleave",
@@ -118,6 +117,7 @@ __all__ = [
     "splat",
     "store",
     "subroutine",
+    "to_float",
     "total",
     "view",
 ]

@@ -64,6 +64,7 @@ def _describe(function: Any, callees: Container[Any], seen: set[Any]) -> Iterato
         if callable(value):
             if value in callees:
                 yield from _describe(value, callees, seen)
+            yield getattr(value, "_fields", None)  # of a named tuple
         elif isinstance(value, int | float | tuple) or hasattr(value, "dtype"):
             yield name, value
 

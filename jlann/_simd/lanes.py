@@ -39,8 +39,8 @@ def convert(v: Vec, dtype: type) -> Vec:
     """The same values as another type. Floats are truncated towards zero."""
 
 
-def from_half(bits: Any) -> Any:
-    """float32 from the uint16 bits of a finite float16: of a Vec or a scalar."""
+def to_float(x: Any) -> Any:
+    """A Vec or scalar of any stored type as float32. uint16 is taken as the bits of a finite float16."""
 
 
 def shuffle(a: Vec, b: Vec, lanes: tuple[int, ...]) -> Vec:

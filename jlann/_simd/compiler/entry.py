@@ -45,10 +45,7 @@ class _Entry:
         if isinstance(kind, Span):
             return self.unpack_span(item, kind, complaint)
         if kind in (int, bool, float):
-            if kind is float:
-                value = call(b, "PyFloat_AsDouble", F64, item)
-            else:
-                value = call(b, "PyLong_AsLongLong", I64, item)
+            value = call(b, *(("PyFloat_AsDouble", F64) if kind is float else ("PyLong_AsLongLong", I64)), item)
             self.require(cgutils.is_null(b, call(b, "PyErr_Occurred", POINTER)), complaint)
             return b.icmp_signed("!=", value, I64(0)) if kind is bool else value
         record = call(b, "PyObject_GetAttr", POINTER, item, self.constant(_RECORD))

@@ -120,13 +120,16 @@ def _convert(old: VecType, dtype: Any) -> Any:
     return new, lambda c, b, x, _: getattr(b, name)(x, c.get_value_type(new))  # the builder skips a cast to itself
 
 
-@defines(lanes.from_half)
-def _from_half(bits: Any) -> Any:
-    if isinstance(bits, VecType):
-        return VecType(types.float32, bits.count), lambda c, b, x: primitives.from_half(b, x)
-    four = VecType(types.uint16, 4)
+@defines(lanes.to_float)
+def _to_float(old: Any) -> Any:
+    if isinstance(old, VecType):
+        if old.dtype == types.uint16:
+            return VecType(types.float32, old.count), lambda c, b, x: primitives.from_half(b, x)
+        new, emit = _convert(old, types.NumberClass(types.float32))
+        return new, lambda c, b, x: emit(c, b, x, None)
+    four = VecType(old, 4)
     return types.float32, lambda c, b, x: b.extract_element(
-        primitives.from_half(b, _spread(c, b, four, bits, x)), I32(0)
+        _to_float(four)[1](c, b, _spread(c, b, four, old, x)), I32(0)
     )
 
 

@@ -1,0 +1,6 @@
+"""The index: ids, updates, filters, calibration and files, around the stages."""
+
+from jlann._index.index import Hits, Index
+from jlann._index.subset import Subset
+
+__all__ = ["Hits", "Index", "Subset"]

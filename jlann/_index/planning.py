@@ -1,0 +1,107 @@
+"""From what a caller asks for to a plan: the calibrated effort, or exact search where that is cheaper."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann import _inputs
+from jlann._index.effort import NO_STOP, Effort, Prices
+from jlann._index.options import MAX_K, Options
+from jlann._index.snapshot import Snapshot
+from jlann._index.subset import View
+from jlann._stages import bitmap
+from jlann._stages.exact import ExactPlan
+from jlann._stages.search import Plan
+
+DEFAULT_RECALL = 0.95
+_BY_HAND_Z = 3.0
+_PATIENCE = 2.5  # see `Plan`: hidden rows may be just those near the query, whose answer then lies in unusual buckets
+_PACK_AFTER = 16  # searches through one view
+_NO_GUARANTEE = ("very-sparse", "dks", "sparse-graph", "sparse-block", "feature-hashing", "lean-walsh")
+
+
+class Request(NamedTuple):
+    k: int
+    recall: float
+    probes: int | None
+    delta: float | None
+
+    @staticmethod
+    def checked(options: Options, k: Any, recall: Any, probes: Any = None, delta: Any = None) -> "Request":
+        k, recall = _inputs.integer("k", k, 1, MAX_K), _inputs.real("recall", recall)
+        if not 0 < recall <= 1:
+            raise ValueError(f"recall must be above 0 and at most 1, not {recall}")
+        if (recall != DEFAULT_RECALL) + (probes is not None) + (delta is not None) > 1:
+            raise ValueError("give only one of recall, probes and delta")
+        if delta is not None:
+            delta = _inputs.real("delta", delta)
+            if not 0 < delta < 1:
+                raise ValueError(f"delta must be between 0 and 1, not {delta}")
+            _require_guarantee(options)
+        return Request(k, recall, None if probes is None else _inputs.integer("probes", probes, 1, 2**63), delta)
+
+
+def _require_guarantee(options: Options) -> None:
+    if options.buckets == "fitted" or options.projection in _NO_GUARANTEE:
+        cause = "fitted buckets" if options.buckets == "fitted" else f"the {options.projection} projection"
+        raise ValueError(
+            f"delta needs random hyperplanes, which an index with {cause} does not have: "
+            'build one with buckets="simhash" and, for the proof to apply, projection="gaussian"'
+        )
+
+
+def plan_for(snapshot: Snapshot, view: View, request: Request, queries: int) -> Plan | ExactPlan:
+    """The plan for this many queries, through a view that has at least one row."""
+    if not view.settled:
+        _consider_packing(snapshot, view, request, queries)
+    plan = view.plans.get(request)
+    if plan is None:
+        if len(view.plans) > 256:
+            view.plans.clear()
+        plan = view.plans[request] = _choose(snapshot, view, request)
+    return plan
+
+
+def _consider_packing(snapshot: Snapshot, view: View, request: Request, queries: int) -> None:
+    """Once a narrow view has been searched often enough to repay it, give it codes of its own."""
+    view.searches += queries
+    if snapshot.fitted is None or view.count > 0.7 * view.total:
+        view.settled = True
+    elif view.searches >= _PACK_AFTER + view.count // 10_000:
+        view.settled = True
+        if isinstance(_choose(snapshot, view, request, packed=True), Plan):
+            view.pack(snapshot.fitted.lists)
+
+
+def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:
+    if 2 * view.count < view.total:
+        return ExactPlan(snapshot.vectors, snapshot.options.metric_code, view.rows, bitmap.EMPTY, k)
+    return ExactPlan(snapshot.vectors, snapshot.options.metric_code, np.zeros(0, np.int32), view.hidden, k)
+
+
+def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = False) -> Plan | ExactPlan:
+    fitted, k = snapshot.fitted, min(request.k, view.count)
+    if fitted is None or request.recall == 1:
+        return exact_plan(snapshot, view, k)
+    buckets, blocks, share = fitted.model.router.count, len(fitted.lists.packed.data), view.count / view.total
+    left_out, patience = view.total - view.count, 0.0
+    effort: Effort | None
+    if request.delta:
+        effort = Effort(buckets, NO_STOP, 0, buckets, blocks, 4 * k)
+    elif request.probes:
+        effort = Effort(request.probes, NO_STOP, _BY_HAND_Z)
+    else:  # the k nearest rows of a view are about the k / share nearest of all
+        effort = fitted.tuning.effort(max(k / share, k + left_out if left_out <= 2 * k else 0), request.recall)
+        patience = _PATIENCE if left_out > 2 * k else 0.0
+    if effort is None:
+        return exact_plan(snapshot, view, k)
+
+    prices, visited = Prices.of_model(fitted.model, snapshot.vectors), min(effort.buckets, buckets)
+    scanned = min(effort.blocks, blocks)
+    if packed or view.packed:
+        scanned = scanned * share + visited / 2
+    cost = prices.cost(effort._replace(buckets=visited, blocks=scanned, reranked=effort.reranked * share))
+    if cost > prices.exact * view.count and not request.probes:
+        return exact_plan(snapshot, view, k)
+    lists, hidden = (view.packed, bitmap.EMPTY) if view.packed else (fitted.lists, view.hidden)
+    return effort.plan(fitted.model, lists, snapshot.vectors, hidden, k, patience, request.delta or 0)

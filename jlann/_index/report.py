@@ -1,0 +1,44 @@
+"""What `info` and `explain` say."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from jlann._index.planning import Request, plan_for
+from jlann._index.snapshot import Snapshot
+from jlann._index.subset import View
+from jlann._simd import TARGET
+from jlann._stages.codes import BLOCK
+from jlann._stages.exact import ExactPlan
+from jlann._stages.storage import FORMATS, SCALED
+
+
+def info(snapshot: Snapshot) -> dict[str, Any]:
+    vectors, fitted = snapshot.vectors, snapshot.fitted
+    facts = {"count": snapshot.ids.live, **asdict(snapshot.options), "ids": snapshot.ids.kind}
+    facts.update(stored_as="int8" if vectors.format == SCALED else FORMATS[vectors.format])
+    facts.update(removed=snapshot.ids.count - snapshot.ids.live, bucket_count=0, buckets_per_point=0, index_bytes=0)
+    if fitted:
+        model = fitted.model
+        facts.update(reduce_to=model.space.projector.reduce_to, bucket_count=model.router.count)
+        facts.update(buckets_per_point=model.copies, index_bytes=fitted.lists.nbytes + model.centres.nbytes)
+    return {**facts, "vector_bytes": vectors.nbytes, "simd": TARGET.level}
+
+
+def explain(snapshot: Snapshot, view: View, request: Request, query: Any) -> dict[str, Any]:
+    exact, buckets, blocks, reranked, block_bytes = True, 0, 0, 0, 0
+    if view.count:
+        plan = plan_for(snapshot, view, request, 1)
+        buckets, blocks, reranked = plan.run(
+            query, np.empty((1, plan.k), np.int64), np.empty((1, plan.k), np.float32)
+        ).tolist()
+        if not isinstance(plan, ExactPlan):
+            exact, block_bytes = False, plan.lists.packed.data.shape[1]
+    return {
+        "exact": exact,
+        "buckets_probed": buckets,
+        "codes_scanned": blocks * BLOCK,
+        "bytes_scanned": blocks * block_bytes,
+        "vectors_reranked": reranked,
+    }

@@ -1,0 +1,78 @@
+"""Filters: which rows a search may return."""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from jlann._index.ids import as_ids
+from jlann._index.snapshot import Snapshot
+from jlann._stages import bitmap
+from jlann._stages.lists import Lists
+
+
+class Subset:
+    """A prepared filter, from `Index.subset`. It is a set of ids, so it stays right as the index changes."""
+
+    __slots__ = ("__weakref__", "_ids")
+
+    def __init__(self, ids: Any) -> None:
+        self._ids = as_ids(ids)[0]
+
+    def __repr__(self) -> str:
+        return f"<jlann subset of {len(self._ids):,} ids>"
+
+
+class View:
+    """The live rows of one snapshot that pass a filter: those `allowed` if that is given, less those `excluded`."""
+
+    def __init__(
+        self, snapshot: Snapshot, allowed: np.ndarray | None = None, excluded: np.ndarray | None = None
+    ) -> None:
+        self.total, self.plans = snapshot.ids.count, dict[Any, Any]()
+        self.packed: Lists | None = None  # the codes of these rows alone
+        self.searches = 0
+        self.settled = False  # whether packing has been done or ruled out
+        if allowed is not None:
+            self.rows = (allowed if excluded is None else np.setdiff1d(allowed, excluded, True)).astype(np.int32)
+            self.count = len(self.rows)
+        elif excluded is not None:
+            self.hidden = bitmap.with_rows(snapshot.ids.dead, excluded, self.total)
+            self.count = snapshot.ids.live - len(excluded)
+        else:
+            self.hidden, self.count = snapshot.ids.dead, snapshot.ids.live
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.flatnonzero(~bitmap.unpack(self.hidden, self.total)).astype(np.int32)
+
+    @cached_property
+    def hidden(self) -> np.ndarray:
+        flags = np.ones(self.total, bool)
+        flags[self.rows] = False
+        return bitmap.pack(flags)
+
+    def pack(self, lists: Lists) -> None:
+        """Copy out the rows' codes, so that a scan reads no others."""
+        self.packed, self.plans = lists.repacked(~bitmap.unpack(self.hidden, self.total)), {}
+
+
+def view_of(snapshot: Snapshot, allow: Any, exclude: Any) -> View:
+    """The view through these filters. That of one Subset lasts for as long as both it and the snapshot do."""
+    if allow is None and exclude is None:
+        return snapshot.cache.get(View) or snapshot.cache.setdefault(View, View(snapshot))
+    only = allow if exclude is None else exclude if allow is None else None
+    if not isinstance(only, Subset):
+        return View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude))
+    role = "exclude" if allow is None else "allow"
+    views = snapshot.cache.get(role) or snapshot.cache.setdefault(role, WeakKeyDictionary())
+    return views.get(only) or views.setdefault(only, View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude)))
+
+
+def _rows(snapshot: Snapshot, ids: Any) -> np.ndarray | None:
+    """The sorted live rows of these ids. An id that the index lacks filters nothing."""
+    if ids is None:
+        return None
+    rows = np.sort(snapshot.ids.find(ids._ids if isinstance(ids, Subset) else as_ids(ids)[0]))
+    return rows[np.diff(rows, prepend=-1) > 0]

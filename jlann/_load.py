@@ -1,0 +1,25 @@
+"""Opening a saved index of any type."""
+
+from typing import Any
+
+from jlann import _file
+from jlann._index import Index
+
+
+def load(path: _file.PathLike, mmap: bool = True) -> Any:
+    """Open a saved index.
+
+    It is memory-mapped, and all but its vectors and codes is checked. `mmap=False` reads it in and checks every byte.
+    Raises `IndexFileError` for a file that is damaged, foreign or too new.
+    """
+    return _open(_file.read(path, mapped=mmap, check_all=not mmap))
+
+
+def verify(path: _file.PathLike) -> Any:
+    """Check every byte of a saved index without holding it in memory, and open it."""
+    return _open(_file.read(path, mapped=True, check_all=True))
+
+
+def _open(contents: _file.Contents) -> Any:
+    contents.require(contents.fact("type", str) == "Index", "its type of index is unknown")
+    return Index._restore(contents)

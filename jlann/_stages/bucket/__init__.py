@@ -1,0 +1,5 @@
+"""Stage 2: which bucket a point goes to, and in which order a query visits the buckets.
+
+`split` grows SimHash keys from leaned hyperplanes, `cluster` refines them with Lloyd rounds, and `route` orders the
+buckets of both kinds of index.
+"""

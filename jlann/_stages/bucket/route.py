@@ -1,0 +1,211 @@
+"""A query's buckets, most promising first.
+
+Buckets lie in groups of 32, and a group is scored only when its best hope comes up. The queue is a tournament: the
+least of the groups' scores, then the least within that group. Nothing is sorted, so a query pays for what it takes.
+
+Fitted buckets are scored by int8 centres. A SimHash bucket's number is its key, and its score is the Hamming distance
+from the query's key, each bit weighted by how certain the query is of it.
+"""
+
+import math
+
+import numpy as np
+
+from jlann._simd import (
+    FLOATS,
+    WIDTH,
+    Bytes,
+    Floats,
+    Int8Rows,
+    Struct,
+    Vec,
+    convert,
+    dot4,
+    equal,
+    inline,
+    join,
+    least,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    most,
+    splat,
+    store,
+    subroutine,
+    to_float,
+    total,
+    view,
+)
+from jlann._stages import memory
+
+GROUP = 32
+NEVER = 3e38  # the score of padding, and of buckets that have been taken
+
+
+class Centres(Struct):
+    """Centres as int8, a group to a row: 32 centres × 4 dimensions at a time. A score is bias − 2⟨y, centre⟩."""
+
+    levels: Int8Rows
+    steps: Floats
+    zeros: Floats  # what the levels sum to against a query of zeros, which is stored as 64s
+    bias: Floats
+
+    @staticmethod
+    def of(centres: np.ndarray, bias: np.ndarray) -> "Centres":
+        padding = (0, -len(centres) % GROUP)
+        centres = np.pad(centres, (padding, (0, 0)))
+        steps = np.maximum(np.abs(centres).max(axis=1, initial=0), np.float32(1e-30)) / 127
+        levels = np.rint(centres / steps[:, None]).astype(np.int8)
+        grouped = levels.view(np.int32).reshape(-1, GROUP, levels.shape[1] // 4).swapaxes(1, 2)
+        return Centres(
+            memory.aligned(grouped).view(np.int8).reshape(len(grouped), GROUP * levels.shape[1]),
+            steps,
+            64 * levels.sum(axis=1, dtype=np.int32).astype(np.float32),
+            np.pad(np.minimum(bias, NEVER).astype(np.float32), padding, constant_values=NEVER),
+        )
+
+
+class Router(Struct):
+    count: int
+    key_bits: int  # 0 for fitted buckets
+    dims: int  # the leading projected coordinates that routing looks at
+    stretch: float  # what makes up for the others, in squared lengths
+    buckets: Centres
+    groups: Centres
+    radii: Floats  # of the groups
+    optimism: float  # the cosine that a group's best bucket is expected to make with the query, seen from its middle
+
+    @staticmethod
+    def fitted(centres: np.ndarray, bias: np.ndarray, stretch: float, optimism: float) -> "Router":
+        """Centres must be ordered so that each 32 are near each other."""
+        middles, radii = group_shapes(centres)
+        squares = np.einsum("ij,ij->i", middles, middles)
+        buckets, groups = Centres.of(centres * stretch, bias), Centres.of(middles * stretch, squares * stretch)
+        return Router(len(centres), 0, centres.shape[1], stretch, buckets, groups, radii * stretch**0.5, optimism)
+
+    @staticmethod
+    def simhash(key_bits: int) -> "Router":
+        none = Centres.of(np.zeros((0, 32), np.float32), np.zeros(0))
+        return Router(1 << key_bits, key_bits, 32, 1.0, none, none, none.bias, 0.0)
+
+
+def group_shapes(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's mean, and the root mean square distance of its centres from that."""
+    starts = np.arange(0, len(centres), GROUP)
+    sizes = np.diff(starts, append=len(centres)).astype(np.float32)
+    middles = np.add.reduceat(centres, starts) / sizes[:, None]
+    away = centres - np.repeat(middles, GROUP, axis=0)[: len(centres)]
+    return middles, np.sqrt(np.add.reduceat(np.einsum("ij,ij->i", away, away), starts) / sizes)
+
+
+class Queue(Struct):
+    """One query's progress through the buckets."""
+
+    levels: Bytes  # the query, in 7 bits
+    weights: Floats  # the step of those levels; for SimHash, the query's first coordinates
+    scores: Floats  # of the buckets of opened groups
+    hopes: Floats  # of the groups
+    opened: Bytes
+
+    @staticmethod
+    def of(count: int, dims: int) -> "Queue":
+        groups = memory.round_up(count, GROUP * GROUP) // GROUP
+        scores, hopes = memory.zeros(groups * GROUP, np.float32), memory.zeros(groups, np.float32)
+        return Queue(
+            memory.zeros(dims, np.uint8), memory.zeros(32, np.float32), scores, hopes, np.zeros(groups, np.uint8)
+        )
+
+
+@subroutine
+def _score(centres: Centres, group: int, queue: Queue, out: Floats) -> None:
+    levels, words = centres.levels[group], view(queue.levels, np.int32)
+    a = b = c = d = splat(np.int32(0), FLOATS)
+    for i in range(len(levels) // 128):
+        four, at = view(splat(words[i], FLOATS), np.uint8), 128 * i
+        a = dot4(a, four, load(levels, at, WIDTH))
+        b = dot4(b, four, load(levels, at + WIDTH, WIDTH))
+        if WIDTH == 32:
+            c = dot4(c, four, load(levels, at + 64, WIDTH))
+            d = dot4(d, four, load(levels, at + 96, WIDTH))
+    sums = join(join(a, b), join(c, d)) if WIDTH == 32 else join(a, b)
+    at = GROUP * group
+    dots = (to_float(sums) - load(centres.zeros, at, GROUP)) * load(centres.steps, at, GROUP)
+    store(out, at, dots * (-2 * queue.weights[0]) + load(centres.bias, at, GROUP))
+
+
+@subroutine
+def _key_distances(y: Floats, base: float, out: Floats) -> None:
+    """out[key] = base + Σ yᵢ² over the bits in which `key` differs from the signs of y."""
+    out[0] = base
+    for bit in range(len(y)):
+        weight, size = y[bit] * y[bit], 1 << bit
+        if_clear, if_set = (weight, np.float32(0)) if y[bit] > 0 else (np.float32(0), weight)
+        for key in range(size):
+            out[size + key] = out[key] + if_set
+            out[key] += if_clear
+
+
+@inline
+def magnitudes(v: Vec) -> Vec:
+    return view(view(v, np.int32) & 0x7FFFFFFF, np.float32)
+
+
+@subroutine
+def start(router: Router, y: Floats, queue: Queue) -> float:
+    """Begin with the projected query y. Returns what a score lacks of being a squared distance."""
+    groups = (router.count + GROUP - 1) // GROUP
+    queue.opened[:groups] = 0
+    queue.hopes[groups : (groups + GROUP - 1) & -GROUP] = NEVER
+    if router.key_bits:
+        queue.weights[:] = y
+        _key_distances(y[5 : router.key_bits], 0.0, queue.hopes)
+        return 0.0
+    top = squares = splat(np.float32(0), 32)
+    for i in range(0, router.dims, 32):
+        top = maximum(top, magnitudes(load(y, i, 32)))
+        squares += load(y, i, 32) * load(y, i, 32)
+    step = max(most(top), 1e-30) / 63
+    for i in range(0, router.dims, 32):
+        store(queue.levels, i, convert(convert(load(y, i, 32) * (1 / step) + 64.5, np.int32), np.uint8))
+    queue.weights[0] = step
+    square = total(squares) * np.float32(router.stretch)
+    if router.optimism >= 1:
+        queue.hopes[:groups] = -NEVER
+        return square
+    for group in range(len(router.groups.levels)):
+        _score(router.groups, group, queue, queue.hopes)
+    for group in range(groups):
+        away, radius = math.sqrt(max(queue.hopes[group] + square, np.float32(0))), router.radii[group]
+        queue.hopes[group] += radius * (radius - np.float32(2 * router.optimism) * away)
+    return square
+
+
+@subroutine
+def take(router: Router, queue: Queue) -> tuple[int, float]:
+    """The next bucket and its score, or −1 when none is left."""
+    groups = (router.count + GROUP - 1) // GROUP
+    while True:
+        lanes = splat(np.float32(NEVER), GROUP)
+        for i in range(0, groups, GROUP):
+            lanes = minimum(load(queue.hopes, i, GROUP), lanes)
+        best = least(lanes)
+        if not best < np.float32(NEVER):
+            return -1, math.inf
+        group = 0
+        while not equal(load(queue.hopes, group, GROUP), best):
+            group += GROUP
+        group += lowest_bit(equal(load(queue.hopes, group, GROUP), best))
+        at = GROUP * group
+        if queue.opened[group]:
+            bucket = at + lowest_bit(equal(load(queue.scores, at, GROUP), best))
+            queue.scores[bucket] = NEVER
+            queue.hopes[group] = least(load(queue.scores, at, GROUP))
+            return bucket, np.float64(best)
+        if router.key_bits:
+            _key_distances(queue.weights[:5], best, queue.scores[at:])
+        else:
+            _score(router.buckets, group, queue, queue.scores)
+        store(queue.scores, at, minimum(load(queue.scores, at, GROUP), NEVER))
+        queue.opened[group] = 1
+        queue.hopes[group] = least(load(queue.scores, at, GROUP))

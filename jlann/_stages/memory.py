@@ -1,0 +1,63 @@
+"""Arrays for kernels: aligned in memory, or mapped from a scratch file."""
+
+import contextlib
+import math
+import mmap
+import os
+import tempfile
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+_LARGE = 1 << 21  # one huge page
+_scratch_folder: ContextVar[Any] = ContextVar("scratch_folder", default=None)
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line. Large ones ask for huge pages, and go back to the system when freed."""
+    size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
+    if size >= _LARGE // 2 and hasattr(mmap, "MADV_HUGEPAGE"):
+        alignment = _LARGE
+        try:
+            memory = mmap.mmap(-1, round_up(size, _LARGE) + _LARGE, flags=mmap.MAP_PRIVATE)
+        except OSError as error:
+            raise MemoryError(f"cannot allocate {size:,} bytes") from error
+        with contextlib.suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        raw = np.frombuffer(memory, np.uint8)
+    else:
+        alignment, raw = 64, np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % alignment
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    copy = zeros(array.shape, dtype or array.dtype)
+    copy[...] = array
+    return copy
+
+
+def on_disk(rows: int, width: int) -> np.ndarray:
+    """Rows of bytes in a nameless scratch file, which the system pages in and out as it needs."""
+    with tempfile.TemporaryFile(dir=_scratch_folder.get()) as file:
+        if hasattr(os, "posix_fallocate"):  # a full disk is an error now, not a signal later
+            os.posix_fallocate(file.fileno(), 0, rows * width)
+        else:
+            file.truncate(rows * width)
+        return np.frombuffer(mmap.mmap(file.fileno(), rows * width), np.uint8).reshape(rows, width)
+
+
+@contextlib.contextmanager
+def scratch_folder(folder: str | os.PathLike[str]) -> Iterator[None]:
+    """Keep scratch files in this folder, in place of the system's temporary one."""
+    token = _scratch_folder.set(folder)
+    try:
+        yield
+    finally:
+        _scratch_folder.reset(token)

@@ -1,0 +1,92 @@
+"""Stage 3: score 32 codes at a time, by looking their nibbles up in tables made for the query."""
+
+import numpy as np
+
+from jlann._simd import (
+    WIDTH,
+    Bytes,
+    Floats,
+    Vec,
+    convert,
+    fold,
+    inline,
+    join,
+    load,
+    lookup,
+    maximum,
+    most,
+    prefetch,
+    shuffle,
+    splat,
+    store,
+    subroutine,
+    view,
+)
+from jlann._stages.bucket.route import magnitudes
+from jlann._stages.codes import BLOCK, NIBBLES, SCALES
+
+RUN = 4 * WIDTH  # entries have six bits, so four look-ups add up in a byte
+HALF_WIDTH = WIDTH // 2
+
+
+@inline
+def _fill(y: Floats, gain: float, middle: float, tables: Bytes) -> None:
+    """For each four coordinates, the 16 sums middle + gain · (±y₀ ± y₁ ± y₂ ± y₃), rounded."""
+    minus, plus = splat(np.float32(-gain), 2), splat(np.float32(gain), 2)
+    first = shuffle(minus, plus, (0, 2, 0, 2, 0, 2, 0, 2, 0, 2, 0, 2, 0, 2, 0, 2))
+    second = shuffle(minus, plus, (0, 0, 2, 2, 0, 0, 2, 2, 0, 0, 2, 2, 0, 0, 2, 2))
+    third = shuffle(minus, plus, (0, 0, 0, 0, 2, 2, 2, 2, 0, 0, 0, 0, 2, 2, 2, 2))
+    fourth = shuffle(minus, plus, (0, 0, 0, 0, 0, 0, 0, 0, 2, 2, 2, 2, 2, 2, 2, 2))
+    for i in range(0, len(y), 4):
+        sums = first * y[i] + (middle + 0.5) + second * y[i + 1] + third * y[i + 2] + fourth * y[i + 3]
+        store(tables, 4 * i, convert(convert(sums, np.int32), np.uint8))
+
+
+@subroutine
+def sum_tables(y: Floats, tables: Bytes) -> tuple[float, float]:
+    """Tables for ⟨b, y⟩, which is step · (a code's table sum) + origin. Returns (step, origin)."""
+    top = splat(np.float32(1e-30), 8)
+    for i in range(0, len(y), 8):
+        v = magnitudes(load(y, i, 8))
+        v += shuffle(v, v, (1, 0, 3, 2, 5, 4, 7, 6))
+        top = maximum(top, v + shuffle(v, v, (2, 3, 0, 1, 6, 7, 4, 5)))
+    step = most(top) / 31
+    _fill(y, 1 / step, 31, tables)
+    return step, -31 * step * (len(y) // 4)
+
+
+@subroutine
+def hamming_tables(y: Floats, tables: Bytes) -> None:
+    """Tables whose sum for a code is its Hamming distance from the signs of y. Overwrites y with those signs."""
+    for i in range(len(y)):
+        y[i] = 1 if y[i] > 0 else -1
+    _fill(y, -0.5, 2, tables)
+
+
+@inline
+def table_sums(block: Bytes, tables: Bytes, ahead: Bytes) -> Vec:
+    """Sum one table entry per nibble for each of a block's 32 points, while fetching the block `ahead`."""
+    low = low_odd = high = high_odd = splat(np.uint16(0), HALF_WIDTH)
+    for i in range(0, NIBBLES, 64):
+        prefetch(ahead, i)
+    for run in range(0, len(tables), RUN):
+        lows = highs = splat(np.uint8(0), WIDTH)
+        for i in range(0, RUN, 64):
+            prefetch(ahead, NIBBLES + run + i)
+        for i in range(0, RUN, WIDTH):
+            nibbles, table = load(block, NIBBLES + run + i, WIDTH), load(tables, run + i, WIDTH)
+            lows += lookup(table, nibbles & 15)
+            highs += lookup(table, view(view(nibbles, np.uint16) >> 4, np.uint8) & 15)
+        low += view(lows, np.uint16)  # the even byte, plus 256 times the odd one, which is taken off below
+        low_odd += view(lows, np.uint16) >> 8
+        high += view(highs, np.uint16)
+        high_odd += view(highs, np.uint16) >> 8
+    first = join(fold(low - (low_odd << 8), 8), fold(low_odd, 8))
+    return convert(join(first, join(fold(high - (high_odd << 8), 8), fold(high_odd, 8))), np.int32)
+
+
+@inline
+def estimates(block: Bytes, products: Vec) -> Vec:
+    """offset + scale · product, for each of a block's points."""
+    scales = view(convert(load(view(block[SCALES:], np.uint16), 0, BLOCK), np.int32) << 16, np.float32)
+    return products * scales + load(view(block, np.float32), 0, BLOCK)

@@ -1,0 +1,223 @@
+"""The search kernel: the four stages, in turn."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann._simd import (
+    Bytes,
+    Floats,
+    Ints,
+    Longs,
+    Struct,
+    below,
+    gather,
+    inline,
+    kernel,
+    prefetch,
+    subroutine,
+    to_float,
+)
+from jlann._stages.bucket.route import start, take
+from jlann._stages.codes import BLOCK, gap
+from jlann._stages.frame import LONGEST, key_map, to_working
+from jlann._stages.heap import sort_heap
+from jlann._stages.lists import Lists
+from jlann._stages.metric import IP
+from jlann._stages.model import Model
+from jlann._stages.project import project
+from jlann._stages.queries import NO_EXTRAS, Extras, query_at, skipped_row
+from jlann._stages.rerank import Query, distance_of
+from jlann._stages.scan import estimates, hamming_tables, sum_tables, table_sums
+from jlann._stages.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
+from jlann._stages.shortlist import IMPROVED, RERANKED, WAITING, admit, begin, collect, settle
+from jlann._stages.storage import Store
+
+
+class Plan(Struct):
+    """An index's state and how hard to search it."""
+
+    model: Model
+    lists: Lists
+    vectors: Store
+    hidden: Bytes  # a bitmap of the rows that are removed or filtered out
+    k: int
+    probes: int  # the most buckets to visit, once k candidates are in hand
+    reach: float  # stop sooner at a bucket whose score exceeds the first one's by reach · the k-th working key
+    patience: float  # but visit at least this many times the buckets that it took to find the latest good candidate
+    z: float  # a candidate is reranked if its estimate, less z standard errors, beats the k-th best
+    cosines: Floats  # SimHash: by Hamming distance, the largest plausible cosine; then again, a cautious one
+    proven: bool  # whether only exact distances may rule a point out
+
+    @property
+    def room(self) -> Room:
+        space = self.model.space
+        width = max(len(space.frame.mean), *space.projector.gains.shape, space.projector.bits)
+        return Room(width, self.model.router.count, self.k, len(self.vectors))
+
+    def run(self, queries: Any, rows: np.ndarray, distances: np.ndarray, skip: np.ndarray | None = None) -> np.ndarray:
+        """Answer checked queries on this thread, and return the counts of work done. See `search` for the rest."""
+        space, scratch, dense, extras = self.model.space, scratch_with(self.room), queries, NO_EXTRAS
+        if space.sketcher:
+            dense = space.dense(queries)
+            extras = Extras.of(sparse=queries, skip=skip)
+        elif space.projector.construction:
+            extras = Extras.of(projected=space.apply(queries, as_queries=True)[1], skip=skip)
+        elif skip is not None:
+            extras = Extras.of(skip=skip)
+        scratch.work[:] = 0
+        search(self, scratch, dense, extras, rows, distances)
+        return scratch.work.copy()
+
+
+class Probe(NamedTuple):
+    """What is known of a query once it is projected."""
+
+    query: Query
+    gain: float  # see `key_map`
+    shift: float
+    square: float  # of its working vector
+    step: float  # see `sum_tables`
+    origin: float
+
+
+@kernel
+def search(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, rows: Longs, distances: Floats) -> int:
+    """Write each query's k rows and distances, and return how many queries are left unanswered.
+
+    Those have −1 as their last row: they are not finite, or too long for float32, or the scratch is too small.
+    """
+    k, dim, short, unanswered = plan.k, plan.model.space.frame.dim, scratch.shortlist, 0
+    if not _fits(plan, scratch):
+        return len(rows) // k
+    for i in range(len(rows) // k):
+        begin(short, k)
+        admit(short, skipped_row(extras, i) & 0xFFFFFFFF, plan.vectors.rows.count, plan.hidden)
+        _answer(plan, scratch, queries[i * dim : (i + 1) * dim], extras, i)
+        unanswered += short.best[0] < 0
+        sort_heap(short.best_keys[:k], short.best[:k])
+        for j in range(k):
+            rows[i * k + j] = short.best[j]
+            distances[i * k + j] = distance_of(plan.model.space.frame.metric, short.best_keys[j])
+    return unanswered
+
+
+@inline
+def _fits(plan: Plan, scratch: Scratch) -> bool:
+    space, short = plan.model.space, scratch.shortlist
+    return (
+        max(len(space.frame.mean), space.projector.gains.shape[1], space.projector.bits) <= len(scratch.working)
+        and plan.model.router.count <= len(scratch.queue.scores)
+        and plan.k <= len(short.best)
+        and plan.vectors.rows.count <= 8 * len(short.seen)
+    )
+
+
+@inline
+def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int) -> None:
+    model, short = plan.model, scratch.shortlist
+    frame, bits = model.space.frame, model.space.projector.bits
+    w, y = scratch.working[: len(frame.mean)], scratch.projected[:bits]
+
+    # 1. Project.
+    query = query_at(plan.vectors, frame.metric, values, extras, i, scratch.marks, scratch.spare[0])
+    square = to_working(frame, values, True, w)
+    if not (square < LONGEST * LONGEST and query.square < math.inf):
+        return
+    if len(extras.projected):
+        y[:] = extras.projected[i]
+    else:
+        project(model.space.projector, w, y, scratch.spare)
+
+    # 2. Bucket.
+    start(model.router, y, scratch.queue)
+    bucket, nearest = take(model.router, scratch.queue)
+
+    # 3. Scan.
+    step = origin = 0.0
+    if model.router.key_bits:
+        hamming_tables(y, scratch.tables)
+    else:
+        step, origin = sum_tables(y, scratch.tables)
+    gain, shift = key_map(frame, values, query.square)
+    probe = Probe(query, gain, shift, square, step, origin)
+    limit, visited, fruitful = math.inf, 0, 0
+    while bucket >= 0:
+        following, score = take(model.router, scratch.queue)
+        limit = _scan_bucket(plan, scratch, probe, bucket, max(following, 0), limit)
+        bucket, visited = following, visited + 1
+        if short.tallies[IMPROVED]:
+            fruitful = visited
+            short.tallies[IMPROVED] = 0
+        if plan.proven:
+            if visited & (visited - 1) == 0:
+                limit = settle(short, plan.k, plan.vectors, plan.hidden, query, gain, shift)
+        elif limit < math.inf and visited >= plan.patience * fruitful:
+            if visited >= plan.probes or score - nearest > plan.reach * span(frame.metric, limit):
+                break
+
+    # 4. Rerank.
+    settle(short, plan.k, plan.vectors, plan.hidden, query, gain, shift)
+    scratch.work[BUCKETS] += visited
+    scratch.work[VECTORS] += short.tallies[RERANKED]
+
+
+@inline
+def span(metric: int, limit: float) -> float:
+    """The yardstick for a bucket's score, from the k-th working key."""
+    return abs(limit) if metric == IP else max(limit, 0.0)
+
+
+@subroutine
+def _scan_bucket(plan: Plan, scratch: Scratch, probe: Probe, bucket: int, following: int, limit: float) -> float:
+    """Put a bucket's promising points on the shortlist, and return the working key that later ones must beat."""
+    model, lists, short = plan.model, plan.lists, scratch.shortlist
+    block, end, extra = np.int64(lists.starts[bucket]), lists.starts[bucket + 1], lists.tail.first[bucket]
+    if block == end and extra < 0:
+        return limit
+    inner, simhash = model.space.frame.metric == IP, model.router.key_bits > 0
+    tables, then = (
+        scratch.tables[: 4 * model.space.projector.bits],
+        min(lists.starts[following], len(lists.packed.data) - 1),
+    )
+
+    if simhash:
+        to_centre, error = 0.0 if inner else probe.square, 0.0
+    else:
+        for at in range(0, model.centres.shape[1], 32):
+            prefetch(model.centres[following], at)
+        to_centre = gap(scratch.working, model.centres[bucket], inner)
+        rounding = probe.step * probe.step * len(tables) / (16 * 12)  # the variance of a sum of table entries
+        error = math.sqrt(model.noise * model.noise * (probe.square if inner else to_centre) + rounding)
+    length = math.sqrt(probe.square)
+
+    while block < end or extra >= 0:
+        if block < end:
+            data, rows = lists.packed.data[block], lists.packed.rows[block * BLOCK :]
+            block += 1
+            ahead = lists.packed.data[block if block < end else then]
+        else:
+            data, rows = lists.tail.blocks.data[extra], lists.tail.blocks.rows[np.int64(extra) * BLOCK :]
+            extra = lists.tail.next[extra]
+            ahead = lists.tail.blocks.data[max(extra, 0)]
+        sums = table_sums(data, tables, ahead)
+        if simhash:
+            products = gather(plan.cosines, sums) * length
+        else:
+            products = to_float(sums) * probe.step + (probe.origin + plan.z * error)
+        lower = estimates(data, products) + to_centre
+        scratch.work[BLOCKS] += 1
+        if not below(lower, limit):
+            continue
+        if simhash:
+            products = gather(plan.cosines[len(plan.cosines) // 2 :], sums) * length
+        else:
+            products -= (plan.z + 1) * error
+        upper = estimates(data, products) + to_centre
+        collect(short, plan.k, rows, lower, upper, limit, plan.vectors.rows.count, plan.hidden)
+        if short.tallies[WAITING] + BLOCK > len(short.rows):
+            limit = settle(short, plan.k, plan.vectors, plan.hidden, probe.query, probe.gain, probe.shift)
+        elif not plan.proven:
+            limit = min(limit, short.hope_keys[0])
+    return limit

@@ -1,0 +1,126 @@
+"""Between scan and rerank: the candidates whose estimates, less their error, could still be among the k nearest."""
+
+import math
+
+import numpy as np
+
+from jlann._simd import Bytes, Doubles, Floats, Ints, Longs, Struct, Vec, below, inline, lowest_bit, store, subroutine
+from jlann._stages import memory
+from jlann._stages.heap import clear_heap, offer, replace_worst
+from jlann._stages.bitmap import has, insert
+from jlann._stages.codes import BLOCK
+from jlann._stages.frame import working_limit
+from jlann._stages.rerank import Query, exact_key, fetch_row
+from jlann._stages.storage import Store
+
+ADMITTED = 1 << 32  # marks a candidate that has passed `admit`
+ROW = ADMITTED - 1
+AHEAD = 4  # rows being fetched while one is reranked
+WAITING, TOUCHED, IMPROVED, RERANKED = range(4)  # the tallies
+
+
+class Shortlist(Struct):
+    rows: Longs  # of the candidates
+    bounds: Floats  # their lowest plausible working keys
+    lanes: Floats
+    hope_keys: Doubles  # a heap of the k lowest estimates, each raised by its standard error
+    hopes: Ints  # their places among the candidates
+    best_keys: Doubles  # a heap of the k lowest exact keys
+    best: Ints
+    due: Longs
+    seen: Bytes  # a bitmap, since a row may be filed twice
+    touched: Ints  # the rows in it, so that it can be cleared quickly
+    tallies: Longs
+
+    @staticmethod
+    def of(k: int, rows: int) -> "Shortlist":
+        room = 2048 + 16 * min(k, 4096)
+        return Shortlist(
+            *(np.zeros(room, np.int64), np.zeros(room, np.float32), memory.zeros(2 * BLOCK, np.float32)),
+            *(np.zeros(k), np.zeros(k, np.int32), np.zeros(k), np.zeros(k, np.int32), np.zeros(k, np.int64)),
+            *(np.zeros(rows // 8 + 1, np.uint8), np.zeros(room, np.int32), np.zeros(4, np.int64)),
+        )
+
+
+@inline
+def begin(short: Shortlist, k: int) -> None:
+    if short.tallies[TOUCHED] > len(short.touched):
+        short.seen[:] = 0
+    else:
+        for i in range(short.tallies[TOUCHED]):
+            short.seen[short.touched[i] >> 3] = 0
+    short.tallies[:] = 0
+    clear_heap(short.hope_keys[:k], short.hopes[:k])
+    clear_heap(short.best_keys[:k], short.best[:k])
+
+
+@inline
+def admit(short: Shortlist, row: int, count: int, hidden: Bytes) -> bool:
+    """True once for each row that this search may return."""
+    if row >= count or has(short.seen, row) or has(hidden, row):
+        return False
+    insert(short.seen, row)
+    short.touched[min(short.tallies[TOUCHED], len(short.touched) - 1)] = row
+    short.tallies[TOUCHED] += 1
+    return True
+
+
+@inline
+def collect(
+    short: Shortlist, k: int, rows: Ints, lower: Vec, upper: Vec, limit: float, count: int, hidden: Bytes
+) -> None:
+    """Take the points of a block whose lower bounds are below the limit."""
+    hits, waiting = below(lower, limit), short.tallies[WAITING]
+    store(short.lanes, 0, lower)
+    store(short.lanes, BLOCK, upper)
+    while hits:
+        lane = lowest_bit(hits)
+        hits &= hits - 1
+        row, hope = rows[lane] & ROW, short.lanes[BLOCK + lane]
+        if hope < min(limit, short.hope_keys[0]) and admit(short, row, count, hidden):
+            replace_worst(short.hope_keys[:k], short.hopes[:k], hope, waiting)
+            short.tallies[IMPROVED] = 1
+            row |= ADMITTED
+        short.rows[waiting] = row
+        short.bounds[waiting] = short.lanes[lane]
+        waiting += 1
+    short.tallies[WAITING] = waiting
+
+
+@subroutine
+def _rerank(
+    short: Shortlist, k: int, rows: Longs, bounds: Floats, vectors: Store, query: Query, gain: float, shift: float
+) -> float:
+    """Compute the exact keys of the rows whose `bounds`, if given, are still good enough. Returns the new limit."""
+    keys, best = short.best_keys[:k], short.best[:k]
+    limit = working_limit(query.metric, keys[0], gain, shift)
+    for i in range(-AHEAD, len(rows)):
+        if i + AHEAD < len(rows) and (len(bounds) == 0 or bounds[i + AHEAD] < limit):
+            fetch_row(vectors, rows[i + AHEAD])
+        if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
+            offer(keys, best, exact_key(vectors, rows[i], query), rows[i])
+            limit = working_limit(query.metric, keys[0], gain, shift)
+            short.tallies[RERANKED] += 1
+    return limit
+
+
+@subroutine
+def settle(short: Shortlist, k: int, vectors: Store, hidden: Bytes, query: Query, gain: float, shift: float) -> float:
+    """Rerank the candidates and return the new limit. The k likeliest go first, which spares most of the rest."""
+    due = 0
+    for i in range(k):
+        if short.hopes[i] >= 0:
+            short.due[due] = short.rows[short.hopes[i]] & ROW
+            short.bounds[short.hopes[i]] = math.inf
+            due += 1
+    clear_heap(short.hope_keys[:k], short.hopes[:k])
+    limit = _rerank(short, k, short.due[:due], short.bounds[:0], vectors, query, gain, shift)
+    left = 0
+    for i in range(short.tallies[WAITING]):
+        row = short.rows[i]
+        if short.bounds[i] < limit and (row >= ADMITTED or admit(short, row, vectors.rows.count, hidden)):
+            short.rows[left] = row & ROW
+            short.bounds[left] = short.bounds[i]
+            left += 1
+    short.tallies[WAITING] = 0
+    return _rerank(short, k, short.rows[:left], short.bounds, vectors, query, gain, shift)
