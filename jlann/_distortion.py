@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from jlann._simhash import SimHash
 SAMPLED_ROWS = 400  # every pair of them is measured
 SAMPLED_NUMBERS = 2**25  # fewer rows are taken if they are very wide
 MAX_DRAWS = 5  # of each projection: on data with few strong directions, one draw says little
-SECONDS_EACH = 0.05  # spent timing each projection
+SLOW_SECONDS = 0.05  # timing stops at the first batch that takes this long
 MAX_STATE_BYTES = 2**29  # a construction that would need more is left out
 TAIL = 0.01  # the tables show the error that this share of the pairs exceeds
 BITS = 256
@@ -117,7 +118,7 @@ def plot(report: Report, path: str | PathLike[str]) -> None:
     above.legend(*distances.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     above.suptitle(f"{report.dim:,} → {report.reduce_to:,} dimensions, all pairs of {report.rows:,} rows")
     _plot_hamming(below.subplots(), report)
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=90, format=Path(path).suffix[1:] or "png")
 
 
 def distance_bound(reduce_to: int, failure: float) -> float | None:
@@ -207,7 +208,7 @@ def _sample(vectors: Any, rng: np.random.Generator) -> Any:
 
 def _drawing_bytes(name: str, dim: int, reduce_to: int) -> int:
     """Roughly the memory that it takes to draw the constructions that need much."""
-    per_entry = {"orthogonal": 24, "gaussian": 4, "rademacher": 6, "achlioptas": 10}
+    per_entry = {"orthogonal": 24, "gaussian": 4, "rademacher": 6, "achlioptas": 4}
     return 80 * dim * dim.bit_length() if name == "kac" else per_entry.get(name, 0) * dim * reduce_to
 
 
@@ -225,12 +226,16 @@ def _summary(errors: list[np.ndarray]) -> Errors:
 
 
 def _seconds_per_row(projection: projections.Projection, rows: Any) -> float:
-    times: list[float] = []
-    while sum(times) < SECONDS_EACH and len(times) < 10:
-        start = time.perf_counter()
-        projection._apply(rows)
-        times.append(time.perf_counter() - start)
-    return min(times) / rows.shape[0]
+    """The best rate over growing batches, so that a slow construction is not given every row."""
+    best = math.inf
+    for count in (4, 32, *[SAMPLED_ROWS] * 3):
+        batch, start = rows[:count], time.perf_counter()
+        projection._apply(batch)
+        seconds = time.perf_counter() - start
+        best = min(best, seconds / batch.shape[0])
+        if seconds > SLOW_SECONDS:
+            break
+    return best
 
 
 def _plot_errors(axes: Any, names: list[str], errors: list[Errors], bound: float | None) -> None:

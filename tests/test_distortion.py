@@ -65,9 +65,9 @@ def test_the_table_has_every_projection_and_the_bound(report):
     assert lines.keys() >= set(projections.NAMES)
 
 
-def test_the_plot_is_written(report, tmp_path):
-    plot(report, tmp_path / "名前 plot.png")
-    assert (tmp_path / "名前 plot.png").read_bytes().startswith(b"\x89PNG")
+def test_the_plot_is_written_under_the_name_given(report, tmp_path):
+    plot(report, tmp_path / "名前 plot")
+    assert (tmp_path / "名前 plot").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("change", [lambda x: x + 1e4, lambda x: x * 1e30, lambda x: x * 1e-30, scipy.sparse.csr_array])

@@ -23,10 +23,19 @@ class Projection:
     name: ClassVar[str]
 
     def __init__(self, dim: int, reduce_to: int, arrays: Mapping[str, np.ndarray]) -> None:
-        self.dim = dim
-        self.reduce_to = reduce_to
+        self._dim, self._reduce_to = dim, reduce_to
         self._state = dict(arrays)
         self._adopt()
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the rows that go in."""
+        return self._dim
+
+    @property
+    def reduce_to(self) -> int:
+        """The dimension of the rows that come out."""
+        return self._reduce_to
 
     def transform(self, x: Any) -> np.ndarray:
         """Project one row (1-D) or many (2-D, dense or scipy.sparse) to dense float32."""

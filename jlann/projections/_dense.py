@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jlann._simd import FloatRows, Floats, Longs, inline, kernel, load, splat, store
+from jlann._simd import FLOATS, FloatRows, Floats, Longs, inline, kernel, load, splat, store
 from jlann.projections._base import Arrays, Projection, copies, random_signs
 from jlann.projections._rows import entries
 
 PANEL = 32  # outputs that are summed together, in registers
+STRIP = 2 * FLOATS  # the part of a panel whose sums for four rows fit in the registers
 ROWS_PER_BLOCK = 48  # rows that stay in the cache while every panel passes
 
 
@@ -76,23 +77,26 @@ def _multiply(rows: FloatRows, panels: FloatRows, out: FloatRows) -> None:
     for start in range(0, len(rows), ROWS_PER_BLOCK):
         stop = min(start + ROWS_PER_BLOCK, len(rows))
         for panel in range(len(panels)):
-            for row in range(start, stop - 2, 3):
-                _three_rows(rows[row:], panels[panel], out[row:], panel * PANEL)
-            for row in range(stop - (stop - start) % 3, stop):
+            for row in range(start, stop - 3, 4):
+                for lane in range(0, PANEL, STRIP):
+                    _four_rows(rows[row:], panels[panel][lane:], out[row:], panel * PANEL + lane)
+            for row in range(stop - (stop - start) % 4, stop):
                 _one_row(rows[row], panels[panel], out[row], panel * PANEL)
 
 
 @inline
-def _three_rows(rows: FloatRows, panel: Floats, out: FloatRows, at: int) -> None:
-    first = second = third = splat(np.float32(0), PANEL)
+def _four_rows(rows: FloatRows, panel: Floats, out: FloatRows, at: int) -> None:
+    first = second = third = fourth = splat(np.float32(0), STRIP)
     for column in range(rows.shape[1]):
-        weights = load(panel, column * PANEL, PANEL)
+        weights = load(panel, column * PANEL, STRIP)
         first += weights * rows[0, column]
         second += weights * rows[1, column]
         third += weights * rows[2, column]
+        fourth += weights * rows[3, column]
     store(out[0], at, first)
     store(out[1], at, second)
     store(out[2], at, third)
+    store(out[3], at, fourth)
 
 
 @inline

@@ -41,15 +41,15 @@ class Hashed(Projection):
 
     @classmethod
     def _draw(cls, dim: int, reduce_to: int, rng: np.random.Generator) -> Arrays:
-        return {"key": rng.integers(0, 2**64, 1, dtype=np.uint64), "firsts": cls._spans(dim, reduce_to)[0]}
+        return {"key": rng.integers(0, 2**64, 1, dtype=np.uint64), "spans": np.stack(cls._spans(dim, reduce_to))}
 
     def _adopt(self) -> None:
         # The stored spans vouch for reduce_to before anything of that size is made.
         self._key = self._array("key", np.uint64, 1)
-        stored = self._indices("firsts", math.prod(self._sizes(self.dim, self.reduce_to)), below=self.reduce_to)
+        spans = self._array("spans", np.int32, 2, math.prod(self._sizes(self.dim, self.reduce_to)))
         self._firsts, self._widths = self._spans(self.dim, self.reduce_to)
-        if not np.array_equal(stored, self._firsts):
-            raise self._damaged("firsts", f"does not divide {self.reduce_to} dimensions evenly")
+        if not np.array_equal(spans, [self._firsts, self._widths]):
+            raise self._damaged("spans", f"does not divide {self.reduce_to} dimensions evenly")
 
     def _apply(self, rows: Any) -> np.ndarray:
         out = np.zeros((rows.shape[0], self.reduce_to), np.float32)

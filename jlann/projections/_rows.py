@@ -13,7 +13,7 @@ def entries(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(values, columns, starts) as in CSR. Dense rows list no columns: they have them all."""
     if isinstance(rows, np.ndarray):
         return rows.reshape(-1), _NO_COLUMNS, np.arange(0, rows.size + 1, rows.shape[1], dtype=np.int64)
-    return rows.data, rows.indices.astype(np.int64, copy=False), rows.indptr.astype(np.int64, copy=False)
+    return rows.data, np.ascontiguousarray(rows.indices, np.int64), np.ascontiguousarray(rows.indptr, np.int64)
 
 
 @inline

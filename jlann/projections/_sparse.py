@@ -59,14 +59,15 @@ def random_pattern(rng: np.random.Generator, lines: int, length: int, density: f
 
     The gaps between chosen cells are geometric, so the work follows the cells that are chosen.
     """
-    cells = lines * length
-    batches, last = [], -1
+    cells, last = lines * length, -1
+    counts, positions = np.zeros(lines + 1, np.int64), []
     while last < cells:
-        batches.append(last + np.cumsum(rng.geometric(density, min(int(cells * density) + 64, 2**20))))
-        last = int(batches[-1][-1])
-    chosen = np.concatenate(batches)
-    starts = np.searchsorted(chosen, np.arange(lines + 1, dtype=np.int64) * length).astype(np.int64)
-    return starts, (chosen[: starts[-1]] % length).astype(np.int32)
+        chosen = last + np.cumsum(rng.geometric(density, min(int(cells * density) + 64, 2**20)))
+        last = int(chosen[-1])
+        line, position = np.divmod(chosen[chosen < cells], length)
+        counts[1:] += np.bincount(line, minlength=lines)
+        positions.append(position.astype(np.int32))
+    return np.cumsum(counts), np.concatenate(positions)
 
 
 @kernel

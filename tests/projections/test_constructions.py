@@ -10,6 +10,7 @@ import scipy.stats
 
 from jlann.projections import make
 from jlann.projections._bch import code_rows
+from jlann.projections._sparse import random_pattern
 
 
 def drawn(name, dim, reduce_to, **options):
@@ -49,6 +50,13 @@ def test_sign_matrices_have_their_density(name, density):
     assert len(present) / matrix.size == pytest.approx(density, rel=0.04)
     assert np.mean(present > 0) == pytest.approx(0.5, abs=0.025)
     assert np.var((matrix != 0).sum(axis=0)) == pytest.approx(200 * density * (1 - density), rel=0.2)
+
+
+def test_a_pattern_of_many_batches_is_even_to_its_end():
+    starts, positions = random_pattern(np.random.default_rng(0), 1000, 10_000, 1 / 3)
+    assert starts[-1] == len(positions) > 2**21
+    assert np.abs(np.diff(starts) - 10_000 / 3).max() < 5 * np.sqrt(10_000 * 2 / 9)
+    np.testing.assert_array_equal(np.flatnonzero(np.diff(positions) <= 0) + 1, starts[1:-1])
 
 
 @pytest.mark.parametrize(("name", "per_column"), [("sparse-graph", 8), ("sparse-block", 8), ("feature-hashing", 1)])

@@ -141,6 +141,11 @@ def test_bad_options_are_named(error, options):
         make(**{"name": "kac", "dim": 8, "reduce_to": 4} | options)
 
 
+def test_the_dimensions_cannot_be_changed():
+    with pytest.raises(AttributeError):
+        make("srht", 3, reduce_to=1).dim = 5000
+
+
 def test_bad_rows_are_named():
     p = make("srht", 3, reduce_to=1)
     with pytest.raises(ValueError, match=r"\(2, 4\).*3"):
