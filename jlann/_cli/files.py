@@ -15,11 +15,11 @@ def open_index(path: str) -> Any:
     return jlann.load(path)
 
 
-def verify_index(path: str, progress: bool | None) -> None:
+def open_verified(path: str, progress: bool | None) -> Any:
     from jlann._load import verify
 
     with console.waiting(f"checking {path}", progress):
-        verify(path)
+        return verify(path)
 
 
 @contextmanager
@@ -27,10 +27,8 @@ def changing(path: str, progress: bool | None) -> Iterator[Any]:
     """The index at `path`, which is saved unless the block fails. Other commands that write to it wait their turn."""
     from jlann._file import locked
 
-    os.stat(path)  # a missing index is reported as that, not as a failure to lock it
     with locked(path), scratch_beside(path):
-        verify_index(path, progress)  # saving would give damaged bytes a good checksum
-        index = open_index(path)
+        index = open_verified(path, progress)  # saving would give damaged bytes a good checksum
         yield index
         with console.waiting(f"saving {path}", progress):
             index.save(path)

@@ -40,10 +40,17 @@ def absent(source: Source, index: Any, path: str) -> np.ndarray | None:
             row = numbers.index(None)
             raise ValueError(f"{_place(source, row)}: the id {excerpt(ids[row])} is text, but {path} has integer ids")
         ids = np.array(numbers, np.int64)
-    for row, id in enumerate(ids.tolist()):
-        if id in index:
-            raise ValueError(f"{_place(source, row)}: the id {excerpt(id)} is already in {path}; jlann remove frees it")
+    if (taken := _among(ids, index.ids)).any():
+        row = int(taken.argmax())
+        fault = f"the id {excerpt(ids.item(row))} is already in {path}; jlann remove frees it"
+        raise ValueError(f"{_place(source, row)}: {fault}")
     return ids
+
+
+def _among(ids: np.ndarray, others: np.ndarray) -> np.ndarray:
+    if ids.dtype == object:  # for which np.isin takes quadratic time
+        return np.fromiter(map(set(others).__contains__, ids), bool, len(ids))
+    return np.isin(ids, others)
 
 
 def _integer(text: str) -> int | None:

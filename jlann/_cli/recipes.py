@@ -36,8 +36,8 @@ INDEX_OPTIONS = {
         one_of("buckets", ("fitted", "simhash")), "fitted|simhash", "fitted is faster; simhash allows --delta (fitted)"
     ),
     "storage": Option(
-        one_of("storage", ("auto", "float32", "float16", "int8")),
-        "TYPE",
+        one_of("storage", ("auto", "float16", "int8")),
+        "auto|float16|int8",
         "how vectors are kept: float16 and int8 trade precision for size (auto, which loses nothing)",
     ),
     "seed": Option(whole_number(0), "N", "the seed of every random choice (0)"),

@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
 def _build(source: Source, args: Namespace) -> Any:
     if source.counts is not None:
         raise ValueError(f"{sources.name(args.inputs)} holds sets of vectors, which jlann build does not index")
-    options = {"metric": source.metric or "cosine"} | recipes.index_options(args)
+    options: dict[str, Any] = {"metric": source.metric or "cosine"} | recipes.index_options(args)
     if source.metric not in (None, options["metric"]):
         console.note(
             f"{sources.name(args.inputs)} is meant for {source.metric}, but the index uses {options['metric']}"

@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=flag_type(one_of("format", WRITERS)),
         default="table",
         metavar="|".join(WRITERS),
-        help="(table)",
+        help="how to print the results (table)",
     )
     flags.add_search(parser, several=False)
     flags.add_progress(parser)

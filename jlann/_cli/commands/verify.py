@@ -11,5 +11,5 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    files.verify_index(args.index, args.progress)
+    files.open_verified(args.index, args.progress)
     print(console.printable(f"{args.index}: ok"))

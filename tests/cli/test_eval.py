@@ -1,0 +1,80 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import jlann
+
+
+def nearest(train, test, k):
+    return np.argsort(np.linalg.norm(test[:, None].astype(float) - train, axis=2), kind="stable")[:, :k]
+
+
+def write_set(train, test, neighbors):
+    with h5py.File("set.hdf5", "w") as file:
+        file["train"], file["test"], file["neighbors"], file.attrs["distance"] = train, test, neighbors, "euclidean"
+
+
+def recalls(result):
+    return {line.split()[0]: float(line.split()[1]) for line in result.out.splitlines()[2:]}
+
+
+def overlap(found, true):
+    return np.mean([len(set(a) & set(b)) / len(b) for a, b in zip(found, true, strict=True)])
+
+
+def test_recall_matches_brute_force_with_and_without_a_set(cli):
+    train, test = np.split(np.random.default_rng(3).normal(size=(3050, 24)).astype(np.float32), [3000])
+    true = nearest(train, test, 10)
+    write_set(train, test, true)
+    np.save("test.npy", test)
+    cli("build set.hdf5 -o x")
+    expected = overlap(jlann.load("x").search(test, probes=1).ids, true)
+    assert expected < 0.9
+    for queries, origin in (("set.hdf5", "the set"), ("test.npy", "exact search")):
+        result = cli(f"eval x {queries} --probes 1 --recall 1")
+        assert f"true neighbours from {origin}" in result.out
+        assert recalls(result) == {"recall=1": 1, "probes=1": pytest.approx(expected, abs=1e-4)}
+
+
+def test_a_tie_counts(cli, rows):
+    copies = np.tile(rows[:5], (6, 1))
+    found = jlann.Index.build(copies, metric="l2").search(rows[:5], k=3).ids
+    write_set(copies, rows[:5], [sorted(set(range(row, 30, 5)) - set(found[row])) for row in range(5)])
+    cli("build set.hdf5 -o x")
+    result = cli("eval x set.hdf5 -k 3 --recall 1")
+    assert "from the set" in result.out and recalls(result) == {"recall=1": 1}
+
+
+def test_lossy_storage_is_judged_by_the_set(cli):
+    train, test = np.split(np.random.default_rng(4).normal(size=(550, 8)).astype(np.float32), [500])
+    train[:, 0] = test[:, 0] = 200  # so that a step of the eight bits is coarse
+    write_set(train, test, true := nearest(train, test, 10))
+    cli("build set.hdf5 -o x --storage int8")
+    expected = overlap(jlann.load("x").search(test, recall=1.0).ids, true)
+    assert expected < 0.99
+    assert recalls(cli("eval x set.hdf5 --recall 1"))["recall=1"] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "k", "reason"),
+    [
+        ("build set.hdf5 -o x --metric ip", 5, "they are for l2"),
+        ("remove x 0 1 2", 5, "train rows"),
+        ("add x rows.npy", 5, "train rows"),
+        ("verify x", 6, "fewer than k"),
+    ],
+)
+def test_a_sets_neighbours_are_dropped_where_they_no_longer_hold(cli, rows, change, k, reason):
+    write_set(rows[:50], rows[50:], nearest(rows[:50], rows[50:], 5))
+    cli("build set.hdf5 -o x")
+    cli(change)
+    result = cli(f"eval x set.hdf5 -k {k} --recall 1")
+    assert reason in result.err and recalls(result) == {"recall=1": 1}
+
+
+def test_the_default_sweep_and_its_plot(cli, rows):
+    result = cli("eval rows.jlann rows.npy -k 1000 --plot curve.SVG")
+    assert list(recalls(result)) == ["recall=0.8", "recall=0.9", "recall=0.95", "recall=0.99"]
+    assert "measured recall@60" in Path("curve.SVG").read_text("utf-8")

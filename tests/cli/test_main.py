@@ -1,0 +1,116 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jlann
+from jlann._cli.commands import info
+from jlann._cli.parser import COMMANDS
+
+
+def test_version(cli):
+    assert cli("--version").out == f"jlann {jlann.__version__}\n"
+
+
+def test_help_imports_nothing_slow(cli):
+    out, imports = cli.start("--help", python=("-X", "importtime", "-m", "jlann")).communicate()
+    assert all(name in out for name in COMMANDS)
+    assert "jlann._cli.parser" in imports
+    assert not [slow for slow in ("numba", "llvmlite", "h5py", "matplotlib", "scipy") if slow in imports]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_manual_names_every_flag(cli, command):
+    manual = (Path(__file__).parents[2] / "docs/cli.md").read_text("utf-8")
+    flags = {word.strip("[],") for word in cli(f"{command} --help").out.split() if word.startswith("[--")}
+    assert f"jlann {command}" in manual
+    assert [flag for flag in flags if flag not in manual] == []
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("", "COMMAND"),
+        ("bulid", "invalid choice"),
+        ("build rows.npy", "--output"),
+        ("build rows.npy -o x --metrc l2", "--metrc"),
+        ("build rows.npy -o x --metric manhattan", "unknown metric 'manhattan': choose from cosine"),
+        ("build rows.npy -o x --projection fast", "srht"),
+        ("build rows.npy -o x --reduce-to 0", "'0' is not a whole number of at least 1"),
+        ("build missing.npy -o x", "missing.npy"),
+        ("build rows.npy -o nowhere/x", "there is no folder"),
+        ("build rows.npy -o .", "not a folder"),
+        ("build rows.npy -o ./rows.npy", "is an input"),
+        ("query rows.jlann", "QUERIES"),
+        ("query rows.jlann rows.npy --id 3", "either"),
+        ("query rows.jlann rows.npy -k 0", "at least 1"),
+        ("query rows.jlann rows.npy --recall 95", "at most 1"),
+        ("query rows.jlann rows.npy --recall nan", "at most 1"),
+        ("query rows.jlann rows.npy --recall 0.9 --probes 3", "not allowed with"),
+        ("query rows.jlann rows.npy --delta 0.01 --format csv", "simhash"),
+        ("query rows.npy rows.jlann", "rows.npy is not a jlann index"),
+        ("eval rows.jlann rows.npy --plot out.txt", ".png"),
+        ("add missing.jlann rows.npy", "missing.jlann: No such file"),
+        ("remove missing.jlann 3", "missing.jlann: No such file"),
+    ],
+)
+def test_a_mistake_is_one_line_and_changes_no_file(cli, rows, line, cause):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert cause in cli.refuses(line)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_messages_have_no_control_sequences(cli):
+    assert r"a\x1b[2J\nb: No such file" in cli.refuses("info", "a\x1b[2J\nb")
+    assert r"\x1b[2J" in cli.refuses("info x", "\x1b[2J")
+
+
+def test_running_out_of_memory(cli, monkeypatch):
+    monkeypatch.setattr(info, "run", lambda args: np.empty(1 << 60, np.uint8))
+    assert "out of memory" in cli.refuses("info x")
+
+
+def test_a_missing_extra_gives_the_install_command(cli, rows, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert "pip install matplotlib" in cli.refuses("eval rows.jlann rows.npy --plot out.png")
+
+
+def test_a_closed_pipe_ends_quietly(cli, rows):
+    np.save("many.npy", np.tile(rows, (50, 1)))
+    cli("query rows.jlann many.npy -k 60 --format jsonl")  # so that the process has nothing to compile
+    with cli.start("query rows.jlann many.npy -k 60") as process:
+        assert process.stdout.readline().startswith("query")
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == ("", 141)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_full_disk_under_the_output(cli, rows):
+    with open("/dev/full", "w") as full, cli.start("info rows.jlann", stdout=full) as process:
+        assert (process.stderr.read(), process.wait()) == ("jlann: error: No space left on device\n", 1)
+
+
+def test_ctrl_c(cli):
+    def heed_ctrl_c():  # a background job inherits the opposite
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with cli.start("build - -o x --progress", stdin=subprocess.PIPE, preexec_fn=heed_ctrl_c) as process:
+        shown = ""
+        while "reading standard input" not in shown:
+            shown += process.stderr.read(1) or pytest.fail(shown)
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+        rest = process.stderr.read()
+    assert rest.endswith("jlann: interrupted\n") and "Traceback" not in rest
+    assert os.listdir() == []
+
+
+def test_only_the_first_run_says_that_it_compiles(cli, rows):
+    env = {"JLANN_CACHE_DIR": os.path.abspath("kernels")}
+    first, second = (cli.start("query rows.jlann --id 0", env=env).communicate() for _ in range(2))
+    assert first[0] == second[0] != ""
+    assert (first[1].count("compiling"), second[1]) == (1, "")

@@ -1,0 +1,77 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jlann
+
+
+def held(path="named.jlann"):
+    index = jlann.load(path)
+    return dict(zip(index.ids.tolist(), index.get(index.ids).tolist(), strict=True))
+
+
+def test_rows_without_ids_count_on(cli, rows):
+    assert "removed 2 vectors; it now has 58" in cli("remove rows.jlann 59 3 3").err
+    assert "added 60 vectors as ids 60 to 119; it now has 118" in cli("add rows.jlann rows.npy").err
+    assert held("rows.jlann") == {id: rows[id % 60].tolist() for id in range(120) if id not in (3, 59)}
+
+
+def test_digits_are_text_to_an_index_with_text_ids(cli, named):
+    named(["007", "-x", "cat"])
+    Path("new.csv").write_text("id,x,y\n7,0.5,1.5\n8,2.5,3.5\n")
+    cli("add named.jlann new.csv")
+    cli("remove named.jlann 007 8 -- -x")
+    assert held() == {"cat": [2, 0], "7": [0.5, 1.5]}
+
+
+def test_an_empty_index_takes_either_type_of_id(cli):
+    for id in ("cat", 7):
+        jlann.Index(2).save("named.jlann")
+        Path("new.csv").write_text(f"id,x,y\n{id},0.5,1.5\n")
+        cli("add named.jlann new.csv")
+        assert held() == {id: [0.5, 1.5]}
+
+
+@pytest.mark.parametrize(
+    ("ids", "text", "cause"),
+    [
+        ([1, 2], "id,x,y\n5,0.5,1.5\n007,0.5,1.5\n", "new.csv, line 3: the id '007' is text"),
+        ([1, 2], "id,x,y\n5,0.5,1.5\n2,0.5,1.5\n", "new.csv, line 3: the id 2 is already in named.jlann"),
+        (["a", "2"], "id,x,y\n5,0.5,1.5\n2,0.5,1.5\n", "new.csv, line 3: the id '2' is already in named.jlann"),
+        (["a", "b"], "x,y\n0.5,1.5\n", "--id-column"),
+        (["a", "b"], "id,x,y,z\nc,0.5,1.5,2.5\n", "new.csv has vectors of 3 numbers, but named.jlann has 2"),
+    ],
+)
+def test_a_refused_add_changes_nothing(cli, named, ids, text, cause):
+    named(ids)
+    Path("new.csv").write_text(text)
+    assert cause in cli.refuses("add named.jlann new.csv")
+    assert list(held()) == ids
+
+
+def test_an_unknown_id_removes_nothing(cli, named):
+    named([1, 2])
+    assert "named.jlann has no id '3'" in cli.refuses("remove named.jlann 1 3")
+    assert list(held()) == [1, 2]
+
+
+def test_commands_at_once_lose_nothing(cli):
+    vectors = np.random.default_rng(5).normal(size=(2000, 16)).astype(np.float32)
+    jlann.Index.build(vectors).save("x")
+    for part in (1, 2, 3):
+        np.savez(f"{part}.npz", vectors=vectors + part, ids=np.arange(2000) + 2000 * part)
+    processes = [cli.start(line) for line in ("add x 1.npz", "add x 2.npz", "remove x 0", "add x 3.npz")]
+    messages = [process.communicate() for process in processes]
+    assert [process.returncode for process in processes] == [0] * 4, messages
+    assert sorted(jlann.load("x").ids) == list(range(1, 8000))
+
+
+def test_damage_is_found_and_never_saved_as_good(cli, rows):
+    assert cli("verify rows.jlann").out == "rows.jlann: ok\n"
+    data = bytearray(Path("rows.jlann").read_bytes())
+    data[data.index(rows[30].tobytes())] ^= 1
+    Path("rows.jlann").write_bytes(data)
+    for line in ("verify rows.jlann", "add rows.jlann rows.npy", "remove rows.jlann 0"):
+        assert "rows.jlann is damaged" in cli.refuses(line)
+    assert Path("rows.jlann").read_bytes() == data
