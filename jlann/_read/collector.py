@@ -27,7 +27,7 @@ class Collector:
     ) -> None:
         """`name_rows` adds the row to each place that is named, for files that may have many rows on a line."""
         self._name_rows = name_rows
-        self._name, self._notation, self._dim = file.name, notation or Notation(), dim
+        self._name, self.notation, self._dim = file.name, notation or Notation(), dim
         self._file_size, self._seen = file.size or 0, 0
         self._vectors = np.empty((0, 0), np.float32)
         self._lines = array("q")
@@ -41,7 +41,7 @@ class Collector:
 
     def add(self, line: int, id: int | str | None, row: str | Sequence[Any]) -> None:
         if self._dim is None:
-            self._dim = row.count(self._notation.separator) + 1 if isinstance(row, str) else len(row)
+            self._dim = row.count(self.notation.separator) + 1 if isinstance(row, str) else len(row)
         if len(row) == 0:
             self.refuse(line, "the vector is empty")
         self._lines.append(line)
@@ -51,6 +51,17 @@ class Collector:
         self._batch_size += max(len(row) if isinstance(row, str) else 16 * len(row), self._dim)
         if self._batch_size >= BATCH:
             self._parse_batch()
+
+    def add_parsed(self, first_line: int, ids: list[str], vectors: np.ndarray) -> None:
+        """Add rows from successive lines."""
+        self._parse_batch()
+        self._lines.extend(range(first_line, first_line + len(vectors)))
+        self._ids += ids
+        self._last_rows(*vectors.shape)[:] = vectors
+
+    @property
+    def worth_compiling(self) -> bool:
+        return max(self._file_size, self._seen) >= COMPILE_FROM and self.notation.separator != self.notation.decimal
 
     def refuse(self, line: int, problem: object) -> NoReturn:
         """Report a bad row, unless an earlier one that is still waiting proves bad too."""
@@ -74,13 +85,10 @@ class Collector:
             return
         batch, start = self._batch, len(self) - len(self._batch)
         self._batch, self._batch_size, self._seen = [], 0, self._seen + self._batch_size
-        if len(self) > len(self._vectors):
-            # Growing in place lets the allocator move pages, where a concatenation would need twice the memory.
-            self._vectors.resize((len(self) + len(self) // 32, self._dim), refcheck=False)
-        out = self._vectors[start : len(self)]
+        out = self._last_rows(len(batch), self._dim)
         for row in self._parse_fast(batch, out):
             try:
-                values = parse_row(batch[row], self._notation)
+                values = parse_row(batch[row], self.notation)
                 if len(values) != self._dim:
                     others = "earlier" if start + row else "the other"
                     raise ValueError(f"{len(values)} numbers, but {others} rows have {self._dim}")
@@ -88,14 +96,20 @@ class Collector:
                 raise ValueError(f"{self._locate(start + row)}: {error}") from None
             out[row] = values
 
+    def _last_rows(self, count: int, dim: int) -> np.ndarray:
+        """Room for the vectors of the lines that were added last."""
+        if len(self) > len(self._vectors):
+            # Growing in place lets the allocator move pages, where a concatenation would need twice the memory.
+            self._vectors.resize((len(self) + len(self) // 32, dim), refcheck=False)
+        return self._vectors[len(self) - count : len(self)]
+
     def _parse_fast(self, batch: list[Any], out: np.ndarray) -> Sequence[int]:
         """Parse what the compiled parser can, and return the rows that are left."""
-        plain = self._notation.separator != self._notation.decimal and any(isinstance(row, str) for row in batch)
-        if not plain or max(self._file_size, self._seen) < COMPILE_FROM:
+        if not self.worth_compiling or not any(isinstance(row, str) for row in batch):
             return range(len(batch))
         from jlann._read.fast_numbers import parse_rows
 
-        return parse_rows([row if isinstance(row, str) else "" for row in batch], self._notation, out)
+        return parse_rows([row if isinstance(row, str) else "" for row in batch], self.notation, out)
 
 
 def _place(name: str, line: int, row: int, name_row: bool) -> str:

@@ -19,7 +19,7 @@ MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "?"}
 VECTOR_NAME = re.compile(r"(.*_)?(embeddings?|vectors?|emb|vec|values|features)")
 ID_NAME = re.compile(r"_?ids?")
 KEY_NAME = re.compile(r"(.+_ids?|(doc|item|user|row|uu|gu|u|p|q)id|pk|key|word|token|name)s?")
-INDEX_NAME = re.compile(r"|index|idx|row|unnamed:_\d+|__index_level_\d+__|level_0")
+INDEX_NAME = re.compile(r"|index|idx|row|unnamed:_[\d.]+|__index_level_\d+__|level_0")
 _LABEL_NAME = re.compile(r"(.*_)?(labels?|class|target|category|cluster|group|split|fold|timestamp)")
 _NUMBERED_NAME = re.compile(r"(.*?)(\d{1,9})\W?", re.DOTALL)
 _WHOLE = re.compile(r"[-+]?[0-9]{1,30}")
@@ -199,12 +199,12 @@ def _dimensions(free: list[Column], options: ReadOptions) -> list[Column]:
     if numbers and numbers[0].name is None:
         # With no names to go by, a column amid the numbers is a dimension, and its bad cells will be reported.
         return [c for c in free if numbers[0].position <= c.position <= numbers[-1].position and any(c.sample)]
-    free = [c for c in free if not any(name.fullmatch(c.plain) for name in (ID_NAME, KEY_NAME, INDEX_NAME))]
+    free = [c for c in free if not ID_NAME.fullmatch(c.plain) and not INDEX_NAME.fullmatch(c.plain)]
     series = set(_series(free))
     numbers = [column for column in free if column.kind == "number" or column in series]
     if _keeps_all(options):
         return numbers
-    numbers = [column for column in numbers if not _LABEL_NAME.fullmatch(column.plain)]
+    numbers = [c for c in numbers if not _LABEL_NAME.fullmatch(c.plain) and not KEY_NAME.fullmatch(c.plain)]
     return [column for column in numbers if column in series] if 2 * len(series) > len(numbers) else numbers
 
 

@@ -92,8 +92,9 @@ def find_separator(sample: list[Line]) -> str:
     """The separator under which most of the text reads as numbers or lists of them."""
     scores = {separator: _score(sample, separator) for separator in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
-    last = next((line for _, line in reversed(sample) if line.strip()), "")
-    only_spaces = not any(mark in last for mark in '\t;|,"[]')
+    filled = [line for _, line in sample if line.strip()]
+    unmarked = sum(not re.search(r"[\t;|,]", line) for line in filled)
+    only_spaces = 2 * unmarked > len(filled) and not any("[" in line for line in filled)
     return " " if (only_spaces or not scores[best]) and _score(sample, " ") else best
 
 

@@ -7,9 +7,9 @@ bytes kept as surrogates. Only names and ids then need `mend`.
 import codecs
 import io
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
 from typing import TextIO, TypeVar
 
 from jlann._read.streams import Input
@@ -75,15 +75,44 @@ def open_text(file: Input, given: str | None) -> Iterator[TextIO]:
         raise ValueError(f"{file.name} is not valid {encoding}: name its encoding with --encoding") from None
 
 
-def lines_of(stream: TextIO, name: str) -> Iterator[Line]:
-    """Each line with its number and without its end."""
-    for number in count(1):
-        line = stream.readline(LONGEST_ROW)
-        if not line:
-            return
+class Lines(Iterator[Line]):
+    """Each line of a text with its number and without its end. A reader may also take many at once."""
+
+    def __init__(self, stream: TextIO, name: str) -> None:
+        self._stream, self._name = stream, name
+        self._count = 0
+        self._waiting: deque[Line] = deque()
+
+    def __next__(self) -> Line:
+        if self._waiting:
+            return self._waiting.popleft()
+        if not (line := self._rest_of_line("")):
+            raise StopIteration
+        self._count += 1
+        return self._count, line.removesuffix("\n").removeprefix("\ufeff")
+
+    def put_back(self, lines: list[Line]) -> None:
+        self._waiting.extendleft(reversed(lines))
+
+    def offer_blocks(self, take: Callable[[int, str], tuple[int, int]], size: int) -> None:
+        """Call ``take(first_line, text)`` with about `size` characters of whole lines, for as long as it takes all.
+
+        It returns how many lines and characters it took. The others come next, one by one.
+        """
+        while not self._waiting and (text := self._stream.read(size)):
+            text += self._rest_of_line(text)
+            text += "" if text.endswith("\n") else "\n"
+            lines, characters = take(self._count + 1, text)
+            rest = [line.removeprefix("\ufeff") for line in text[characters:].split("\n")[:-1]]
+            self._waiting.extend(enumerate(rest, self._count + lines + 1))
+            self._count += lines + len(rest)
+
+    def _rest_of_line(self, before: str) -> str:
+        line = self._stream.readline(LONGEST_ROW)
         if len(line) == LONGEST_ROW:
-            raise ValueError(f"{name}, line {number}: no line end in {LONGEST_ROW:,} characters")
-        yield number, line.removesuffix("\n").removeprefix("\ufeff")
+            number = self._count + 1 + before.count("\n")
+            raise ValueError(f"{self._name}, line {number}: no line end in {LONGEST_ROW:,} characters")
+        return line
 
 
 def take_sample(rows: Iterator[T], size: Callable[[T], int], most: int = 200) -> list[T]:
@@ -92,6 +121,6 @@ def take_sample(rows: Iterator[T], size: Callable[[T], int], most: int = 200) ->
     for row in rows:
         sample.append(row)
         total += size(row)
-        if len(sample) == most or total > (1 << 17 if len(sample) >= 24 else 1 << 22):
+        if len(sample) == most or total > (1 << 15 if len(sample) >= 12 else 1 << 22):
             break
     return sample

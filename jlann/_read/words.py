@@ -16,7 +16,7 @@ from jlann._read.numbers import Notation, decimal_mark, is_number
 from jlann._read.options import ReadOptions
 from jlann._read.source import Source, by_row, excerpt
 from jlann._read.streams import HEAD_BYTES, Input
-from jlann._read.text import LONGEST_ROW, Line, encoding_of, lines_of, open_text, take_sample
+from jlann._read.text import LONGEST_ROW, Line, Lines, encoding_of, open_text, take_sample
 
 SIZES = re.compile(r"\s*([0-9]{1,20})[ \t]+([0-9]{1,20})\s*")
 _GAP = re.compile(r"([ \t]+)")
@@ -34,7 +34,7 @@ def trailing_numbers(line: str) -> int:
 
 def read_words(file: Input, options: ReadOptions) -> Source:
     with open_text(file, options.encoding) as stream:
-        lines = (line for line in lines_of(stream, file.name) if line[1].lstrip(" \t\xa0\x1a"))
+        lines = (line for line in Lines(stream, file.name) if line[1].lstrip(" \t\xa0\x1a"))
         sample = take_sample(lines, lambda line: len(line[1]), most=50)
         start, count, dim = _layout(sample, file, options)
         decimal = options.decimal or decimal_mark(

@@ -112,7 +112,7 @@ def test_memory_is_the_vectors_plus_a_chunk(write, monkeypatch, name):
     numbers = ["0.12345678901234567"] * 100
     row = {"v.csv": ",".join(numbers), "v.txt": " ".join(["a", *numbers]), "v.jsonl": f"[{','.join(numbers)}]"}[name]
     peaks = []
-    for rows in (300, 1300):
+    for rows in (600, 1600):
         path = write(name, f"{row}\n" * rows)
         tracemalloc.start()
         read_vectors(path, id_column="none", skip_columns="none")

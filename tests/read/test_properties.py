@@ -15,7 +15,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
 from safetensors.numpy import save
 
-from jlann._read import collector, open_vectors
+from jlann._read import collector, csv_body, open_vectors
 from jlann._read.csv_records import cells_of, records_of
 from jlann._read.fast_numbers import parse_rows
 from jlann._read.numbers import Notation, parse_row
@@ -90,6 +90,32 @@ def test_a_large_file_reports_the_first_bad_line(write, read, monkeypatch):
         read(write("v.txt", "\n".join(rows)))
 
 
+@pytest.mark.parametrize("layout", ["{id},{x},{y},{text}", "{x},{y},{text},{id}", "{x},{y}"])
+def test_whole_blocks_give_what_single_lines_give(write, read, monkeypatch, layout):
+    monkeypatch.setattr(csv_body, "BATCH", 200)
+    rng = random.Random(0)
+    lines = [layout.format(id="id", x="x", y="y", text="text")]
+    for row in range(260):
+        id = rng.choice(["é{}", " {} ", '"a,""{}"', '"\n{}"', '5" {}']).format(row) if row % 9 == 0 else f"w{row}"
+        lines.append(layout.format(id=id, x=row / 8, y=-row / 7, text=rng.choice(["", "名", '"a,b"'])))
+    head, tail = ("\n".join(part).encode() for part in (lines[:210], lines[210:]))
+
+    def outcome(path, compile_from):
+        monkeypatch.setattr(collector, "COMPILE_FROM", compile_from)
+        try:
+            source = open_vectors(path)
+        except ValueError as error:
+            return str(error)
+        return source.vectors.tobytes(), str(source.ids), source.locate(len(source.vectors) - 1)
+
+    outcomes = []
+    for round in range(30):
+        path = write("v.csv", head + b"\n" + (mutated(tail, rng) if round else tail))
+        outcomes.append(outcome(path, 0))
+        assert outcomes[-1] == outcome(path, 1 << 40)
+    assert outcomes[0][0] == np.float32([[row / 8, -row / 7] for row in range(260)]).tobytes()
+
+
 def saved(save, *arrays, **named):
     save(stream := io.BytesIO(), *arrays, **named)
     return stream.getvalue()
@@ -103,7 +129,9 @@ SEEDS = {
     "words.txt": b"3 2\nthe 0.5 1.5\n. . . 2.5 3.5 \n7 1 2\n",
     "words.bin": b"3 2\n" + b"".join(b"w%d " % row + X[row].tobytes() for row in range(3)),
     "v.jsonl": b'{"id": 1, "v": [0.5, 1.5]}\n{"id": "b", "v": "[2.5, 3]"}\n',
-    "v.json": b'{"columns": ["id", "v"], "ids": {"0": 1, "1": 2}, "data": [[1, [0.5]], [2, [1.5]]], "k": {"0": [1, {}], "1": 2}}',
+    "split.json": b'{"columns": ["id", "v"], "index": [0, 1], "data": [[1, [0.5]], [2, [1.5]]], "m": [{"a": "b"}]}',
+    "columns.json": b'{"id": {"0": 1, "1": "b"}, "v": {"0": [0.5, 1], "1": [1.5, 2]}}',
+    "map.json": b'{"cat": [0.5, 1], "dog": [1.5, 2]}',
     "v.fvecs": b"".join(struct.pack("<i", 2) + row.tobytes() for row in X),
     "v.fbin": struct.pack("<II", 3, 2) + X.tobytes(),
     "v.safetensors": save({"v": X, "ids": np.arange(3)}),
