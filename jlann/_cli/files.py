@@ -28,7 +28,7 @@ def changing(path: str, progress: bool | None) -> Iterator[Any]:
     from jlann._file import locked
 
     with locked(path), scratch_beside(path):
-        index = open_verified(path, progress)  # saving would give damaged bytes a good checksum
+        index = open_verified(path, progress)
         yield index
         with console.waiting(f"saving {path}", progress):
             index.save(path)

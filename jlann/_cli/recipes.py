@@ -3,6 +3,7 @@
 import re
 import tomllib
 from argparse import SUPPRESS, ArgumentParser, Namespace
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
@@ -12,6 +13,8 @@ from jlann._cli.values import Reader, flag_type, one_of, whole_number
 from jlann._read import ReadOptions, decode_text
 
 MAX_RECIPE_BYTES = 1 << 16
+# Quotes and spaces as word processors and web pages change them.
+_TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f", '"""\'\'  ')
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,9 @@ def _read_toml(path: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not a recipe: it has more than {MAX_RECIPE_BYTES:,} bytes")
     text = decode_text(data, path)
     try:
-        return tomllib.loads(text)
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        return tomllib.loads(text.translate(_TYPOGRAPHY))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f'{path} is not valid TOML, which has lines such as metric = "l2": {error}') from None
     except RecursionError:

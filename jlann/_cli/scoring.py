@@ -10,6 +10,7 @@ import numpy as np
 from jlann import _extras
 from jlann._cli import console
 from jlann._cli.queries import Queries
+from jlann._inputs import is_sparse
 
 Effort = dict[str, float]
 """One keyword of `search` that says how hard to look, such as ``{"recall": 0.9}``."""
@@ -91,7 +92,7 @@ class Trial:
         count = min(next(self.queries.spans())[1], TIMED_QUERIES)
         batch, latencies, end = self.queries.batch(0, count), [], time.perf_counter() + TIMED_SECONDS
         for row in range(count):
-            query = batch[row]
+            query = batch[row : row + 1] if is_sparse(batch) else batch[row]
             began = time.perf_counter()
             self.index.search(query, k=self.k, threads=1, **effort)
             latencies.append(time.perf_counter() - began)

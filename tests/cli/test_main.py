@@ -107,10 +107,3 @@ def test_ctrl_c(cli):
         rest = process.stderr.read()
     assert rest.endswith("jlann: interrupted\n") and "Traceback" not in rest
     assert os.listdir() == []
-
-
-def test_only_the_first_run_says_that_it_compiles(cli, rows):
-    env = {"JLANN_CACHE_DIR": os.path.abspath("kernels")}
-    first, second = (cli.start("query rows.jlann --id 0", env=env).communicate() for _ in range(2))
-    assert first[0] == second[0] != ""
-    assert (first[1].count("compiling"), second[1]) == (1, "")

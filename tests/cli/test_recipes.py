@@ -15,6 +15,7 @@ SHIPPED = sorted((Path(__file__).parents[2] / "index_builds").glob("*.toml"))
     [
         *(RECIPE.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         *(RECIPE.replace("\n", end).encode() for end in ("\r\n", "\r")),
+        RECIPE.replace('"l2"', "“l2”").replace(" = ", "\u00a0=\u00a0").encode("cp1252"),
         b'Metric = " Euclidean "\nBUCKETS = "SimHash"\nreduce-to = "4"\n\nseed = 7.0',
     ],
 )

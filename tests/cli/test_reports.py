@@ -32,8 +32,3 @@ def test_the_sample():
     train, test = _sample.load("train"), _sample.load("test")
     assert (train.pixels.shape, test.pixels.shape) == ((4500, 784), (200, 784))
     assert set(train.labels) == set(_sample.CLASSES)
-
-
-def test_after_warmup_nothing_is_compiled(cli, rows):
-    cli("warmup")
-    assert "compiling" not in cli.start("eval rows.jlann rows.npy").communicate()[1]

@@ -1,7 +1,9 @@
 """Compile the kernels now, so that no later run waits for them."""
 
+import os
 import time
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 
 from jlann._cli import console, flags
 
@@ -14,9 +16,11 @@ def run(args: Namespace) -> None:
     from jlann._simd.cache import folder
     from jlann._warmup import warm_up
 
+    with suppress(OSError):
+        folder().mkdir(parents=True, exist_ok=True)
+    if not os.access(folder(), os.W_OK | os.X_OK):
+        raise OSError(f"kernels cannot be kept in {folder()}: set JLANN_CACHE_DIR to a folder that can be written")
     began = time.perf_counter()
     with console.waiting("compiling", args.progress):
         warm_up()
-    if not any(folder().glob("*.o")):
-        raise OSError(f"the kernels cannot be kept in {folder()}: set JLANN_CACHE_DIR to a folder that can be written")
     console.say(f"kernels are ready in {folder()} ({time.perf_counter() - began:.1f} s)")
