@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jlann._index.effort import NO_STOP
+from jlann._index.effort import Prices
 from jlann._simd import DoubleRows, FloatRows, IntRows, kernel
-from jlann._stages.bucket.route import Queue, Router, start, take
+from jlann._stages.bucket.route import Queue, Router, queue_for, start, take
 from jlann._stages.frame import key_map
 from jlann._stages.metric import L2
 from jlann._stages.model import Model
@@ -15,7 +15,7 @@ from jlann._stages.rerank import dot64
 from jlann._stages.search import span
 from jlann._threads import map_chunks
 
-_HEADROOMS = (1.0, 1.5, 2.5, 4.0, 8.0)  # how many times more buckets a hard query may take, if easy ones stop early
+_HASTES = (0, 0.5, 1, 1.5, 2.2, 3.2)  # at 1, a usual query's 32nd bucket weighs as much by its score as by its rank
 
 
 class Walks:
@@ -31,7 +31,7 @@ class Walks:
         threads: int | None,
     ) -> None:
         """`distances` are of each query's true neighbours, and `homes` their buckets: queries × neighbours × copies.
-        `sizes` has a row of bucket sizes for each way of filing the points that is to be costed."""
+        `sizes` has a row of the buckets' blocks for each number of copies."""
         count, buckets = len(distances), model.router.count
         self.marks = np.unique(np.geomspace(1, buckets, 48).round().astype(np.int32))  # numbers of buckets visited
         self.ranks, self.excesses = np.empty(homes.shape, np.int32), np.empty(homes.shape, np.float32)
@@ -46,7 +46,7 @@ class Walks:
             projected = model.space.projector.apply(model.space.frame.apply(dense, as_queries=True))
             order, excess = np.zeros((last - first, buckets), np.int32), np.zeros((last - first, buckets), np.float32)
             ranks = np.full_like(order, buckets - 1)
-            _walk(model.router, projected, Queue.of(buckets, model.router.dims), order, ranks, excess)
+            _walk(model.router, projected, queue_for(model.router), order, ranks, excess)
             _to_spans(model, dense, self.spans[first:last])
             rows = np.arange(last - first)[:, None, None]
             self.ranks[first:last] = ranks[rows, homes[first:last]]
@@ -57,29 +57,29 @@ class Walks:
 
         map_chunks(walk, count, 32, threads)
 
-    def cheapest(
-        self, k: int, shares: list[float], copies: int, costs: tuple[int, float, float]
-    ) -> list[tuple[float, float, float]]:
-        """For each share of the k nearest to be met: probes, reach and the cost. Counts the first `copies` homes.
-        `costs` are the row of `sizes` to use, and the prices of a bucket and of a unit of size."""
-        way, bucket_price, size_price = costs
-        spans = np.maximum(self.spans[:, k - 1, None], 1e-30)
-        ranks = self.ranks[:, :k, :copies].min(axis=2).ravel()
-        reaches = (self.excesses[:, :k, :copies].min(axis=2) / spans).ravel()
-        order = np.argsort(reaches)
-        ranks, reaches, by_rank = ranks[order], reaches[order], np.sort(ranks)
-        step_costs = size_price * self.mark_sizes[:, way] + bucket_price * np.diff(self.marks, prepend=0)
-        step_reaches = self.mark_excesses / spans
+    def haste(self, copies: int, prices: Prices) -> float:
+        """The haste at which the usual recalls of ten neighbours cost least."""
+        mark = min(int(self.marks.searchsorted(32)), len(self.marks) - 1)
+        unit = math.log(32) / max(float(np.median(self.mark_excesses[:, mark] / self.spans[:, 9])), 1e-9)
+        return min((step * unit for step in _HASTES), key=lambda haste: self.typical_cost(copies, haste, prices))
 
-        def setting(share: float, headroom: float) -> tuple[float, float, float]:
-            wanted = min(math.ceil(share * len(ranks)), len(ranks)) - 1
-            probes = min((by_rank[wanted] + 1) * headroom, self.marks[-1])
-            reach = NO_STOP if headroom == 1 else min(max(reaches[ranks < probes][wanted], 1e-6), NO_STOP)
-            spent = (step_costs * (step_reaches <= reach)).mean(axis=0).cumsum()
-            return float(probes), float(reach), float(np.interp(probes, self.marks, spent))
+    def typical_cost(self, copies: int, haste: float, prices: Prices) -> float:
+        """The geometric mean cost of the usual recalls, without the rerank."""
+        costs = self.costs(10, self.probes(10, [0.92, 0.96, 0.992], copies, haste), copies, haste, prices)
+        return float(np.exp(np.log(costs).mean()))
 
-        paths = [[setting(share, headroom) for share in shares] for headroom in _HEADROOMS]
-        return min(paths, key=lambda path: sum(math.log(cost + 1) for _, _, cost in path))
+    def probes(self, k: int, shares: list[float], copies: int, haste: float) -> list[float]:
+        """For each share of the k nearest, the `probes` with which it is met in its first `copies` homes."""
+        needs = (
+            np.log1p(self.ranks[:, :k, :copies])
+            + haste * self.excesses[:, :k, :copies] / self.spans[:, k - 1, None, None]
+        )
+        return np.exp(np.minimum(np.quantile(needs.min(axis=2), shares, method="higher") + 1e-6, 600)).tolist()
+
+    def costs(self, k: int, probes: list[float], copies: int, haste: float, prices: Prices) -> list[float]:
+        needs = np.log(self.marks) + haste * self.mark_excesses / self.spans[:, k - 1, None]
+        steps = prices.block * self.mark_sizes[:, copies - 1] + prices.bucket * np.diff(self.marks, prepend=0)
+        return [prices.query + steps.sum(where=needs <= math.log(most)) / len(steps) for most in probes]
 
 
 @kernel

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from jlann._index.calibrate import Sample
 from jlann._index.options import Options
 from jlann._stages import memory

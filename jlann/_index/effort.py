@@ -7,40 +7,42 @@ import numpy as np
 
 from jlann._index.confidence import plausible_cosines, proven_cosines
 from jlann._stages.codes import block_bytes
+from jlann._stages.links import NO_LINKS, Links
 from jlann._stages.lists import Lists
 from jlann._stages.model import Model
 from jlann._stages.search import Plan
 from jlann._stages.storage import SPARSE, Store
 
-NO_STOP = 1e30  # a reach that never ends a search
+EVERY_BUCKET = 1e300  # as `probes`
 _NO_COSINES = np.zeros(0, np.float32)
 
 
+class Stages(NamedTuple):
+    model: Model
+    lists: Lists
+    links: Links = NO_LINKS
+
+
 class Effort(NamedTuple):
-    """See `Plan` for the settings. The rest is what a query costs on average."""
+    """See `Plan` for the first four, which are settings. The rest is what a query costs on average."""
 
     probes: float
-    reach: float
+    haste: float
     z: float
+    leads: float = 0
     buckets: float = 0
     blocks: float = 0
     reranked: float = 0
 
     def plan(
-        self,
-        model: Model,
-        lists: Lists,
-        vectors: Store,
-        hidden: np.ndarray,
-        k: int,
-        patience: float = 0,
-        delta: float = 0,
+        self, stages: Stages, vectors: Store, hidden: np.ndarray, k: int, patience: float = 0, delta: float = 0
     ) -> Plan:
-        cosines, bits = _NO_COSINES, model.space.projector.reduce_to
+        model, cosines = stages.model, _NO_COSINES
         if model.router.key_bits:
+            bits = model.space.projector.reduce_to
             cosines = proven_cosines(bits, delta / k) if delta else plausible_cosines(bits, self.z)
-        probes = math.ceil(min(self.probes, model.router.count) - 1e-6)
-        return Plan(model, lists, vectors, hidden, k, probes, self.reach, patience, self.z, cosines, delta > 0)
+        leads = round(min(self.leads, len(vectors)))
+        return Plan(*stages, vectors, hidden, k, self.probes, self.haste, patience, leads, self.z, cosines, delta > 0)
 
 
 class Prices(NamedTuple):
@@ -66,38 +68,55 @@ class Prices(NamedTuple):
         return self.query + self.bucket * effort.buckets + self.block * effort.blocks + self.rerank * effort.reranked
 
 
-class Tuning(NamedTuple):
+class Ladders(NamedTuple):
     """Measured efforts. A row of `rungs` is k, the recall reached, then an Effort; rows ascend in both."""
 
     rungs: np.ndarray
 
     def effort(self, k: float, recall: float) -> Effort | None:
-        """The effort that reaches a recall, or None if only exact search is known to."""
+        """The effort that reaches a recall, or None if none is known to."""
         ks = np.unique(self.rungs[:, 0])
-        if not len(ks):
-            return None
         upper = min(int(ks.searchsorted(k)), len(ks) - 1)
-        high = self._on_ladder(ks[upper], recall)
-        if high is None:
-            return None
-        if k > ks[upper]:
-            return _as_effort(high + math.log(k / ks[upper]) * np.array([0.75, 0.15, 0, 0.75, 0.75, 1]))
-        if k == ks[upper] or upper == 0:
-            return _as_effort(high)
+        high = self._on_ladder(ks[upper], recall) if len(ks) else None
+        if high is None or upper == 0 or k == ks[upper]:
+            return high
         low = self._on_ladder(ks[upper - 1], recall)
         if low is None:
             return None
-        return _as_effort(low + (high - low) * math.log(k / ks[upper - 1]) / math.log(ks[upper] / ks[upper - 1]))
+        share = math.log(k / ks[upper - 1]) / math.log(ks[upper] / ks[upper - 1])
+        if share <= 1:
+            return blend(low, high, share)
+        beyond = blend(low, high, 1 + 1.2 * (share - 1))  # past what was measured: go on, and a little further
+        return Effort(*map(max, high, beyond))._replace(haste=high.haste, z=high.z)
 
-    def _on_ladder(self, k: float, recall: float) -> np.ndarray | None:
-        """An effort as logarithms (z as it is), interpolated by the logarithm of the share missed."""
+    def _on_ladder(self, k: float, recall: float) -> Effort | None:
         ladder = self.rungs[self.rungs[:, 0] == k]
         if recall > ladder[-1, 1]:
             return None
-        logs = np.log(np.maximum(ladder[:, 2:], 1e-9))
-        logs[:, 2] = ladder[:, 4]
-        return np.array([np.interp(-math.log1p(-recall), -np.log1p(-ladder[:, 1]), column) for column in logs.T])
+        place = float(np.interp(-math.log1p(-recall), -np.log1p(-ladder[:, 1]), np.arange(len(ladder))))
+        below, above = (Effort(*ladder[i, 2:].tolist()) for i in (math.floor(place), math.ceil(place)))
+        return blend(below, above, place % 1)
 
 
-def _as_effort(logs: np.ndarray) -> Effort:
-    return Effort(*np.exp(np.minimum(logs, 100)).tolist())._replace(z=float(logs[2]))
+def blend(a: Effort, b: Effort, share: float) -> Effort:
+    """The effort this share of the way from a to b: in proportion for amounts, in equal steps for the rest."""
+    mixed = Effort(
+        *(
+            math.exp(min((1 - share) * math.log(x or 1) + share * math.log(y or 1), 690))
+            for x, y in zip(a._replace(z=0), b._replace(z=0), strict=True)
+        )
+    )
+    haste, z, leads = (a[i] + share * (b[i] - a[i]) for i in (1, 2, 3))
+    return mixed._replace(haste=haste, z=z, leads=leads)
+
+
+class Tuning(NamedTuple):
+    plain: Ladders
+    linked: Ladders
+
+    def effort(self, k: float, recall: float, intact: float, prices: Prices) -> Effort | None:
+        """The cheaper of the efforts with and without links. `intact` is the share of links that are still of use."""
+        plain, linked = self.plain.effort(k, recall), self.linked.effort(k, recall)
+        if plain is None or linked is None:
+            return linked if plain is None and intact == 1 else plain
+        return min(plain, blend(plain, linked, intact)._replace(leads=linked.leads), key=prices.cost)

@@ -7,14 +7,16 @@ import numpy as np
 
 from jlann._extras import require
 from jlann._file import Contents, IndexFileError
-from jlann._index.effort import Tuning
+from jlann._index.effort import EVERY_BUCKET, Ladders, Stages, Tuning
 from jlann._index.fit import Fitted
 from jlann._index.ids import IdMap, decode_names, encode_names
 from jlann._index.options import MAX_DENSE_DIM, MAX_REDUCE_TO, MAX_ROWS, Options
 from jlann._index.snapshot import Snapshot
 from jlann._stages import bitmap, memory
+from jlann._stages.bucket.bands import Bands
 from jlann._stages.codes import BLOCK, Blocks, block_bytes
 from jlann._stages.frame import Frame
+from jlann._stages.links import Links
 from jlann._stages.lists import Lists
 from jlann._stages.model import Model, Space
 from jlann._stages.project import Projector
@@ -48,7 +50,11 @@ def _flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, 
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits, route_dims=model.router.dims)
     facts.update(optimism=model.optimism, copies=model.copies)
     arrays.update(mean=space.frame.mean, signs=space.projector.signs, centres=model.centres.view(np.float16))
-    arrays.update(spreads=model.spreads, tuning=fitted.tuning.rungs, starts=lists.starts)
+    arrays.update(
+        spreads=model.spreads, starts=lists.starts, band_edges=model.bands.edges, band_firsts=model.bands.firsts
+    )
+    arrays.update(rungs=fitted.tuning.plain.rungs, linked_rungs=fitted.tuning.linked.rungs)
+    arrays.update(link_starts=fitted.stages.links.starts, links=fitted.stages.links.targets)
     if construction := space.sketcher or space.projector.construction:
         facts.update(construction=construction.name, construction_dim=construction.reduce_to)
         arrays.update({f"projection.{name}": array for name, array in construction._arrays().items()})
@@ -136,9 +142,26 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
         file.fact("route_dims", int, 32, space.projector.bits),
     )
     file.require(dims % 32 == 0 and spreads.min() >= 0, "its buckets make no sense")
-    return Model.fitted(
-        space, centres, spreads, dims, file.fact("optimism", float, 0, 1), file.fact("copies", int, 1, 2)
-    )
+    edges = file.array("band_edges", np.float64, (None,))
+    firsts = file.array("band_firsts", np.int64, edges.shape)
+    bounds = np.concatenate([[0], firsts, [buckets]])
+    file.require((bounds[1:] > bounds[:-1]).all(), "its bands are out of order")
+    optimism, copies = file.fact("optimism", float, 0, 1), file.fact("copies", int, 1, 2)
+    return Model.fitted(space, centres, spreads, dims, optimism, copies, Bands(edges, firsts))
+
+
+def _links(file: Contents) -> Links:
+    starts, targets = file.array("link_starts", np.int32, (None,)), file.array("links", np.int32, (None,), bulk=True)
+    bounds = np.concatenate([[0], starts, [len(targets)]])
+    file.require((bounds[1:] >= bounds[:-1]).all(), "its links are out of order")
+    return Links(starts, targets)
+
+
+def _ladders(file: Contents, name: str) -> Ladders:
+    rungs = file.array(name, np.float64, (None, 9))
+    lowest, highest = [1, 0, 1, 0, -10, 0, 0, 0, 0], [1e9, 1 - 1e-9, EVERY_BUCKET, 1e30, 100, 1e4, 1e12, 1e12, 1e12]
+    file.require(((rungs >= lowest) & (rungs <= highest)).all(), "its calibration makes no sense")
+    return Ladders(rungs)
 
 
 def _fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
@@ -150,12 +173,6 @@ def _fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
     )
     ordered = len(starts) > 1 and starts[0] == 0 and starts[-1] == len(data) > 0 and (starts[1:] >= starts[:-1]).all()
     file.require(ordered, "its buckets are out of order")
-    rungs = file.array("tuning", np.float64, (None, 8))
-    file.require(
-        ((rungs >= [1, 0, 1, 0, -10, 0, 0, 0]) & (rungs < [2**31, 1, 2**31, 1e40, 100, 1e12, 1e12, 1e12])).all(),
-        "its tuning makes no sense",
-    )
-    model, lists = _model(file, options, space, len(starts) - 1), Lists.of(Blocks(data, slots), starts)
-    return Fitted(
-        model, lists, Tuning(rungs), file.fact("fitted_rows", int, 1, len(vectors)), file.fact("surprise", float)
-    )
+    stages = Stages(_model(file, options, space, len(starts) - 1), Lists.of(Blocks(data, slots), starts), _links(file))
+    tuning = Tuning(_ladders(file, "rungs"), _ladders(file, "linked_rungs"))
+    return Fitted(stages, tuning, file.fact("fitted_rows", int, 1, len(vectors)), file.fact("surprise", float))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann import _inputs
-from jlann._index.effort import NO_STOP, Effort, Prices
+from jlann._index.effort import EVERY_BUCKET, Effort, Prices
 from jlann._index.options import MAX_K, Options
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
@@ -84,24 +84,24 @@ def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = Fal
     if fitted is None or request.recall == 1:
         return exact_plan(snapshot, view, k)
     buckets, blocks, share = fitted.model.router.count, len(fitted.lists.packed.data), view.count / view.total
-    left_out, patience = view.total - view.count, 0.0
+    left_out, patience, prices = view.total - view.count, 0.0, Prices.of_model(fitted.model, snapshot.vectors)
     effort: Effort | None
     if request.delta:
-        effort = Effort(buckets, NO_STOP, 0, buckets, blocks, 4 * k)
+        effort = Effort(EVERY_BUCKET, 0, 0, 0, buckets, blocks, 4 * k)
     elif request.probes:
-        effort = Effort(request.probes, NO_STOP, _BY_HAND_Z)
+        effort = Effort(request.probes, 0, _BY_HAND_Z)
     else:  # the k nearest rows of a view are about the k / share nearest of all
-        effort = fitted.tuning.effort(max(k / share, k + left_out if left_out <= 2 * k else 0), request.recall)
+        wider = max(k / share, k + left_out if left_out <= 2 * k else 0)
+        effort = fitted.tuning.effort(wider, request.recall, (share * fitted.rows / view.total) ** 2, prices)
         patience = _PATIENCE if left_out > 2 * k else 0.0
     if effort is None:
         return exact_plan(snapshot, view, k)
 
-    prices, visited = Prices.of_model(fitted.model, snapshot.vectors), min(effort.buckets, buckets)
-    scanned = min(effort.blocks, blocks)
+    visited, scanned = min(effort.buckets, buckets), min(effort.blocks, blocks)
     if packed or view.packed:
         scanned = scanned * share + visited / 2
     cost = prices.cost(effort._replace(buckets=visited, blocks=scanned, reranked=effort.reranked * share))
     if cost > prices.exact * view.count and not request.probes:
         return exact_plan(snapshot, view, k)
-    lists, hidden = (view.packed, bitmap.EMPTY) if view.packed else (fitted.lists, view.hidden)
-    return effort.plan(fitted.model, lists, snapshot.vectors, hidden, k, patience, request.delta or 0)
+    stages = fitted.stages._replace(lists=view.packed) if view.packed else fitted.stages
+    return effort.plan(stages, snapshot.vectors, view.hidden, k, patience, request.delta or 0)

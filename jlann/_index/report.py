@@ -22,7 +22,10 @@ def info(snapshot: Snapshot) -> dict[str, Any]:
     if fitted:
         model = fitted.model
         facts.update(reduce_to=model.space.projector.reduce_to, bucket_count=model.router.count)
-        facts.update(buckets_per_point=model.copies, index_bytes=fitted.lists.nbytes + model.centres.nbytes)
+        facts.update(
+            buckets_per_point=model.copies,
+            index_bytes=fitted.lists.nbytes + fitted.stages.links.nbytes + model.centres.nbytes,
+        )
     return {**facts, "vector_bytes": vectors.nbytes, "simd": TARGET.level}
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann._index import ingest
+from jlann._index.effort import Stages
 from jlann._index.fit import SMALLEST, Fitted, fit, recalibrated
 from jlann._index.ids import IdMap
 from jlann._index.options import MAX_ROWS, Options
@@ -79,17 +80,17 @@ class Writer(NamedTuple):
 
     def _filed(self, new: Snapshot, fitted: Fitted, first: int) -> Snapshot:
         """Give the rows from `first` on their codes, or refit if they show that the data has drifted."""
-        model, lists, surprise, longest = fitted.model, fitted.lists, fitted.surprise, 0
+        (model, lists, links), surprise, longest = fitted.stages, fitted.surprise, 0
         step = ingest.chunk_rows(len(model.space.frame.mean))
         for start in range(first, len(new.vectors), step):
             working, projected = model.space.apply(
                 new.vectors.take(np.arange(start, min(start + step, len(new.vectors))))
             )
-            buckets = model.buckets_of(projected)
-            codes, unusual = encode(model, working, projected, buckets)
+            buckets = model.buckets_of(working, projected)
+            codes, _, unusual = encode(model, working, projected, buckets)
             lists, size = lists.appended(buckets, codes, start)
             surprise, longest = surprise + unusual, max(longest, size)
-        new.fitted = Fitted(model, lists, fitted.tuning, fitted.rows, surprise)
+        new.fitted = Fitted(Stages(model, lists, links), fitted.tuning, fitted.rows, surprise)
         return self.refitted(new) if _has_drifted(new.fitted, len(new.vectors) - fitted.rows, longest) else new
 
 

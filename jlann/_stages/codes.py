@@ -76,10 +76,20 @@ def block_bytes(bits: int) -> int:
     return NIBBLES + 4 * bits
 
 
-def encode(model: Model, working: np.ndarray, projected: np.ndarray, buckets: np.ndarray) -> tuple[np.ndarray, float]:
-    """A loose code for each of `buckets`, row by row, and by how many spreads the points lie further out than usual."""
-    codes = np.empty((buckets.size, _HEAD + projected.shape[1] // 8), np.uint8)
-    return codes, _encode(model, model.projected_centres, model.spreads, working, projected, buckets, codes)
+def encode(
+    model: Model, working: np.ndarray, projected: np.ndarray, buckets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """A loose code for each of `buckets`, row by row; each point's ‖r‖² in its first bucket; and the *surprise*,
+    which is by how many of those buckets' spreads the points lie further out than usual, summed."""
+    codes, squares = (
+        np.empty((buckets.size, _HEAD + projected.shape[1] // 8), np.uint8),
+        np.empty(len(buckets), np.float32),
+    )
+    return (
+        codes,
+        squares,
+        _encode(model, model.projected_centres, model.spreads, working, projected, buckets, codes, squares),
+    )
 
 
 @subroutine
@@ -123,6 +133,7 @@ def _encode(
     projected: FloatRows,
     buckets: IntRows,
     codes: ByteRows,
+    squares: Floats,
 ) -> float:
     frame, simhash, surprise = model.space.frame, model.router.key_bits > 0, 0.0
     for i in range(len(codes)):
@@ -138,6 +149,7 @@ def _encode(
         view(codes[i], np.float32)[0] = offset
         view(codes[i], np.uint16)[2] = rounded
         if copy == 0:
+            squares[row] = square
             surprise += min(square / (spreads[centre] + 1e-30), 4.0) - 1
     return surprise
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jlann._simd import HalfRows, Struct
+from jlann._stages.bucket.bands import ONE_BAND, Bands, Filer
 from jlann._stages.bucket.cluster import Clusters
-from jlann._stages.bucket.route import Queue, Router
+from jlann._stages.bucket.route import Router
 from jlann._stages.frame import Frame
 from jlann._stages.metric import IP
 from jlann._stages.project import Projector, sketch
@@ -16,8 +17,8 @@ from jlann._stages.project import Projector, sketch
 if TYPE_CHECKING:
     from jlann.projections import Projection
 
-WIDE_PENALTY = 0.25  # the share of a bucket's spread that counts against it in routing
-IP_BONUS = 0.25  # under ip, how much of a bucket's radius its best point is expected to have along the query
+WIDE_PENALTY = 0.45  # the share of a bucket's spread that counts against it in routing
+IP_BONUS = 0.12  # under ip, how much of a bucket's radius its best point is expected to have along the query
 
 
 class Space(Struct):
@@ -43,10 +44,11 @@ class Model(Struct):
     spreads: np.ndarray  # each centre's mean squared distance from its points
     optimism: float
     copies: int  # the number of buckets that a point is filed in
+    bands: Bands
 
     @staticmethod
     def fitted(
-        space: Space, centres: np.ndarray, spreads: np.ndarray, dims: int, optimism: float, copies: int
+        space: Space, centres: np.ndarray, spreads: np.ndarray, dims: int, optimism: float, copies: int, bands: Bands
     ) -> "Model":
         low = space.projector.apply(centres.astype(np.float32))[:, :dims]
         stretch = max(1.0, space.projector.reduce_to / dims)
@@ -56,12 +58,12 @@ class Model(Struct):
             router = Router.fitted(
                 low, stretch * np.einsum("ij,ij->i", low, low) + WIDE_PENALTY * spreads, stretch, optimism
             )
-        return Model(space, router, centres.view(np.uint16), space.projector.noise, spreads, optimism, copies)
+        return Model(space, router, centres.view(np.uint16), space.projector.noise, spreads, optimism, copies, bands)
 
     @staticmethod
     def simhash(space: Space, key_bits: int, spreads: np.ndarray) -> "Model":
         origin = np.zeros((1, len(space.frame.mean)), np.uint16)
-        return Model(space, Router.simhash(key_bits), origin, 0.0, spreads, 0.0, 1)
+        return Model(space, Router.simhash(key_bits), origin, 0.0, spreads, 0.0, 1, ONE_BAND)
 
     def with_one_copy(self) -> "Model":
         return replace(self, copies=1)
@@ -71,16 +73,15 @@ class Model(Struct):
         return self.space.projector.apply(self.centres.view(np.float16).astype(np.float32))
 
     @cached_property
-    def _clusters(self) -> tuple[Clusters, Queue]:
-        router = self.router
-        return Clusters.of(self.projected_centres[:, : router.dims], self.optimism), Queue.of(router.count, router.dims)
+    def _filer(self) -> Filer:
+        centres = np.split(self.projected_centres[:, : self.router.dims], self.bands.firsts)
+        return Filer(self.bands.edges, [Clusters.of(some, self.optimism) for some in centres])
 
-    def buckets_of(self, projected: np.ndarray) -> np.ndarray:
-        """The `copies` buckets of each projected point."""
+    def buckets_of(self, working: np.ndarray, projected: np.ndarray) -> np.ndarray:
+        """The `copies` buckets of each point."""
         if self.router.key_bits:
             return simhash_keys(projected, self.router.key_bits)
-        clusters, queue = self._clusters  # a single row comes from an index's one writer, which may reuse the queue
-        return clusters.assign(projected, self.copies, 2, queue if len(projected) == 1 else None)
+        return self._filer.file(self.space.frame, working, projected, self.copies)
 
 
 def simhash_keys(projected: np.ndarray, key_bits: int) -> np.ndarray:

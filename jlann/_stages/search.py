@@ -8,7 +8,6 @@ import numpy as np
 from jlann._simd import (
     Bytes,
     Floats,
-    Ints,
     Longs,
     Struct,
     below,
@@ -23,6 +22,7 @@ from jlann._stages.bucket.route import start, take
 from jlann._stages.codes import BLOCK, gap
 from jlann._stages.frame import LONGEST, key_map, to_working
 from jlann._stages.heap import sort_heap
+from jlann._stages.links import Links
 from jlann._stages.lists import Lists
 from jlann._stages.metric import IP
 from jlann._stages.model import Model
@@ -31,7 +31,7 @@ from jlann._stages.queries import NO_EXTRAS, Extras, query_at, skipped_row
 from jlann._stages.rerank import Query, distance_of
 from jlann._stages.scan import estimates, hamming_tables, sum_tables, table_sums
 from jlann._stages.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
-from jlann._stages.shortlist import IMPROVED, RERANKED, WAITING, admit, begin, collect, settle
+from jlann._stages.shortlist import IMPROVED, RERANKED, WAITING, admit, begin, collect, follow_links, settle
 from jlann._stages.storage import Store
 
 
@@ -40,12 +40,14 @@ class Plan(Struct):
 
     model: Model
     lists: Lists
+    links: Links
     vectors: Store
     hidden: Bytes  # a bitmap of the rows that are removed or filtered out
     k: int
-    probes: int  # the most buckets to visit, once k candidates are in hand
-    reach: float  # stop sooner at a bucket whose score exceeds the first one's by reach · the k-th working key
-    patience: float  # but visit at least this many times the buckets that it took to find the latest good candidate
+    probes: float  # the most buckets to visit, once k candidates are in hand
+    haste: float  # an easy query visits fewer: see `_is_worth_visiting`
+    patience: float  # but at least this many times the buckets that it took to find the latest good candidate
+    leads: int  # how many of the best rows have their links followed
     z: float  # a candidate is reranked if its estimate, less z standard errors, beats the k-th best
     cosines: Floats  # SimHash: by Hamming distance, the largest plausible cosine; then again, a cautious one
     proven: bool  # whether only exact distances may rule a point out
@@ -54,7 +56,7 @@ class Plan(Struct):
     def room(self) -> Room:
         space = self.model.space
         width = max(len(space.frame.mean), *space.projector.gains.shape, space.projector.bits)
-        return Room(width, self.model.router.count, self.k, len(self.vectors))
+        return Room(width, self.model.router.count, max(self.k, self.leads), len(self.vectors))
 
     def run(self, queries: Any, rows: np.ndarray, distances: np.ndarray, skip: np.ndarray | None = None) -> np.ndarray:
         """Answer checked queries on this thread, and return the counts of work done. See `search` for the rest."""
@@ -92,7 +94,7 @@ def search(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, rows: 
     if not _fits(plan, scratch):
         return len(rows) // k
     for i in range(len(rows) // k):
-        begin(short, k)
+        begin(short, k, plan.leads)
         admit(short, skipped_row(extras, i) & 0xFFFFFFFF, plan.vectors.rows.count, plan.hidden)
         _answer(plan, scratch, queries[i * dim : (i + 1) * dim], extras, i)
         unanswered += short.best[0] < 0
@@ -109,7 +111,7 @@ def _fits(plan: Plan, scratch: Scratch) -> bool:
     return (
         max(len(space.frame.mean), space.projector.gains.shape[1], space.projector.bits) <= len(scratch.working)
         and plan.model.router.count <= len(scratch.queue.scores)
-        and plan.k <= len(short.best)
+        and max(plan.k, plan.leads) <= len(short.best)
         and plan.vectors.rows.count <= 8 * len(short.seen)
     )
 
@@ -153,20 +155,28 @@ def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int
         if plan.proven:
             if visited & (visited - 1) == 0:
                 limit = settle(short, plan.k, plan.vectors, plan.hidden, query, gain, shift)
-        elif limit < math.inf and visited >= plan.patience * fruitful:
-            if visited >= plan.probes or score - nearest > plan.reach * span(frame.metric, limit):
-                break
+        elif visited >= plan.patience * fruitful and not _is_worth_visiting(plan, visited + 1, score - nearest, limit):
+            break
 
     # 4. Rerank.
     settle(short, plan.k, plan.vectors, plan.hidden, query, gain, shift)
+    if plan.leads:
+        follow_links(short, plan.k, plan.links, plan.vectors, plan.hidden, query)
     scratch.work[BUCKETS] += visited
     scratch.work[VECTORS] += short.tallies[RERANKED]
 
 
 @inline
+def _is_worth_visiting(plan: Plan, rank: int, excess: float, limit: float) -> bool:
+    """The more a bucket's score exceeds the first one's, against the k-th working key, the earlier it must come."""
+    weight = math.exp(plan.haste * max(excess, 0.0) / span(plan.model.space.frame.metric, limit))
+    return limit == math.inf or rank * weight <= plan.probes
+
+
+@inline
 def span(metric: int, limit: float) -> float:
     """The yardstick for a bucket's score, from the k-th working key."""
-    return abs(limit) if metric == IP else max(limit, 0.0)
+    return 1.0 if metric == IP else max(limit, 1e-30)
 
 
 @subroutine

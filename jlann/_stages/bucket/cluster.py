@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jlann._simd import DoubleRows, FloatRows, Floats, IntRows, Ints, Struct, inline, kernel, load, splat, total
-from jlann._stages.bucket.route import GROUP, Queue, Router, group_shapes, start, take
+from jlann._stages.bucket.route import GROUP, Queue, Router, group_shapes, queue_for, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._threads import map_chunks
 
@@ -24,14 +24,14 @@ class Clusters(Struct):
         centres = np.ascontiguousarray(centres, np.float32)
         return Clusters(centres, Router.fitted(centres, np.einsum("ij,ij->i", centres, centres), 1.0, optimism))
 
-    def assign(self, points: np.ndarray, copies: int = 1, shortlist: int = 0, queue: Queue | None = None) -> np.ndarray:
+    def assign(self, points: np.ndarray, copies: int = 1, shortlist: int = 0) -> np.ndarray:
         """For each point, which may have further columns, the nearest bucket; with two copies, a second bucket too.
 
         The router's int8 scores choose a `shortlist` of buckets beyond the first, and float32 distances among those.
         """
         labels = np.empty((len(points), copies), np.int32)
         candidates = np.empty(1 + (_SHORTLIST if copies == 2 else shortlist), np.int32)
-        _assign(self, points, queue or Queue.of(self.router.count, self.router.dims), candidates, labels)
+        _assign(self, points, queue_for(self.router), candidates, labels)
         return labels
 
 

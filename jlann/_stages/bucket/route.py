@@ -8,6 +8,7 @@ from the query's key, each bit weighted by how certain the query is of it.
 """
 
 import math
+import threading
 
 import numpy as np
 
@@ -115,6 +116,17 @@ class Queue(Struct):
         return Queue(
             memory.zeros(dims, np.uint8), memory.zeros(32, np.float32), scores, hopes, np.zeros(groups, np.uint8)
         )
+
+
+_this_thread = threading.local()
+
+
+def queue_for(router: Router) -> Queue:
+    """This thread's spare queue, large enough for the router."""
+    queue = getattr(_this_thread, "queue", None)
+    if queue is None or len(queue.scores) < router.count or len(queue.levels) < router.dims:
+        queue = _this_thread.queue = Queue.of(router.count, router.dims)
+    return queue
 
 
 @subroutine

@@ -1,0 +1,82 @@
+"""Making a model's buckets, and finding every row's."""
+
+import numpy as np
+
+from jlann._index.calibrate import Sample
+from jlann._index.design import Design
+from jlann._index.passes import Advance, Passes, Turns
+from jlann._stages import memory
+from jlann._stages.bucket.bands import Filer, lengths
+from jlann._stages.bucket.cluster import Clusters, add_by_label, cluster
+from jlann._stages.metric import IP
+from jlann._stages.model import Model, simhash_keys
+
+_ROUNDS = 3  # of Lloyd's algorithm, before the one over all rows
+_TRAINING_PER_BUCKET = 48
+_TRAINING_NUMBERS = 1 << 25
+_BAND_EDGES = (0.55, 0.8, 0.92, 0.975)  # as shares of the rows
+
+
+def simhash_buckets(rows: Passes, design: Design, advance: Advance) -> tuple[Model, np.ndarray]:
+    key_bits = design.buckets.bit_length() - 1
+    found = rows.run(
+        lambda _, w, y: (simhash_keys(y, key_bits), np.einsum("ij,ij->", w, w, dtype=np.float64)), None, advance
+    )
+    spread = np.array([sum(square for _, square in found) / len(rows.vectors)], np.float32)
+    return Model.simhash(rows.space, key_bits, spread), np.concatenate([keys for keys, _ in found])
+
+
+def fitted_buckets(
+    rows: Passes, design: Design, training: np.ndarray, sample: Sample, rng: np.random.Generator, advance: Advance
+) -> tuple[Model, np.ndarray]:
+    """Cluster training rows in the JL space, file every row twice, and centre each bucket on its rows."""
+    edges, bands = _bands(rows, design, training, sample)
+    filer = Filer(edges, [_clusters(rows, members, count, design.route_dims, rng) for members, count in bands])
+    count, frame = sum(len(band.centres) for band in filer.clusters), rows.space.frame
+    buckets, held = np.empty((len(rows.vectors), 2), np.int32), np.zeros(len(rows.vectors), bool)
+    held[sample.skip[sample.skip >= 0]] = True
+    sums, squares, turns = np.zeros((count + 1, len(frame.mean))), np.zeros(count + 1), Turns()
+
+    def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
+        buckets[at] = filer.file(frame, working, projected, 2)
+        labels, own = np.where(held[at], np.int32(count), buckets[at, 0]), np.einsum("ij,ij->i", working, working)
+        turns.run(at, lambda: (add_by_label(working, labels, sums), np.add.at(squares, labels, own.astype(np.float64))))
+
+    rows.run(file, None, advance)
+    sizes = np.maximum(np.bincount(buckets[~held, 0], minlength=count), 1)
+    centres = sums[:count] / sizes[:, None]
+    spreads = np.maximum(squares[:count] / sizes - np.einsum("ij,ij->i", centres, centres), 0).astype(np.float32)
+    halves, optimism = (
+        memory.aligned(centres.clip(-65504, 65504), np.float16),
+        max(c.router.optimism for c in filer.clusters),
+    )
+    return Model.fitted(rows.space, halves, spreads, design.route_dims, optimism, 2, filer.bands), buckets
+
+
+def _bands(
+    rows: Passes, design: Design, training: np.ndarray, sample: Sample
+) -> tuple[np.ndarray, list[tuple[np.ndarray, int]]]:
+    """The bands' edges, and for each its training rows and number of buckets: more where more answers lie."""
+    one = np.zeros(0), [(training, design.buckets)]
+    if rows.space.frame.metric != IP:
+        return one
+    own, answers = (
+        np.concatenate(rows.run(lambda _, working, __: lengths(rows.space.frame, working), some))
+        for some in (training, sample.rows[:, :10].ravel())
+    )
+    edges = np.quantile(own.astype(np.float64), _BAND_EDGES)
+    bands = edges.searchsorted(own)
+    sizes = np.bincount(bands, minlength=len(edges) + 1)
+    if np.median(answers) <= edges[1] or sizes.min() < 8:
+        return one
+    wanted = np.bincount(edges.searchsorted(answers), minlength=len(sizes)) / len(answers) + 0.02
+    weights = np.sqrt(sizes * wanted)
+    counts = np.clip(design.buckets * weights / weights.sum(), 1, sizes // 24 + 1).astype(int)
+    return edges, [(training[bands == band], count) for band, count in enumerate(counts.tolist())]
+
+
+def _clusters(rows: Passes, training: np.ndarray, count: int, dims: int, rng: np.random.Generator) -> Clusters:
+    training = training[: min(_TRAINING_PER_BUCKET * count, max(_TRAINING_NUMBERS // dims, 12 * count))]
+    points = memory.zeros((len(training), dims), np.float32)
+    rows.run(lambda at, _, projected: points.__setitem__(at, projected[:, :dims]), training)
+    return cluster(points, count, _ROUNDS, rng, rows.threads)
