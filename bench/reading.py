@@ -4,6 +4,7 @@
 
 Each reading runs in a new process. Time and memory are counted from after the reader's own import, to a float32 matrix
 with its ids, and every reader's result is checked against the numbers that were written.
+The default sizes take one to two minutes, most of it gensim's.
 """
 
 import argparse

@@ -79,10 +79,11 @@ def _notation(choice: Choice, separator: str, options: ReadOptions, name: str) -
 
 
 def _bare_integers(choice: Choice, options: ReadOptions, name: str) -> list[str]:
-    """Among whole numbers with no names, nothing can tell a label from a dimension: so say what was done."""
+    """With no names, an id cannot be told from a dimension among whole numbers, or in a lone row: say what was done."""
     columns = choice.dimensions
-    if options.id_column or options.skip_columns or choice.id or len(columns) < 2 or len(columns[0].sample) < 2:
+    if options.id_column or options.skip_columns or choice.id or len(columns) < 2 or columns[0].name is not None:
         return []
-    if any(column.name is not None or column.whole_numbers() is None for column in columns):
-        return []
-    return [f"{name}: read all {len(columns)} columns as dimensions; see --id-column and --skip-columns"]
+    whole = [column.whole_numbers() is not None for column in columns]
+    if all(whole) if len(columns[0].sample) > 1 else whole[0] and not any(whole[1:]):
+        return [f"{name}: read all {len(columns)} columns as dimensions; see --id-column and --skip-columns"]
+    return []

@@ -54,23 +54,29 @@ def _by_content(file: Input, options: ReadOptions) -> str:
         numbers = [trailing_numbers(line) for line in lines[1:9]]
         if max(numbers) >= int(sizes[2]) > 1:
             return "word2vec"
-        if not any(numbers) and (file.suffix == "bin" or _BINARY.search(text) or "\ufffd" in text):
+        if 2 * sum(map(bool, numbers)) < len(numbers) and (
+            file.suffix == "bin" or _BINARY.search(text) or "\ufffd" in text
+        ):
             return "word2vec-binary"
     if len(_BINARY.findall(text, 0, 4096)) > min(len(text), 4096) / 50:
         raise ValueError(f"{file.name} is not text, nor a binary form that shows its kind: name it with --input-format")
+    if re.match(r'[\s\[]*\{\s*"', text):
+        return "json"
     if _has_words(lines[:50]) and not (options.id_column and options.wants_ids):
         return "glove"
-    return "json" if re.match(r'\s*(\{\s*"|\[\s*([\[{\]]|[^\s,\]]+\s*[,\]]))', text) else "csv"
+    return "json" if re.match(r"\s*\[\s*([\[{\]]|[^\s,\]]+\s*[,\]])", text) else "csv"
 
 
 def _has_words(lines: list[str]) -> bool:
-    """Whether most lines are a word and then numbers, between spaces, and the word is not always a number."""
-    rows = [(fields_of(line), trailing_numbers(line), line) for line in lines if " " in line.strip()]
-    words = [
-        fields[0]
-        for fields, numbers, line in rows
-        if numbers and not re.search(r"\t.*\t|[,;|]$", line if "\t" in line else fields[-numbers - 1][1:])
-        if not re.search(r".[,;|][-+]?\d*\.\d", fields[-numbers - 1])
-    ]
+    """Whether most lines are a word and then numbers, and the word is not always a number or a comment's mark."""
+    words = [fields_of(line)[0] for line in lines if _is_word_line(line)]
     texts = [word for word in words if not is_number(word) or word.isalpha()]
     return 2 * len(words) >= len(lines) and any(not word.startswith("#") or len(words) < 2 for word in texts)
+
+
+def _is_word_line(line: str) -> bool:
+    """Whether a line ends in numbers between spaces, and what comes before them is not a row of some table."""
+    numbers = trailing_numbers(line)
+    if not numbers or " " not in line.strip() or line.count("\t") > 1:
+        return False
+    return not re.search(r".[,;|](\s*[-+]?\d|$)", " ".join(fields_of(line)[:-numbers]))

@@ -10,7 +10,7 @@ import numpy as np
 from jlann._read.archive import Entry, read_archive
 from jlann._read.options import ReadOptions, Role
 from jlann._read.rows import Rows, matrix_shape
-from jlann._read.source import Source, excerpt
+from jlann._read.source import Source, excerpt, reason
 
 _METRICS = {
     **dict.fromkeys(("angular", "cosine", "normalized"), "cosine"),
@@ -29,7 +29,7 @@ def read_hdf5(path: Path, name: str, options: ReadOptions, role: Role) -> Source
                 raise ValueError(f"{name} is a {distance.title()} set, and jlann measures cosine, l2 and ip only")
             source = read_archive(_entries(file, path, name), name, options, role)
     except _DAMAGE as error:
-        raise ValueError(f"{name} is not a readable HDF5 file: {error}") from None
+        raise ValueError(f"{name} is not a readable HDF5 file: {reason(error)}") from None
     source.metric = _METRICS.get(distance)
     if distance and not source.metric:
         source.notes.append(f"{name}: its distance {excerpt(distance)} is not one that jlann knows")
@@ -96,4 +96,4 @@ class _Hdf5Rows(Rows):
             with h5py.File(self._path, "r") as file:
                 return file[self._key][start:stop]
         except _DAMAGE as error:
-            raise ValueError(f"{self._label} cannot be read from row {start}: {error}") from None
+            raise ValueError(f"{self._label} cannot be read from row {start}: {reason(error)}") from None

@@ -15,7 +15,7 @@ from jlann._extras import require
 from jlann._read.archive import Entry, read_archive
 from jlann._read.options import ReadOptions, Role
 from jlann._read.rows import FileRows, matrix_shape
-from jlann._read.source import Source, by_row, excerpt, listing
+from jlann._read.source import Source, by_row, excerpt, listing, reason
 
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError, UnicodeError)
 
@@ -44,7 +44,7 @@ def read_npz(path: Path, name: str, options: ReadOptions, role: Role) -> Source:
                 return Source(_sparse(path, name), by_row(name))
             return read_archive(entries, name, options, role)
     except _ZIP_DAMAGE as error:
-        raise ValueError(f"{name} is a damaged or incomplete .npz file: {error}") from None
+        raise ValueError(f"{name} is a damaged or incomplete .npz file: {reason(error)}") from None
 
 
 def _not_numpy(members: list[str], name: str) -> str:
@@ -77,7 +77,7 @@ def _values(archive: zipfile.ZipFile, member: zipfile.ZipInfo, dtype: np.dtype, 
         with archive.open(member) as file:
             return npy.read_array(file, allow_pickle=False)
     except ValueError as error:
-        raise ValueError(f"{label} is damaged: {error}") from None
+        raise ValueError(f"{label} is damaged: {reason(error)}") from None
 
 
 def _sparse(path: Path, name: str) -> Any:
@@ -90,4 +90,4 @@ def _sparse(path: Path, name: str) -> Any:
         with np.errstate(over="ignore"):
             return sparse.csr_matrix(matrix, dtype=np.float32)
     except (ValueError, KeyError, TypeError, AttributeError, MemoryError) as error:
-        raise ValueError(f"{name} is not a usable sparse matrix: {error}") from None
+        raise ValueError(f"{name} is not a usable sparse matrix: {reason(error)}") from None

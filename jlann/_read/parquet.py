@@ -14,7 +14,7 @@ from jlann._read.ids import id_array, join_ids, typed_ids
 from jlann._read.numbers import Notation, parse_row, unwrap_list
 from jlann._read.options import ReadOptions
 from jlann._read.rows import Rows, rows_per_chunk
-from jlann._read.source import Source, by_row, excerpt
+from jlann._read.source import Source, by_row, excerpt, reason
 
 
 def read_parquet(path: Path, name: str, options: ReadOptions) -> Source:
@@ -58,7 +58,7 @@ class ParquetTable:
             with parquet.ParquetFile(self.path, buffer_size=1 << 16, pre_buffer=False) as file:
                 yield file
         except (arrow.ArrowException, OSError, KeyError, UnicodeError, StopIteration) as error:
-            raise ValueError(f"{self.name} is not a readable Parquet file: {' '.join(str(error).split())}") from None
+            raise ValueError(f"{self.name} is not a readable Parquet file: {reason(error)}") from None
 
     def read_into(self, out: np.ndarray, start: int) -> np.ndarray | None:
         """Fill `out` with the rows from `start` on, and return their ids."""

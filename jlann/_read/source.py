@@ -49,6 +49,11 @@ def excerpt(value: object) -> str:
     return shown if len(shown) <= 50 else f"{shown[:47]}..."
 
 
+def reason(error: Exception) -> str:
+    """A library's complaint on one line. It may quote bytes of the file, so only printable characters are kept."""
+    return "".join(filter(str.isprintable, " ".join(str(error).split())))
+
+
 def listing(names: Sequence[object]) -> str:
     """The first few of some names, for a message."""
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""

@@ -194,6 +194,19 @@ def test_a_repeated_id_names_both_lines(write, read):
     assert read(path, id_column="none")[0].tolist() == [[1.5], [2.5], [3.5]]
 
 
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("3,0,9\n1,7,2\n", "all 3 columns as dimensions"),
+        ("17,0.5,1.5\n", "all 3 columns as dimensions"),
+        ("id,x\na,0.5\nTotal,0.5\n", "line 3: the row 'Total'"),
+        ("0,1\n0.5,1.5\n", "--header no"),
+    ],
+)
+def test_a_guess_is_never_silent(write, read, text, note):
+    assert note in read(write("v.csv", text))[2]
+
+
 def test_a_numbered_column_of_spoilt_cells_is_not_dropped(write, read):
     with pytest.raises(ValueError, match="line 2: 'bad' is not a number"):
         read(write("v.csv", "d0,d1,d2\n0.5,bad,0.5\n0.5,bad,0.5\n"))

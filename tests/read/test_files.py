@@ -37,6 +37,13 @@ def test_standard_input(monkeypatch, pack, data):
     assert read_vectors("-")[0].tolist() == [[0.5, 1.5]]
 
 
+@pytest.mark.parametrize(
+    "text", ["a,1,2,item 5\nb,3,4,item 6\n", "a, 1, 2\nb, 3, 4\n", '[{\n"x": 1,\n"y": 2\n}, {\n"x": 3,\n"y": 4\n}]']
+)
+def test_lines_that_end_in_a_number_are_not_always_word_vectors(write, read, text):
+    assert read(write("v", text))[0].tolist() == [[1, 2], [3, 4]]
+
+
 def test_several_files(write):
     first = write("a.csv", "id,x,y\n1,0.5,1.5\n")
     vectors, ids = read_vectors([first, write("b.csv", "Y,X,ID\n3.5,2.5,b\n")])

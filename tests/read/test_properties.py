@@ -135,6 +135,7 @@ SEEDS = {
     "v.fvecs": b"".join(struct.pack("<i", 2) + row.tobytes() for row in X),
     "v.fbin": struct.pack("<II", 3, 2) + X.tobytes(),
     "v.safetensors": save({"v": X, "ids": np.arange(3)}),
+    "v.parquet": pd.DataFrame({"id": ["a", "b", "c"], "v": X.tolist()}).to_parquet(store_schema=False),
     "v.npy": saved(np.save, X),
     "v.npz": saved(np.savez_compressed, v=X, ids=np.arange(3)),
 }
