@@ -27,21 +27,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         _drop_unwritable_output()
         return PIPE_CLOSED
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        if sys.flags.dev_mode:
+    except Exception as error:
+        if sys.flags.dev_mode or (cause := _cause(error)) is None:
             raise
         _drop_unwritable_output()
-        console.say(f"jlann: error: {_describe(error)}")
+        console.say(f"jlann: error: {cause}")
         return 1
     return 0
 
 
-def _describe(error: Exception) -> str:
+def _cause(error: Exception) -> str | None:
+    """What to tell the user, or None for what can only be a bug in jlann."""
+    if isinstance(error, RuntimeError) and "can't start new thread" in str(error):
+        return "out of memory or processes for another thread: try fewer --threads"
     if isinstance(error, MemoryError):
         return f"out of memory: {error}" if str(error) else "out of memory"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error)
+    return str(error) if isinstance(error, ValueError | TypeError | OSError | ImportError) else None
 
 
 def _drop_unwritable_output() -> None:

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,21 @@ def test_messages_have_no_control_sequences(cli):
 def test_running_out_of_memory(cli, monkeypatch):
     monkeypatch.setattr(info, "run", lambda args: np.empty(1 << 60, np.uint8))
     assert "out of memory" in cli.refuses("info x")
+
+
+def test_a_bug_keeps_its_traceback(cli, monkeypatch):
+    monkeypatch.setattr(info, "run", lambda args: args.no_such_attribute)
+    with pytest.raises(AttributeError):
+        cli("info x")
+
+
+def test_running_out_of_threads(cli, monkeypatch):
+    monkeypatch.setattr(info, "run", lambda args: threading.Thread().start())
+    usual = threading.stack_size(1 << 60)
+    try:
+        assert "--threads" in cli.refuses("info x")
+    finally:
+        threading.stack_size(usual)
 
 
 def test_a_missing_extra_gives_the_install_command(cli, rows, monkeypatch):
