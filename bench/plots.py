@@ -26,7 +26,6 @@ STYLES = {  # label, colour, line, marker
     "faiss-ivfrabitq": ("faiss IVF-RaBitQ fast scan", "#67a9cf", "--", "v"),
     "faiss-lsh-rerank": ("faiss LSH + rerank", "#2166ac", ":", "o"),
     "faiss-lsh": ("faiss LSH", "#67a9cf", ":", "o"),
-    "faiss-flat": ("faiss Flat (exact)", "#777777", "-.", ""),
 }
 TICKS = (0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
 LIMITS = (0.79, 0.996)
@@ -55,9 +54,12 @@ def _panel(axes: Any, result: Result) -> None:
         weight = {"linewidth": 2.8, "markersize": 5.5, "zorder": 3} if name == "jlann" else {"linewidth": 1.4}
         axes.plot(x, y, label=label, color=colour, linestyle=line, marker=marker, **{"markersize": 3, **weight})
         visible += np.exp(np.interp(_stretched(LIMITS), x, np.log(y))).tolist()
+    if flat := result["contenders"].get("faiss-flat"):  # as a line, it would squeeze the others together
+        note = f"exact search (faiss Flat): {flat['shown']['qps']:,.0f}"
+        axes.text(0.02, 0.02, note, transform=axes.transAxes, fontsize=8.5, color="#555555")
     axes.set(yscale="log", xlim=_stretched(LIMITS), xlabel="recall@10")
     if visible:
-        axes.set_ylim(min(visible) / 1.4, max(visible) * 1.4)
+        axes.set_ylim(min(visible) / 1.7, max(visible) * 1.4)
     axes.set_xticks(_stretched(TICKS), [f"{tick:g}" for tick in TICKS])
     axes.set_title(f"{result['set']}, {result['rows']:,} rows", fontsize=11, loc="left", parse_math=False)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))

@@ -7,7 +7,7 @@ comes from recomputed distances. A table, a JSON file and a plot go into bench/r
 
 import argparse
 import json
-from collections.abc import Iterable
+from collections.abc import Collection
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bench import plots, results, sets
-from bench.contenders import CONTENDERS
+from bench.cache import Entry
+from bench.contenders import CONTENDERS, Contender
 from bench.dataset import Dataset
 from bench.front import bracket, pareto, qps_at
 from bench.report import machine, say
@@ -48,13 +49,22 @@ def _record(runner: Runner) -> dict[str, Any]:
     }
 
 
-def race(path: Path, names: list[str], *, threads: int, queries: int, rebuild: Iterable[str] = ()) -> dict[str, Any]:
+def _unbuilt(kind: type[Contender], data: Dataset) -> str | None:
+    missing = kind.cached and not all(Entry(kind(data, **options)).exists() for options in kind.builds(data))
+    return "not in the cache" if missing else None
+
+
+def race(
+    path: Path, names: list[str], *, threads: int, queries: int, rebuild: Collection[str], cached_only: bool
+) -> dict[str, Any]:
     data = Dataset.read(path, queries)
     runners, skipped = [], {}
     for name in names:
+        kind = CONTENDERS[name]
+        obstacle = kind.obstacle(data) or (_unbuilt(kind, data) if cached_only and name not in rebuild else None)
         try:
-            if not (obstacle := CONTENDERS[name].obstacle(data)):
-                runners.append(enter(CONTENDERS[name], data, path, name in rebuild))
+            if not obstacle:
+                runners.append(enter(kind, data, path, name in rebuild))
         except (BrokenProcessPool, RuntimeError) as error:
             if name not in results.peers(names):
                 raise
@@ -108,13 +118,21 @@ def main(argv: list[str] | None = None) -> None:
     names: dict[str, Any] = {"nargs": "+", "choices": list(CONTENDERS), "metavar": "NAME", "default": []}
     parser.add_argument("--only", **names, help="race only these; files are then written only if --out is given")
     parser.add_argument("--rebuild", **names, help="build these peers again, for a build time from this run")
+    parser.add_argument("--cached-only", action="store_true", help="skip peers that would first have to be built")
     parser.add_argument("--threads", type=_positive, default=1, help="for searches (1); builds use all cores")
     parser.add_argument("--queries", type=_positive, default=1000, help="how many test queries to use (1000)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="where to write (bench/results)")
     args = parser.parse_args(argv)
     entered = list(dict.fromkeys(args.only or CONTENDERS))
     for path in [sets.fetch(name) for name in args.sets]:
-        result = race(path, entered, threads=args.threads, queries=args.queries, rebuild=args.rebuild)
+        result = race(
+            path,
+            entered,
+            threads=args.threads,
+            queries=args.queries,
+            rebuild=args.rebuild,
+            cached_only=args.cached_only,
+        )
         print(results.markdown(result), flush=True)
         if args.out or not args.only:
             write(result, args.out or results.FOLDER)

@@ -31,7 +31,8 @@ def markdown(result: Result) -> str:
     for name, entry in result["contenders"].items():
         shown, batches = entry["shown"], entry["batch_qps"]
         build = entry["builds"][shown["build"]]
-        seconds = figure(build["seconds"]) + ("†" if build["cached"] else "")
+        waited = build["cached"] and build["seconds"] > 1.2 * build["cpu_seconds"]  # for a core that others held
+        mark = "†" * build["cached"]
         speeds.append([name, *entry["qps"].values(), batches.get("10"), batches.get("100")])
         details.append(
             [
@@ -43,7 +44,8 @@ def markdown(result: Result) -> str:
                 shown["p50_us"],
                 shown["p99_us"],
                 shown["timed_queries"],
-                seconds,
+                figure(None if waited else build["seconds"], mark),
+                figure(build["cpu_seconds"], mark),
                 build["bytes"] / 1e6,
             ]
         )
@@ -58,9 +60,14 @@ def markdown(result: Result) -> str:
         table(["index", *recalls, "batch, k = 10", "batch, k = 100"], speeds),
         f"The fastest setting that reaches recall {BATCH_RECALL}, or else the one that comes nearest. "
         "Builds use all cores; sizes include the vectors that a search needs.\n",
-        table(["index", "version", "built with", "searched with", *latencies, "build, s", "size, MB"], details),
+        table(
+            ["index", "version", "built with", "searched with", *latencies, "build, s", "CPU s", "size, MB"], details
+        ),
     ]
     if any("†" in row[-2] for row in details):
-        parts.append("† From the cache: timed in an earlier run, perhaps under load. `--rebuild NAME` times it now.\n")
+        parts.append(
+            "† From the cache: timed in an earlier run, perhaps under load, and so only a guide (a dash: plainly under "
+            "load). `--rebuild NAME` times a build in this run.\n"
+        )
     parts += [f"Skipped {name}: {reason}.\n" for name, reason in result["skipped"].items()]
     return "\n".join(parts)

@@ -87,7 +87,8 @@ def simhash(results: list[Result]) -> list[str]:
 def markdown(results: list[Result]) -> str:
     setups = {f"{describe(result['machine'])}; search threads: {result['threads']}.\n" for result in results}
     sections = [*single_queries(results), *batches(results, 10), *batches(results, 100), *simhash(results)]
-    return "\n".join([*sorted(setups), *sections])
+    absent = [f"Not raced on {each['set']}: {', '.join(each['skipped'])}.\n" for each in results if each["skipped"]]
+    return "\n".join([*sorted(setups), *absent, *sections])
 
 
 def main(argv: list[str] | None = None) -> None:

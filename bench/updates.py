@@ -48,7 +48,7 @@ def _hnswlib_adder(data: Dataset, threads: int) -> Callable[[np.ndarray], Any] |
 def adding(data: Dataset) -> Rows:
     """Microseconds a row. "Grown" starts empty and includes every refit; "on top" adds the queries to a full index.
 
-    hnswlib (M = 24) is timed only on top, where it is slowest, so the first ratio flatters jlann a little.
+    hnswlib (M = 24) is timed only on top, where it is slowest, so the first ratio flatters jlann.
     """
     warm = jlann.Index(data.train.shape[1], metric=data.metric)
     for step in (1000, 1):  # compiles

@@ -9,17 +9,22 @@ def test_a_race_writes_its_files_and_then_uses_the_cache(set_file, tmp_path, mon
     monkeypatch.setattr(Scann, "package", "no-such-package")
     out = tmp_path / "out"
     for cached in (False, True):
-        race.main([str(set_file), "--out", str(out), "--only", "jlann", "faiss-hnsw", "scann"])
+        more = ["faiss-flat", "--cached-only"] if cached else []
+        race.main([str(set_file), "--out", str(out), "--only", "jlann", "faiss-hnsw", "scann", *more])
         result = json.loads((out / "my set.json").read_text())
         assert result["contenders"]["faiss-hnsw"]["builds"][0]["cached"] == cached
         assert ("†" in capsys.readouterr().out) == cached
-    assert result["skipped"] == {"scann": "not installed (pip install no-such-package)"}
+    assert result["skipped"] == {
+        "scann": "not installed (pip install no-such-package)",
+        "faiss-flat": "not in the cache",
+    }
     for entry in result["contenders"].values():
         assert entry["shown"]["recall"] >= 0.95
         assert 0 < entry["shown"]["p50_us"] <= entry["shown"]["p99_us"]
         assert min(*entry["qps"].values(), *entry["batch_qps"].values()) > 0
     summary.main([str(out)])
-    assert "geometric mean over 3 cells" in (out / "summary.md").read_text("utf-8")
+    assert "geometric mean over 3 cells" in (text := (out / "summary.md").read_text("utf-8"))
+    assert "Not raced on my set: scann, faiss-flat." in text
     assert all((out / name).read_bytes().startswith(b"\x89PNG") for name in ("my set.png", "summary.png"))
 
 

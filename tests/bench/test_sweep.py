@@ -46,6 +46,11 @@ def test_a_sweep_finds_the_best_of_the_whole_grid_from_anywhere(start):
     assert len(model.points) < len(grid) / 2
 
 
+def test_a_slow_moment_does_not_push_a_setting_off_the_front():
+    model = Model({"effort": ladder(1, 4, 1)}, lambda effort: (0.75 + effort / 20, 9 if effort == 2 else effort))
+    assert [point.setting["effort"] for point in model.run()] == [1, 2, 3, 4]
+
+
 def test_a_sweep_walks_over_settings_that_tie():
     front = Model({"effort": ladder(1, 100, 2)}, lambda effort: (0.999 if effort > 40 else 0.5, effort)).run()
     assert [point.recall for point in front] == [0.5, 0.999]
