@@ -28,7 +28,8 @@ def scikit_learn(rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 def compare(data: Dataset) -> Iterator[dict[str, Any]]:
     found = {}
-    for name, cluster in {"jlann.kmeans": jlann.kmeans, "scikit-learn KMeans": scikit_learn}.items():
+    methods: dict[str, Any] = {"jlann.kmeans": jlann.kmeans, "scikit-learn KMeans": scikit_learn}
+    for name, cluster in methods.items():
         say(f"{data.name}: {name}")
         cluster(data.train[:2000], 16)  # imports and compiles
         seconds, (centres, labels) = timed(partial(cluster, data.train, CENTRES))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bench.front import pareto
 from bench.report import describe
@@ -62,6 +62,7 @@ def _panel(axes: Any, result: Result) -> None:
         axes.set_ylim(min(visible) / 1.7, max(visible) * 1.4)
     axes.set_xticks(_stretched(TICKS), [f"{tick:g}" for tick in TICKS])
     axes.set_title(f"{result['set']}, {result['rows']:,} rows", fontsize=11, loc="left", parse_math=False)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(color="#dddddd", linewidth=0.7)
