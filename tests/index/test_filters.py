@@ -1,0 +1,62 @@
+import numpy as np
+import oracle
+import pytest
+
+import jlann
+
+
+def recall_among(index, vectors, queries, ids, **options):
+    found = index.search(queries, **options).ids
+    assert np.isin(found, ids).all()
+    return oracle.recall_of(np.searchsorted(ids, found), oracle.distances(vectors[ids], queries, index.metric))
+
+
+@pytest.mark.parametrize("share", [0.9, 0.5, 0.1, 0.001])
+@pytest.mark.parametrize("far", [False, True])
+def test_recall_holds_under_a_filter(built, vectors, queries, share, far):
+    index, rank = built(), vectors[:, 0] if far else np.random.default_rng(0).random(len(vectors))
+    ids, queries = np.sort(np.argsort(rank)[: int(share * len(vectors))]), queries[np.argsort(-queries[:, 0])[:150]]
+    others = np.setdiff1d(index.ids, ids)
+    for options in (
+        {"allow": ids},
+        {"allow": index.subset(ids)},
+        {"exclude": others},
+        {"exclude": index.subset(others)},
+    ):
+        assert recall_among(index, vectors, queries, ids, **options) >= 0.94
+
+
+def test_a_narrow_filter_is_searched_exactly_and_a_prepared_one_scans_only_its_own_codes(built, queries):
+    index = built()
+    assert index.explain(queries[0], allow=range(20)) == {
+        "exact": True, "buckets_probed": 0, "codes_scanned": 0, "bytes_scanned": 0, "vectors_reranked": 20,
+    }  # fmt: skip
+    half = index.subset(range(0, 20_000, 2))
+    before = index.explain(queries[0], allow=half)["codes_scanned"]
+    singly = [index.search(query, allow=half).ids for query in queries[:50]]
+    assert index.explain(queries[0], allow=half)["codes_scanned"] < 0.8 * before
+    assert (np.array(singly) % 2 == 0).all()
+
+
+def test_excluding_the_results_so_far_gives_the_next_ones(built, vectors, queries):
+    index, table, found = built(), oracle.distances(vectors, queries[:100], "l2"), []
+    for query, row in zip(queries[:100], table, strict=True):
+        seen = np.argsort(row)[:50]
+        found.append(index.search(query, exclude=seen).ids)
+        row[seen] = np.inf
+    assert oracle.recall_of(np.array(found), table) >= 0.94
+
+
+def test_a_subset_follows_the_index():
+    index = jlann.Index.build(np.eye(4), ids=list("abcd"))
+    subset, query = index.subset({"a", "b", "later"}), np.array([4, 3, 2, 1], np.float32)
+    for _ in range(3):
+        assert index.search(query, allow=subset).ids.tolist() == ["a", "b"]
+    index.remove("a")
+    index.add(query, "later")
+    assert index.search(query, allow=subset).ids.tolist() == ["later", "b"]
+    assert index.search(query, allow=subset, exclude="b").ids.tolist() == ["later"]
+    assert index.search(query, allow=[]).ids.tolist() == []
+    assert index.within(query, 2, exclude=subset).ids.tolist() == ["c", "d"]
+    with pytest.raises(TypeError, match="True"):
+        index.search(query, allow=np.array([True, False]))

@@ -1,0 +1,118 @@
+import os
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+from jlann._simd import (
+    FLOATS,
+    WIDTH,
+    Bytes,
+    FloatRows,
+    Floats,
+    HalfRows,
+    Int8s,
+    Ints,
+    Struct,
+    dot4,
+    kernel,
+    load,
+    lookup,
+    store,
+    to_float,
+)
+
+
+class Scaled(Struct):
+    rows: FloatRows
+    gain: float
+    note: str
+
+
+@kernel
+def corner(scaled: Scaled, row: int) -> float:
+    return scaled.rows[row, scaled.rows.shape[1] - 1] * scaled.gain
+
+
+@kernel
+def primitives(tables: Bytes, small: Bytes, signed: Int8s, looked_up: Bytes, sums: Ints) -> None:
+    store(looked_up, 0, lookup(load(tables, 0, WIDTH), load(small, 0, WIDTH) & 15))
+    store(sums, 0, dot4(load(sums, 0, FLOATS), load(small, 0, WIDTH), load(signed, 0, WIDTH)))
+
+
+@kernel
+def widen(halves: HalfRows, out: Floats) -> None:
+    for i in range(len(halves)):
+        store(out, 8 * i, to_float(load(halves[i], 0, 8)))
+
+
+def test_a_struct_carries_arrays_and_numbers():
+    rows = np.arange(6, dtype=np.float32).reshape(2, 3)
+    rows.flags.writeable = False
+    assert corner(Scaled(rows, 0.5, "for Python alone"), 1) == 2.5
+
+
+@pytest.mark.parametrize("out", [np.zeros(8), np.zeros(16, np.float32)[::2], np.zeros(8, ">f4"), [0.0] * 8])
+def test_an_array_of_the_wrong_kind_is_refused(out):
+    with pytest.raises(TypeError, match="out must be"):
+        widen(np.zeros((1, 8), np.uint16), out)
+
+
+def test_the_primitives_match_numpy():
+    rng = np.random.default_rng(0)
+    tables, small = rng.integers(0, 256, WIDTH, np.uint8), rng.integers(0, 128, WIDTH, np.uint8)
+    signed = rng.integers(-127, 128, WIDTH, np.int8)
+    small[:4], signed[:4] = 127, -127
+    looked_up, sums = np.empty(WIDTH, np.uint8), np.arange(FLOATS, dtype=np.int32)
+    primitives(tables, small, signed, looked_up, sums)
+    assert (looked_up == tables[np.arange(WIDTH) // 16 * 16 + small % 16]).all()
+    assert (sums == np.arange(FLOATS) + (small.astype(int) * signed).reshape(-1, 4).sum(axis=1)).all()
+
+
+def test_every_finite_float16_widens_exactly():
+    halves = np.arange(1 << 16, dtype=np.uint16)
+    halves = halves[np.isfinite(halves.view(np.float16))]
+    out = np.empty(len(halves), np.float32)
+    widen(halves.reshape(-1, 8), out)
+    assert (out == halves.view(np.float16)).all()
+
+
+def run(tmp_path, constant, cache, **environment):
+    script = f"""
+        import sys, numpy as np
+        from jlann._simd import Floats, inline, kernel
+        STEP = {constant}
+        @inline
+        def helper(x): return x + STEP
+        @kernel
+        def item(x: Floats, i: int) -> float: return helper(x[i])
+        try:
+            print(item(np.zeros(4, np.float32)[:2], int(sys.argv[1])), "numba" in sys.modules)
+        except IndexError as error:
+            print(error)
+    """
+    (tmp_path / "script.py").write_text(textwrap.dedent(script))
+    command = [sys.executable, tmp_path / "script.py", environment.pop("at", "0")]
+    environment = {**os.environ, "JLANN_CACHE_DIR": str(cache), **environment}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def test_the_cache_spares_numba_and_notices_changes_and_damage(tmp_path):
+    cache = tmp_path / "cache"
+    assert run(tmp_path, 1, cache) == "1.0 True"
+    assert run(tmp_path, 1, cache) == "1.0 False"
+    (saved,) = cache.iterdir()
+    saved.write_bytes(saved.read_bytes()[:-9])
+    assert run(tmp_path, 1, cache) == "1.0 True"
+    assert run(tmp_path, 2, cache) == "2.0 True"
+
+
+def test_kernels_work_with_no_writable_cache(tmp_path):
+    (tmp_path / "file").touch()
+    assert run(tmp_path, 1, tmp_path / "file" / "cache") == "1.0 True"
+
+
+def test_bounds_can_be_checked(tmp_path):
+    assert run(tmp_path, 1, tmp_path, at="2", JLANN_CHECK_BOUNDS="1") == "item went out of bounds"

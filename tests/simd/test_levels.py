@@ -1,0 +1,102 @@
+"""Every instruction set that this machine has is run; the others are compiled and their instructions checked."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pytest
+
+import jlann
+from jlann._simd.target import TARGET, available
+
+TESTS = Path(__file__).parents[1]
+
+SEARCH = """
+import sys, numpy as np, jlann
+folder = sys.argv[1]
+for kind in ("fitted", "simhash"):
+    index = jlann.load(f"{folder}/{kind}.jlann")
+    np.save(f"{folder}/{kind}.npy", index.search(np.load(f"{folder}/queries.npy")).ids)
+print(index.info()["simd"])
+"""
+
+# AVX-512's 64-byte kernels on portable instructions, so that their logic runs on any machine.
+WIDE = """
+import dataclasses, jlann._simd as simd
+from jlann._simd import cache, target
+wide = dataclasses.replace(target.TARGET, width=64)
+simd.TARGET = target.TARGET = cache.TARGET = __import__("sys").modules["jlann._simd.kernel"].TARGET = wide
+simd.WIDTH, simd.FLOATS = 64, 16
+"""
+
+CROSS = """
+import sys, llvmlite.binding as llvm, jlann._simd as simd
+from jlann._simd import target
+level, triple, cpu, features = sys.argv[1:]
+simd.WIDTH = 64 if level == "avx512" else 32
+simd.FLOATS, target.TARGET = simd.WIDTH // 4, target.Target(level, simd.WIDTH, triple, cpu, features)
+llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
+from jlann._simd.compiler import optimised_module
+from jlann._simd.kernel import FUNCTIONS
+from jlann._stages.search import search
+print(target.TARGET.machine().emit_assembly(optimised_module(search, FUNCTIONS)))
+"""
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], env={**os.environ, **environment}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("level", "prelude"), [*((level, "") for level in available()), ("generic", WIDE)], ids=[*available(), "wide"]
+)
+def test_each_level_finds_the_same_neighbours_in_one_file(level, prelude, tmp_path):
+    vectors, queries, expected = oracle.clustered(6000, 200), oracle.clustered(200, 200, seed=1), {}
+    np.save(tmp_path / "queries.npy", queries)
+    for kind in ("fitted", "simhash"):
+        index = jlann.Index.build(vectors, "l2", buckets=kind)
+        assert not index.explain(queries[0])["exact"]
+        index.save(tmp_path / f"{kind}.jlann")
+        expected[kind] = index.search(queries).ids
+    assert python("-c", prelude + SEARCH, tmp_path, JLANN_SIMD=level).strip() == level
+    for kind, ids in expected.items():
+        assert (np.load(tmp_path / f"{kind}.npy") == ids).all()
+
+
+@pytest.mark.parametrize("level", [level for level in available() if level != TARGET.level])
+def test_the_stages_pass_their_tests_at_the_other_levels_within_bounds(level):
+    tests = [TESTS / "stages", TESTS / "simd/test_kernel.py", "-k", "not cache and not checked"]
+    assert " passed" in python(
+        "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests, JLANN_SIMD=level, JLANN_CHECK_BOUNDS="1"
+    )
+
+
+@pytest.mark.parametrize(
+    ("target", "instructions"),
+    [
+        (("avx512", "x86_64-linux-gnu", "icelake-server", "+avx512vnni"), [("vpshufb", "zmm"), ("vpdpbusd", "zmm")]),
+        (("avx512", "x86_64-linux-gnu", "skylake-avx512", ""), [("vpshufb", "zmm"), ("vpmaddubsw", "zmm")]),
+        (("neon", "aarch64-linux-gnu", "neoverse-n1", "+dotprod"), [("tbl", "16b"), ("sdot", "4s")]),
+    ],
+    ids=["vnni", "avx512", "neon"],
+)
+def test_the_search_compiles_to_each_sets_own_instructions(target, instructions):
+    lines = python("-c", CROSS, *target).splitlines()
+    for name, register in instructions:
+        assert any(name in line and register in line for line in lines), name
+
+
+def test_an_unknown_level_is_an_error():
+    done = subprocess.run(
+        [sys.executable, "-c", "import jlann; jlann.Index(3)"],
+        env={**os.environ, "JLANN_SIMD": "sse9"},
+        capture_output=True,
+    )
+    assert b"JLANN_SIMD is 'sse9'" in done.stderr
