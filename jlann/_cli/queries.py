@@ -39,15 +39,32 @@ def from_rows(vectors: Any, labels: Sequence[int | str] | None = None) -> Querie
     return Queries(range(count) if labels is None else labels, lambda a, b: as_rows(vectors[a:b])[0], width)
 
 
+def from_sets(sets: list[Any], labels: Sequence[int | str] | None = None) -> Queries:
+    width = sum(vectors.size for vectors in sets) // max(len(sets), 1)
+    return Queries(range(len(sets)) if labels is None else labels, lambda a, b: sets[a:b], width)
+
+
 def from_source(source: Source, index: Any, args: Namespace) -> Queries:
     """Every row is checked now, so that a bad one stops the command before it has printed any result."""
     sources.check_fits(source, index, args)
-    queries = from_rows(source.vectors, None if source.ids is None else source.ids.tolist())
+    _check_efforts(index, args)
+    labels = None if source.ids is None else source.ids.tolist()
+    if source.counts is not None:
+        with sources.locating(source):
+            return from_sets(sources.items(source, "query").split(), labels)
+    queries = from_rows(source.vectors, labels)
     for start, stop in queries.spans():
         with sources.locating(source, start):
             queries.batch(start, stop)
     return queries
 
 
-def from_ids(ids: Sequence[int | str], index: Any) -> Queries:
-    return from_rows(index.get(ids), ids)
+def from_ids(ids: Sequence[int | str], index: Any, args: Namespace) -> Queries:
+    _check_efforts(index, args)
+    return (from_sets if sources.holds_sets(index) else from_rows)(index.get(ids), ids)
+
+
+def _check_efforts(index: Any, args: Namespace) -> None:
+    for flag in ("probes", "delta"):
+        if getattr(args, flag, None) and sources.holds_sets(index):
+            raise ValueError(f"{args.index} holds sets of vectors, to which --{flag} does not apply: use --recall")

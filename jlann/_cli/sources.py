@@ -38,10 +38,30 @@ def name(paths: Sequence[str]) -> str:
     return first if len(paths) == 1 else f"{first} (and {console.counted(len(paths) - 1, 'other file')})"
 
 
+def holds_sets(index: Any) -> bool:
+    return bool(index.metric == "chamfer")
+
+
+def noun(index: Any) -> str:
+    """What one id of an index names."""
+    return "set" if holds_sets(index) else "vector"
+
+
+def items(source: Source, what: str = "document") -> Any:
+    """A source's vectors, or its sets of them, as an index takes them."""
+    if source.counts is None:
+        return source.vectors
+    from jlann._multivector.sets import Sets
+
+    return Sets(source.vectors, source.counts, what)
+
+
 def check_fits(source: Source, index: Any, args: Namespace) -> None:
     """Refuse vectors that this index can neither hold nor be searched with."""
-    if source.counts is not None:
+    if source.counts is not None and not holds_sets(index):
         raise ValueError(f"{name(args.inputs)} holds sets of vectors, but {args.index} holds single ones")
+    if source.counts is None and holds_sets(index):
+        raise ValueError(f"{args.index} holds sets of vectors, but {name(args.inputs)} has no array of counts")
     if (dim := source.vectors.shape[1]) != index.dim:
         raise ValueError(f"{name(args.inputs)} has vectors of {dim:,} numbers, but {args.index} has {index.dim:,}")
 

@@ -17,6 +17,7 @@ def run(args: Namespace) -> None:
     with files.changing(args.index, args.progress) as index:
         sources.check_fits(source, index, args)
         with sources.locating(source), console.waiting("adding", args.progress):
-            added = index.add(source.vectors, ids=ids.absent(source, index, args.index))
+            added = index.add(sources.items(source), ids=ids.absent(source, index, args.index))
     numbered = f" as ids {added[0]} to {added[-1]}" if source.ids is None and len(added) else ""
-    console.say(f"{args.index}: added {console.counted(len(added), 'vector')}{numbered}; it now has {len(index):,}")
+    count = console.counted(len(added), sources.noun(index))
+    console.say(f"{args.index}: added {count}{numbered}; it now has {len(index):,}")

@@ -26,14 +26,15 @@ def run(args: Namespace) -> None:
         index = _build(source, args)
         files.save_index(index, args.output, args.progress)
     console.say(
-        f"{args.output}: {console.counted(len(index), 'vector')} of {console.counted(index.dim, 'dimension')}, "
+        f"{args.output}: {console.counted(len(index), sources.noun(index))} "
+        f"of {console.counted(index.dim, 'dimension')}, "
         f"{index.metric}, {os.path.getsize(args.output) / 1e6:,.1f} MB, built in {time.perf_counter() - began:.1f} s"
     )
 
 
 def _build(source: Source, args: Namespace) -> Any:
     if source.counts is not None:
-        raise ValueError(f"{sources.name(args.inputs)} holds sets of vectors, which jlann build does not index")
+        return _build_sets(source, args)
     options: dict[str, Any] = {"metric": source.metric or "cosine"} | recipes.index_options(args)
     if source.metric not in (None, options["metric"]):
         console.note(
@@ -41,3 +42,14 @@ def _build(source: Source, args: Namespace) -> Any:
         )
     progress = console.wants_progress(args.progress)
     return jlann.Index.build(source.vectors, ids=source.ids, progress=progress, **options)
+
+
+def _build_sets(source: Source, args: Namespace) -> Any:
+    options, name = recipes.index_options(args), sources.name(args.inputs)
+    for option in options:
+        if option not in ("storage", "seed", "threads"):
+            raise ValueError(f"{name} holds sets of vectors, to which --{option.replace('_', '-')} does not apply")
+    if source.metric not in (None, "chamfer"):
+        console.note(f"{name} is meant for {source.metric}, but sets of vectors are searched by the Chamfer sum")
+    progress = console.wants_progress(args.progress)
+    return jlann.MultiVectorIndex.build(sources.items(source), ids=source.ids, progress=progress, **options)

@@ -33,7 +33,8 @@ def run(args: Namespace) -> None:
     scores = [trial.score(effort, truth) for effort in efforts or scoring.SWEEP]
 
     print(
-        f"{console.counted(len(asked), 'query', 'queries')}, {console.counted(len(index), 'vector')}, {index.metric}; "
+        f"{console.counted(len(asked), 'query', 'queries')}, {console.counted(len(index), sources.noun(index))}, "
+        f"{index.metric}; "
         f"true neighbours from {'exact search' if listed is None else 'the set'}"
     )
     print(scoring.table(scores, k))

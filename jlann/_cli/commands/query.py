@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
         raise ValueError("give either QUERIES (a file, or - for standard input) or --id")
     index = files.open_index(args.index)
     if args.ids:
-        asked = queries.from_ids(ids.present(args.ids, index, args.index), index)
+        asked = queries.from_ids(ids.present(args.ids, index, args.index), index, args)
     else:
         asked = queries.from_source(sources.open_source(args, "test"), index, args)
     answers = _answers(index, asked, args)

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from jlann._cli import console, files, flags, ids
+from jlann._cli import console, files, flags, ids, sources
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -15,4 +15,5 @@ def run(args: Namespace) -> None:
     with files.changing(args.index, args.progress) as index:
         removed = list(dict.fromkeys(ids.present(args.ids, index, args.index)))
         index.remove(removed)
-    console.say(f"{args.index}: removed {console.counted(len(removed), 'vector')}; it now has {len(index):,}")
+    count = console.counted(len(removed), sources.noun(index))
+    console.say(f"{args.index}: removed {count}; it now has {len(index):,}")
