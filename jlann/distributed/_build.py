@@ -1,0 +1,156 @@
+"""Building a folder of shards: a task for each shard, a check of their ids, and last the manifest."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann import _file, _inputs, _load, _progress
+from jlann._index import Index
+from jlann._index.ids import encode_names
+from jlann._index.options import Options
+from jlann._read import ParquetRows
+from jlann._read.rows import rows_per_chunk
+from jlann._stages.memory import scratch_folder
+from jlann.distributed import _repeats, _sources
+from jlann.distributed._cluster import Cluster
+from jlann.distributed._manifest import SHARD_NAME, Manifest, Shard
+
+ROWS_PER_SHARD = 10_000_000  # at most, unless the user says how many shards
+
+_LOCK = ".jlann-lock"
+_LEFTOVER = re.compile(rf"{SHARD_NAME.pattern}|\.{SHARD_NAME.pattern}\.[0-9a-f]+\.part")
+_log = logging.getLogger("jlann")
+
+
+class Built(NamedTuple):
+    shard: Shard
+    ids: str | None
+    kept: bool
+
+
+@dataclass(frozen=True)
+class Job:
+    """One shard to build."""
+
+    folder: Path
+    options: Options
+    number: int
+    first_row: int
+    ids: np.ndarray | None
+    threads: int
+    text_ids: bool = False
+
+
+def build(
+    source: _sources.Input,
+    folder: Path,
+    options: Options,
+    shards: int | None,
+    cluster: Cluster,
+    threads: int | None,
+    progress: bool,
+) -> Manifest:
+    count = source.vectors.shape[0]
+    with _claimed(folder):
+        workers = list(cluster.workers().values())
+        shards = max(1, min(count, shards or max(len(workers), -(-count // ROWS_PER_SHARD))))
+        threads = min(threads or min(workers), min(workers), -(-sum(workers) // shards))
+        bounds = [count * number // shards for number in range(shards + 1)]
+        jobs = [
+            Job(folder, options, number, start, None if source.ids is None else source.ids[start:stop], threads)
+            for number, (start, stop) in enumerate(pairwise(bounds))
+        ]
+        try:
+            with _sources.parts(source.vectors, bounds, folder) as parts:
+                built = _run(cluster, jobs, parts, count, progress)
+                if len({one.ids for one in built}) > 1:  # as in one index, any text id makes them all text
+                    built = _run(cluster, [replace(job, text_ids=True) for job in jobs], parts, count, progress)
+        except _inputs.RowError as error:
+            raise ValueError(f"{source.locate(error.row)}: {error.fault}") from None
+
+        manifest = Manifest(options, built[0].ids, tuple(one.shard for one in built))
+        if isinstance(source.vectors, ParquetRows) and source.ids is None and source.vectors.read(0, 1)[1] is not None:
+            _repeats.refuse(cluster, folder, manifest, source.locate)  # the client has not seen these ids
+        manifest.check_shards(folder)
+        manifest.write(folder)
+        _remove_leftovers(folder, manifest)
+    if kept := sum(one.kept for one in built):
+        _log.info("kept %d of %d shards from an earlier build", kept, shards)
+    return manifest
+
+
+@contextlib.contextmanager
+def _claimed(folder: Path) -> Iterator[None]:
+    """Builds of one folder take turns, since each removes the shards that are not its own."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file, but a sharded index is a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _LOCK).touch()
+    with _file.locked(folder / _LOCK):
+        yield
+
+
+def _run(cluster: Cluster, jobs: list[Job], parts: list[Any], count: int, progress: bool) -> list[Built]:
+    calls = [(partial(build_shard, job), part) for job, part in zip(jobs, parts, strict=True)]
+    with _progress.bar(progress, "building shards", count) as advance:
+        return cluster.run(calls, lambda built: advance(built.shard.count))
+
+
+def _remove_leftovers(folder: Path, manifest: Manifest) -> None:
+    listed = {shard.file for shard in manifest.shards}
+    for path in folder.iterdir():
+        if _LEFTOVER.fullmatch(path.name) and path.name not in listed:
+            path.unlink(missing_ok=True)
+
+
+def build_shard(job: Job, part: Any) -> Built:
+    """On a worker: write a shard, unless a sound one with the same rows, ids and options is there."""
+    if not (job.folder / _LOCK).exists():
+        raise FileNotFoundError(f"a worker cannot see {job.folder}: every machine must have that folder, at that path")
+    try:
+        with scratch_folder(job.folder):
+            vectors, ids = _sources.read_part(part)
+            ids = _ids(job, ids, len(vectors))
+            path = job.folder / f"shard-{job.number:05d}-{_digest(job.options, vectors, ids)}.jlann"
+            if not (kept := _is_sound(path)):
+                options = {name: value for name, value in asdict(job.options).items() if name != "dim"}
+                Index.build(vectors, ids=ids, threads=job.threads, **options).save(path)
+    except _inputs.RowError as error:
+        raise _inputs.RowError(error.what, job.first_row + error.row, error.fault) from None
+    kind = None if not len(ids) else "str" if ids.dtype == object else "int"
+    return Built(Shard.of(path, len(ids)), kind, kept)
+
+
+def _ids(job: Job, from_file: np.ndarray | None, count: int) -> np.ndarray:
+    ids = from_file if job.ids is None else job.ids
+    if ids is None:
+        return np.arange(job.first_row, job.first_row + count, dtype=np.int64)
+    return np.array([str(id) for id in ids.tolist()], object) if job.text_ids else ids
+
+
+def _digest(options: Options, vectors: Any, ids: np.ndarray) -> str:
+    """Names a shard by what goes into it. A file's date or a Dask array's name can stay the same as its rows change."""
+    digest = hashlib.sha256(json.dumps([asdict(options), len(ids), ids.dtype.kind], sort_keys=True).encode())
+    digest.update(encode_names(ids).data if ids.dtype == object else np.ascontiguousarray(ids).data)
+    step = rows_per_chunk(options.dim)
+    for start in range(0, len(vectors), step):
+        digest.update(_inputs.finite_floats(np.asarray(vectors[start : start + step]), "vectors", start).data)
+    return digest.hexdigest()[:24]
+
+
+def _is_sound(path: Path) -> bool:
+    try:
+        _load.verify(path)
+    except (FileNotFoundError, _file.IndexFileError):
+        return False
+    return True

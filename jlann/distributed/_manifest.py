@@ -1,0 +1,93 @@
+"""The manifest, which says what files make up a sharded index. docs/distributed.md has its format."""
+
+import json
+import os
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from jlann import _file
+from jlann._file import IndexFileError
+from jlann._index.options import Options
+
+NAME = "jlann-shards.json"
+FORMAT = 1
+SHARD_NAME = re.compile(r"shard-[0-9]{5,}-[0-9a-f]{24}\.jlann")
+
+_HEADER_CHECKSUM = slice(24, 28)  # of an index file. The header lists the checksums of all else.
+
+
+@dataclass(frozen=True)
+class Shard:
+    file: str
+    count: int
+    size: int
+    crc32: int
+
+    @staticmethod
+    def of(path: Path, count: int) -> "Shard":
+        with open(path, "rb") as file:
+            checksum = int.from_bytes(file.read(_HEADER_CHECKSUM.stop)[_HEADER_CHECKSUM], "little")
+            return Shard(path.name, count, os.fstat(file.fileno()).st_size, checksum)
+
+    def check(self, folder: Path) -> None:
+        """Refuse a file that is missing, or is not the one that the manifest was written for."""
+        path = folder / self.file
+        try:
+            found = Shard.of(path, self.count)
+        except FileNotFoundError:
+            raise IndexFileError(
+                f"{path} is missing: the folder is incomplete, is not shared by every machine, "
+                "or was rebuilt since it was opened"
+            ) from None
+        if found != self:
+            raise IndexFileError(f"{path} is damaged, or is not the shard that {NAME} lists: run the build again")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    options: Options
+    ids: str | None
+    shards: tuple[Shard, ...]
+
+    @property
+    def count(self) -> int:
+        return sum(shard.count for shard in self.shards)
+
+    def check_shards(self, folder: Path) -> None:
+        for shard in self.shards:
+            shard.check(folder)
+
+    def write(self, folder: Path) -> None:
+        facts = {"type": "ShardedIndex", "format": FORMAT, "count": self.count, **asdict(self)}
+        with _file.replacing(folder / NAME) as file:
+            file.write(json.dumps(facts, indent=1).encode() + b"\n")
+
+    @staticmethod
+    def read(folder: Path) -> "Manifest":
+        path = folder / NAME
+        if not path.is_file():
+            folder.stat()  # one that does not exist is a FileNotFoundError
+            raise IndexFileError(f"{folder} has no {NAME}: it is not a sharded index, or its build did not finish")
+        try:
+            facts = json.loads(path.read_bytes())
+            if (version := facts["format"]) <= FORMAT:
+                return _parse(facts)
+        except (ValueError, TypeError, KeyError, RecursionError) as error:
+            raise IndexFileError(f"{path} is damaged: running the build again writes it afresh") from error
+        raise IndexFileError(f"{path} has format {version}, and this jlann reads up to {FORMAT}: upgrade jlann")
+
+
+def _parse(facts: dict[str, Any]) -> Manifest:
+    shards = tuple(Shard(**entry) for entry in facts["shards"])
+    manifest = Manifest(Options.checked(**facts["options"]), facts["ids"], shards)
+    if not (
+        (facts["type"], facts["format"], facts["count"]) == ("ShardedIndex", FORMAT, manifest.count)
+        and manifest.ids in ("int", "str", None)
+        and len({shard.file for shard in shards}) == len(shards) > 0
+        and all(SHARD_NAME.fullmatch(shard.file) for shard in shards)
+        and all(type(n) is int and n >= 0 for shard in shards for n in (shard.count, shard.size, shard.crc32))
+    ):
+        raise ValueError("its fields do not agree")
+    return manifest

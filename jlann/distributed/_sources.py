@@ -1,0 +1,133 @@
+"""What a build reads, cut into parts that each worker reads for itself."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jlann import _inputs
+from jlann._index.ids import as_ids, require_distinct
+from jlann._index.ingest import as_source
+from jlann._read import ParquetRows, ReadOptions, Rows, open_parquet, open_vectors
+from jlann._read.ids import join_ids, refuse_repeats
+from jlann._read.rows import FileRows, rows_per_chunk
+from jlann._read.source import by_row
+from jlann._stages import memory
+
+SPOOL = ".jlann-vectors.part"
+_PARQUET_BYTES = 1 << 27  # read at a time. A read decodes its first row group from the start, so few are best.
+
+
+@dataclass
+class Input:
+    """Vectors as the client sees them: `Rows` on disk, a Dask array, or an array that only the client has."""
+
+    vectors: Any
+    locate: Callable[[int], str]
+    ids: np.ndarray | None = None
+    metric: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def name_rows(self, ids: Any) -> None:
+        self.ids = as_ids(ids)[0]
+        if len(self.ids) != self.vectors.shape[0]:
+            raise ValueError(f"there are {self.vectors.shape[0]:,} vectors but {len(self.ids):,} ids")
+        require_distinct(self.ids)
+
+
+def open_input(source: Any, options: ReadOptions) -> Input:
+    paths = [source] if _is_path(source) else source
+    if isinstance(paths, list | tuple) and paths and all(map(_is_path, paths)):
+        opened = _open_files(paths, options)
+    elif options != ReadOptions():
+        raise ValueError("the names of columns and datasets are for files, but the source is an array")
+    elif _is_dask(source) and np.isnan(source.shape).any():
+        raise ValueError("the Dask array's chunks have unknown sizes: call its compute_chunk_sizes() first")
+    elif _is_dask(source) and (source.ndim != 2 or source.dtype.kind not in "fiub"):
+        raise ValueError(f"the Dask array must be numbers of shape (rows, dimension), not {source.dtype}{source.shape}")
+    else:
+        opened = Input(source if _is_dask(source) else as_source(source, None), by_row("vectors"))
+    if _inputs.is_sparse(opened.vectors):
+        raise ValueError("a sharded index holds dense vectors, but these are sparse")
+    return opened
+
+
+def _open_files(paths: Sequence[Any], options: ReadOptions) -> Input:
+    if all(map(_is_parquet, paths)) and options.input_format in (None, "parquet"):
+        rows = open_parquet(paths, options)
+        return Input(rows, rows.locate, notes=rows.notes)
+    source = open_vectors(paths, options)
+    if source.counts is not None:
+        raise ValueError(f"a sharded index holds single vectors, but {paths[0]} holds sets of them")
+    return Input(source.vectors, source.locate, source.ids, source.metric, source.notes)
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _is_parquet(path: Any) -> bool:
+    if not os.path.isfile(path):
+        return os.path.isdir(path)
+    with open(path, "rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def _is_dask(source: Any) -> bool:
+    return (arrays := sys.modules.get("dask.array")) is not None and isinstance(source, arrays.Array)
+
+
+class Span(Rows):
+    """Some consecutive rows of a matrix on disk."""
+
+    def __init__(self, whole: Rows, start: int, stop: int) -> None:
+        super().__init__((stop - start, whole.shape[1]), whole.dtype)
+        self.whole, self.start, self.stop = whole, start, stop
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return self.whole[self.start + start : self.start + stop]
+
+
+@contextlib.contextmanager
+def parts(vectors: Any, bounds: Sequence[int], folder: Path) -> Iterator[list[Any]]:
+    """The rows between each two bounds, as something small that a task can take as an argument."""
+    if _is_dask(vectors):
+        yield list(vectors.rechunk((tuple(np.diff(bounds).tolist()), -1)).to_delayed()[:, 0])
+        return
+    try:
+        rows = vectors if isinstance(vectors, Rows) else _spooled(vectors, folder / SPOOL)
+        yield [Span(rows, start, stop) for start, stop in pairwise(bounds)]
+    finally:
+        (folder / SPOOL).unlink(missing_ok=True)
+
+
+def _spooled(vectors: Any, path: Path) -> Rows:
+    """A copy in the shared folder. Unlike data sent to a worker, it is still there if the worker dies."""
+    step = rows_per_chunk(vectors.shape[1])
+    with open(path, "wb") as file:
+        for start in range(0, vectors.shape[0], step):
+            file.write(np.ascontiguousarray(vectors[start : start + step], vectors.dtype).data)
+    return FileRows(path, str(path), 0, vectors.shape, vectors.dtype)
+
+
+def read_part(part: Any) -> tuple[Any, np.ndarray | None]:
+    """On a worker: a part's vectors, in a form that is quick to slice, and the ids that its file has for them."""
+    if not (isinstance(part, Span) and isinstance(table := part.whole, ParquetRows)):
+        return part, None
+    count, dim = part.shape
+    step = max(1, _PARQUET_BYTES // (4 * dim))
+    vectors = memory.on_disk(count, 4 * dim).view(np.float32) if count > step else np.empty(part.shape, np.float32)
+    pieces = []
+    for at in range(0, count, step):
+        vectors[at : at + step], found = table.read(part.start + at, min(part.start + at + step, part.stop))
+        pieces += [] if found is None else [found]
+    if not pieces:
+        return vectors, None
+    refuse_repeats(ids := join_ids(pieces), lambda row: table.locate(part.start + row))
+    return vectors, ids
