@@ -116,8 +116,9 @@ class Contents:
             raise IndexFileError(f"{self.name} is damaged: {fault}")
 
     def fact(self, name: str, kind: type, low: float = -math.inf, high: float = math.inf) -> Any:
-        value = self.facts.get(name)
-        self.require(type(value) is kind and (kind is str or low <= value <= high), f"its {name} is {value!r:.40}")
+        value: Any = self.facts.get(name)
+        fits = type(value) is kind
+        self.require(fits and (kind is str or low <= value <= high), f"its {name} is {value!r:.40}")
         return value
 
     def names(self, prefix: str = "") -> list[str]:
@@ -126,7 +127,7 @@ class Contents:
     def array(
         self, name: str, dtype: Any = None, shape: tuple[int | None, ...] | None = None, bulk: bool = False
     ) -> np.ndarray:
-        """An array of this type and shape (None for any length), checksummed unless it is `bulk` that is left on disk."""
+        """An array of this type and shape (None for any length). `bulk` is left on disk, and so not checksummed."""
         self.require(name in self._table, f"it has no array {name!r}")
         array = self._table[name][0]
         fits = shape is None or (
@@ -207,7 +208,7 @@ def from_bytes(raw: bytes) -> Contents:
 
 @contextlib.contextmanager
 def locked(path: PathLike) -> Iterator[None]:
-    """Keep out other processes that lock the same path, even as saves replace the file. A missing file is not locked."""
+    """Keep out other processes that lock this path, even as saves replace the file. A missing file is not locked."""
     import fcntl
 
     while os.path.isfile(path):

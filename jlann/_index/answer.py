@@ -8,7 +8,10 @@ from jlann._file import IndexFileError
 from jlann._index.planning import Request, exact_plan, plan_for
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
-from jlann._stages.exact import ExactPlan, search_many
+from jlann._simd.kernel import native
+from jlann._stages.exact import ExactPlan, search_exactly, search_many
+from jlann._stages.search import search
+from jlann._stages.storage import SPARSE
 from jlann._threads import map_chunks, thread_count
 
 _FIRST_K = 16  # of a search within a radius
@@ -40,6 +43,14 @@ def nearest(
         if rows.min() < 0:
             raise IndexFileError("the index is damaged: it holds vectors that are not finite")
     return rows, distances
+
+
+def shortcut(snapshot: Snapshot, view: View, request: Request) -> tuple[Any, ...] | None:
+    """The kernel, plan, k and ids that answer one query, if its plan is final and the kernel needs nothing else."""
+    if not (view.count and view.settled) or snapshot.vectors.format == SPARSE or snapshot.options.projection != "auto":
+        return None
+    plan = plan_for(snapshot, view, request, 0)
+    return native(search_exactly if isinstance(plan, ExactPlan) else search), plan, plan.k, snapshot.ids.names
 
 
 def within(

@@ -40,7 +40,12 @@ def fitted_buckets(
     def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
         buckets[at] = filer.file(frame, working, projected, 2)
         labels, own = np.where(held[at], np.int32(count), buckets[at, 0]), np.einsum("ij,ij->i", working, working)
-        turns.run(at, lambda: (add_by_label(working, labels, sums), np.add.at(squares, labels, own.astype(np.float64))))
+
+        def count_in() -> None:
+            add_by_label(working, labels, sums)
+            np.add.at(squares, labels, own.astype(np.float64))
+
+        turns.run(at, count_in)
 
     rows.run(file, None, advance)
     sizes = np.maximum(np.bincount(buckets[~held, 0], minlength=count), 1)

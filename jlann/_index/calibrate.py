@@ -18,6 +18,7 @@ KS = (1, 10, 100)
 _MISSES = (0.5, 0.25, 0.11, 0.05, 0.02, 0.007, 0.002)  # what the rungs of a ladder aim to miss
 _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
 _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
+_BUDGET = 2.5e7  # for measuring one rung, in the units of `Prices`
 _CAUTION = {1: 2.5, 10: 1.5, 100: 1.5}  # standard errors taken off a measured recall
 
 
@@ -35,7 +36,12 @@ class Sample(NamedTuple):
     ) -> "Sample":
         skip = np.full(queries.shape[0], -1, np.int32) if skip is None else skip.astype(np.int32)
         plan = ExactPlan(vectors, frame.metric, skip[:0], hidden, KS[-1])
-        return Sample(queries, skip, *search_many(plan, frame, queries, threads, skip))
+        rows, distances = search_many(plan, frame, queries, threads, skip)
+        # Copies find each other at no cost, and would flatter the index to queries that are not copies.
+        kept = np.sort(np.unique(distances, axis=0, return_index=True)[1])
+        kept = kept[(distances[kept, 0] != 0) | (skip[kept] < 0)]
+        kept = kept if len(kept) >= len(skip) / 4 else np.arange(len(skip))
+        return Sample(queries[kept], skip[kept], rows[kept], distances[kept])
 
 
 class Calibration(NamedTuple):
@@ -64,11 +70,12 @@ class Calibration(NamedTuple):
         model = self.stages.model
         shares = [1 - _BY_BUCKETS * miss for miss in _MISSES]
         all_probes = self.walks.probes(k, shares, model.copies, haste) + [EVERY_BUCKET] * len(_LAST_RESORTS)
-        yield k, 0.0, *Effort(1, haste, -1, 0, 1, 1, k)
+        costs = self.walks.costs(k, all_probes, model.copies, haste, prices)
+        yield k, 0.0, *Effort(2, haste, -1, 0, 1, 1, k)
         reached = extra_z = 0.0
-        for aim, probes in zip(_MISSES + _LAST_RESORTS, all_probes, strict=True):
+        for aim, probes, cost in zip(_MISSES + _LAST_RESORTS, all_probes, costs, strict=True):
             effort = Effort(probes, haste, _z_for(aim) + extra_z, _leads_for(aim, k) if linked else 0)
-            effort, missed, at_most = self._measure(effort, k)
+            effort, missed, at_most = self._measure(effort, k, cost + k * prices.rerank)
             if prices.cost(effort) > prices.exact * len(self.vectors):
                 return
             if 1 - at_most > reached:
@@ -87,17 +94,27 @@ class Calibration(NamedTuple):
                 *Effort(min(effort.probes * model.router.count, EVERY_BUCKET), haste, 4.5 + extra_z, 0, *work),
             )
 
-    def _measure(self, effort: Effort, k: int) -> tuple[Effort, float, float]:
-        """The effort with its cost, the share of the k nearest that it missed, and the most that it may really miss."""
+    def _measure(self, effort: Effort, k: int, cost: float) -> tuple[Effort, float, float]:
+        """The effort with its work, the share of the k nearest that it missed, and the most that it may really miss.
+
+        The walks know what all the queries miss in unvisited buckets, so a costly effort is run on some of them only,
+        to learn how real searches differ from that.
+        """
         plan, (queries, skip, _, truth) = effort.plan(self.stages, self.vectors, self.hidden, k), self.sample
-        count = len(skip) if k < 100 else min(len(skip), SAMPLE // 2)  # a hundred neighbours average out more
+        foreseen = self.walks.missed(k, effort.probes, self.stages.model.copies, effort.haste)
+        count = min(len(skip), max(int(_BUDGET / cost), SAMPLE // 8 if k > 1 else SAMPLE // 4))
+        if effort.leads:  # links leave little of what was foreseen
+            count, foreseen = len(skip) if k < 100 else min(len(skip), SAMPLE // 2), 0 * foreseen
         rows, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
         work = map_chunks(
-            lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, 50, self.threads
+            lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, 32, self.threads
         )
         missed = (distances > truth[:count, k - 1, None]).mean(axis=1)
-        margin = _CAUTION[k] * missed.std() / math.sqrt(count) + 0.5 / count
-        return Effort(*effort[:4], *(sum(work) / count)), missed.mean(), missed.mean() + margin
+        surplus = missed - foreseen[:count]
+        mean = max(foreseen.mean() + surplus.mean(), 0)
+        variance = max(missed.var(), foreseen.var()) / len(skip) + surplus.var() * (1 / count - 1 / len(skip))
+        margin = _CAUTION[k] * math.sqrt(variance) + 0.5 / len(skip)
+        return Effort(*effort[:4], *(np.sum(work, axis=0) / count)), mean, mean + margin
 
 
 def _z_for(miss: float) -> float:

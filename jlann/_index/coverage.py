@@ -15,7 +15,7 @@ from jlann._stages.rerank import dot64
 from jlann._stages.search import span
 from jlann._threads import map_chunks
 
-_HASTES = (0, 0.5, 1, 1.5, 2.2, 3.2)  # at 1, a usual query's 32nd bucket weighs as much by its score as by its rank
+_HASTES = (0.5, 1, 1.5, 2.2, 3.2)  # at 1, a usual query's 32nd bucket weighs as much by its score as by its rank
 
 
 class Walks:
@@ -70,11 +70,16 @@ class Walks:
 
     def probes(self, k: int, shares: list[float], copies: int, haste: float) -> list[float]:
         """For each share of the k nearest, the `probes` with which it is met in its first `copies` homes."""
-        needs = (
-            np.log1p(self.ranks[:, :k, :copies])
-            + haste * self.excesses[:, :k, :copies] / self.spans[:, k - 1, None, None]
-        )
-        return np.exp(np.minimum(np.quantile(needs.min(axis=2), shares, method="higher") + 1e-6, 600)).tolist()
+        needs = np.quantile(self._needs(k, copies, haste), shares, method="higher")
+        return np.exp(np.clip(needs + 1e-6, math.log(2), 600)).tolist()  # below 2, all visit one bucket alike
+
+    def missed(self, k: int, probes: float, copies: int, haste: float) -> np.ndarray:
+        """The share of each query's k nearest that lies in buckets which it does not visit."""
+        return (self._needs(k, copies, haste) > math.log(probes)).mean(axis=1)
+
+    def _needs(self, k: int, copies: int, haste: float) -> np.ndarray:
+        excesses = self.excesses[:, :k, :copies] / self.spans[:, k - 1, None, None]
+        return (np.log1p(self.ranks[:, :k, :copies]) + haste * excesses).min(axis=2)
 
     def costs(self, k: int, probes: list[float], copies: int, haste: float, prices: Prices) -> list[float]:
         needs = np.log(self.marks) + haste * self.mark_excesses / self.spans[:, k - 1, None]

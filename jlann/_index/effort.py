@@ -14,6 +14,7 @@ from jlann._stages.search import Plan
 from jlann._stages.storage import SPARSE, Store
 
 EVERY_BUCKET = 1e300  # as `probes`
+_PROBES_BY_K = 1.7  # both the rank and the score of the last bucket needed grow with k
 _NO_COSINES = np.zeros(0, np.float32)
 
 
@@ -35,14 +36,14 @@ class Effort(NamedTuple):
     reranked: float = 0
 
     def plan(
-        self, stages: Stages, vectors: Store, hidden: np.ndarray, k: int, patience: float = 0, delta: float = 0
+        self, stages: Stages, vectors: Store, hidden: np.ndarray, k: int, barred: float = math.inf, delta: float = 0
     ) -> Plan:
         model, cosines = stages.model, _NO_COSINES
         if model.router.key_bits:
             bits = model.space.projector.reduce_to
             cosines = proven_cosines(bits, delta / k) if delta else plausible_cosines(bits, self.z)
         leads = round(min(self.leads, len(vectors)))
-        return Plan(*stages, vectors, hidden, k, self.probes, self.haste, patience, leads, self.z, cosines, delta > 0)
+        return Plan(*stages, vectors, hidden, k, self.probes, self.haste, barred, leads, self.z, cosines, delta > 0)
 
 
 class Prices(NamedTuple):
@@ -87,7 +88,8 @@ class Ladders(NamedTuple):
         if share <= 1:
             return blend(low, high, share)
         beyond = blend(low, high, 1 + 1.2 * (share - 1))  # past what was measured: go on, and a little further
-        return Effort(*map(max, high, beyond))._replace(haste=high.haste, z=high.z)
+        least = high._replace(probes=min(high.probes * (k / ks[upper]) ** _PROBES_BY_K, EVERY_BUCKET))
+        return Effort(*map(max, least, beyond))._replace(haste=high.haste, z=high.z)
 
     def _on_ladder(self, k: float, recall: float) -> Effort | None:
         ladder = self.rungs[self.rungs[:, 0] == k]

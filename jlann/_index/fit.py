@@ -52,12 +52,8 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
         some = vectors.take(training[: 16 * chunk_rows(options.dim) if sketcher is None else SAMPLE][:2000])
         frame = Frame.fit(options.metric_code, sketch(sketcher, some) if sketcher else some, centred=not sketcher)
-        asked = (
-            (in_form_of(vectors, queries.take(np.arange(len(queries)))), None)
-            if queries
-            else (vectors.take(held), held)
-        )
-        sample = Sample.of(*asked, vectors, bitmap.EMPTY, frame, threads)
+        asked = in_form_of(vectors, queries.take(np.arange(len(queries)))) if queries else vectors.take(held)
+        sample = Sample.of(asked, None if queries else held, vectors, bitmap.EMPTY, frame, threads)
     design = choose(options, vectors, frame, sample)
     space = Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher)
 
@@ -86,7 +82,7 @@ def recalibrated(fitted: Fitted, vectors: Store, dead: np.ndarray, queries: Any,
     sample = Sample.of(queries, None, vectors, dead, model.space.frame, threads)
     wanted, places = np.unique(sample.rows, return_inverse=True)
     homes = np.concatenate(Passes(vectors, model.space, threads).run(lambda _, w, y: model.buckets_of(w, y), wanted))
-    sizes = np.tile(np.diff(lists.starts) + lists.tail.sizes / BLOCK, (model.copies, 1))
+    sizes = np.tile(lists.sizes() / BLOCK + 0.5, (model.copies, 1))
     walks = Walks(model, queries, sample.distances, homes[places.reshape(sample.rows.shape)], sizes, threads)
     return fitted._replace(tuning=Calibration(fitted.stages, vectors, dead, sample, walks, threads).tuning())
 

@@ -15,18 +15,12 @@ from jlann._index import answer, ingest, persist, report
 from jlann._index.calibrate import SAMPLE
 from jlann._index.ids import as_ids, require_distinct
 from jlann._index.options import Options
-from jlann._index.planning import DEFAULT_RECALL, Request, plan_for
+from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.snapshot import Snapshot, Writer
 from jlann._index.subset import Subset, view_of
-from jlann._simd.kernel import native
-from jlann._stages.exact import ExactPlan, search_exactly
 from jlann._stages.queries import NO_EXTRAS
 from jlann._stages.scratch import this_thread
-from jlann._stages.search import search
-from jlann._stages.storage import SPARSE
 from jlann._threads import thread_count
-
-_FLOAT32 = np.dtype(float32)
 
 
 class Hits(NamedTuple):
@@ -91,7 +85,7 @@ class Index:
         threads: int | None = None,
         progress: bool = False,
     ) -> "Index":
-        """Index the rows of an array, a scipy.sparse matrix, or a memory map or h5py dataset, which is read in chunks."""
+        """Index the rows of an array or scipy.sparse matrix. A memory map or h5py dataset is read in chunks."""
         source = ingest.as_source(vectors, None)
         index = cls(
             source.shape[1],
@@ -132,33 +126,28 @@ class Index:
 
         allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
         """
-        snapshot, key = self._snapshot, None
-        plain = type(queries) is ndarray and queries.dtype is _FLOAT32 and type(k) is int and type(recall) is float
-        if plain and probes is None and delta is None and exclude is None and (threads is None or threads is _ONE):
-            key = (k, recall, queries.shape, queries.strides)
-            if allow is None or type(allow) is Subset:  # one query, of a kind seen before, goes straight to the kernel
-                shortcut = (snapshot.cache if allow is None else view_of(snapshot, allow, None).plans).get(key)
-                if shortcut:
-                    run, plan, size, names = shortcut
-                    rows, distances = empty(size, int64), empty(size, float32)
+        snapshot = self._snapshot
+        plain = type(queries) is ndarray and queries.ndim == 1 and type(k) is int and type(recall) is float
+        plain = plain and probes is None and delta is None and exclude is None and (threads is None or threads is _ONE)
+        if plain := plain and (allow is None or type(allow) is Subset):
+            shortcuts = snapshot.cache if allow is None else view_of(snapshot, allow, None).plans
+            if shortcut := shortcuts.get((k, recall)):  # one query, of a kind seen before, goes straight to the kernel
+                run, plan, size, names = shortcut
+                rows, distances = empty(size, int64), empty(size, float32)
+                try:
                     if not run(plan, this_thread.scratch, queries, NO_EXTRAS, rows, distances):
                         return _new_tuple(Hits, (rows if names is None else names[rows], distances))
+                except TypeError:
+                    pass  # it is not contiguous float32
 
         request, threads = Request.checked(snapshot.options, k, recall, probes, delta), self._threads(threads)
         (checked, single), view = _checked_queries(snapshot, queries), view_of(snapshot, allow, exclude)
         rows, distances = answer.nearest(snapshot, view, request, checked, threads)
-        if not single:
-            return Hits(snapshot.ids.of_rows(rows), distances)
-        if key and view.count and queries.flags.c_contiguous and _needs_no_extras(snapshot) and view.settled:
-            plan, cache = plan_for(snapshot, view, request, 0), snapshot.cache if allow is None else view.plans
-            if len(cache) < 256:
-                cache[key] = (
-                    native(search_exactly if isinstance(plan, ExactPlan) else search),
-                    plan,
-                    plan.k,
-                    snapshot.ids.names,
-                )
-        return Hits(snapshot.ids.of_rows(rows[0]), distances[0])
+        if plain and len(shortcuts) < 256:
+            shortcuts[k, recall] = answer.shortcut(snapshot, view, request)
+        return (
+            Hits(snapshot.ids.of_rows(rows[0]), distances[0]) if single else Hits(snapshot.ids.of_rows(rows), distances)
+        )
 
     def within(
         self, query: Any, radius: float, *, recall: float = DEFAULT_RECALL, allow: Any = None, exclude: Any = None
@@ -210,7 +199,7 @@ class Index:
     # Changing. A call that fails changes nothing, since its last step is to swap the snapshot.
 
     def add(self, vectors: Any, ids: Any = None) -> ndarray:
-        """Add rows and return their ids, which are all int64 or all str. Left out, they count up and are never reused."""
+        """Add rows and return their ids: all int64 or all str. Left out, ids count up and are never reused."""
         source = ingest.as_source(vectors, self.dim)
         with self._lock:
             old = self._snapshot
@@ -258,7 +247,7 @@ class Index:
     # Looking
 
     def get(self, ids: Any) -> Any:
-        """The stored vectors as float32: 1-D for one bare id, and CSR from a sparse index. An unknown id is a KeyError."""
+        """The vectors as float32: 1-D for one bare id, CSR from a sparse index. An unknown id is a KeyError."""
         snapshot, (ids, single) = self._snapshot, as_ids(ids)
         vectors = snapshot.vectors.take(snapshot.ids.rows_of(ids))
         return vectors[0] if single and isinstance(vectors, ndarray) else vectors
@@ -331,10 +320,6 @@ _INDEXES: WeakSet[Index] = WeakSet()
 def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:
     rows, single = _inputs.as_rows(queries, snapshot.options.dim, "queries")
     return ingest.in_form_of(snapshot.vectors, rows) if len(snapshot.vectors) else rows, single
-
-
-def _needs_no_extras(snapshot: Snapshot) -> bool:
-    return snapshot.vectors.format != SPARSE and snapshot.options.projection == "auto"
 
 
 def _ids_for(source: Any, ids: Any) -> ndarray:

@@ -15,7 +15,7 @@ from jlann._stages.storage import FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8,
 from jlann._threads import map_chunks
 
 _FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
-_KEPT_IN_MEMORY = 64 << 20  # bytes: more than this stays on disk if it came from there
+_KEPT_IN_MEMORY = 32 << 20  # bytes: more than this stays on disk if it came from there
 
 
 def as_source(vectors: Any, dim: int | None) -> Any:

@@ -1,5 +1,6 @@
 """From what a caller asks for to a plan: the calibrated effort, or exact search where that is cheaper."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from jlann._stages.search import Plan
 
 DEFAULT_RECALL = 0.95
 _BY_HAND_Z = 3.0
-_PATIENCE = 2.5  # see `Plan`: hidden rows may be just those near the query, whose answer then lies in unusual buckets
 _PACK_AFTER = 16  # searches through one view
 _NO_GUARANTEE = ("very-sparse", "dks", "sparse-graph", "sparse-block", "feature-hashing", "lean-walsh")
 
@@ -84,16 +84,17 @@ def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = Fal
     if fitted is None or request.recall == 1:
         return exact_plan(snapshot, view, k)
     buckets, blocks, share = fitted.model.router.count, len(fitted.lists.packed.data), view.count / view.total
-    left_out, patience, prices = view.total - view.count, 0.0, Prices.of_model(fitted.model, snapshot.vectors)
+    prices, barred = Prices.of_model(fitted.model, snapshot.vectors), math.inf
     effort: Effort | None
     if request.delta:
         effort = Effort(EVERY_BUCKET, 0, 0, 0, buckets, blocks, 4 * k)
     elif request.probes:
         effort = Effort(request.probes, 0, _BY_HAND_Z)
     else:  # the k nearest rows of a view are about the k / share nearest of all
-        wider = max(k / share, k + left_out if left_out <= 2 * k else 0)
-        effort = fitted.tuning.effort(wider, request.recall, (share * fitted.rows / view.total) ** 2, prices)
-        patience = _PATIENCE if left_out > 2 * k else 0.0
+        effort = fitted.tuning.effort(k / share, request.recall, (share * fitted.rows / view.total) ** 2, prices)
+        barred = (
+            -math.inf if view.packed and not view.even else 2 * (1 - share) / share
+        )  # a packed view cannot see what it hides
     if effort is None:
         return exact_plan(snapshot, view, k)
 
@@ -104,4 +105,4 @@ def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = Fal
     if cost > prices.exact * view.count and not request.probes:
         return exact_plan(snapshot, view, k)
     stages = fitted.stages._replace(lists=view.packed) if view.packed else fitted.stages
-    return effort.plan(stages, snapshot.vectors, view.hidden, k, patience, request.delta or 0)
+    return effort.plan(stages, snapshot.vectors, view.hidden, k, barred, request.delta or 0)

@@ -15,6 +15,7 @@ from jlann._stages.storage import UINT8, Store
 
 # A refit costs about as much as a build, so each of these waits for changes in proportion to the index's size.
 _GROWTH = 2.0  # rows, against those that were fitted
+_GRACE = 4000  # further rows: a small index is quick anyway, and calibrating costs it as much as a large one
 _DEAD = 0.2  # dead rows, against all
 _DRIFT = 0.05  # rows unlike those that were fitted, against those
 
@@ -76,7 +77,9 @@ class Writer(NamedTuple):
     @staticmethod
     def _is_stale(new: Snapshot) -> bool:
         rows, live = new.ids.count, new.ids.live
-        return rows - live > _DEAD * rows or (rows >= _GROWTH * new.fitted.rows if new.fitted else live >= SMALLEST)
+        return rows - live > _DEAD * rows or (
+            rows >= _GROWTH * new.fitted.rows + _GRACE if new.fitted else live >= SMALLEST
+        )
 
     def _filed(self, new: Snapshot, fitted: Fitted, first: int) -> Snapshot:
         """Give the rows from `first` on their codes, or refit if they show that the data has drifted."""
@@ -96,7 +99,7 @@ class Writer(NamedTuple):
 
 def _has_drifted(fitted: Fitted, added: int, longest_tail: int) -> bool:
     """Whether the added rows lie far from their buckets' centres, or crowd into one bucket."""
-    enough = _DRIFT * fitted.rows
+    enough = max(_DRIFT * fitted.rows, SMALLEST)
     if added < enough:
         return False
     usual = 4 * len(fitted.model.centres) / fitted.rows  # a centre is a little nearer to the rows that made it

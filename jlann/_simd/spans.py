@@ -3,7 +3,7 @@
 import struct
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Annotated, Any, NamedTuple, dataclass_transform
+from typing import Annotated, Any, NamedTuple, cast, dataclass_transform
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Struct:
     def _record(self) -> bytes:
         """The fields as 8-byte words, in the order of `layout`. The struct keeps its arrays alive."""
         words = []
-        for name, (kind, _) in layout(type(self))[0].items():
+        for name, (kind, _) in layout(cast(Any, type(self)))[0].items():
             value = getattr(self, name)
             if isinstance(kind, Span):
                 if value.dtype != kind.dtype or not value.flags.c_contiguous or kind.ndim not in (1, value.ndim):

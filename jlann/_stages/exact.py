@@ -29,13 +29,14 @@ from jlann._stages.heap import clear_heap, offer, sort_heap
 from jlann._stages.metric import IP
 from jlann._stages.products import PANEL, TILE, tile_products, to_panels
 from jlann._stages.queries import NO_EXTRAS, Extras, query_at, skipped_row
-from jlann._stages.rerank import Query, distance_of, dot64, exact_key, fetch_row
+from jlann._stages.rerank import Query, distance_of, dot64, exact_key, fetch_row, inline_key
 from jlann._stages.scratch import Room, Scratch, scratch_with
 from jlann._stages.shortlist import AHEAD
 from jlann._stages.storage import SPARSE, Store, decode
 from jlann._threads import map_chunks, thread_count
 
 _ROWS_AT_ONCE = 8 * TILE
+_CACHED = 1 << 18  # bytes of listed rows that need no prefetching
 _STEP = 4_000_000_000  # multiplications between two looks at Ctrl-C
 
 
@@ -68,7 +69,7 @@ class ExactPlan(Struct):
 
 @inline
 def _row_at(plan: ExactPlan, position: int) -> int:
-    return np.int64(plan.listed[position]) if len(plan.listed) else position
+    return int(plan.listed[position]) if len(plan.listed) else position
 
 
 @kernel
@@ -78,8 +79,9 @@ def search_exactly(
     """As `search`, comparing with every row."""
     k, vectors, unanswered = plan.k, plan.vectors, 0
     dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(plan.listed) or vectors.rows.count
-    if k > len(scratch.shortlist.best) or dim > len(scratch.working):
+    if k > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
         return len(rows) // k
+    scattered = len(plan.listed) * vectors.rows.base.shape[1] > _CACHED
     keys, best = scratch.shortlist.best_keys[:k], scratch.shortlist.best[:k]
     for i in range(len(rows) // k):
         query = query_at(
@@ -87,11 +89,11 @@ def search_exactly(
         )
         clear_heap(keys, best)
         for position in range(count if query.square < math.inf else 0):
-            if len(plan.listed):
+            if scattered:
                 fetch_row(vectors, plan.listed[min(position + AHEAD, count - 1)])
             row = _row_at(plan, position)
             if row != skipped_row(extras, i) and not has(plan.hidden, row):
-                offer(keys, best, exact_key(vectors, row, query), row)
+                offer(keys, best, inline_key(vectors, row, query), row)
         unanswered += best[0] < 0
         sort_heap(keys, best)
         for j in range(k):

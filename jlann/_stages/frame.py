@@ -91,8 +91,12 @@ def key_map(frame: Frame, query: Floats, square: float) -> tuple[float, float]:
     """(gain, shift), where a working key is gain · key + shift. `square` is the query's squared length."""
     if frame.metric != IP:
         return frame.scale * frame.scale * (2 if frame.metric == COSINE else 1), 0.0
-    gain, along = 2 * frame.scale / math.sqrt(square) if square > 0 else 1.0, 0.0
-    for i in range(frame.dim):
+    gain = 2 * frame.scale / math.sqrt(square) if square > 0 else 1.0
+    sums, whole = splat(0.0, 16), frame.dim & -16
+    for i in range(0, whole, 16):
+        sums += convert(load(query, i, 16), np.float64) * load(frame.mean, i, 16)
+    along = total(sums)
+    for i in range(whole, frame.dim):
         along += query[i] * frame.mean[i]
     return gain, gain * along
 

@@ -63,6 +63,11 @@ class Lists(Struct):
         blocks = len(self.packed.data) + int(self.tail.used[0])
         return blocks * (self.packed.data.shape[1] + 4 * BLOCK) + self.starts.nbytes
 
+    def sizes(self) -> np.ndarray:
+        """The number of codes in each bucket."""
+        filled = np.concatenate([[0], np.count_nonzero(self.packed.rows.reshape(-1, BLOCK) >= 0, axis=1).cumsum()])
+        return np.diff(filled[self.starts]) + self.tail.sizes
+
     def appended(self, buckets: np.ndarray, codes: np.ndarray, first_row: int) -> tuple["Lists", int]:
         """With these codes too, and the length of the longest tail that they went to."""
         if self.tail.used[1] != self.added:  # an interrupted write left codes behind

@@ -41,4 +41,4 @@ def query_at(store: Store, metric: int, values: Floats, extras: Extras, i: int, 
 
 @inline
 def skipped_row(extras: Extras, i: int) -> int:
-    return np.int64(extras.skip[i]) if len(extras.skip) else -1
+    return int(extras.skip[i]) if len(extras.skip) else -1

@@ -131,8 +131,8 @@ def _sparse_key(entries: Ints, query: Query) -> float:
     return difference + max(0.0, query.square - shared) if query.metric == L2 else _key(query, dot, square)
 
 
-@subroutine
-def exact_key(store: Store, row: int, query: Query) -> float:
+@inline
+def inline_key(store: Store, row: int, query: Query) -> float:
     """A row's key: in float32, unless that would overflow, underflow or lose a small angle."""
     if store.format == SPARSE:
         return _sparse_key(entries_of(store, row), query)
@@ -153,6 +153,11 @@ def exact_key(store: Store, row: int, query: Query) -> float:
     if 1e-30 < abs(first) < 1e30 and (metric != COSINE or (1e-30 < second < 1e30 and key > 0.004)):
         return key
     return _key_in_float64(store, row, query)
+
+
+@subroutine
+def exact_key(store: Store, row: int, query: Query) -> float:
+    return inline_key(store, row, query)
 
 
 @inline

@@ -31,8 +31,22 @@ from jlann._stages.queries import NO_EXTRAS, Extras, query_at, skipped_row
 from jlann._stages.rerank import Query, distance_of
 from jlann._stages.scan import estimates, hamming_tables, sum_tables, table_sums
 from jlann._stages.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
-from jlann._stages.shortlist import IMPROVED, RERANKED, WAITING, admit, begin, collect, follow_links, settle
+from jlann._stages.shortlist import (
+    BARRED,
+    IMPROVED,
+    RERANKED,
+    TOUCHED,
+    WAITING,
+    Shortlist,
+    admit,
+    begin,
+    collect,
+    follow_links,
+    settle,
+)
 from jlann._stages.storage import Store
+
+PATIENCE = 3
 
 
 class Plan(Struct):
@@ -46,7 +60,7 @@ class Plan(Struct):
     k: int
     probes: float  # the most buckets to visit, once k candidates are in hand
     haste: float  # an easy query visits fewer: see `_is_worth_visiting`
-    patience: float  # but at least this many times the buckets that it took to find the latest good candidate
+    barred: float  # see `_is_hemmed_in`
     leads: int  # how many of the best rows have their links followed
     z: float  # a candidate is reranked if its estimate, less z standard errors, beats the k-th best
     cosines: Floats  # SimHash: by Hamming distance, the largest plausible cosine; then again, a cautious one
@@ -88,10 +102,10 @@ class Probe(NamedTuple):
 def search(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, rows: Longs, distances: Floats) -> int:
     """Write each query's k rows and distances, and return how many queries are left unanswered.
 
-    Those have −1 as their last row: they are not finite, or too long for float32, or the scratch is too small.
+    Those are not finite or too long for float32, and get rows of −1. If any size does not fit, nothing is answered.
     """
     k, dim, short, unanswered = plan.k, plan.model.space.frame.dim, scratch.shortlist, 0
-    if not _fits(plan, scratch):
+    if not _fits(plan, scratch) or len(queries) * k != len(rows) * dim:
         return len(rows) // k
     for i in range(len(rows) // k):
         begin(short, k, plan.leads)
@@ -155,7 +169,10 @@ def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int
         if plan.proven:
             if visited & (visited - 1) == 0:
                 limit = settle(short, plan.k, plan.vectors, plan.hidden, query, gain, shift)
-        elif visited >= plan.patience * fruitful and not _is_worth_visiting(plan, visited + 1, score - nearest, limit):
+        elif not (
+            _is_worth_visiting(plan, visited + 1, score - nearest, limit)
+            or _is_hemmed_in(plan, short, visited, fruitful)
+        ):
             break
 
     # 4. Rerank.
@@ -171,6 +188,13 @@ def _is_worth_visiting(plan: Plan, rank: int, excess: float, limit: float) -> bo
     """The more a bucket's score exceeds the first one's, against the k-th working key, the earlier it must come."""
     weight = math.exp(plan.haste * max(excess, 0.0) / span(plan.model.space.frame.metric, limit))
     return limit == math.inf or rank * weight <= plan.probes
+
+
+@inline
+def _is_hemmed_in(plan: Plan, short: Shortlist, visited: int, fruitful: int) -> bool:
+    """A query that meets more than `barred` hidden rows for each other one has its answer in unusual buckets, where
+    calibration does not apply. It goes on for a multiple of the buckets that it took to find its last candidate."""
+    return short.tallies[BARRED] > plan.barred * short.tallies[TOUCHED] + 4 and visited < PATIENCE * fruitful
 
 
 @inline

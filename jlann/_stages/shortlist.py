@@ -25,13 +25,13 @@ from jlann._stages.codes import BLOCK
 from jlann._stages.frame import working_limit
 from jlann._stages.heap import clear_heap, offer, replace_worst
 from jlann._stages.links import Links, links_of
-from jlann._stages.rerank import Query, exact_key, fetch_row
+from jlann._stages.rerank import Query, fetch_row, inline_key
 from jlann._stages.storage import Store
 
 ADMITTED = 1 << 32  # marks a candidate that has passed `admit`
 ROW = ADMITTED - 1
 AHEAD = 4  # rows being fetched while one is reranked
-WAITING, TOUCHED, IMPROVED, RERANKED, LEADS = range(5)  # the tallies
+WAITING, TOUCHED, IMPROVED, RERANKED, LEADS, BARRED = range(6)  # the tallies
 
 
 class Shortlist(Struct):
@@ -52,10 +52,17 @@ class Shortlist(Struct):
     @staticmethod
     def of(k: int, rows: int) -> "Shortlist":
         room = 2048 + 16 * min(k, 4096)
-        candidates = np.zeros(room, np.int64), np.zeros(room, np.float32), memory.zeros(2 * BLOCK, np.float32)
-        heaps = [np.zeros(k, dtype) for _ in range(3) for dtype in (np.float64, np.int32)]
-        rest = np.zeros(k, np.int64), np.zeros(rows // 8 + 1, np.uint8), np.zeros(room, np.int32), np.zeros(5, np.int64)
-        return Shortlist(*candidates, *heaps, *rest)
+        return Shortlist(
+            rows=np.zeros(room, np.int64),
+            bounds=np.zeros(room, np.float32),
+            lanes=memory.zeros(2 * BLOCK, np.float32),
+            **{name: np.zeros(k, np.float64) for name in ("hope_keys", "best_keys", "lead_keys")},
+            **{name: np.zeros(k, np.int32) for name in ("hopes", "best", "leads")},
+            due=np.zeros(k, np.int64),
+            seen=np.zeros(rows // 8 + 1, np.uint8),
+            touched=np.zeros(room, np.int32),
+            tallies=np.zeros(6, np.int64),
+        )
 
 
 @inline
@@ -75,7 +82,10 @@ def begin(short: Shortlist, k: int, leads: int) -> None:
 @inline
 def admit(short: Shortlist, row: int, count: int, hidden: Bytes) -> bool:
     """True once for each row that this search may return."""
-    if row >= count or has(short.seen, row) or has(hidden, row):
+    if row >= count or has(short.seen, row):
+        return False
+    if has(hidden, row):
+        short.tallies[BARRED] += 1
         return False
     insert(short.seen, row)
     short.touched[min(short.tallies[TOUCHED], len(short.touched) - 1)] = row
@@ -116,7 +126,7 @@ def _rerank(
         if i + AHEAD < len(rows) and (len(bounds) == 0 or bounds[i + AHEAD] < limit):
             fetch_row(vectors, rows[i + AHEAD])
         if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
-            key = exact_key(vectors, rows[i], query)
+            key = inline_key(vectors, rows[i], query)
             offer(keys, best, key, rows[i])
             if leads:
                 offer(short.lead_keys[:leads], short.leads[:leads], key, rows[i])

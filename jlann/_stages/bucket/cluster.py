@@ -92,7 +92,7 @@ def _residual_product(x: Floats, a: Floats, b: Floats) -> float:
 @inline
 def _best(x: Floats, centres: FloatRows, candidates: Ints, first: int) -> int:
     """The nearest candidate, or once there is a `first`, the best second."""
-    best, lowest = np.int64(candidates[0]), math.inf
+    best, lowest = int(candidates[0]), math.inf
     square = _residual_product(x, centres[first], centres[first]) + 1e-30 if first >= 0 else 0.0
     for i in range(len(candidates)):
         other = candidates[i]
