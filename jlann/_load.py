@@ -21,5 +21,10 @@ def verify(path: _file.PathLike) -> Any:
 
 
 def _open(contents: _file.Contents) -> Any:
-    contents.require(contents.fact("type", str) == "Index", "its type of index is unknown")
+    kind = contents.fact("type", str)
+    if kind == "MultiVectorIndex":
+        from jlann._multivector import MultiVectorIndex
+
+        return MultiVectorIndex._restore(contents)
+    contents.require(kind == "Index", "its type of index is unknown")
     return Index._restore(contents)

@@ -1,0 +1,67 @@
+"""Choosing the encoder for a data set: the one that takes the least counted work, within the memory allowed."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jlann._multivector.calibrate import Sample
+from jlann._multivector.candidates import Encodings
+from jlann._multivector.documents import Documents
+from jlann._multivector.encoder import FixedDimEncoder
+
+_LARGEST = 10_240  # MUVERA's usual size
+_BYTES_A_NUMBER = 1.6  # in the index of encodings: one for the number, and the rest for codes and buckets
+_ROOM = 0.25  # for that index, as a share of the stored vectors' bytes
+_QUERIES, _K, _RECALL, _RIVALS = 200, 10, 0.95, 4000
+
+# Work is counted in bytes read from memory.
+_PRODUCT = 0.25  # a multiply-add
+_SCAN = 0.05  # a number of an encoding: one bit, in the share of the buckets that are visited
+
+
+def choose(documents: Documents, sample: Sample, rng: np.random.Generator) -> FixedDimEncoder:
+    queries, skip, truth = sample.queries[:_QUERIES], sample.skip[:_QUERIES], sample.truth[:_QUERIES, :_K]
+    rivals = np.sort(rng.choice(len(documents), min(len(documents), _RIVALS), replace=False))
+    query_numbers = sum(query.size for query in queries) / len(queries)
+    rerank = documents.vectors.nbytes / len(documents) + _PRODUCT * query_numbers * documents.mean_size
+    options, least = list(_options(documents, rng)), math.inf
+    best = options[0]
+    for encoder in options:
+        projected = encoder._repetitions * (encoder._bits + (encoder._reduce_to or 0))
+        work = _PRODUCT * query_numbers * projected + _SCAN * encoder.size * len(documents)
+        if work < least:
+            ranks = _ranks(encoder, documents, Sample(queries, skip, truth), rivals)
+            work += (_K + float(np.quantile(ranks, _RECALL))) * (rerank + 2 * encoder.size)
+        if work < least:
+            best, least = encoder, work
+    return best
+
+
+def _options(documents: Documents, rng: np.random.Generator) -> Iterator[FixedDimEncoder]:
+    """Pooled sets first, then a few whole blocks, then many projected ones."""
+    vectors, dim, seed = documents.vectors, documents.vectors.dim, int(rng.integers(2**63))
+    centre = vectors.take(rng.integers(len(vectors), size=2000)).mean(axis=0, dtype=np.float64)
+    room = min(int(_ROOM * vectors.nbytes / len(documents) / _BYTES_A_NUMBER), _LARGEST)
+    for rescale in (True, False):
+        yield FixedDimEncoder(dim, seed, repetitions=1, bits=0, reduce_to=None, rescale=rescale)
+    for size in (room // 4, room):
+        for bits, width in ((2, dim), (3, min(32, dim)), (5, min(16, dim))):
+            if repetitions := size // (width << bits):
+                whole = width == dim
+                reduce_to = None if whole else width
+                yield FixedDimEncoder(
+                    dim, seed, repetitions=repetitions, bits=bits, reduce_to=reduce_to, centre=centre, rescale=whole
+                )
+
+
+def _ranks(encoder: FixedDimEncoder, documents: Documents, sample: Sample, rivals: np.ndarray) -> np.ndarray:
+    """For each true neighbour, about how many other documents have a higher estimate, going by the random `rivals`."""
+    encoded, rows = sample.encoded(encoder), np.union1d(rivals, sample.truth)
+    source = Encodings(encoder, documents, rows)
+    scores = np.hstack([encoded @ source[at : at + 256].T for at in range(0, len(rows), 256)])
+    ranks = []
+    for score, skip, true in zip(scores, sample.skip, sample.truth, strict=True):
+        others = np.sort(score[rows.searchsorted(np.setdiff1d(rivals, [skip, *true], assume_unique=True))])
+        ranks.append(len(others) - others.searchsorted(score[rows.searchsorted(true)], "right"))
+    return np.array(ranks) * len(documents) / len(rivals)

@@ -1,0 +1,136 @@
+"""A snapshot as the facts and arrays of a file, and back. Restoring checks all that a kernel will trust."""
+
+from typing import Any
+
+import numpy as np
+
+from jlann import projections
+from jlann._file import Contents, IndexFileError
+from jlann._index import Index
+from jlann._index import persist as core
+from jlann._index.ids import encode_names
+from jlann._index.options import MAX_DENSE_DIM, MAX_ROWS, Options
+from jlann._multivector.calibrate import KS
+from jlann._multivector.candidates import Candidates
+from jlann._multivector.documents import Documents
+from jlann._multivector.encoder import MAX_BITS, FixedDimEncoder
+from jlann._multivector.snapshot import Fitted, Snapshot
+from jlann._stages.storage import FORMATS, SPARSE
+
+TYPE = "MultiVectorIndex"
+Flat = tuple[dict[str, Any], dict[str, Any]]  # facts and arrays
+
+
+def checked_options(dim: Any, storage: Any, seed: Any) -> Options:
+    options = Options.checked(dim, "ip", "auto", None, "fitted", storage, seed)
+    if options.dim > MAX_DENSE_DIM:
+        raise ValueError(f"vectors in sets may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
+    return options
+
+
+def flatten(snapshot: Snapshot) -> Flat:
+    options, ids, fitted, documents = snapshot.options, snapshot.ids, snapshot.fitted, snapshot.documents
+    facts = {"type": TYPE, "dim": options.dim, "storage": options.storage, "seed": options.seed}
+    facts.update(rows=ids.count, next_id=ids.next_id, vectors_format=FORMATS[documents.vectors.format])
+    facts.update(own_encoder=snapshot.encoder is not None)
+    arrays: dict[str, Any] = {"dead": ids.dead, "bounds": np.vstack(documents.bounds.parts()).view(np.int64).ravel()}
+    if ids.names is not None:
+        names = ids.names[: ids.count]
+        arrays.update({"text_ids": encode_names(names)} if ids.kind == "str" else {"ids": names})
+    if snapshot.queries:
+        arrays.update(queries=snapshot.queries, query_bounds=np.cumsum([0, *map(len, snapshot.queries)]))
+    sections = {}
+    if encoder := fitted.candidates.encoder if fitted else snapshot.encoder:
+        sections["encoder"] = _flatten_encoder(encoder)
+    if fitted:
+        facts["fitted_rows"], arrays["rungs"] = fitted.rows, fitted.rungs
+        sections["encodings"] = core.flatten(fitted.candidates.encodings._snapshot)
+    for section, (its_facts, its_arrays) in sections.items():
+        facts[section] = its_facts
+        arrays.update({f"{section}.{name}": array for name, array in its_arrays.items()})
+    return facts, {**arrays, "vectors": documents.vectors.rows.parts()}
+
+
+def _flatten_encoder(encoder: FixedDimEncoder) -> Flat:
+    arrays = {} if encoder._centre is None else {"centre": encoder._centre}
+    if encoder._simhash:
+        arrays["planes"] = encoder._simhash._planes._arrays()["panels"]
+    if encoder._projection:
+        arrays["projection"] = encoder._projection._arrays()["panels"]
+    return encoder._settings(), arrays
+
+
+class _Section(Contents):
+    """The facts under one key of a file's header, and the arrays whose names start with that key and a dot."""
+
+    def __init__(self, file: Contents, key: str) -> None:
+        file.require(isinstance(file.facts.get(key), dict), f"its {key} cannot be read")
+        self.name, self.mapped, self.facts = file.name, file.mapped, file.facts[key]
+        self._file, self._prefix = file, f"{key}."
+
+    def names(self, prefix: str = "") -> list[str]:
+        return [name.removeprefix(self._prefix) for name in self._file.names(self._prefix + prefix)]
+
+    def array(self, name: str, *args: Any, **options: Any) -> np.ndarray:
+        return self._file.array(self._prefix + name, *args, **options)
+
+
+def restore(file: Contents) -> Snapshot:
+    try:
+        options = checked_options(*map(file.facts.get, ("dim", "storage", "seed")))
+    except (TypeError, ValueError) as error:
+        raise IndexFileError(f"{file.name} is damaged: its options cannot be read") from error
+    count = file.fact("rows", int, 0, MAX_ROWS)
+    file.require(file.fact("vectors_format", str) != FORMATS[SPARSE], "its vectors are sparse")
+    vectors = core._store(file, "vectors", options.dim, None)
+    documents = Documents.of(vectors, _bounds(file, "bounds", count + 1, len(vectors)))
+    ids, own, encoder, fitted, queries = core._ids(file, count), file.fact("own_encoder", bool), None, None, None
+    if "queries" in file.names():
+        stacked = file.array("queries", np.float32, (None, options.dim))
+        queries = np.split(stacked, _bounds(file, "query_bounds", None, len(stacked))[1:-1]) if len(stacked) else None
+    if own or "rungs" in file.names():
+        encoder = _encoder(_Section(file, "encoder"), options.dim)
+        if "rungs" in file.names():
+            fitted = _fitted(file, encoder, ids.live_rows(), count)
+    return Snapshot(options, encoder if own else None, documents, ids, fitted, queries)
+
+
+def _bounds(file: Contents, name: str, length: int | None, vectors: int) -> np.ndarray:
+    bounds = file.array(name, np.int64, (length,))
+    ordered = len(bounds) and bounds[0] == 0 and bounds[-1] == vectors and (bounds[1:] > bounds[:-1]).all()
+    file.require(ordered and vectors <= MAX_ROWS, f"its {name} are out of order")
+    return bounds
+
+
+def _encoder(file: Contents, dim: int) -> FixedDimEncoder:
+    repetitions, bits = file.fact("repetitions", int, 1, MAX_DENSE_DIM), file.fact("bits", int, 0, MAX_BITS)
+    reduce_to = None if file.facts.get("reduce_to") is None else file.fact("reduce_to", int, 1, MAX_DENSE_DIM)
+    file.require((repetitions << bits) * (reduce_to or dim) <= MAX_DENSE_DIM, "its encodings are too large")
+    centre, rescale = file.array("centre") if "centre" in file.names() else None, file.fact("rescale", bool)
+    planes, signs = file.array("planes") if bits else None, file.array("projection") if reduce_to else None
+
+    def matrix(name: str, width: int | None, panels: Any) -> Any:
+        return projections._restore(name, dim, repetitions * width, {"panels": panels}) if width else None
+
+    try:  # the matrices first: their shapes vouch for the sizes that the constructor will allocate
+        hyperplanes, projection = matrix("gaussian", bits, planes), matrix("rademacher", reduce_to, signs)
+        encoder = FixedDimEncoder(
+            dim, repetitions=repetitions, bits=bits, reduce_to=reduce_to, centre=centre, rescale=rescale
+        )
+    except ValueError as error:
+        raise IndexFileError(f"{file.name} is damaged: {error}") from error
+    encoder._projection = projection
+    if encoder._simhash:
+        encoder._simhash._planes = hyperplanes
+    return encoder
+
+
+def _fitted(file: Contents, encoder: FixedDimEncoder, live: np.ndarray, count: int) -> Fitted:
+    encodings = Index(encoder.size, "ip")
+    encodings._snapshot = core.restore(_Section(file, "encodings"))
+    matches = encodings.dim == encoder.size and np.array_equal(encodings.ids, live)
+    file.require(matches and len(live) > 2 * KS[-1], "its encodings are not those of its documents")
+    rungs = file.array("rungs", np.float64, (None, 1 + len(KS)))
+    in_range = (rungs >= [1, 0, 0, 0]) & (rungs <= [MAX_ROWS, 1, 1, 1])
+    file.require(len(rungs) and in_range.all() and (rungs[1:] >= rungs[:-1]).all(), "its calibration makes no sense")
+    return Fitted(Candidates(encoder, encodings), rungs, file.fact("fitted_rows", int, 1, count))
