@@ -10,7 +10,7 @@ from jlann._index.coverage import Walks
 from jlann._index.effort import EVERY_BUCKET, Effort, Ladders, Prices, Stages, Tuning
 from jlann._stages.exact import ExactPlan, search_many
 from jlann._stages.frame import Frame
-from jlann._stages.storage import Store
+from jlann._stages.storage import SPARSE, Store
 from jlann._threads import map_chunks
 
 SAMPLE = 1000
@@ -20,6 +20,12 @@ _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
 _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
 _BUDGET = 2.5e7  # for measuring one rung, in the units of `Prices`
 _CAUTION = {1: 2.5, 10: 1.5, 100: 1.5}  # standard errors taken off a measured recall
+
+
+def sample_size(vectors: Store) -> int:
+    """SAMPLE rows stand in for queries, or up to twice as many where their true neighbours are cheap to find."""
+    numbers = vectors.nbytes * 8 if vectors.format == SPARSE else len(vectors) * vectors.dim
+    return min(max(SAMPLE, min(2 * SAMPLE, int(6e10 / numbers))), len(vectors) // 3)
 
 
 class Sample(NamedTuple):

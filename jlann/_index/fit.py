@@ -8,7 +8,7 @@ import numpy as np
 from jlann import _progress
 from jlann._index import linking
 from jlann._index.bucketing import fitted_buckets, simhash_buckets
-from jlann._index.calibrate import SAMPLE, Calibration, Sample
+from jlann._index.calibrate import SAMPLE, Calibration, Sample, sample_size
 from jlann._index.coverage import Walks
 from jlann._index.design import SKETCH_DIM, Design, choose
 from jlann._index.effort import Prices, Stages, Tuning
@@ -46,7 +46,7 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
     """Calibrated to `queries`, or else to rows that are kept out of the training."""
     rng, count = np.random.default_rng(options.seed), len(vectors)
     shuffled = rng.choice(count, min(count, 1 << 21), replace=False)
-    held, training = np.split(shuffled, [min(SAMPLE, count // 3)])
+    held, training = np.split(shuffled, [sample_size(vectors)])
 
     with _progress.bar(progress, "sampling neighbours", len(held)):
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
