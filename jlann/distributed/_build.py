@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,9 +18,10 @@ from jlann._index import Index
 from jlann._index.ids import encode_names
 from jlann._index.options import Options
 from jlann._read import ParquetRows
+from jlann._read.ids import refuse_repeats
 from jlann._read.rows import rows_per_chunk
 from jlann._stages.memory import scratch_folder
-from jlann.distributed import _repeats, _sources
+from jlann.distributed import _layout, _repeats, _sources
 from jlann.distributed._cluster import Cluster
 from jlann.distributed._manifest import SHARD_NAME, Manifest, Shard
 
@@ -45,7 +45,7 @@ class Job:
     folder: Path
     options: Options
     number: int
-    first_row: int
+    runs: _layout.Runs
     ids: np.ndarray | None
     threads: int
     text_ids: bool = False
@@ -65,13 +65,13 @@ def build(
         workers = list(cluster.workers().values())
         shards = max(1, min(count, shards or max(len(workers), -(-count // ROWS_PER_SHARD))))
         threads = min(threads or min(workers), min(workers), -(-sum(workers) // shards))
-        bounds = [count * number // shards for number in range(shards + 1)]
+        layout = _layout.deal(count, shards, options.metric)
         jobs = [
-            Job(folder, options, number, start, None if source.ids is None else source.ids[start:stop], threads)
-            for number, (start, stop) in enumerate(pairwise(bounds))
+            Job(folder, options, number, runs, None if source.ids is None else source.ids[_layout.rows(runs)], threads)
+            for number, runs in enumerate(layout)
         ]
         try:
-            with _sources.parts(source.vectors, bounds, folder) as parts:
+            with _sources.parts(source.vectors, layout, folder) as parts:
                 built = _run(cluster, jobs, parts, count, progress)
                 if len({one.ids for one in built}) > 1:  # as in one index, any text id makes them all text
                     built = _run(cluster, [replace(job, text_ids=True) for job in jobs], parts, count, progress)
@@ -80,7 +80,7 @@ def build(
 
         manifest = Manifest(options, built[0].ids, tuple(one.shard for one in built))
         if isinstance(source.vectors, ParquetRows) and source.ids is None and source.vectors.read(0, 1)[1] is not None:
-            _repeats.refuse(cluster, folder, manifest, source.locate)  # the client has not seen these ids
+            _repeats.refuse(cluster, folder, manifest, layout, source.locate)  # the client has not seen these ids
         manifest.check_shards(folder)
         manifest.write(folder)
         _remove_leftovers(folder, manifest)
@@ -117,25 +117,24 @@ def build_shard(job: Job, part: Any) -> Built:
     """On a worker: write a shard, unless a sound one with the same rows, ids and options is there."""
     if not (job.folder / _LOCK).exists():
         raise FileNotFoundError(f"a worker cannot see {job.folder}: every machine must have that folder, at that path")
+    rows = _layout.rows(job.runs)
     try:
         with scratch_folder(job.folder):
             vectors, ids = _sources.read_part(part)
-            ids = _ids(job, ids, len(vectors))
+            if job.ids is not None or ids is None:
+                ids = rows if job.ids is None else job.ids
+            else:
+                refuse_repeats(ids, lambda at: part[0].whole.locate(int(rows[at])))
+            if job.text_ids:
+                ids = np.array([str(id) for id in ids.tolist()], object)
             path = job.folder / f"shard-{job.number:05d}-{_digest(job.options, vectors, ids)}.jlann"
             if not (kept := _is_sound(path)):
                 options = {name: value for name, value in asdict(job.options).items() if name != "dim"}
                 Index.build(vectors, ids=ids, threads=job.threads, **options).save(path)
     except _inputs.RowError as error:
-        raise _inputs.RowError(error.what, job.first_row + error.row, error.fault) from None
+        raise _inputs.RowError(error.what, int(rows[error.row]), error.fault) from None
     kind = None if not len(ids) else "str" if ids.dtype == object else "int"
     return Built(Shard.of(path, len(ids)), kind, kept)
-
-
-def _ids(job: Job, from_file: np.ndarray | None, count: int) -> np.ndarray:
-    ids = from_file if job.ids is None else job.ids
-    if ids is None:
-        return np.arange(job.first_row, job.first_row + count, dtype=np.int64)
-    return np.array([str(id) for id in ids.tolist()], object) if job.text_ids else ids
 
 
 def _digest(options: Options, vectors: Any, ids: np.ndarray) -> str:

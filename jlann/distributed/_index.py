@@ -82,6 +82,7 @@ class ShardedIndex:
         The other options are those of `jlann.Index` and `jlann.read_vectors`.
         """
         shards = None if shards is None else _inputs.integer("shards", shards, 1)
+        threads = None if threads is None else thread_count(threads)
         path, cluster = _absolute(folder), Cluster(client, shards, threads)
         if not isinstance(source, _sources.Input):
             source = _sources.open_input(source, ReadOptions(id_column, vector_column, skip_columns, dataset))
@@ -171,7 +172,7 @@ class ShardedIndex:
 
     @property
     def ids(self) -> np.ndarray:
-        """All ids, in the order of the source."""
+        """All ids, shard by shard."""
         held = ChainMap(*self._ask(_questions.ids))
         return np.concatenate([held[number] for number in sorted(held)])
 

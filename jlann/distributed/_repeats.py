@@ -9,26 +9,29 @@ import numpy as np
 
 from jlann._load import load
 from jlann._read.ids import refuse_repeats
+from jlann.distributed import _layout
 from jlann.distributed._cluster import Cluster
 from jlann.distributed._manifest import Manifest
 
 IDS_PER_TASK = 20_000_000
 
 
-def refuse(cluster: Cluster, folder: Path, manifest: Manifest, locate: Callable[[int], str]) -> None:
+def refuse(
+    cluster: Cluster, folder: Path, manifest: Manifest, layout: list[_layout.Runs], locate: Callable[[int], str]
+) -> None:
     """Each task takes the ids of all shards that hash to its number, so equal ids meet in one task."""
-    tasks = -(-manifest.count // IDS_PER_TASK) if len(manifest.shards) > 1 else 0
-    cluster.run([(partial(_check, folder, manifest, locate, task, tasks),) for task in range(tasks)])
+    shards = {folder / shard.file: runs for shard, runs in zip(manifest.shards, layout, strict=True)}
+    tasks = -(-manifest.count // IDS_PER_TASK) if len(shards) > 1 else 0
+    cluster.run([(partial(_check, shards, locate, task, tasks),) for task in range(tasks)])
 
 
-def _check(folder: Path, manifest: Manifest, locate: Callable[[int], str], task: int, tasks: int) -> None:
-    ids, rows, first_row = [], [], 0
-    for shard in manifest.shards:
-        held = load(folder / shard.file).ids
-        chosen = np.flatnonzero(_hashes(held) % tasks == task)
+def _check(shards: dict[Path, _layout.Runs], locate: Callable[[int], str], task: int, tasks: int) -> None:
+    ids, rows = [], []
+    for path, runs in shards.items():
+        held = load(path).ids
+        chosen = _hashes(held) % tasks == task
         ids.append(held[chosen])
-        rows.append(first_row + chosen)
-        first_row += shard.count
+        rows.append(_layout.rows(runs)[chosen])
     refuse_repeats(np.concatenate(ids), lambda at: locate(int(np.concatenate(rows)[at])))
 
 

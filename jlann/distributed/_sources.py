@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,11 @@ from jlann import _inputs
 from jlann._index.ids import as_ids, require_distinct
 from jlann._index.ingest import as_source
 from jlann._read import ParquetRows, ReadOptions, Rows, open_parquet, open_vectors
-from jlann._read.ids import join_ids, refuse_repeats
-from jlann._read.rows import FileRows, rows_per_chunk
+from jlann._read.ids import join_ids
+from jlann._read.rows import FileRows, JoinedRows, rows_per_chunk
 from jlann._read.source import by_row
 from jlann._stages import memory
+from jlann.distributed._layout import Runs
 
 SPOOL = ".jlann-vectors.part"
 _PARQUET_BYTES = 1 << 27  # read at a time. A read decodes its first row group from the start, so few are best.
@@ -95,14 +96,17 @@ class Span(Rows):
 
 
 @contextlib.contextmanager
-def parts(vectors: Any, bounds: Sequence[int], folder: Path) -> Iterator[list[Any]]:
-    """The rows between each two bounds, as something small that a task can take as an argument."""
+def parts(vectors: Any, layout: Sequence[Runs], folder: Path) -> Iterator[list[list[Any]]]:
+    """For each shard, its runs of rows as something small that a task can take as an argument."""
     if _is_dask(vectors):
-        yield list(vectors.rechunk((tuple(np.diff(bounds).tolist()), -1)).to_delayed()[:, 0])
+        ordered = sorted(chain(*layout), key=lambda run: run.start)
+        blocks = vectors.rechunk((tuple(map(len, ordered)), -1)).to_delayed()[:, 0]
+        block_of = dict(zip(ordered, blocks, strict=True))
+        yield [[block_of[run] for run in runs] for runs in layout]
         return
     try:
         rows = vectors if isinstance(vectors, Rows) else _spooled(vectors, folder / SPOOL)
-        yield [Span(rows, start, stop) for start, stop in pairwise(bounds)]
+        yield [[Span(rows, run.start, run.stop) for run in runs] for runs in layout]
     finally:
         (folder / SPOOL).unlink(missing_ok=True)
 
@@ -116,18 +120,18 @@ def _spooled(vectors: Any, path: Path) -> Rows:
     return FileRows(path, str(path), 0, vectors.shape, vectors.dtype)
 
 
-def read_part(part: Any) -> tuple[Any, np.ndarray | None]:
+def read_part(part: Sequence[Any]) -> tuple[Any, np.ndarray | None]:
     """On a worker: a part's vectors, in a form that is quick to slice, and the ids that its file has for them."""
-    if not (isinstance(part, Span) and isinstance(table := part.whole, ParquetRows)):
-        return part, None
-    count, dim = part.shape
+    if not (isinstance(part[0], Span) and isinstance(table := part[0].whole, ParquetRows)):
+        return JoinedRows(part), None
+    count, dim = sum(map(len, part)), table.shape[1]
     step = max(1, _PARQUET_BYTES // (4 * dim))
-    vectors = memory.on_disk(count, 4 * dim).view(np.float32) if count > step else np.empty(part.shape, np.float32)
-    pieces = []
-    for at in range(0, count, step):
-        vectors[at : at + step], found = table.read(part.start + at, min(part.start + at + step, part.stop))
-        pieces += [] if found is None else [found]
-    if not pieces:
-        return vectors, None
-    refuse_repeats(ids := join_ids(pieces), lambda row: table.locate(part.start + row))
-    return vectors, ids
+    vectors = memory.on_disk(count, 4 * dim).view(np.float32) if count > step else np.empty((count, dim), np.float32)
+    ids, filled = [], 0
+    for span in part:
+        for start in range(span.start, span.stop, step):
+            stop = min(start + step, span.stop)
+            vectors[filled : filled + stop - start], found = table.read(start, stop)
+            ids += [] if found is None else [found]
+            filled += stop - start
+    return vectors, join_ids(ids) if ids else None
