@@ -11,11 +11,12 @@ from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
 
 SAMPLE = 400
-KS = (1, 10, 100)
+DEPTH = 100  # the largest k that is measured
 _SHORTEST_SAMPLE, _SAMPLE_WORK = 100, 1e11  # queries; and queries times stored numbers, past which there are fewer
 _QUERY_VECTORS = 32  # as in ColBERT
-_CAUTION = np.array([2.5, 1.5, 1.5])  # for each of KS, standard errors taken off a measured recall
-_ENOUGH = np.array([0.002, 0.002, 0.008])  # and the share of misses at which the ladder ends
+_KS = np.arange(1, DEPTH + 1)
+_CAUTION = 1.5 + 1 / _KS  # standard errors taken off a measured recall
+_ENOUGH = np.where(_KS <= 10, 0.002, 0.008)  # the shares of misses at which the ladder ends
 _MOST_CANDIDATES = 20_000
 WORTHWHILE = 0.4  # more candidates than this share of the documents cost about as much as exact search
 
@@ -29,7 +30,7 @@ class Sample(NamedTuple):
 
     @staticmethod
     def given(queries: list[np.ndarray], documents: Documents, live: np.ndarray, threads: int | None) -> "Sample":
-        return Sample(queries, np.full(len(queries), -1), search_exactly(documents, live, queries, KS[-1], threads)[0])
+        return Sample(queries, np.full(len(queries), -1), search_exactly(documents, live, queries, DEPTH, threads)[0])
 
     @staticmethod
     def held_out(documents: Documents, rng: np.random.Generator, threads: int | None) -> "Sample":
@@ -37,7 +38,7 @@ class Sample(NamedTuple):
         affordable = int(_SAMPLE_WORK / (len(documents.vectors) * documents.vectors.dim))
         skip = rng.choice(len(documents), min(max(affordable, _SHORTEST_SAMPLE), SAMPLE), replace=False)
         queries = [rng.permutation(documents.take(row)[0])[:_QUERY_VECTORS].copy() for row in skip[:, None]]
-        found, _ = search_exactly(documents, np.arange(len(documents)), queries, KS[-1] + 1, threads)
+        found, _ = search_exactly(documents, np.arange(len(documents)), queries, DEPTH + 1, threads)
         return Sample(queries, skip, _skipping(found, skip))
 
     def encoded(self, encoder: FixedDimEncoder) -> np.ndarray:
@@ -51,37 +52,32 @@ def _skipping(found: np.ndarray, skip: np.ndarray) -> np.ndarray:
 
 
 def ladder(candidates: Candidates, sample: Sample, threads: int | None) -> np.ndarray:
-    """Rungs of a number of candidates, then the recall that it reaches for each of KS.
+    """Rungs of a number of candidates, then the recall that it reaches for each k up to DEPTH.
 
     The rerank is exact, so a true neighbour is returned if and only if it is a candidate.
     """
     encoded, rungs, count = sample.encoded(candidates.encoder), [], 1
     while count <= min(WORTHWHILE * len(candidates.encodings), _MOST_CANDIDATES):
         found = _skipping(candidates.find(encoded, count + 1, threads), sample.skip)
-        lost = np.array([np.isin(true, rows, invert=True) for true, rows in zip(sample.truth, found, strict=True)])
-        missed = np.array([lost[:, :k].mean(axis=1) for k in KS])
-        margin = _CAUTION * missed.std(axis=1) / math.sqrt(len(lost)) + 0.5 / len(lost)
-        rungs.append([count, *(1 - missed.mean(axis=1) - margin).clip(0)])
-        if (missed.mean(axis=1) <= _ENOUGH).all():
+        lost = np.array([(true[:, None] != rows).all(axis=1) for true, rows in zip(sample.truth, found, strict=True)])
+        missed = lost.cumsum(axis=1) / _KS
+        margin = _CAUTION * missed.std(axis=0) / math.sqrt(len(lost)) + 0.5 / len(lost)
+        rungs.append([count, *(1 - missed.mean(axis=0) - margin).clip(0)])
+        if (missed.mean(axis=0) <= _ENOUGH).all():
             break
         count = math.ceil(1.5 * count)
-    return np.maximum.accumulate(rungs)
+    return np.maximum.accumulate(rungs).astype(np.float32)
 
 
 def candidates_for(rungs: np.ndarray, k: int, recall: float) -> float:
-    """How many candidates to rerank; infinity for a recall that no rung is known to reach."""
-    upper = min(int(np.searchsorted(KS, k)), len(KS) - 1)
-    count = _climb(rungs[:, 0], rungs[:, 1 + upper], recall)
-    if k >= KS[upper]:
-        return max(count * k / KS[upper], k)
-    part = math.log(k / KS[upper - 1]) / math.log(KS[upper] / KS[upper - 1])
-    return max(_climb(rungs[:, 0], rungs[:, upper], recall) ** (1 - part) * count**part, k)
+    """How many candidates to rerank; infinity for a recall that no rung is known to reach.
 
-
-def _climb(counts: np.ndarray, recalls: np.ndarray, recall: float) -> float:
-    """Between two rungs, the count is taken as linear in the recall, which errs towards too many."""
+    Between two rungs the count is taken as linear in the recall, and past DEPTH it grows faster than k.
+    Both err towards too many.
+    """
+    counts, recalls = rungs[:, 0], rungs[:, min(k, DEPTH)].astype(np.float64)
     above = int(recalls.searchsorted(recall))
     if above == len(counts):
         return math.inf
     pair = slice(max(above - 1, 0), above + 1)
-    return float(np.interp(recall, recalls[pair], counts[pair]))
+    return max(float(np.interp(recall, recalls[pair], counts[pair])) * max(k / DEPTH, 1) ** 1.25, k)

@@ -8,6 +8,8 @@ from jlann._index import Index
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
 
+_RECALL = 0.99  # among the encodings: a lost candidate costs far more to make up for than to find
+
 
 class Encodings:
     """Some documents' encodings, made as they are sliced, so that the floats are never all in memory."""
@@ -52,14 +54,9 @@ class Candidates(NamedTuple):
 
     def find(self, encoded: np.ndarray, count: int, threads: int | None = None, **filters: Any) -> np.ndarray:
         """The rows of `count` candidates for each encoded query, best first."""
-        return self.encodings.search(encoded, count, recall=inner_recall(count), threads=threads, **filters).ids
+        return self.encodings.search(encoded, count, recall=_RECALL, threads=threads, **filters).ids
 
     def _twin(self, threads: int | None) -> Index:
         twin = Index(self.encoder.size, "ip", threads=threads)
         twin._snapshot = self.encodings._snapshot
         return twin
-
-
-def inner_recall(count: int) -> float:
-    """The longer a list of candidates, the more thoroughly it is sought, so that one number sets the whole effort."""
-    return min(max(1 - 5 / count, 0.9), 0.99)

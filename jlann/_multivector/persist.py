@@ -10,7 +10,7 @@ from jlann._index import Index
 from jlann._index import persist as core
 from jlann._index.ids import encode_names
 from jlann._index.options import MAX_DENSE_DIM, MAX_ROWS, Options
-from jlann._multivector.calibrate import KS
+from jlann._multivector.calibrate import DEPTH
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import MAX_BITS, FixedDimEncoder
@@ -129,8 +129,8 @@ def _fitted(file: Contents, encoder: FixedDimEncoder, live: np.ndarray, count: i
     encodings = Index(encoder.size, "ip")
     encodings._snapshot = core.restore(_Section(file, "encodings"))
     matches = encodings.dim == encoder.size and np.array_equal(encodings.ids, live)
-    file.require(matches and len(live) > 2 * KS[-1], "its encodings are not those of its documents")
-    rungs = file.array("rungs", np.float64, (None, 1 + len(KS)))
-    in_range = (rungs >= [1, 0, 0, 0]) & (rungs <= [MAX_ROWS, 1, 1, 1])
-    file.require(len(rungs) and in_range.all() and (rungs[1:] >= rungs[:-1]).all(), "its calibration makes no sense")
+    file.require(matches and len(live) > DEPTH, "its encodings are not those of its documents")
+    rungs = file.array("rungs", np.float32, (None, 1 + DEPTH))
+    in_range = len(rungs) and rungs.min() >= 0 and rungs[:, 1:].max() <= 1
+    file.require(in_range and (rungs[1:] >= rungs[:-1]).all(), "its calibration makes no sense")
     return Fitted(Candidates(encoder, encodings), rungs, file.fact("fitted_rows", int, 1, count))
