@@ -11,7 +11,13 @@ from jlann import _extras
 from jlann._cli import console
 
 
-def open_index(path: str) -> Any:
+def open_index(path: str, scheduler: str | None = None) -> Any:
+    if os.path.isdir(path):
+        from jlann.distributed import ShardedIndex
+
+        return ShardedIndex._open_here(path) if scheduler is None else ShardedIndex.open(path, scheduler)
+    if scheduler is not None:
+        raise ValueError(f"--scheduler is for a folder of shards, which {path} is not")
     return jlann.load(path)
 
 
@@ -19,7 +25,10 @@ def open_verified(path: str, progress: bool | None) -> Any:
     from jlann._load import verify
 
     with console.waiting(f"checking {path}", progress):
-        return verify(path)
+        if not os.path.isdir(path):
+            return verify(path)
+        (index := open_index(path))._verify_here()
+        return index
 
 
 @contextmanager
@@ -27,6 +36,8 @@ def changing(path: str, progress: bool | None) -> Iterator[Any]:
     """The index at `path`, which is saved unless the block fails. Other commands that write to it wait their turn."""
     from jlann._file import locked
 
+    if os.path.isdir(path):
+        raise ValueError(f"{path} is a folder, and a sharded index is read-only: build it again to change it")
     with locked(path), scratch_beside(path):
         index = open_verified(path, progress)
         yield index

@@ -21,6 +21,10 @@ def add_progress(parser: ArgumentParser) -> None:
     parser.add_argument("--progress", action=BooleanOptionalAction, help="show progress (if stderr is a terminal)")
 
 
+def add_scheduler(parser: ArgumentParser, default: str) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help=f"for a folder of shards: a Dask scheduler ({default})")
+
+
 def add_plot(parser: ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="FILE", help="also draw the result, as .png, .svg or .pdf")
 

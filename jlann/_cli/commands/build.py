@@ -7,11 +7,16 @@ from typing import Any
 
 import jlann
 from jlann._cli import console, files, flags, recipes, sources
+from jlann._cli.values import flag_type, whole_number
 from jlann._read import Source
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="INDEX", help="the file to write")
+    parser.add_argument(
+        "--shards", type=flag_type(whole_number(1)), metavar="N", help="make INDEX a folder of N shards, using Dask"
+    )
+    flags.add_scheduler(parser, "a cluster on this machine")
     flags.add_progress(parser)
     recipes.add_arguments(parser)
     sources.add_arguments(parser)
@@ -20,28 +25,49 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     began = time.perf_counter()
     recipes.apply(args)
+    index, size = _write_file(args) if args.shards is None else _write_shards(args)
+    console.say(
+        f"{args.output}: {console.counted(len(index), sources.noun(index))} "
+        f"of {console.counted(index.dim, 'dimension')}, "
+        f"{index.metric}, {size / 1e6:,.1f} MB, built in {time.perf_counter() - began:.1f} s"
+    )
+
+
+def _write_file(args: Namespace) -> tuple[Any, int]:
+    if args.scheduler is not None:
+        raise ValueError("--scheduler needs --shards")
     files.check_output(args.output, [*args.inputs, args.recipe])
     source = sources.open_source(args, "train")
     with files.scratch_beside(args.output), sources.locating(source):
         index = _build(source, args)
         files.save_index(index, args.output, args.progress)
-    console.say(
-        f"{args.output}: {console.counted(len(index), sources.noun(index))} "
-        f"of {console.counted(index.dim, 'dimension')}, "
-        f"{index.metric}, {os.path.getsize(args.output) / 1e6:,.1f} MB, built in {time.perf_counter() - began:.1f} s"
-    )
+    return index, os.path.getsize(args.output)
+
+
+def _write_shards(args: Namespace) -> tuple[Any, int]:
+    from jlann.distributed import ShardedIndex
+    from jlann.distributed._sources import open_input
+
+    with console.waiting(f"reading {sources.name(args.inputs)}", args.progress):
+        source = open_input(args.inputs, sources.read_options(args))
+    for note in source.notes:
+        console.note(note)
+    options = _options(source.metric, args)
+    with ShardedIndex.build(source, args.output, client=args.scheduler, shards=args.shards, **options) as index:
+        return index, index.info()["file_bytes"]
 
 
 def _build(source: Source, args: Namespace) -> Any:
     if source.counts is not None:
         return _build_sets(source, args)
-    options: dict[str, Any] = {"metric": source.metric or "cosine"} | recipes.index_options(args)
-    if source.metric not in (None, options["metric"]):
-        console.note(
-            f"{sources.name(args.inputs)} is meant for {source.metric}, but the index uses {options['metric']}"
-        )
-    progress = console.wants_progress(args.progress)
-    return jlann.Index.build(source.vectors, ids=source.ids, progress=progress, **options)
+    return jlann.Index.build(source.vectors, ids=source.ids, **_options(source.metric, args))
+
+
+def _options(file_metric: str | None, args: Namespace) -> dict[str, Any]:
+    options: dict[str, Any] = {"metric": file_metric or "cosine"} | recipes.index_options(args)
+    if file_metric not in (None, options["metric"]):
+        console.note(f"{sources.name(args.inputs)} is meant for {file_metric}, but the index uses {options['metric']}")
+    return options | {"progress": console.wants_progress(args.progress)}
 
 
 def _build_sets(source: Source, args: Namespace) -> Any:

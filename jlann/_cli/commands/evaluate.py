@@ -14,13 +14,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
     flags.add_search(parser, several=True)
     flags.add_plot(parser)
+    flags.add_scheduler(parser, "none: this process searches them")
     flags.add_progress(parser)
     sources.add_arguments(parser, "QUERIES")
 
 
 def run(args: Namespace) -> None:
     files.check_plot(args.plot, [args.index, *args.inputs])
-    index = files.open_index(args.index)
+    index = files.open_index(args.index, args.scheduler)
     source = sources.open_source(args, "test")
     asked = queries.from_source(source, index, args)
     if not len(index) or not len(asked):

@@ -25,6 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="how to print the results (table)",
     )
     flags.add_search(parser, several=False)
+    flags.add_scheduler(parser, "none: this process searches them")
     flags.add_progress(parser)
     sources.add_arguments(parser, "QUERIES", required=False)
 
@@ -32,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     if bool(args.inputs) == bool(args.ids):
         raise ValueError("give either QUERIES (a file, or - for standard input) or --id")
-    index = files.open_index(args.index)
+    index = files.open_index(args.index, args.scheduler)
     if args.ids:
         asked = queries.from_ids(ids.present(args.ids, index, args.index), index, args)
     else:
