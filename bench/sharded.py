@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import logging
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -18,6 +17,7 @@ from bench.report import describe, figure, machine, ratio, say, section
 from bench.timing import duration, in_turns, latency, timed
 from jlann._extras import require
 from jlann.distributed import ShardedIndex
+from jlann.distributed._local import local_cluster
 
 K = 10
 Rows = list[dict[str, Any]]
@@ -27,18 +27,7 @@ Rows = list[dict[str, Any]]
 def cluster(workers: int, data: Dataset, scratch: Path) -> Iterator[Any]:
     """Worker processes of one thread each, which have loaded their kernels."""
     dask = require("distributed", "dask", "this benchmark")
-    with (
-        dask.LocalCluster(
-            host="127.0.0.1",
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=0,
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.ERROR,
-        ) as local,
-        dask.Client(local, set_as_default=False) as client,
-    ):
+    with local_cluster(workers, 1) as local, dask.Client(local, set_as_default=False) as client:
         folder, rows = scratch / f"warm-up-{workers}", data.train[: 10_000 * workers]
         ShardedIndex.build(rows, folder, client=client, metric=data.metric).search(data.test[:100])
         yield client

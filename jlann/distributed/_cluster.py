@@ -15,6 +15,7 @@ from typing import Any
 
 from jlann._extras import require
 from jlann._threads import thread_count
+from jlann.distributed._local import local_cluster
 
 ATTEMPTS = 5
 """Work that loses its worker this often is taken to be what kills it."""
@@ -53,15 +54,7 @@ class Cluster:
 
     def _start_local(self) -> Any:
         workers = min(self._cores, self._most_workers or self._cores)
-        return self._dask.LocalCluster(
-            host="127.0.0.1",
-            n_workers=workers,
-            threads_per_worker=self._cores // workers,
-            memory_limit=0,  # Dask would count mapped shards as memory in use, and restart their workers
-            dashboard_address="127.0.0.1:0",  # where the scheduler's health pages go; it serves no dashboard
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        )
+        return local_cluster(workers, self._cores // workers)
 
     def close(self) -> None:
         with self._starting:

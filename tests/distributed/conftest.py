@@ -1,29 +1,17 @@
 """One cluster of two worker processes for all tests, and one index on it."""
 
-import logging
-
 import numpy as np
 import pytest
 from oracle import clustered
 
 from jlann.distributed import ShardedIndex
+from jlann.distributed._local import local_cluster
 
 
 @pytest.fixture(scope="package")
 def cluster():
     distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            host="127.0.0.1",
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit=0,
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        ) as local,
-        distributed.Client(local, set_as_default=False) as client,
-    ):
+    with local_cluster(2, 1) as local, distributed.Client(local, set_as_default=False) as client:
         yield client
 
 

@@ -1,6 +1,8 @@
 """Sources, ids, and builds that are run again."""
 
 import os
+import signal
+import time
 
 import h5py
 import numpy as np
@@ -135,4 +137,9 @@ def test_with_no_client_a_cluster_runs_on_loopback_until_closed(few, tmp_path):
         sockets = [*psutil.Process(pid).net_connections(), *psutil.Process().net_connections()]
         assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
         assert pid != os.getpid() and not own.cluster.scheduler.http_application.applications
-    assert not psutil.pid_exists(pid)
+        (worker := psutil.Process(pid)).send_signal(signal.SIGINT)  # as a terminal's Ctrl-C does
+        assert list(own.run(os.getpid).values()) == [pid]
+    deadline = time.monotonic() + 10
+    while worker.is_running():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
