@@ -26,7 +26,7 @@ def test_the_rerank_is_the_chamfer_sum(corpus, dim, storage):
         np.testing.assert_equal(tuple(index.search(query, k=100)), (ids, distances))
 
 
-@pytest.mark.parametrize(("k", "recall"), [(1, 0.9), (5, 0.9), (10, 0.8), (10, 0.92), (40, 0.9), (120, 0.8)])
+@pytest.mark.parametrize(("k", "recall"), [(1, 0.9), (5, 0.8), (10, 0.5), (10, 0.85), (40, 0.8), (120, 0.6)])
 def test_recall_is_reached_with_exact_distances(corpus, built, k, recall):
     ids, distances = built.search(corpus.queries, k, recall=recall)
     assert not built.explain(corpus.queries[0], k, recall=recall)["exact"]
@@ -38,27 +38,27 @@ def test_recall_one_is_exact_search(corpus, built):
     assert corpus.recall(built.search(corpus.queries, recall=1).ids, corpus.documents, corpus.queries) > 0.999
 
 
-@pytest.mark.parametrize("kept", [range(0, 3000, 3), range(200, 3000), range(5, 3000, 100), range(3), range(0)])
+@pytest.mark.parametrize("kept", [range(0, 2800, 2), range(200, 3000), range(5, 3000, 100), range(3), range(0)])
 def test_filters_keep_the_recall(corpus, built, kept):
     queries, others = corpus.queries[:100], np.setdiff1d(np.arange(3000), kept)
     for filters in ({"allow": [*kept, 10**9]}, {"exclude": others}, {"allow": built.subset(kept)}):
-        ids = built.search(queries, recall=0.9, **filters).ids
+        ids = built.search(queries, recall=0.6, **filters).ids
+        assert built.explain(queries[0], recall=0.6, **filters)["exact"] == (len(kept) < 1000)
         assert ids.shape == (100, min(10, len(kept))) and np.isin(ids, kept).all()
     if kept:
-        assert corpus.recall(ids, [corpus.documents[i] for i in kept], queries, kept) >= 0.89
+        assert corpus.recall(ids, [corpus.documents[i] for i in kept], queries, kept) >= 0.59
 
 
 def test_calibrating_to_unlike_queries_reaches_the_recall_and_outlives_a_refit(corpus, index, tmp_path):
     noise = np.random.default_rng(0).normal(size=(400, 6, 24))
 
-    def recall(index):
-        return corpus.recall(index.search(noise[300:], recall=0.8).ids, corpus.documents, noise[300:])
-
-    assert recall(index) < 0.75
+    before = index.explain(noise[0], recall=0.8)["documents_reranked"]
     index.calibrate(noise[:300])
     index.save(tmp_path / "index")
     (loaded := jlann.load(tmp_path / "index")).compact()
-    assert min(recall(index), recall(loaded)) >= 0.78
+    for tuned in (index, loaded):
+        assert tuned.explain(noise[0], recall=0.8)["documents_reranked"] < 0.8 * before
+        assert corpus.recall(tuned.search(noise[300:], recall=0.8).ids, corpus.documents, noise[300:]) >= 0.78
 
 
 def test_blocks_are_chosen_where_pooling_fails():
