@@ -61,6 +61,8 @@ def is_sparse(x: Any) -> bool:
 
 def numbers(x: Any, what: str) -> np.ndarray:
     """Any array-like as a numeric array of its own type and shape, not copied if it need not be."""
+    if hasattr(x, "mask") and isinstance(x, np.ma.MaskedArray):
+        x = np.ma.filled(x.astype(np.float64), np.nan)
     try:
         array = np.asarray(x)
     except ValueError:
@@ -72,8 +74,8 @@ def numbers(x: Any, what: str) -> np.ndarray:
             if shape != shapes[0]:
                 raise RowError(what, row, f"shape {shape}, but row 0 has shape {shapes[0]}")
         array = np.array(array.tolist())
-    if array.dtype == object and all(isinstance(item, Real) for item in array.flat):
-        array = array.astype(np.float64)
+    if array.dtype == object and array.ndim and all(isinstance(item, Real | None) for item in array.flat):
+        array = array.astype(np.float64)  # None becomes NaN, which is refused with its row
     if array.dtype.kind not in "fiub":
         found = "strings" if array.dtype.kind in "US" else f"{array.dtype} values"
         raise TypeError(f"{what} must be real numbers of shape (rows, dimension), not {found} of shape {array.shape}")

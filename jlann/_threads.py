@@ -1,5 +1,6 @@
 """Running kernels on several cores. Work is cut into the same chunks whatever the thread count."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable
@@ -48,7 +49,10 @@ def map_chunks(
             if advance:
                 advance(end - start)
 
-    helpers = [_pool().submit(drain) for _ in range(min(thread_count(threads), len(starts)) - 1)]
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # no thread can start while the interpreter exits
+        for _ in range(min(thread_count(threads), len(starts)) - 1):
+            helpers.append(_pool().submit(drain))
     try:
         drain()
     finally:

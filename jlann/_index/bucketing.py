@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jlann._index.calibrate import Sample
 from jlann._index.design import Design
 from jlann._index.passes import Advance, Passes, Turns
+from jlann._index.sample import Sample
 from jlann._stages import memory
 from jlann._stages.bucket.bands import Filer, lengths
 from jlann._stages.bucket.cluster import Clusters, add_by_label, cluster
@@ -33,8 +33,7 @@ def fitted_buckets(
     edges, bands = _bands(rows, design, training, sample)
     filer = Filer(edges, [_clusters(rows, members, count, design.route_dims, rng) for members, count in bands])
     count, frame = sum(len(band.centres) for band in filer.clusters), rows.space.frame
-    buckets, held = np.empty((len(rows.vectors), 2), np.int32), np.zeros(len(rows.vectors), bool)
-    held[sample.skip[sample.skip >= 0]] = True
+    buckets, held = np.empty((len(rows.vectors), 2), np.int32), sample.held_out(len(rows.vectors))
     sums, squares, turns = np.zeros((count + 1, len(frame.mean))), np.zeros(count + 1), Turns()
 
     def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
@@ -51,10 +50,8 @@ def fitted_buckets(
     sizes = np.maximum(np.bincount(buckets[~held, 0], minlength=count), 1)
     centres = sums[:count] / sizes[:, None]
     spreads = np.maximum(squares[:count] / sizes - np.einsum("ij,ij->i", centres, centres), 0).astype(np.float32)
-    halves, optimism = (
-        memory.aligned(centres.clip(-65504, 65504), np.float16),
-        max(c.router.optimism for c in filer.clusters),
-    )
+    halves = memory.aligned(centres.clip(-65504, 65504), np.float16)
+    optimism = max(band.router.optimism for band in filer.clusters)
     return Model.fitted(rows.space, halves, spreads, design.route_dims, optimism, 2, filer.bands), buckets
 
 

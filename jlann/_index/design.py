@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from jlann._index.calibrate import Sample
 from jlann._index.options import Options
+from jlann._index.sample import Sample
 from jlann._stages import memory
 from jlann._stages.frame import Frame
 from jlann._stages.storage import Store

@@ -13,8 +13,11 @@ from jlann._stages.model import Model
 from jlann._stages.search import Plan
 from jlann._stages.storage import SPARSE, Store
 
+KS = (1, 10, 100)  # each has a ladder
+RUNG = 9  # numbers in a rung
 EVERY_BUCKET = 1e300  # as `probes`
 _PROBES_BY_K = 1.7  # both the rank and the score of the last bucket needed grow with k
+_WIDEST_LEAP = math.log(6)
 _NO_COSINES = np.zeros(0, np.float32)
 
 
@@ -76,40 +79,42 @@ class Ladders(NamedTuple):
 
     def effort(self, k: float, recall: float) -> Effort | None:
         """The effort that reaches a recall, or None if none is known to."""
-        ks = np.unique(self.rungs[:, 0])
-        upper = min(int(ks.searchsorted(k)), len(ks) - 1)
-        high = self._on_ladder(ks[upper], recall) if len(ks) else None
-        if high is None or upper == 0 or k == ks[upper]:
-            return high
-        low = self._on_ladder(ks[upper - 1], recall)
-        if low is None:
+        fewer, more = KS[:2] if k < KS[1] else KS[1:]
+        if k in (fewer, more):
+            return self._on_ladder(k, recall)
+        low, high = self._on_ladder(fewer, recall), self._on_ladder(more, recall)
+        if low is None or high is None:
             return None
-        share = math.log(k / ks[upper - 1]) / math.log(ks[upper] / ks[upper - 1])
-        if share <= 1:
-            return blend(low, high, share)
+        share = math.log(k / fewer) / math.log(more / fewer)
+        if share < 1:
+            # Effort may rise in steps, so lean towards the larger.
+            return blend(low, high, share**0.8)._replace(z=max(low.z, high.z))
         beyond = blend(low, high, 1 + 1.2 * (share - 1))  # past what was measured: go on, and a little further
-        least = high._replace(probes=min(high.probes * (k / ks[upper]) ** _PROBES_BY_K, EVERY_BUCKET))
+        least = high._replace(probes=min(high.probes * (k / more) ** _PROBES_BY_K, EVERY_BUCKET))
         return Effort(*map(max, least, beyond))._replace(haste=high.haste, z=high.z)
 
     def _on_ladder(self, k: float, recall: float) -> Effort | None:
-        ladder = self.rungs[self.rungs[:, 0] == k]
-        if recall > ladder[-1, 1]:
-            return None
-        place = float(np.interp(-math.log1p(-recall), -np.log1p(-ladder[:, 1]), np.arange(len(ladder))))
-        below, above = (Effort(*ladder[i, 2:].tolist()) for i in (math.floor(place), math.ceil(place)))
-        return blend(below, above, place % 1)
+        """Between two rungs, by the logarithm of the share missed."""
+        ladder = [(reached, Effort(*effort)) for rung_k, reached, *effort in self.rungs.tolist() if rung_k == k]
+        above = next((i for i, (reached, _) in enumerate(ladder) if reached >= recall), None)
+        if not above:
+            return None if above is None else ladder[0][1]
+        (lower, cheap), (upper, dear) = ladder[above - 1 : above + 1]
+        leap = math.log((1 - lower) / (1 - upper))
+        if leap > _WIDEST_LEAP and lower < 0.98:  # nothing is known of the way between
+            return dear
+        return blend(cheap, dear, math.log((1 - lower) / (1 - recall)) / max(leap, 1e-12))
 
 
 def blend(a: Effort, b: Effort, share: float) -> Effort:
     """The effort this share of the way from a to b: in proportion for amounts, in equal steps for the rest."""
-    mixed = Effort(
-        *(
-            math.exp(min((1 - share) * math.log(x or 1) + share * math.log(y or 1), 690))
-            for x, y in zip(a._replace(z=0), b._replace(z=0), strict=True)
-        )
-    )
-    haste, z, leads = (a[i] + share * (b[i] - a[i]) for i in (1, 2, 3))
-    return mixed._replace(haste=haste, z=z, leads=leads)
+
+    def mix(name: str, x: float, y: float) -> float:
+        if name in ("haste", "z", "leads"):
+            return x + share * (y - x)
+        return math.exp(min((1 - share) * math.log(x or 1) + share * math.log(y or 1), 690))
+
+    return Effort(*map(mix, Effort._fields, a, b))
 
 
 class Tuning(NamedTuple):

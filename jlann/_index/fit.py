@@ -8,13 +8,14 @@ import numpy as np
 from jlann import _progress
 from jlann._index import linking
 from jlann._index.bucketing import fitted_buckets, simhash_buckets
-from jlann._index.calibrate import SAMPLE, Calibration, Sample, sample_size
+from jlann._index.calibrate import Calibration
 from jlann._index.coverage import Walks
 from jlann._index.design import SKETCH_DIM, Design, choose
 from jlann._index.effort import Prices, Stages, Tuning
 from jlann._index.ingest import chunk_rows, in_form_of
 from jlann._index.options import Options
 from jlann._index.passes import Advance, Passes
+from jlann._index.sample import SAMPLE, Sample, sample_size
 from jlann._stages import bitmap, memory
 from jlann._stages.codes import BLOCK, encode
 from jlann._stages.frame import Frame
@@ -46,14 +47,18 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
     """Calibrated to `queries`, or else to rows that are kept out of the training."""
     rng, count = np.random.default_rng(options.seed), len(vectors)
     shuffled = rng.choice(count, min(count, 1 << 21), replace=False)
-    held, training = np.split(shuffled, [sample_size(vectors)])
 
-    with _progress.bar(progress, "sampling neighbours", len(held)):
+    with _progress.bar(progress, "sampling neighbours", sample_size(vectors)):
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
-        some = vectors.take(training[: 16 * chunk_rows(options.dim) if sketcher is None else SAMPLE][:2000])
+        some = vectors.take(shuffled[::-1][: SAMPLE if sketcher else min(2 * SAMPLE, 16 * chunk_rows(options.dim))])
         frame = Frame.fit(options.metric_code, sketch(sketcher, some) if sketcher else some, centred=not sketcher)
-        asked = in_form_of(vectors, queries.take(np.arange(len(queries)))) if queries else vectors.take(held)
-        sample = Sample.of(asked, None if queries else held, vectors, bitmap.EMPTY, frame, threads)
+        if queries:
+            asked = in_form_of(vectors, queries.take(np.arange(len(queries))))
+            sample = Sample.of_queries(asked, vectors, bitmap.EMPTY, frame, threads)
+        else:
+            sample = Sample.of_rows(shuffled[: sample_size(vectors)], vectors, frame, threads)
+    held = sample.held_out(count)
+    training = shuffled[~held[shuffled]]
     design = choose(options, vectors, frame, sample)
     space = Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher)
 
@@ -79,7 +84,7 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
 
 def recalibrated(fitted: Fitted, vectors: Store, dead: np.ndarray, queries: Any, threads: int | None) -> Fitted:
     model, lists = fitted.model, fitted.lists
-    sample = Sample.of(queries, None, vectors, dead, model.space.frame, threads)
+    sample = Sample.of_queries(queries, vectors, dead, model.space.frame, threads)
     wanted, places = np.unique(sample.rows, return_inverse=True)
     homes = np.concatenate(Passes(vectors, model.space, threads).run(lambda _, w, y: model.buckets_of(w, y), wanted))
     sizes = np.tile(lists.sizes() / BLOCK + 0.5, (model.copies, 1))
@@ -95,14 +100,11 @@ def _construction(options: Options, reduce_to: int, rng: np.random.Generator) ->
 
 
 def _projector(options: Options, dim: int, design: Design, sketched: bool, rng: np.random.Generator) -> Projector:
+    size = design.reduce_to
     if options.projection == "auto":  # SimHash's bits must be nearer to independent than the fitted estimate needs
-        return Projector.of(
-            design.reduce_to, draw_signs(dim, design.reduce_to, 2 if options.buckets == "simhash" else 1.5, rng)
-        )
+        return Projector.of(size, draw_signs(dim, size, 2 if options.buckets == "simhash" else 1.5, rng))
     no_rounds = np.zeros((0, memory.round_up(dim, 64)), np.int8)
-    return Projector.of(
-        design.reduce_to, no_rounds, None if sketched else _construction(options, design.reduce_to, rng)
-    )
+    return Projector.of(size, no_rounds, None if sketched else _construction(options, size, rng))
 
 
 def _blocks(buckets: np.ndarray, model: Model) -> np.ndarray:

@@ -21,6 +21,8 @@ def as_ids(ids: Any) -> tuple[np.ndarray, bool]:
             raise ValueError(f"ids have shape {array.shape}, but must be one-dimensional")
         if array.dtype.kind in "iu" and (array.dtype != np.uint64 or array.max(initial=0) <= _LARGEST):
             return array.astype(np.int64), single
+        if array.dtype == bool:
+            raise TypeError("ids cannot be True or False: to filter by a mask, pass index.ids[mask]")
         items = array.tolist()
     elif isinstance(ids, range) and abs(ids.start) + abs(ids.stop) + abs(ids.step) <= _LARGEST:
         return np.arange(ids.start, ids.stop, ids.step, dtype=np.int64), False
@@ -133,6 +135,10 @@ class IdMap:
         if (rows < 0).any():
             raise KeyError(f"the id {ids.item(rows.argmin())!r} is not in the index")
         return rows
+
+    def require_new(self, ids: np.ndarray) -> None:
+        if (taken := self.find(ids) >= 0).any():
+            raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: upsert replaces a vector")
 
     def fresh(self, count: int) -> np.ndarray:
         """Ids that have never been used."""

@@ -12,10 +12,10 @@ from numpy import empty, float32, int64, ndarray
 
 from jlann import _file, _inputs
 from jlann._index import answer, ingest, persist, report
-from jlann._index.calibrate import SAMPLE
 from jlann._index.ids import as_ids, require_distinct
 from jlann._index.options import Options
 from jlann._index.planning import DEFAULT_RECALL, Request
+from jlann._index.sample import SAMPLE
 from jlann._index.snapshot import Snapshot, Writer
 from jlann._index.subset import Subset, view_of
 from jlann._stages.queries import NO_EXTRAS
@@ -126,28 +126,30 @@ class Index:
 
         allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
         """
-        snapshot = self._snapshot
-        plain = type(queries) is ndarray and queries.ndim == 1 and type(k) is int and type(recall) is float
-        plain = plain and probes is None and delta is None and exclude is None and (threads is None or threads is _ONE)
-        if plain := plain and (allow is None or type(allow) is Subset):
-            shortcuts = snapshot.cache if allow is None else view_of(snapshot, allow, None).plans
-            if shortcut := shortcuts.get((k, recall)):  # one query, of a kind seen before, goes straight to the kernel
-                run, plan, size, names = shortcut
-                rows, distances = empty(size, int64), empty(size, float32)
-                try:
-                    if not run(plan, this_thread.scratch, queries, NO_EXTRAS, rows, distances):
-                        return _new_tuple(Hits, (rows if names is None else names[rows], distances))
-                except TypeError:
-                    pass  # it is not contiguous float32
+        snapshot, shortcuts = self._snapshot, None
+        one = type(queries) is ndarray and queries.ndim == 1 and (threads is None or threads is _ONE)
+        if one and type(k) is int and type(recall) is float and probes is delta is exclude is None:
+            if allow is None:
+                shortcuts = snapshot.shortcuts
+            elif type(allow) is Subset:
+                shortcuts = view_of(snapshot, allow, None).shortcuts
+        if shortcuts and (shortcut := shortcuts.get((k, recall))):  # a request seen before goes straight to the kernel
+            run, plan, size, names = shortcut
+            rows, distances = empty(size, int64), empty(size, float32)
+            try:
+                if not run(plan, this_thread.scratch, queries, NO_EXTRAS, rows, distances):
+                    return _new_tuple(Hits, (rows if names is None else names[rows], distances))
+            except TypeError:
+                pass  # the query is not contiguous float32
 
-        request, threads = Request.checked(snapshot.options, k, recall, probes, delta), self._threads(threads)
-        (checked, single), view = _checked_queries(snapshot, queries), view_of(snapshot, allow, exclude)
-        rows, distances = answer.nearest(snapshot, view, request, checked, threads)
-        if plain and len(shortcuts) < 256:
+        request = Request.checked(snapshot.options, k, recall, probes, delta)
+        checked, single = _checked_queries(snapshot, queries)
+        view = view_of(snapshot, allow, exclude)
+        rows, distances = answer.nearest(snapshot, view, request, checked, self._threads(threads))
+        if shortcuts is not None and len(shortcuts) < 256:
             shortcuts[k, recall] = answer.shortcut(snapshot, view, request)
-        return (
-            Hits(snapshot.ids.of_rows(rows[0]), distances[0]) if single else Hits(snapshot.ids.of_rows(rows), distances)
-        )
+        ids = snapshot.ids.of_rows(rows)
+        return Hits(ids[0], distances[0]) if single else Hits(ids, distances)
 
     def within(
         self, query: Any, radius: float, *, recall: float = DEFAULT_RECALL, allow: Any = None, exclude: Any = None
@@ -156,13 +158,10 @@ class Index:
         snapshot, radius = self._snapshot, _inputs.real("radius", radius)
         if radius < 0 and self.metric != "ip":
             raise ValueError(f"radius must not be negative under {self.metric}, but is {radius}")
-        recall, (queries, single) = (
-            Request.checked(snapshot.options, 1, recall).recall,
-            _checked_queries(snapshot, query),
-        )
-        found = answer.within(
-            snapshot, view_of(snapshot, allow, exclude), recall, queries, radius, self._writer.threads
-        )
+        recall = Request.checked(snapshot.options, 1, recall).recall
+        queries, single = _checked_queries(snapshot, query)
+        view = view_of(snapshot, allow, exclude)
+        found = answer.within(snapshot, view, recall, queries, radius, self._writer.threads)
         hits = [Hits(snapshot.ids.of_rows(rows), distances) for rows, distances in found]
         return hits[0] if single else hits
 
@@ -185,10 +184,8 @@ class Index:
     ) -> dict[str, Any]:
         """The work that one query takes: buckets probed, codes and bytes scanned, and vectors reranked."""
         snapshot = self._snapshot
-        request, (queries, _) = (
-            Request.checked(snapshot.options, k, recall, probes, delta),
-            _checked_queries(snapshot, query),
-        )
+        request = Request.checked(snapshot.options, k, recall, probes, delta)
+        queries, _ = _checked_queries(snapshot, query)
         if queries.shape[0] != 1:
             raise ValueError(f"explain takes one query, of shape ({self.dim},), not shape {queries.shape}")
         return report.explain(snapshot, view_of(snapshot, allow, exclude), request, queries)
@@ -205,10 +202,9 @@ class Index:
             old = self._snapshot
             if ids is None:
                 ids = old.ids.fresh(source.shape[0])
-            elif (taken := old.ids.find(ids := _ids_for(source, ids)) >= 0).any():
-                raise ValueError(
-                    f"the id {ids.item(taken.argmax())!r} is already in the index: upsert replaces a vector"
-                )
+            else:
+                ids = _ids_for(source, ids)
+                old.ids.require_new(ids)
             if len(ids):
                 self._snapshot = self._writer.added(old, source, ids)
         return ids
@@ -233,8 +229,8 @@ class Index:
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later refits."""
         rows = _checked_queries(self._snapshot, queries)[0]
-        if not rows.shape[0]:
-            raise ValueError("calibrate needs at least one query, and does best with a few hundred")
+        if rows.shape[0] < _FEWEST_QUERIES:
+            raise ValueError(f"calibrate needs {_FEWEST_QUERIES} queries or more, not {rows.shape[0]}")
         rows = rows[np.random.default_rng(0).permutation(rows.shape[0])[:SAMPLE]]
         with self._lock:
             self._snapshot = self._writer.calibrated(self._snapshot, rows)
@@ -242,6 +238,7 @@ class Index:
     def compact(self) -> None:
         """Refit the buckets and drop removed rows now. This also happens by itself when it is needed."""
         with self._lock:
+            self._check_file()
             self._snapshot = self._writer.refitted(self._snapshot)
 
     # Looking
@@ -292,10 +289,14 @@ class Index:
         """Write one file, atomically: after any failure, `path` is what it was."""
         _file.write(path, *self._flattened())
 
-    def _flattened(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        if self._unchecked:  # or damage in a mapped file would be saved under fresh checksums
-            self._unchecked.check_every_byte()
+    def _check_file(self) -> None:
+        """Or damage in a mapped file could be copied on, and saved under fresh checksums."""
+        if contents := self._unchecked:
+            contents.check_every_byte()
             self._unchecked = None
+
+    def _flattened(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        self._check_file()
         return persist.flatten(self._snapshot)
 
     @classmethod
@@ -313,6 +314,7 @@ class Index:
 
 
 Index.__module__ = Hits.__module__ = "jlann"  # so that pickles do not name a private module
+_FEWEST_QUERIES = 20
 _new_tuple, _ONE = tuple.__new__, 1
 _INDEXES: WeakSet[Index] = WeakSet()
 
@@ -323,6 +325,8 @@ def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:
 
 
 def _ids_for(source: Any, ids: Any) -> ndarray:
+    if isinstance(ids, set | frozenset):
+        raise TypeError("ids must be in the order of the vectors, and a set has no order")
     ids = as_ids(ids)[0]
     if len(ids) != source.shape[0]:
         raise ValueError(f"there are {source.shape[0]:,} vectors but {len(ids):,} ids")

@@ -62,7 +62,7 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
 
     def rows(start: int, stop: int) -> np.ndarray:
         with lock:
-            chunk = np.asarray(source[start:stop])
+            chunk = _inputs.numbers(source[start:stop], "vectors")
         return _inputs.finite_floats(chunk, "vectors", start)
 
     with _progress.bar(progress, "reading", source.shape[0]) as advance:
@@ -73,9 +73,7 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
 
 def appended(vectors: Store, source: Any, options: Options, threads: int | None) -> Store:
     """The store with a source's rows too, in a wider format if they need one."""
-    rows = (
-        source if _inputs.is_sparse(source) else _inputs.finite_floats(np.asarray(source[: source.shape[0]]), "vectors")
-    )
+    rows, _ = _inputs.as_rows(source if _inputs.is_sparse(source) else source[: source.shape[0]])
     rows, formats = in_form_of(vectors, rows), _FORMATS[options.storage]
     if vectors.format not in (SPARSE, formats[-1]) and not storage.holds(vectors.format, rows):
         wider = next(format for format in formats[2:] if format == formats[-1] or storage.holds(format, rows))

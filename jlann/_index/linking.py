@@ -48,7 +48,7 @@ def link(
     nearest, distances = np.full((len(sources), _NEIGHBOURS), -1), np.empty((len(sources), _NEIGHBOURS), np.float32)
 
     def look_up(a: int, b: int) -> None:
-        plan.run(vectors.take(sources[a:b]), nearest[a:b], distances[a:b], sources[a:b])
+        plan.run(vectors.take(sources[a:b]), nearest[a:b], distances[a:b], sources[a:b, None])
 
     map_chunks(look_up, len(sources), 256, threads, advance)
     return Links.between(sources, nearest, buckets, _budget(stages, vectors))

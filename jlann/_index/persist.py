@@ -7,10 +7,11 @@ import numpy as np
 
 from jlann._extras import require
 from jlann._file import Contents, IndexFileError
-from jlann._index.effort import EVERY_BUCKET, Ladders, Stages, Tuning
+from jlann._index.effort import EVERY_BUCKET, RUNG, Ladders, Stages, Tuning
 from jlann._index.fit import Fitted
 from jlann._index.ids import IdMap, decode_names, encode_names
 from jlann._index.options import MAX_DENSE_DIM, MAX_REDUCE_TO, MAX_ROWS, Options
+from jlann._index.sample import NEIGHBOURS
 from jlann._index.snapshot import Snapshot
 from jlann._stages import bitmap, memory
 from jlann._stages.bucket.bands import Bands
@@ -70,7 +71,9 @@ def restore(file: Contents) -> Snapshot:
     vectors = _store(file, "vectors", options.dim, count)
     queries = _store(file, "queries", options.dim, None) if "queries" in file.names() else None
     fitted = _fitted(file, options, vectors) if "blocks" in file.names() else None
-    return Snapshot(options, vectors, _ids(file, count), fitted, queries)
+    ids = _ids(file, count)
+    file.require(fitted is None or ids.live > NEIGHBOURS, "it has buckets, but too few rows")
+    return Snapshot(options, vectors, ids, fitted, queries)
 
 
 def _store(file: Contents, name: str, dim: int, count: int | None) -> Store:
@@ -158,7 +161,7 @@ def _links(file: Contents) -> Links:
 
 
 def _ladders(file: Contents, name: str) -> Ladders:
-    rungs = file.array(name, np.float64, (None, 9))
+    rungs = file.array(name, np.float64, (None, RUNG))
     lowest, highest = [1, 0, 1, 0, -10, 0, 0, 0, 0], [1e9, 1 - 1e-9, EVERY_BUCKET, 1e30, 100, 1e4, 1e12, 1e12, 1e12]
     file.require(((rungs >= lowest) & (rungs <= highest)).all(), "its calibration makes no sense")
     return Ladders(rungs)

@@ -13,11 +13,11 @@ from jlann._index.subset import View
 from jlann._stages import bitmap
 from jlann._stages.exact import ExactPlan
 from jlann._stages.search import Plan
+from jlann._stages.storage import SPARSE
 
 DEFAULT_RECALL = 0.95
 _BY_HAND_Z = 3.0
 _PACK_AFTER = 16  # searches through one view
-_NO_GUARANTEE = ("very-sparse", "dks", "sparse-graph", "sparse-block", "feature-hashing", "lean-walsh")
 
 
 class Request(NamedTuple):
@@ -37,17 +37,18 @@ class Request(NamedTuple):
             delta = _inputs.real("delta", delta)
             if not 0 < delta < 1:
                 raise ValueError(f"delta must be between 0 and 1, not {delta}")
-            _require_guarantee(options)
+            if options.buckets != "simhash":
+                raise ValueError(
+                    "delta needs random hyperplanes, which fitted buckets do not have: "
+                    'build the index with buckets="simhash" and, for the proof to apply, projection="gaussian"'
+                )
         return Request(k, recall, None if probes is None else _inputs.integer("probes", probes, 1, 2**63), delta)
 
 
-def _require_guarantee(options: Options) -> None:
-    if options.buckets == "fitted" or options.projection in _NO_GUARANTEE:
-        cause = "fitted buckets" if options.buckets == "fitted" else f"the {options.projection} projection"
-        raise ValueError(
-            f"delta needs random hyperplanes, which an index with {cause} does not have: "
-            'build one with buckets="simhash" and, for the proof to apply, projection="gaussian"'
-        )
+def _has_random_hyperplanes(snapshot: Snapshot) -> bool:
+    """The other constructions' signs are far from independent on some data, such as sparse rows or few dimensions."""
+    dense = snapshot.vectors.format != SPARSE
+    return snapshot.options.projection in (("gaussian", "orthogonal", "auto") if dense else ("gaussian",))
 
 
 def plan_for(snapshot: Snapshot, view: View, request: Request, queries: int) -> Plan | ExactPlan:
@@ -81,7 +82,7 @@ def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:
 
 def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = False) -> Plan | ExactPlan:
     fitted, k = snapshot.fitted, min(request.k, view.count)
-    if fitted is None or request.recall == 1:
+    if fitted is None or request.recall == 1 or (request.delta and not _has_random_hyperplanes(snapshot)):
         return exact_plan(snapshot, view, k)
     buckets, blocks, share = fitted.model.router.count, len(fitted.lists.packed.data), view.count / view.total
     prices, barred = Prices.of_model(fitted.model, snapshot.vectors), math.inf

@@ -11,7 +11,7 @@ from jlann._index.fit import SMALLEST, Fitted, fit, recalibrated
 from jlann._index.ids import IdMap
 from jlann._index.options import MAX_ROWS, Options
 from jlann._stages.codes import encode
-from jlann._stages.storage import UINT8, Store
+from jlann._stages.storage import SPARSE, UINT8, Store
 
 # A refit costs about as much as a build, so each of these waits for changes in proportion to the index's size.
 _GROWTH = 2.0  # rows, against those that were fitted
@@ -27,7 +27,8 @@ class Snapshot:
     ids: IdMap
     fitted: Fitted | None = None  # a small index has no stages but the last
     queries: Store | None = None  # those given to `calibrate`, kept for later refits
-    cache: dict[Any, Any] = field(default_factory=dict)  # of what searches work out
+    views: dict[str, Any] = field(default_factory=dict)  # kept by `view_of`
+    shortcuts: dict[tuple[int, float], Any] = field(default_factory=dict)  # kept by `Index.search`
 
     @staticmethod
     def empty(options: Options) -> "Snapshot":
@@ -44,7 +45,7 @@ class Writer(NamedTuple):
         """With the rows of a source under new ids, and with the `replaced` rows dead."""
         if len(old.vectors) + len(ids) > MAX_ROWS:
             raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
-        if len(old.vectors):
+        if len(old.vectors) or old.vectors.format == SPARSE:
             vectors = ingest.appended(old.vectors, source, old.options, self.threads)
         else:
             vectors = ingest.read(source, old.options, self.threads, self.progress)

@@ -1,6 +1,5 @@
 """Filters: which rows a search may return."""
 
-from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from jlann._index.ids import as_ids
 from jlann._index.snapshot import Snapshot
+from jlann._lazy import lazy
 from jlann._stages import bitmap
 from jlann._stages.lists import Lists
 
@@ -30,7 +30,9 @@ class View:
     def __init__(
         self, snapshot: Snapshot, allowed: np.ndarray | None = None, excluded: np.ndarray | None = None
     ) -> None:
-        self.total, self.plans = snapshot.ids.count, dict[Any, Any]()
+        self.total = snapshot.ids.count
+        self.plans: dict[Any, Any] = {}  # by request
+        self.shortcuts = snapshot.shortcuts if allowed is None and excluded is None else {}
         self.packed: Lists | None = None  # the codes of these rows alone
         self.even = False  # whether those are spread over the buckets as a random choice would be
         self.searches = 0
@@ -44,11 +46,11 @@ class View:
         else:
             self.hidden, self.count = snapshot.ids.dead, snapshot.ids.live
 
-    @cached_property
+    @lazy
     def rows(self) -> np.ndarray:
         return np.flatnonzero(~bitmap.unpack(self.hidden, self.total)).astype(np.int32)
 
-    @cached_property
+    @lazy
     def hidden(self) -> np.ndarray:
         flags = np.ones(self.total, bool)
         flags[self.rows] = False
@@ -65,14 +67,15 @@ class View:
 
 def view_of(snapshot: Snapshot, allow: Any, exclude: Any) -> View:
     """The view through these filters. That of one Subset lasts for as long as both it and the snapshot do."""
+    views = snapshot.views
     if allow is None and exclude is None:
-        return snapshot.cache.get(View) or snapshot.cache.setdefault(View, View(snapshot))
+        return views.get("all") or views.setdefault("all", View(snapshot))
     only = allow if exclude is None else exclude if allow is None else None
     if not isinstance(only, Subset):
         return View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude))
     role = "exclude" if allow is None else "allow"
-    views = snapshot.cache.get(role) or snapshot.cache.setdefault(role, WeakKeyDictionary())
-    return views.get(only) or views.setdefault(only, View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude)))
+    known = views.get(role) or views.setdefault(role, WeakKeyDictionary())
+    return known.get(only) or known.setdefault(only, View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude)))
 
 
 def _rows(snapshot: Snapshot, ids: Any) -> np.ndarray | None:

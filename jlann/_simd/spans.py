@@ -2,10 +2,12 @@
 
 import struct
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Annotated, Any, NamedTuple, cast, dataclass_transform
 
 import numpy as np
+
+from jlann._lazy import lazy
 
 
 class Span(NamedTuple):
@@ -52,7 +54,7 @@ class Struct:
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, eq=False)(cls)
 
-    @cached_property
+    @lazy
     def _record(self) -> bytes:
         """The fields as 8-byte words, in the order of `layout`. The struct keeps its arrays alive."""
         words = []

@@ -111,7 +111,8 @@ def _signs(y: Floats, centre: Floats, bits: Ints) -> tuple[float, float]:
         r = load(y, 32 * i, 32) - c
         bits[i] = below(zero, r)
         size += magnitudes(r)
-        along += view(view(c, np.int32) ^ view(r - 1e-37, np.int32) & -0x80000000, np.float32)
+        negative = view(r - 1e-37, np.int32) & -0x80000000  # the sign bits, with zero counted as negative
+        along += view(view(c, np.int32) ^ negative, np.float32)
     return total(size), total(along)
 
 
@@ -142,7 +143,7 @@ def _encode(
         square = gap(working[row], model.centres[centre], False)
         size, along = _signs(projected[row], centres[centre], view(codes[i][_HEAD:], np.int32))
         scale = -2 * (math.sqrt(square) if simhash else min(square / max(size, 1e-30), 1e15))
-        rounded = view(np.float32(scale), np.int32) + 0xFFFF >> 16  # away from zero, which the guarantee relies on
+        rounded = (view(np.float32(scale), np.int32) + 0xFFFF) >> 16  # away from zero, which the guarantee relies on
         offset = 0.0 if frame.metric == IP else square - view(np.int32(rounded << 16), np.float32) * along
         if frame.metric == COSINE and _is_zero_vector(model, working[row]):
             offset += frame.scale * frame.scale  # it counts as being at right angles to every query
@@ -157,7 +158,7 @@ def _encode(
 @inline
 def _place(lane: int) -> tuple[int, int]:
     """The first byte that holds a lane's nibbles, and their shift."""
-    return NIBBLES + 2 * (lane & 7) + (lane >> 3 & 1), lane >> 4 << 2
+    return NIBBLES + 2 * (lane & 7) + lane // 8 % 2, lane // 16 * 4
 
 
 @subroutine
@@ -167,7 +168,7 @@ def put_code(blocks: Blocks, slot: int, code: Bytes, row: int) -> None:
     at, shift = _place(lane)
     for i in range(len(code) - _HEAD):
         block[at + 32 * i] |= (code[_HEAD + i] & 15) << shift
-        block[at + 32 * i + 16] |= code[_HEAD + i] >> 4 << shift
+        block[at + 32 * i + 16] |= (code[_HEAD + i] >> 4) << shift
     view(block[SCALES:], np.uint16)[lane] = view(code, np.uint16)[2]
     view(block, np.float32)[lane] = view(code, np.float32)[0]
     blocks.rows[slot] = row
@@ -185,6 +186,7 @@ def _get(blocks: Blocks, slots: Longs, codes: ByteRows) -> None:
         block, lane, code = blocks.data[slots[j] // BLOCK], slots[j] % BLOCK, codes[j]
         at, shift = _place(lane)
         for i in range(len(code) - _HEAD):
-            code[_HEAD + i] = block[at + 32 * i] >> shift & 15 | (block[at + 32 * i + 16] >> shift & 15) << 4
+            low, high = (block[at + 32 * i] >> shift) & 15, (block[at + 32 * i + 16] >> shift) & 15
+            code[_HEAD + i] = low | (high << 4)
         view(code, np.uint16)[2] = view(block[SCALES:], np.uint16)[lane]
         view(code, np.float32)[0] = view(block, np.float32)[lane]

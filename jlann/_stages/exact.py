@@ -28,7 +28,7 @@ from jlann._stages.frame import LONGEST, Frame, key_map, to_working, working_lim
 from jlann._stages.heap import clear_heap, offer, sort_heap
 from jlann._stages.metric import IP
 from jlann._stages.products import PANEL, TILE, tile_products, to_panels
-from jlann._stages.queries import NO_EXTRAS, Extras, query_at, skipped_row
+from jlann._stages.queries import NO_EXTRAS, Extras, query_at
 from jlann._stages.rerank import Query, distance_of, dot64, exact_key, fetch_row, inline_key
 from jlann._stages.scratch import Room, Scratch, scratch_with
 from jlann._stages.shortlist import AHEAD
@@ -87,12 +87,13 @@ def search_exactly(
         query = query_at(
             vectors, plan.metric, queries[i * dim : (i + 1) * dim], extras, i, scratch.marks, scratch.spare[0]
         )
+        own = extras.skip[i, 0] if len(extras.skip) else -1
         clear_heap(keys, best)
         for position in range(count if query.square < math.inf else 0):
             if scattered:
                 fetch_row(vectors, plan.listed[min(position + AHEAD, count - 1)])
             row = _row_at(plan, position)
-            if row != skipped_row(extras, i) and not has(plan.hidden, row):
+            if row != own and not has(plan.hidden, row):
                 offer(keys, best, inline_key(vectors, row, query), row)
         unanswered += best[0] < 0
         sort_heap(keys, best)
@@ -136,10 +137,13 @@ class _Sieve(Struct):
 def search_many(
     plan: ExactPlan, frame: Frame | None, queries: Any, threads: int | None, skip: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The exact rows and distances for a batch. A dense index's `frame` lets a large batch use matrix products."""
+    """The exact rows and distances for a batch. A dense index's `frame` lets a large batch use matrix products.
+
+    `skip` has one column: a row that each query is not to find.
+    """
     count = queries.shape[0]
     rows, distances = np.empty((count, plan.k), np.int64), np.empty((count, plan.k), np.float32)
-    skip = np.full(count, -1, np.int32) if skip is None else skip
+    skip = np.full((count, 1), -1, np.int32) if skip is None else skip
     if frame is None or plan.vectors.format == SPARSE or count < 8 or plan.count < 8 * plan.k:
         chunk = max(1, min(64, 200_000_000 // max(plan.vectors.nbytes, 1)))
         map_chunks(lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, chunk, threads)

@@ -9,6 +9,7 @@ import numpy as np
 from jlann._simd import Ints, Struct, inline
 
 _MOST = 32  # for one row
+_ROW_BITS, _BITS = 28, 7  # of a row, and of a rank
 
 
 class Links(Struct):
@@ -23,19 +24,28 @@ class Links(Struct):
         for mine in buckets[sources].T:
             apart &= (buckets[nearest] != mine[:, None, None]).all(axis=2)
         a, b, ranks = a[apart], b[apart], np.nonzero(apart)[1]
-        pairs = np.sort(np.concatenate([a << 35 | b << 7 | ranks, b << 35 | a << 7 | ranks]))
-        pairs = pairs[np.diff(pairs >> 7, prepend=-1) > 0]
-        pairs = np.sort(pairs >> 35 << 35 | (pairs & 127) << 28 | pairs >> 7 & (1 << 28) - 1)  # nearest first
-        owners = pairs >> 35
+        pairs = np.sort(np.concatenate([_pack(a, b, ranks), _pack(b, a, ranks)]))
+        owners, targets, ranks = _unpack(pairs[np.diff(pairs >> _BITS, prepend=-1) > 0])  # each pair once
+        owners, _, targets = _unpack(np.sort(_pack(owners, ranks, targets, _ROW_BITS)), _ROW_BITS)  # nearest first
         sizes = np.bincount(owners, minlength=len(buckets))
         most = next((most for most in range(_MOST, 0, -1) if np.minimum(sizes, most).sum() <= budget), 0)
-        kept = np.arange(len(pairs)) - (sizes.cumsum() - sizes)[owners] < most
+        kept = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners] < most
         starts = np.concatenate([[0], np.minimum(sizes, most).cumsum()])
-        return Links(starts.astype(np.int32), (pairs[kept] & (1 << 28) - 1).astype(np.int32))
+        return Links(starts.astype(np.int32), targets[kept].astype(np.int32))
 
     @property
     def nbytes(self) -> int:
         return self.starts.nbytes + self.targets.nbytes
+
+
+def _pack(first: np.ndarray, second: np.ndarray, third: np.ndarray, third_bits: int = _BITS) -> np.ndarray:
+    """Two rows and a rank in one integer, which sorts far faster than three."""
+    return (first << (_ROW_BITS + _BITS)) | (second << third_bits) | third
+
+
+def _unpack(packed: np.ndarray, third_bits: int = _BITS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    first, rest = np.divmod(packed, 1 << (_ROW_BITS + _BITS))
+    return first, rest >> third_bits, rest & ((1 << third_bits) - 1)
 
 
 NO_LINKS = Links(np.zeros(0, np.int32), np.zeros(0, np.int32))

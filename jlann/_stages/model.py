@@ -1,11 +1,11 @@
 """All that an index has learnt from its data: the frame, the projection and the buckets."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jlann._lazy import lazy
 from jlann._simd import HalfRows, Struct
 from jlann._stages.bucket.bands import ONE_BAND, Bands, Filer
 from jlann._stages.bucket.cluster import Clusters
@@ -68,11 +68,11 @@ class Model(Struct):
     def with_one_copy(self) -> "Model":
         return replace(self, copies=1)
 
-    @cached_property
+    @lazy
     def projected_centres(self) -> np.ndarray:
         return self.space.projector.apply(self.centres.view(np.float16).astype(np.float32))
 
-    @cached_property
+    @lazy
     def _filer(self) -> Filer:
         centres = np.split(self.projected_centres[:, : self.router.dims], self.bands.firsts)
         return Filer(self.bands.edges, [Clusters.of(some, self.optimism) for some in centres])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._simd import Bytes, FloatRows, Floats, Ints, Longs, Struct, inline
+from jlann._simd import Bytes, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline
 from jlann._stages.rerank import Query, make_query
 from jlann._stages.storage import SPARSE, Store, sparse_entries
 
@@ -17,7 +17,7 @@ class Extras(Struct):
     projected: FloatRows  # where the kernel cannot project them itself
     ends: Longs  # of sparse queries' entries, after a leading 0
     entries: Ints
-    skip: Ints  # a row that is not to be found: calibration's queries are themselves in the index
+    skip: IntRows  # rows that are not to be found, or −1: calibration's queries are themselves in the index
 
     @staticmethod
     def of(sparse: Any = None, projected: np.ndarray | None = None, skip: np.ndarray | None = None) -> "Extras":
@@ -25,7 +25,7 @@ class Extras(Struct):
             np.zeros((0, 0), np.float32) if projected is None else projected,
             np.zeros(0, np.int64) if sparse is None else sparse.indptr.astype(np.int64),
             _NO_INTS if sparse is None else sparse_entries(sparse),
-            _NO_INTS if skip is None else skip,
+            np.zeros((0, 0), np.int32) if skip is None else skip,
         )
 
 
@@ -37,8 +37,3 @@ def query_at(store: Store, metric: int, values: Floats, extras: Extras, i: int, 
     if store.format == SPARSE:
         return make_query(metric, values, extras.entries[2 * extras.ends[i] : 2 * extras.ends[i + 1]], marks, spare)
     return make_query(metric, values, extras.entries[:0], marks[:0], spare)
-
-
-@inline
-def skipped_row(extras: Extras, i: int) -> int:
-    return int(extras.skip[i]) if len(extras.skip) else -1

@@ -52,6 +52,8 @@ this_thread = _PerThread()
 
 def scratch_with(room: Room) -> Scratch:
     has = this_thread.scratch.room
+    if has.k > max(4 * room.k, 1 << 16):  # give back what one huge search took
+        has = has._replace(k=0)
     if any(wanted > present for wanted, present in zip(room, has, strict=True)):
         this_thread.scratch = Scratch.of(Room(*map(max, room._replace(rows=room.rows + room.rows // 4), has)))
     return this_thread.scratch

@@ -27,7 +27,7 @@ from jlann._stages.lists import Lists
 from jlann._stages.metric import IP
 from jlann._stages.model import Model
 from jlann._stages.project import project
-from jlann._stages.queries import NO_EXTRAS, Extras, query_at, skipped_row
+from jlann._stages.queries import NO_EXTRAS, Extras, query_at
 from jlann._stages.rerank import Query, distance_of
 from jlann._stages.scan import estimates, hamming_tables, sum_tables, table_sums
 from jlann._stages.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
@@ -35,6 +35,7 @@ from jlann._stages.shortlist import (
     BARRED,
     IMPROVED,
     RERANKED,
+    ROW,
     TOUCHED,
     WAITING,
     Shortlist,
@@ -109,7 +110,8 @@ def search(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, rows: 
         return len(rows) // k
     for i in range(len(rows) // k):
         begin(short, k, plan.leads)
-        admit(short, skipped_row(extras, i) & 0xFFFFFFFF, plan.vectors.rows.count, plan.hidden)
+        for j in range(extras.skip.shape[1]):
+            admit(short, extras.skip[i, j] & ROW, plan.vectors.rows.count, plan.hidden)
         _answer(plan, scratch, queries[i * dim : (i + 1) * dim], extras, i)
         unanswered += short.best[0] < 0
         sort_heap(short.best_keys[:k], short.best[:k])

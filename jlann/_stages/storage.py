@@ -115,7 +115,11 @@ def encode(rows: np.ndarray, format: int, first_row: int = 0) -> np.ndarray:
     """Dense float32 rows as rows of bytes."""
     if format == SCALED:
         low = rows.min(axis=1, keepdims=True).astype(np.float64)
-        step = ((rows.max(axis=1, keepdims=True) - low) / 255).astype(np.float32)
+        ranges = rows.max(axis=1, keepdims=True) - low
+        if (ranges > 3e38).any():
+            raise RowError("vectors", first_row + int(ranges.argmax()), 'its range is too wide for storage="int8"')
+        whole = (ranges <= 255) & (rows == np.rint(rows)).all(axis=1, keepdims=True)  # such rows lose nothing
+        step = np.where(whole, 1, ranges / 255).astype(np.float32)
         levels = np.rint((rows - low) / np.where(step > 0, step, 1)).clip(0, 255).astype(np.uint8)
         return np.hstack([levels, low.astype(np.float32).view(np.uint8), step.view(np.uint8)])
     if format == FLOAT16 and (beyond := np.abs(rows) > 65504).any():

@@ -46,6 +46,36 @@ def test_copies_of_one_vector(vectors, queries, buckets, metric):
     assert (len(set(ids)), len(set(distances))) == (10, 1)
 
 
+@pytest.mark.parametrize(("copies", "noise"), [(2, 0), (2, 0.05), (10, 0.02)])
+@pytest.mark.parametrize("metric", ["cosine", "l2"])
+def test_twins_in_the_data_do_not_flatter_the_calibration(vectors, queries, copies, noise, metric):
+    rows = np.repeat(vectors[: 12_000 // copies], copies, axis=0)
+    rows += noise * np.random.default_rng(0).normal(size=rows.shape).astype(np.float32)
+    index = jlann.Index.build(rows, metric)
+    assert oracle.recall(index, rows, queries, 1) >= 0.925
+    assert oracle.recall(index, rows, queries, 10) >= 0.925
+
+
+@pytest.mark.parametrize(("dim", "shift"), [(1, 0), (32, 10)])
+def test_inner_products_where_all_queries_have_the_same_answers(dim, shift):
+    vectors, queries = np.split(np.random.default_rng(0).normal(size=(5300, dim)) + shift, [5000])
+    index = jlann.Index.build(vectors, "ip")
+    for k in (1, 10, 30):
+        assert oracle.recall(index, vectors, queries, k, recall=0.8) >= 0.78
+
+
+@pytest.mark.parametrize("rows", [[[1, 2], [1, None]], np.ma.masked_equal([[1, 2], [1, 9]], 9)])
+def test_a_missing_number_names_its_row(rows):
+    with pytest.raises(ValueError, match=r"row 1: .* column 1"):
+        jlann.Index.build(rows)
+
+
+def test_int8_storage_keeps_whole_numbers_as_it_widens():
+    index = jlann.Index.build([[0, 1, 2, 200]], storage="int8")
+    index.add([0.5, 0, 0, 1])
+    assert index.get(0).tolist() == [0, 1, 2, 200]
+
+
 @pytest.mark.parametrize("count", [0, 1, 2, 50])
 def test_a_small_index_is_exact(count, buckets):
     vectors, queries = oracle.clustered(count, 8), oracle.clustered(20, 8, seed=1)

@@ -42,10 +42,16 @@ def test_a_planted_neighbour_is_found_and_the_bound_is_not_idle():
     assert 0.01 < miss_rate(index, vectors, queries, 1, 0.4) <= 0.4
 
 
-@pytest.mark.parametrize("options", [{}, {"buckets": "simhash", "projection": "feature-hashing"}])
-def test_without_random_hyperplanes_the_error_says_what_to_build(options):
+@pytest.mark.parametrize("projection", ["auto", "orthogonal", "rademacher", "srht", "feature-hashing"])
+def test_the_guarantee_holds_where_some_projections_signs_are_not_independent(projection):
+    vectors, queries = np.split(np.random.default_rng(0).normal(size=(8300, 4)), [8000])
+    index = jlann.Index.build(vectors, "l2", buckets="simhash", projection=projection)
+    assert miss_rate(index, vectors, queries, 10, 0.01) <= 0.01
+
+
+def test_without_random_hyperplanes_the_error_says_what_to_build():
     with pytest.raises(ValueError, match=r'buckets="simhash".*projection="gaussian"'):
-        jlann.Index.build(np.eye(3), **options).search([1, 0, 0], delta=0.01)
+        jlann.Index.build(np.eye(3)).search([1, 0, 0], delta=0.01)
 
 
 @pytest.mark.parametrize("delta", [0, 1, -0.5])

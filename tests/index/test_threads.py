@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +10,7 @@ import oracle
 import pytest
 
 import jlann
+from jlann._lazy import lazy
 from jlann._threads import map_chunks
 
 
@@ -63,6 +66,27 @@ def test_a_forked_child_can_search_and_write(built, queries):
             same = (index.search(queries, threads=4).ids == expected).all()
             os._exit(0 if same and index.add(queries[0]).tolist() == [20_000] else 1)
     assert os.waitpid(child, 0)[1] == 0
+
+
+def test_batches_work_while_the_interpreter_exits():
+    script = (
+        "import atexit, jlann; atexit.register(lambda: print(len(jlann.Index.build([[1]]).search([[1]] * 999).ids)))"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "999\n"
+
+
+def test_threads_that_race_for_a_lazy_value_share_one():
+    barrier = threading.Barrier(2)
+
+    class Owner:
+        @lazy
+        def value(self):
+            return [barrier.wait(timeout=60)]
+
+    owner = Owner()
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: owner.value, range(2))
+    assert first is second is owner.value
 
 
 def test_ctrl_c_stops_after_the_chunks_in_hand():

@@ -42,6 +42,8 @@ def test_unusual_ids_come_back_unchanged(ids, tmp_path):
         (lambda index: index.add(np.ones(3), [1.5]), TypeError, "1.5"),
         (lambda index: index.add(np.ones(3), 2**63), ValueError, "64 bits"),
         (lambda index: index.upsert([[1, 1, 1], [np.nan, 0, 0]], [0, 1]), ValueError, "row 1"),
+        (lambda index: index.add(np.ones((2, 3)), {7, 8}), TypeError, "no order"),
+        (lambda index: index.calibrate(np.ones((2, 3))), ValueError, "20 queries or more"),
         (lambda index: index.remove([0, 9]), KeyError, "id 9"),
         (lambda index: index.get([0, -1]), KeyError, "id -1"),
     ],

@@ -1,0 +1,70 @@
+"""Sample queries and their true neighbours: what an index is designed and calibrated by."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann._stages import bitmap
+from jlann._stages.exact import ExactPlan, search_many
+from jlann._stages.frame import Frame
+from jlann._stages.metric import COSINE, IP
+from jlann._stages.storage import SPARSE, Store
+
+SAMPLE = 1000
+NEIGHBOURS = 100
+_MOST_TWINS = 24
+_TWIN_RATIO = 2  # twins are this many times nearer than the next neighbour
+
+
+class Sample(NamedTuple):
+    queries: Any
+    skip: np.ndarray  # for each query, the rows that count as absent, padded with −1
+    rows: np.ndarray
+    distances: np.ndarray
+
+    @staticmethod
+    def of_queries(queries: Any, vectors: Store, dead: np.ndarray, frame: Frame, threads: int | None) -> "Sample":
+        plan = ExactPlan(vectors, frame.metric, np.zeros(0, np.int32), dead, NEIGHBOURS)
+        return Sample(
+            queries, np.full((queries.shape[0], 1), -1, np.int32), *search_many(plan, frame, queries, threads)
+        )
+
+    @staticmethod
+    def of_rows(own: np.ndarray, vectors: Store, frame: Frame, threads: int | None) -> "Sample":
+        """Rows as queries. Each skips itself, and its copies and near-copies too: they are found at no cost, and would
+        flatter the index to queries that have no such twins."""
+        queries, own = vectors.take(own), own.astype(np.int32)[:, None]
+        plan = ExactPlan(vectors, frame.metric, np.zeros(0, np.int32), bitmap.EMPTY, NEIGHBOURS + _MOST_TWINS)
+        rows, distances = search_many(plan, frame, queries, threads, own)
+        twins = _count_twins(distances, frame.metric)
+        kept = np.sort(np.unique(distances, axis=0, return_index=True)[1])
+        kept = kept[twins[kept] <= _MOST_TWINS]
+        if len(kept) < len(own) / 8:  # nearly all rows are copies of a few
+            kept, twins = np.arange(len(own)), 0 * twins
+        kept = kept[np.cumsum(1 + twins[kept]) <= len(vectors) // 3]  # the rest are left to train on
+        rows, distances, twins = rows[kept], distances[kept], twins[kept, None]
+        skip = np.hstack([own[kept], np.where(np.arange(_MOST_TWINS) < twins, rows[:, :_MOST_TWINS], -1)])
+        others = twins + np.arange(NEIGHBOURS)
+        rows, distances = np.take_along_axis(rows, others, 1), np.take_along_axis(distances, others, 1)
+        return Sample(queries[kept], skip.astype(np.int32), rows, distances)
+
+    def held_out(self, count: int) -> np.ndarray:
+        """Flags for the rows that must take no part in fitting, or the sample would find them too easily."""
+        flags = np.zeros(count, bool)
+        flags[self.skip[self.skip >= 0]] = True
+        return flags
+
+
+def sample_size(vectors: Store) -> int:
+    """SAMPLE rows stand in for queries, or up to twice as many where their true neighbours are cheap to find."""
+    numbers = vectors.nbytes * 8 if vectors.format == SPARSE else len(vectors) * vectors.dim
+    return min(max(SAMPLE, min(2 * SAMPLE, int(6e10 / numbers))), len(vectors) // 3)
+
+
+def _count_twins(distances: np.ndarray, metric: int) -> np.ndarray:
+    """How many of each query's neighbours come before the last leap in distance."""
+    if metric == IP:
+        return np.zeros(len(distances), int)
+    ratio = _TWIN_RATIO**2 if metric == COSINE else _TWIN_RATIO  # 1 − cos is a squared distance
+    leaps = distances[:, :-1] <= distances[:, 1:] / ratio
+    return (leaps * np.arange(1, distances.shape[1])).max(axis=1)
