@@ -86,9 +86,9 @@ class Ladders(NamedTuple):
         if low is None or high is None:
             return None
         share = math.log(k / fewer) / math.log(more / fewer)
-        if share < 1:
-            # Effort may rise in steps, so lean towards the larger.
-            return blend(low, high, share**0.8)._replace(z=max(low.z, high.z))
+        high = high._replace(probes=max(low.probes, high.probes), z=max(low.z, high.z))
+        if share < 1:  # effort may rise in steps, so lean towards the larger
+            return blend(low, high, share**0.8)._replace(z=high.z)
         beyond = blend(low, high, 1 + 1.2 * (share - 1))  # past what was measured: go on, and a little further
         least = high._replace(probes=min(high.probes * (k / more) ** _PROBES_BY_K, EVERY_BUCKET))
         return Effort(*map(max, least, beyond))._replace(haste=high.haste, z=high.z)
