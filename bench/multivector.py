@@ -177,10 +177,9 @@ def race(data: Ragged, entries: list[Entry]) -> str:
     recalls: dict[Entry, float] = {}
 
     def measure(entry: Entry) -> float:
-        if entry not in recalls:
-            answers = timing.one_by_one(entry.search, data.queries, 1 if entry.aim == 1 else math.inf).answers
-            recalls[entry] = data.recall(answers)
-        trial = timing.one_by_one(entry.search, data.queries[: 20 if entry.aim == 1 else 200])
+        budget = 1 if entry.aim == 1 else math.inf  # in CPU seconds, which is a few dozen exact searches
+        trial = timing.one_by_one(entry.search, data.queries, budget)
+        recalls[entry] = data.recall(trial.answers)
         return trial.cpu_seconds / len(trial.answers)
 
     seconds = timing.in_turns({entry: partial(measure, entry) for entry in entries}, rounds=3)

@@ -18,7 +18,7 @@ from jlann._multivector import persist
 from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
-from jlann._multivector.search import filtered, nearest, plan_for
+from jlann._multivector.search import nearest, plan_for
 from jlann._multivector.sets import Sets, as_queries, as_sets
 from jlann._multivector.snapshot import Snapshot, Writer
 from jlann._simd import TARGET
@@ -104,7 +104,7 @@ class MultiVectorIndex:
         """
         snapshot, threads = self._snapshot, self._writer.threads if threads is None else thread_count(threads)
         request, (checked, single) = Request.checked(snapshot.options, k, recall), as_queries(queries, self.dim)
-        view = filtered(snapshot, allow, exclude)
+        view = snapshot.view(allow, exclude)
         rows, distances = nearest(snapshot, view, checked, request.k, request.recall, threads)
         return (
             Hits(snapshot.ids.of_rows(rows[0]), distances[0]) if single else Hits(snapshot.ids.of_rows(rows), distances)
@@ -112,7 +112,7 @@ class MultiVectorIndex:
 
     def subset(self, ids: Any) -> Subset:
         """Prepare a filter once, to pass as `allow` or `exclude`. Ids that the index lacks are ignored."""
-        filtered(self._snapshot, subset := Subset(ids))
+        self._snapshot.view(subset := Subset(ids))
         return subset
 
     def explain(
@@ -120,7 +120,7 @@ class MultiVectorIndex:
     ) -> dict[str, Any]:
         """The work that one query takes: whether it is answered by exact search, and the documents reranked."""
         snapshot = self._snapshot
-        request, view = Request.checked(snapshot.options, k, recall), filtered(snapshot, allow, exclude)
+        request, view = Request.checked(snapshot.options, k, recall), snapshot.view(allow, exclude)
         if (count := len(as_queries(query, self.dim)[0])) != 1:
             raise ValueError(f"explain takes one query, not {count}")
         plan = plan_for(snapshot, view, min(request.k, view.count), request.recall)

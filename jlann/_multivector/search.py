@@ -1,11 +1,11 @@
 """Answering checked queries: encode, find candidates and rerank; or exact search where that is as cheap."""
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._index.subset import View, view_of
+from jlann._index.subset import View
 from jlann._multivector.calibrate import WORTHWHILE, candidates_for
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.chamfer import rerank, search_exactly
@@ -18,10 +18,6 @@ class Plan(NamedTuple):
     candidates: Candidates
     length: int  # of the list of candidates
     filters: dict[str, Any]  # for the index of encodings
-
-
-def filtered(snapshot: Snapshot, allow: Any = None, exclude: Any = None) -> View:
-    return view_of(cast(Any, snapshot), allow, exclude)  # which needs only its ids and cache
 
 
 def plan_for(snapshot: Snapshot, view: View, k: int, recall: float) -> Plan | None:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann import _progress
+from jlann._index import snapshot as core
 from jlann._index.ids import IdMap
 from jlann._index.options import Options
+from jlann._index.subset import View, view_of
 from jlann._multivector import design
 from jlann._multivector.calibrate import Sample, ladder
 from jlann._multivector.candidates import Candidates
@@ -26,7 +28,7 @@ class Fitted(NamedTuple):
     rows: int  # how many it was fitted to
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Snapshot:
     options: Options  # of these, the dimension, storage and seed apply
     encoder: FixedDimEncoder | None  # the caller's; else each refit chooses one
@@ -34,7 +36,13 @@ class Snapshot:
     ids: IdMap
     fitted: Fitted | None = None
     queries: list[np.ndarray] | None = None  # those given to `calibrate`, kept for later refits
-    cache: dict[Any, Any] = field(default_factory=dict, init=False)  # of what searches work out
+    _filters: core.Snapshot = field(init=False)  # of these ids: it keeps the views through filters
+
+    def __post_init__(self) -> None:
+        self._filters = core.Snapshot(self.options, self.documents.vectors, self.ids)
+
+    def view(self, allow: Any = None, exclude: Any = None) -> View:
+        return view_of(self._filters, allow, exclude)
 
 
 class Writer(NamedTuple):
