@@ -9,6 +9,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
+import numpy as np
+
 from jlann._simd.spans import Span, kind_of, layout
 from jlann._simd.target import TARGET
 
@@ -21,7 +24,9 @@ def folder() -> Path:
 
 def fetch(function: Callable[..., Any], callees: Container[Any], compile: Callable[[], bytes]) -> bytes:
     """The function's object code: from the cache if it is there and whole, else compiled and saved if possible."""
-    facts = repr([_compiler_digest(), TARGET, sys.version_info[:2], *_describe(function, callees, set())])
+    facts = repr(
+        [_compiler_digest(), TARGET, sys.version_info[:2], llvmlite.__version__, *_describe(function, callees, set())]
+    )
     path = folder() / f"{function.__name__}-{hashlib.sha256(facts.encode()).hexdigest()[:24]}.o"
     with contextlib.suppress(OSError):
         saved = path.read_bytes()
@@ -65,7 +70,7 @@ def _describe(function: Any, callees: Container[Any], seen: set[Any]) -> Iterato
             if value in callees:
                 yield from _describe(value, callees, seen)
             yield getattr(value, "_fields", None)  # of a named tuple
-        elif isinstance(value, int | float | tuple) or hasattr(value, "dtype"):
+        elif isinstance(value, int | float | tuple) or isinstance(value, np.generic):
             yield name, value
 
 

@@ -1,7 +1,9 @@
 """The instruction set that kernels are compiled for."""
 
 import os
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import llvmlite.binding as llvm
 
@@ -29,18 +31,30 @@ class Target:
         )
 
 
+def _is_arm() -> bool:
+    return llvm.get_process_triple().startswith(("aarch64", "arm64"))
+
+
+def _arm_has_dot_product() -> bool:
+    """LLVM leaves this out of the host's features."""
+    try:
+        return "asimddp" in Path("/proc/cpuinfo").read_text().split()
+    except OSError:
+        return sys.platform == "darwin"  # every ARM Mac has it
+
+
 def _host_features() -> dict[str, bool]:
     try:
-        return dict(llvm.get_host_cpu_features())
+        features = dict(llvm.get_host_cpu_features())
     except RuntimeError:  # LLVM cannot tell on every system
-        return {}
+        features = {}
+    return {**features, "dotprod": True} if _is_arm() and _arm_has_dot_product() else features
 
 
 def available() -> list[str]:
     """The levels that this machine can run, slowest first."""
     present = {name for name, on in _host_features().items() if on}
-    arm = llvm.get_process_triple().startswith(("aarch64", "arm64"))
-    return ["generic", *(["neon"] if arm else [level for level, needs in _NEEDS.items() if needs <= present])]
+    return ["generic", *(["neon"] if _is_arm() else [level for level, needs in _NEEDS.items() if needs <= present])]
 
 
 def _choose() -> Target:
