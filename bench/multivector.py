@@ -2,7 +2,8 @@
 
 One query at a time, on one thread. The token method's settings are swept on the test queries themselves, and it
 reranks with jlann's kernel. jlann's own rows use `recall=`, which was calibrated without the test queries.
-The first run builds faiss's indexes and keeps them; each run builds jlann's, which takes a few minutes.
+The first run builds faiss's indexes and keeps them; each run builds jlann's, which takes many minutes
+with MUVERA's settings.
 """
 
 import argparse
@@ -195,7 +196,7 @@ def race(data: Ragged, entries: list[Entry]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.multivector", description=__doc__)
     parser.add_argument("set", nargs="?", default="wordnet-tokens-384-chamfer", metavar="SET")
-    parser.add_argument("--no-muvera", action="store_true", help="leave out the slow builds with MUVERA's settings")
+    parser.add_argument("--no-muvera", action="store_true", help="leave out the slow build with MUVERA's settings")
     args = parser.parse_args()
     data = Ragged.read(sets.fetch(args.set))
     encoders: dict[str, Any] = {"jlann": None}
