@@ -9,8 +9,9 @@ from jlann._index.planning import Request, exact_plan, plan_for
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
 from jlann._simd.kernel import native
-from jlann._stages.exact import ExactPlan, search_exactly, search_many
+from jlann._stages.exact import ExactPlan, search_exactly
 from jlann._stages.search import search
+from jlann._stages.sieve import search_many
 from jlann._stages.storage import SPARSE
 from jlann._threads import map_chunks, thread_count
 

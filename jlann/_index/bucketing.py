@@ -11,7 +11,7 @@ from jlann._stages.bucket.cluster import Clusters, add_by_label, cluster
 from jlann._stages.metric import IP
 from jlann._stages.model import Model, simhash_keys
 
-_ROUNDS = 3  # of Lloyd's algorithm, before the one over all rows
+_ROUNDS = 2  # of Lloyd's algorithm, before the one over all rows
 _TRAINING_PER_BUCKET = 48
 _TRAINING_NUMBERS = 1 << 25
 _BAND_EDGES = (0.55, 0.8, 0.92, 0.975)  # as shares of the rows

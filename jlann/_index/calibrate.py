@@ -15,7 +15,7 @@ from jlann._threads import map_chunks
 _MISSES = (0.5, 0.25, 0.11, 0.05, 0.02, 0.007, 0.002)  # what the rungs of a ladder aim to miss
 _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
 _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
-_BUDGET = 2.5e7  # for measuring one rung, in the units of `Prices`
+_BUDGET = 1.5e7  # for measuring one rung, in the units of `Prices`
 _CAUTION = {1: 2.5, 10: 1.5, 100: 1.5}  # standard errors taken off a measured recall
 
 
@@ -47,6 +47,8 @@ class Calibration(NamedTuple):
         costs = self.walks.costs(k, all_probes, model.copies, haste, prices)
         reached = extra_z = 0.0
         for aim, probes, cost in zip(_MISSES + _LAST_RESORTS, all_probes, costs, strict=True):
+            if linked and aim > 0.3:
+                continue
             effort = Effort(probes, haste, _z_for(aim) + extra_z, _leads_for(aim, k) if linked else 0)
             effort, missed, at_most = self._measure(effort, k, cost + k * prices.rerank)
             if prices.cost(effort) > prices.exact * len(self.vectors):
@@ -56,7 +58,7 @@ class Calibration(NamedTuple):
                 yield reached, effort
             if missed > 1.3 * aim:  # the estimates are worse than they claim to be
                 extra_z += 0.5 * min(math.log(missed / aim), 3)
-            if missed <= 0.004:
+            if missed <= 0.004 or at_most <= 0.008:
                 break
         if not (linked or model.space.sketcher) and extra_z < 1:
             # A sample cannot measure the highest recalls. If the estimates kept their word, every bucket reaches them.
@@ -72,9 +74,9 @@ class Calibration(NamedTuple):
         """
         plan, (queries, skip, _, truth) = effort.plan(self.stages, self.vectors, self.hidden, k), self.sample
         foreseen = self.walks.missed(k, effort.probes, self.stages.model.copies, effort.haste)
-        count = min(len(skip), max(int(_BUDGET / cost), SAMPLE // 8 if k > 1 else SAMPLE // 4))
+        count = min(len(skip), max(int(_BUDGET / cost), SAMPLE // 16 if k > 1 else SAMPLE // 4))
         if effort.leads:  # links leave little of what was foreseen
-            count, foreseen = len(skip) if k < 100 else min(len(skip), SAMPLE // 2), 0 * foreseen
+            count, foreseen = len(skip) if k < 100 else min(len(skip), SAMPLE // 3), 0 * foreseen
         rows, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
         work = map_chunks(
             lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, 32, self.threads

@@ -7,26 +7,30 @@ from jlann._index.effort import Effort, Prices, Stages
 from jlann._index.passes import Advance
 from jlann._stages import bitmap
 from jlann._stages.links import NO_LINKS, Links
+from jlann._stages.metric import IP
 from jlann._stages.storage import SPARSE, Store
 from jlann._threads import map_chunks
 
 _WORTHWHILE = 400  # reranks' worth of scanning that a recall of 0.99 must cost
 _OVERHEAD = 0.145  # the most that an index may add to its vectors as float32
 _MOST_ROWS = 1 << 23  # sorting the links takes memory
-_OUTLIERS = 0.5  # the share of rows whose neighbours are looked up
+_SPENT = 3300  # on looking up neighbours, for each row of the index, in the units of `Prices`
 _NEIGHBOURS = 10
-_MET = 0.93  # the share of those that the look-up is to meet
+_MET = 0.92  # the share of those that the look-up is to meet
 
 
 def outliers(stages: Stages, vectors: Store, walks: Walks, residuals: np.ndarray) -> np.ndarray:
     """The rows to link: those furthest from their centres, or none if scanning is cheap anyway."""
     model, prices = stages.model, Prices.of_model(stages.model, vectors)
     haste = walks.haste(model.copies, prices)
-    cost = walks.costs(10, walks.probes(10, [0.992], model.copies, haste), model.copies, haste, prices)[0]
-    possible = not model.router.key_bits and vectors.format != SPARSE and len(vectors) <= _MOST_ROWS
-    if not possible or cost < _WORTHWHILE * prices.rerank or _budget(stages, vectors) < 3 * len(vectors):
+    probes = walks.probes(_NEIGHBOURS, [_MET, 0.992], model.copies, haste)
+    look_up, hardest = walks.costs(_NEIGHBOURS, probes, model.copies, haste, prices)
+    possible = not model.router.key_bits and model.space.frame.metric != IP and vectors.format != SPARSE
+    fits = len(vectors) <= _MOST_ROWS and _budget(stages, vectors) >= 2 * len(vectors)
+    if not (possible and fits and hardest > _WORTHWHILE * prices.rerank):
         return np.zeros(0, np.int32)
-    return np.flatnonzero(residuals >= np.quantile(residuals, 1 - _OUTLIERS)).astype(np.int32)
+    share = min(_SPENT / (look_up + _NEIGHBOURS * prices.rerank), 0.5)
+    return np.flatnonzero(residuals > np.quantile(residuals, 1 - share)).astype(np.int32)
 
 
 def link(

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann._stages import bitmap
-from jlann._stages.exact import ExactPlan, search_many
+from jlann._stages.exact import ExactPlan
 from jlann._stages.frame import Frame
 from jlann._stages.metric import COSINE, IP
+from jlann._stages.sieve import search_many
 from jlann._stages.storage import SPARSE, Store
 
 SAMPLE = 1000

@@ -6,9 +6,9 @@ import numpy as np
 
 from jlann._file import IndexFileError
 from jlann._multivector.documents import Documents, bound
+from jlann._multivector.products import PANEL, TILE, tile_products, to_panels
 from jlann._multivector.sets import runs
 from jlann._simd import FloatRows, Floats, Longs, inline, kernel, load, maximum, store, subroutine
-from jlann._stages.products import PANEL, TILE, tile_products, to_panels
 from jlann._stages.storage import decode
 from jlann._threads import map_chunks
 

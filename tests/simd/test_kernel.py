@@ -15,7 +15,9 @@ from jlann._simd import (
     HalfRows,
     Int8s,
     Ints,
+    ShortRows,
     Struct,
+    dot2,
     dot4,
     kernel,
     load,
@@ -23,6 +25,8 @@ from jlann._simd import (
     store,
     to_float,
 )
+
+SHORTS = WIDTH // 2
 
 
 class Scaled(Struct):
@@ -69,6 +73,17 @@ def test_the_primitives_match_numpy():
     primitives(tables, small, signed, looked_up, sums)
     assert (looked_up == tables[np.arange(WIDTH) // 16 * 16 + small % 16]).all()
     assert (sums == np.arange(FLOATS) + (small.astype(int) * signed).reshape(-1, 4).sum(axis=1)).all()
+
+
+@kernel
+def pair_products(shorts: ShortRows, sums: Ints) -> None:
+    store(sums, 0, dot2(load(sums, 0, FLOATS), load(shorts[0], 0, SHORTS), load(shorts[1], 0, SHORTS)))
+
+
+def test_the_16_bit_primitive_matches_numpy():
+    shorts, sums = np.random.default_rng(0).integers(-32000, 32000, (2, SHORTS), np.int16), np.ones(FLOATS, np.int32)
+    pair_products(shorts, sums)
+    assert (sums == 1 + shorts.astype(int).prod(axis=0).reshape(-1, 2).sum(axis=1)).all()
 
 
 def test_every_finite_float16_widens_exactly():

@@ -234,6 +234,11 @@ def _lookup(tables: VecType, _: VecType) -> Any:
     return tables, lambda c, b, *values: primitives.lookup(b, *values)
 
 
+@defines(lanes.dot2)
+def _dot2(sums: VecType, *_: VecType) -> Any:
+    return sums, lambda c, b, *values: primitives.dot2(b, *values)
+
+
 @defines(lanes.dot4)
 def _dot4(sums: VecType, *_: VecType) -> Any:
     return sums, lambda c, b, *values: primitives.dot4(b, *values)

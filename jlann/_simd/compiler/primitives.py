@@ -1,4 +1,4 @@
-"""The three operations that differ between instruction sets. All else is portable LLVM."""
+"""The four operations that differ between instruction sets. All else is portable LLVM."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -47,17 +47,22 @@ def lookup(b: Any, tables: Any, nibbles: Any) -> Any:
     return b.load(spilled[1])
 
 
+def dot2(b: Any, sums: Any, x: Any, y: Any) -> Any:
+    if TARGET.level in ("avx512", "avx2"):  # LLVM fuses the addition where there is VNNI
+        name = "llvm.x86.avx512.pmaddw.d.512" if TARGET.level == "avx512" else "llvm.x86.avx2.pmadd.wd"
+        return b.add(sums, call(b, name, sums.type, x, y))
+    products = b.mul(b.sext(x, _like(x, I32)), b.sext(y, _like(y, I32)))
+    return b.add(sums, b.add(*(pick(b, products, products, range(i, products.type.count, 2)) for i in range(2))))
+
+
 def dot4(b: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     if TARGET.level == "avx512" and TARGET.has("avx512vnni"):
         words = [b.bitcast(v, sums.type) for v in (unsigned, signed)]
         return call(b, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, *words)
     if TARGET.level in ("avx512", "avx2"):
-        first, second = {
-            "avx512": ("llvm.x86.avx512.pmaddubs.w.512", "llvm.x86.avx512.pmaddw.d.512"),
-            "avx2": ("llvm.x86.avx2.pmadd.ub.sw", "llvm.x86.avx2.pmadd.wd"),
-        }[TARGET.level]
-        pairs = call(b, first, ir.VectorType(I16, 2 * sums.type.count), unsigned, signed)
-        return b.add(sums, call(b, second, sums.type, pairs, ir.Constant(pairs.type, 1)))
+        name = "llvm.x86.avx512.pmaddubs.w.512" if TARGET.level == "avx512" else "llvm.x86.avx2.pmadd.ub.sw"
+        pairs = call(b, name, ir.VectorType(I16, 2 * sums.type.count), unsigned, signed)
+        return dot2(b, sums, pairs, ir.Constant(pairs.type, 1))
     if TARGET.level == "neon" and TARGET.has("dotprod"):
         name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
         return _by_halves(b, lambda s, x, y: call(b, name, s.type, s, x, y), sums, unsigned, signed)

@@ -4,12 +4,37 @@ import math
 
 import numpy as np
 
-from jlann._simd import DoubleRows, FloatRows, Floats, IntRows, Ints, Struct, inline, kernel, load, splat, total
-from jlann._stages.bucket.route import GROUP, Queue, Router, group_shapes, queue_for, start, take
+from jlann._simd import (
+    ByteRows,
+    DoubleRows,
+    FloatRows,
+    Floats,
+    IntRows,
+    Ints,
+    Struct,
+    inline,
+    kernel,
+    load,
+    splat,
+    total,
+)
+from jlann._stages.bucket.route import (
+    GROUP,
+    Queue,
+    Router,
+    group_shapes,
+    quantise,
+    queue_for,
+    score_group,
+    start,
+    start_scored,
+    take,
+)
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._threads import map_chunks
 
 _SHORTLIST = 8  # buckets considered for a point's second
+_TOGETHER = 16  # points that are scored against a group of centres while it is in the cache
 _ASLANT = 1.5  # the weight against a second residual that is parallel to the first
 
 
@@ -31,7 +56,10 @@ class Clusters(Struct):
         """
         labels = np.empty((len(points), copies), np.int32)
         candidates = np.empty(1 + (_SHORTLIST if copies == 2 else shortlist), np.int32)
-        _assign(self, points, queue_for(self.router), candidates, labels)
+        together = _TOGETHER if self.router.optimism >= 1 and len(points) > 1 else 0
+        levels = np.empty((together, self.router.dims), np.uint8)
+        scores = np.empty((together, len(self.router.buckets.bias)), np.float32)
+        _assign(self, points, queue_for(self.router), levels, scores, candidates, labels)
         return labels
 
 
@@ -62,14 +90,21 @@ def _grouped(centres: np.ndarray, points: np.ndarray, rng: np.random.Generator) 
 
 
 def measure_optimism(centres: np.ndarray, points: np.ndarray) -> float:
-    """The least optimism with which a point's nearest bucket nearly always comes up first; 1 opens all groups."""
+    """The least optimism with which a point's nearest bucket nearly always comes up first; or 1, which scores every
+    bucket at once, if that would open most groups anyway."""
     if len(centres) <= 4 * GROUP:
         return 1.0
     best, (middles, radii) = Clusters.of(centres, 1.0).assign(points)[:, 0], group_shapes(centres)
-    points, radius = points[:, : centres.shape[1]].astype(np.float64), radii[best // GROUP].astype(np.float64)
-    to_bucket, to_group = (((points - to) ** 2).sum(axis=1) for to in (centres[best], middles[best // GROUP]))
-    needed = (to_group + radius**2 - to_bucket) / np.maximum(2 * radius * np.sqrt(to_group), 1e-30)
-    return float(np.clip(np.quantile(needed, 0.9), 0, 1))
+    points, middles = points.astype(np.float64), middles.astype(np.float64)
+    to_bucket = np.square(points - centres[best]).sum(axis=1, keepdims=True)
+    to_groups = (
+        np.square(points).sum(axis=1)[:, None]
+        + np.square(middles).sum(axis=1)
+        - 2 * np.einsum("id,gd->ig", points, middles)
+    )
+    needed = (to_groups + np.square(radii) - to_bucket) / np.maximum(2 * radii * np.sqrt(np.abs(to_groups)), 1e-30)
+    optimism = float(np.clip(np.quantile(needed[np.arange(len(points)), best // GROUP], 0.9), 0, 1))
+    return optimism if (needed <= optimism).mean() < 0.4 else 1.0
 
 
 @kernel
@@ -105,12 +140,34 @@ def _best(x: Floats, centres: FloatRows, candidates: Ints, first: int) -> int:
     return max(best, 0)
 
 
+@inline
+def _score_together(router: Router, points: FloatRows, levels: ByteRows, steps: Floats, scores: FloatRows) -> None:
+    for j in range(len(points)):
+        steps[j] = quantise(points[j][: router.dims], levels[j])
+    for group in range(len(router.buckets.levels)):
+        for j in range(len(points)):
+            score_group(router.buckets, group, levels[j], steps[j], scores[j])
+
+
 @kernel
-def _assign(clusters: Clusters, points: FloatRows, queue: Queue, candidates: Ints, labels: IntRows) -> None:
+def _assign(
+    clusters: Clusters,
+    points: FloatRows,
+    queue: Queue,
+    levels: ByteRows,
+    scores: FloatRows,
+    candidates: Ints,
+    labels: IntRows,
+) -> None:
     """The second bucket is a near one whose residual is close to orthogonal to the first's (SOAR, Sun et al. 2023):
     a query that misses the point in one bucket is then unlikely to miss it in the other."""
     for j in range(len(points)):
-        start(clusters.router, points[j], queue)
+        if len(scores):
+            if j % len(scores) == 0:
+                _score_together(clusters.router, points[j : j + len(scores)], levels, queue.weights, scores)
+            start_scored(clusters.router, scores[j % len(scores)], queue)
+        else:
+            start(clusters.router, points[j], queue)
         for i in range(len(candidates)):
             candidates[i] = take(clusters.router, queue)[0]
         first = -1

@@ -130,8 +130,9 @@ def queue_for(router: Router) -> Queue:
 
 
 @subroutine
-def _score(centres: Centres, group: int, queue: Queue, out: Floats) -> None:
-    levels, words = centres.levels[group], view(queue.levels, np.int32)
+def score_group(centres: Centres, group: int, query: Bytes, step: float, out: Floats) -> None:
+    """Write a group's scores in their place in `out`, for a query from `quantise`."""
+    levels, words = centres.levels[group], view(query, np.int32)
     a = b = c = d = splat(np.int32(0), FLOATS)
     for i in range(len(levels) // 128):
         four, at = view(splat(words[i], FLOATS), np.uint8), 128 * i
@@ -143,7 +144,7 @@ def _score(centres: Centres, group: int, queue: Queue, out: Floats) -> None:
     sums = join(join(a, b), join(c, d)) if WIDTH == 32 else join(a, b)
     at = GROUP * group
     dots = (to_float(sums) - load(centres.zeros, at, GROUP)) * load(centres.steps, at, GROUP)
-    store(out, at, dots * (-2 * queue.weights[0]) + load(centres.bias, at, GROUP))
+    store(out, at, dots * (-2 * step) + load(centres.bias, at, GROUP))
 
 
 @subroutine
@@ -164,33 +165,63 @@ def magnitudes(v: Vec) -> Vec:
 
 
 @subroutine
-def start(router: Router, y: Floats, queue: Queue) -> float:
-    """Begin with the projected query y. Returns what a score lacks of being a squared distance."""
+def quantise(y: Floats, levels: Bytes) -> float:
+    """Write y as 64 + y / step in 7 bits, and return the step."""
+    top = splat(np.float32(0), 32)
+    for i in range(0, len(y), 32):
+        top = maximum(top, magnitudes(load(y, i, 32)))
+    step = max(most(top), 1e-30) / 63
+    for i in range(0, len(y), 32):
+        store(levels, i, convert(convert(load(y, i, 32) * (1 / step) + 64.5, np.int32), np.uint8))
+    return step
+
+
+@inline
+def _close_all(router: Router, queue: Queue) -> int:
     groups = (router.count + GROUP - 1) // GROUP
     queue.opened[:groups] = 0
     queue.hopes[groups : (groups + GROUP - 1) & -GROUP] = NEVER
+    return groups
+
+
+@inline
+def _open(queue: Queue, group: int, scores: Floats) -> None:
+    lanes = minimum(load(scores, GROUP * group, GROUP), NEVER)
+    store(queue.scores, GROUP * group, lanes)
+    queue.opened[group] = 1
+    queue.hopes[group] = least(lanes)
+
+
+@subroutine
+def start_scored(router: Router, scores: Floats, queue: Queue) -> None:
+    """Begin with every bucket's score known."""
+    for group in range(_close_all(router, queue)):
+        _open(queue, group, scores)
+
+
+@subroutine
+def start(router: Router, y: Floats, queue: Queue) -> None:
+    """Begin with the projected query y."""
+    groups = _close_all(router, queue)
     if router.key_bits:
         queue.weights[:] = y
         _key_distances(y[5 : router.key_bits], 0.0, queue.hopes)
-        return 0.0
-    top = squares = splat(np.float32(0), 32)
-    for i in range(0, router.dims, 32):
-        top = maximum(top, magnitudes(load(y, i, 32)))
-        squares += load(y, i, 32) * load(y, i, 32)
-    step = max(most(top), 1e-30) / 63
-    for i in range(0, router.dims, 32):
-        store(queue.levels, i, convert(convert(load(y, i, 32) * (1 / step) + 64.5, np.int32), np.uint8))
-    queue.weights[0] = step
-    square = total(squares) * np.float32(router.stretch)
+        return
+    step = queue.weights[0] = quantise(y[: router.dims], queue.levels)
     if router.optimism >= 1:
-        queue.hopes[:groups] = -NEVER
-        return square
+        for group in range(groups):
+            score_group(router.buckets, group, queue.levels, step, queue.scores)
+        start_scored(router, queue.scores, queue)
+        return
+    squares = splat(np.float32(0), 32)
+    for i in range(0, router.dims, 32):
+        squares += load(y, i, 32) * load(y, i, 32)
+    square = total(squares) * np.float32(router.stretch)  # what a score lacks of being a squared distance
     for group in range(len(router.groups.levels)):
-        _score(router.groups, group, queue, queue.hopes)
+        score_group(router.groups, group, queue.levels, step, queue.hopes)
     for group in range(groups):
         away, radius = math.sqrt(max(queue.hopes[group] + square, np.float32(0))), router.radii[group]
         queue.hopes[group] += radius * (radius - np.float32(2 * router.optimism) * away)
-    return square
 
 
 @subroutine
@@ -217,7 +248,5 @@ def take(router: Router, queue: Queue) -> tuple[int, float]:
         if router.key_bits:
             _key_distances(queue.weights[:5], best, queue.scores[at:])
         else:
-            _score(router.buckets, group, queue, queue.scores)
-        store(queue.scores, at, minimum(load(queue.scores, at, GROUP), NEVER))
-        queue.opened[group] = 1
-        queue.hopes[group] = least(load(queue.scores, at, GROUP))
+            score_group(router.buckets, group, queue.levels, queue.weights[0], queue.scores)
+        _open(queue, group, queue.scores)
