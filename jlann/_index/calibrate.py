@@ -15,7 +15,7 @@ from jlann._threads import map_chunks
 _MISSES = (0.5, 0.25, 0.11, 0.05, 0.02, 0.007, 0.002)  # what the rungs of a ladder aim to miss
 _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
 _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
-_BUDGET = 1.5e7  # for measuring one rung, in the units of `Prices`
+_BUDGET = 2e7  # for measuring one rung, in the units of `Prices`
 _CAUTION = {1: 2.5, 10: 1.5, 100: 1.5}  # standard errors taken off a measured recall
 
 

@@ -62,7 +62,7 @@ class Prices(NamedTuple):
     def of(width: int, bits: int, vectors: Store) -> "Prices":
         row = vectors.nbytes / max(len(vectors), 1)
         exact = 10 + (0.3 * row if vectors.format == SPARSE else 0.05 * row + 0.03 * vectors.dim)
-        return Prices(3000 + 6 * bits, 80 + 0.15 * width, 0.05 * block_bytes(bits), 50 + 1.5 * exact, exact)
+        return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, exact)
 
     @staticmethod
     def of_model(model: Model, vectors: Store) -> "Prices":

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jlann._index.coverage import Walks
+from jlann._index.design import OVERHEAD
 from jlann._index.effort import Effort, Prices, Stages
 from jlann._index.passes import Advance
 from jlann._stages import bitmap
@@ -12,9 +13,8 @@ from jlann._stages.storage import SPARSE, Store
 from jlann._threads import map_chunks
 
 _WORTHWHILE = 400  # reranks' worth of scanning that a recall of 0.99 must cost
-_OVERHEAD = 0.145  # the most that an index may add to its vectors as float32
 _MOST_ROWS = 1 << 23  # sorting the links takes memory
-_SPENT = 3300  # on looking up neighbours, for each row of the index, in the units of `Prices`
+_SPENT = 4400  # on looking up neighbours, for each row of the index, in the units of `Prices`
 _NEIGHBOURS = 10
 _MET = 0.92  # the share of those that the look-up is to meet
 
@@ -59,5 +59,5 @@ def link(
 
 
 def _budget(stages: Stages, vectors: Store) -> int:
-    room = _OVERHEAD * 4 * vectors.dim * len(vectors) - stages.lists.nbytes - stages.model.centres.nbytes
+    room = OVERHEAD * 4 * vectors.dim * len(vectors) - stages.lists.nbytes - stages.model.centres.nbytes
     return int(room / 4) - len(vectors)

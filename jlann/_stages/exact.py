@@ -17,9 +17,8 @@ from jlann._simd import (
 from jlann._stages.bitmap import has
 from jlann._stages.heap import clear_heap, offer, sort_heap
 from jlann._stages.queries import NO_EXTRAS, Extras, query_at
-from jlann._stages.rerank import distance_of, fetch_row, inline_key
+from jlann._stages.rerank import distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.scratch import Room, Scratch, scratch_with
-from jlann._stages.shortlist import AHEAD
 from jlann._stages.storage import SPARSE, Store
 
 _CACHED = 1 << 18  # bytes of listed rows that need no prefetching
@@ -76,7 +75,7 @@ def search_exactly(
         clear_heap(keys, best)
         for position in range(count if query.square < math.inf else 0):
             if scattered:
-                fetch_row(vectors, plan.listed[min(position + AHEAD, count - 1)])
+                fetch_row(vectors, plan.listed[min(position + rows_ahead(vectors), count - 1)])
             row = row_at(plan, position)
             if row != own and not has(plan.hidden, row):
                 offer(keys, best, inline_key(vectors, row, query), row)

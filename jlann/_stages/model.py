@@ -17,7 +17,7 @@ from jlann._stages.project import Projector, sketch
 if TYPE_CHECKING:
     from jlann.projections import Projection
 
-WIDE_PENALTY = 0.45  # the share of a bucket's spread that counts against it in routing
+WIDE_PENALTY = 0.35  # the share of a bucket's spread that counts against it in routing
 IP_BONUS = 0.12  # under ip, how much of a bucket's radius its best point is expected to have along the query
 
 

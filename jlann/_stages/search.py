@@ -48,6 +48,7 @@ from jlann._stages.shortlist import (
 from jlann._stages.storage import Store
 
 PATIENCE = 3
+LEAD = 3000  # bytes of codes being fetched while a block is scanned
 
 
 class Plan(Struct):
@@ -213,10 +214,9 @@ def _scan_bucket(plan: Plan, scratch: Scratch, probe: Probe, bucket: int, follow
     if block == end and extra < 0:
         return limit
     inner, simhash = model.space.frame.metric == IP, model.router.key_bits > 0
-    tables, then = (
-        scratch.tables[: 4 * model.space.projector.bits],
-        min(lists.starts[following], len(lists.packed.data) - 1),
-    )
+    tables, packed = scratch.tables[: 4 * model.space.projector.bits], lists.packed.data
+    lead = LEAD // packed.shape[1] + 1  # blocks are fetched this far ahead, on into the following bucket
+    leap = lists.starts[following] - end
 
     if simhash:
         to_centre, error = 0.0 if inner else probe.square, 0.0
@@ -231,8 +231,10 @@ def _scan_bucket(plan: Plan, scratch: Scratch, probe: Probe, bucket: int, follow
     while block < end or extra >= 0:
         if block < end:
             data, rows = lists.packed.data[block], lists.packed.rows[block * BLOCK :]
+            ahead = packed[min(block + lead + (leap if block + lead >= end else 0), len(packed) - 1)]
+            prefetch(rows, 0)
+            prefetch(rows, BLOCK // 2)
             block += 1
-            ahead = lists.packed.data[block if block < end else then]
         else:
             data, rows = lists.tail.blocks.data[extra], lists.tail.blocks.rows[np.int64(extra) * BLOCK :]
             extra = lists.tail.next[extra]

@@ -25,12 +25,11 @@ from jlann._stages.codes import BLOCK
 from jlann._stages.frame import working_limit
 from jlann._stages.heap import clear_heap, offer, replace_worst
 from jlann._stages.links import Links, links_of
-from jlann._stages.rerank import Query, fetch_row, inline_key
+from jlann._stages.rerank import Query, fetch_row, inline_key, rows_ahead
 from jlann._stages.storage import Store
 
 ADMITTED = 1 << 32  # marks a candidate that has passed `admit`
 ROW = ADMITTED - 1
-AHEAD = 4  # rows being fetched while one is reranked
 WAITING, TOUCHED, IMPROVED, RERANKED, LEADS, BARRED = range(6)  # the tallies
 
 
@@ -122,9 +121,10 @@ def _rerank(
     """Compute the exact keys of the rows whose `bounds`, if given, are still good enough. Returns the new limit."""
     keys, best, leads = short.best_keys[:k], short.best[:k], short.tallies[LEADS]
     limit = working_limit(query.metric, keys[0], gain, shift)
-    for i in range(-AHEAD, len(rows)):
-        if i + AHEAD < len(rows) and (len(bounds) == 0 or bounds[i + AHEAD] < limit):
-            fetch_row(vectors, rows[i + AHEAD])
+    ahead = rows_ahead(vectors)
+    for i in range(-ahead, len(rows)):
+        if i + ahead < len(rows) and (len(bounds) == 0 or bounds[i + ahead] < limit):
+            fetch_row(vectors, rows[i + ahead])
         if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
             key = inline_key(vectors, rows[i], query)
             offer(keys, best, key, rows[i])

@@ -75,20 +75,25 @@ class Router(Struct):
     buckets: Centres
     groups: Centres
     radii: Floats  # of the groups
+    handicaps: Floats  # of the groups: the squared radius, and the least that their buckets' biases add
     optimism: float  # the cosine that a group's best bucket is expected to make with the query, seen from its middle
 
     @staticmethod
     def fitted(centres: np.ndarray, bias: np.ndarray, stretch: float, optimism: float) -> "Router":
         """Centres must be ordered so that each 32 are near each other."""
         middles, radii = group_shapes(centres)
-        squares = np.einsum("ij,ij->i", middles, middles)
-        buckets, groups = Centres.of(centres * stretch, bias), Centres.of(middles * stretch, squares * stretch)
-        return Router(len(centres), 0, centres.shape[1], stretch, buckets, groups, radii * stretch**0.5, optimism)
+        surplus = np.minimum.reduceat(
+            bias - stretch * np.einsum("ij,ij->i", centres, centres), np.arange(0, len(bias), GROUP)
+        )
+        groups = Centres.of(middles * stretch, stretch * np.einsum("ij,ij->i", middles, middles))
+        radii *= stretch**0.5
+        buckets, handicaps = Centres.of(centres * stretch, bias), (radii * radii + surplus).astype(np.float32)
+        return Router(len(centres), 0, centres.shape[1], stretch, buckets, groups, radii, handicaps, optimism)
 
     @staticmethod
     def simhash(key_bits: int) -> "Router":
         none = Centres.of(np.zeros((0, 32), np.float32), np.zeros(0))
-        return Router(1 << key_bits, key_bits, 32, 1.0, none, none, none.bias, 0.0)
+        return Router(1 << key_bits, key_bits, 32, 1.0, none, none, none.bias, none.bias, 0.0)
 
 
 def group_shapes(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -220,8 +225,8 @@ def start(router: Router, y: Floats, queue: Queue) -> None:
     for group in range(len(router.groups.levels)):
         score_group(router.groups, group, queue.levels, step, queue.hopes)
     for group in range(groups):
-        away, radius = math.sqrt(max(queue.hopes[group] + square, np.float32(0))), router.radii[group]
-        queue.hopes[group] += radius * (radius - np.float32(2 * router.optimism) * away)
+        away = math.sqrt(max(queue.hopes[group] + square, np.float32(0)))
+        queue.hopes[group] += router.handicaps[group] - np.float32(2 * router.optimism) * router.radii[group] * away
 
 
 @subroutine
