@@ -1,19 +1,17 @@
 """The file: a prefix, a JSON header, then checksummed arrays on 64-byte boundaries. docs/file-format.md has it all."""
 
-import contextlib
 import json
 import math
 import mmap
 import os
-import stat
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from jlann._atomic import PathLike, replacing
 from jlann._stages import memory
 
 MAGIC = b"\x89JLANN\r\n"
@@ -24,7 +22,6 @@ DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int6
 _PREFIX = struct.Struct("<8sIIQI")  # magic, format, header size, file size, checksum of those and the header
 _PIECE = 1 << 23
 
-PathLike = str | os.PathLike[str]
 Arrays = Mapping[str, np.ndarray | list[np.ndarray]]  # a list holds the consecutive pieces of one array
 
 
@@ -38,35 +35,6 @@ def write(path: PathLike, facts: Mapping[str, Any], arrays: Arrays) -> None:
     """Save atomically: whatever happens, `path` is the old file or the whole new one."""
     with replacing(path) as file:
         dump(file, facts, arrays)
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path`, and its permissions, once it is whole and on the disk."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise IsADirectoryError(f"cannot save to {os.fspath(path)}: it is not a regular file")
-    part = target.with_name(f".{target.name[:60]}.{os.urandom(4).hex()}.part")
-    try:
-        with open(part, "xb") as file:
-            with contextlib.suppress(FileNotFoundError):
-                part.chmod(stat.S_IMODE(target.stat().st_mode))
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        part.replace(target)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            part.unlink()
-        if isinstance(error, OSError) and error.errno:
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        raise
-    with contextlib.suppress(OSError):  # not every system can sync a folder
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def dump(file: IO[bytes], facts: Mapping[str, Any], arrays: Arrays) -> None:
@@ -204,17 +172,3 @@ def read(path: PathLike, mapped: bool, check_all: bool) -> Contents:
 
 def from_bytes(raw: bytes) -> Contents:
     return Contents("the pickled index", memory.aligned(np.frombuffer(raw, np.uint8)), False, True)
-
-
-@contextlib.contextmanager
-def locked(path: PathLike) -> Iterator[None]:
-    """Keep out other processes that lock this path, even as saves replace the file. A missing file is not locked."""
-    import fcntl
-
-    while os.path.isfile(path):
-        with open(path, "rb") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
-            if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):  # else it was replaced while we waited
-                yield
-                return
-    yield

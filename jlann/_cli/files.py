@@ -34,7 +34,7 @@ def open_verified(path: str, progress: bool | None) -> Any:
 @contextmanager
 def changing(path: str, progress: bool | None) -> Iterator[Any]:
     """The index at `path`, which is saved unless the block fails. Other commands that write to it wait their turn."""
-    from jlann._file import locked
+    from jlann._atomic import locked
 
     if os.path.isdir(path):
         raise ValueError(f"{path} is a folder, and a sharded index is read-only: build it again to change it")
@@ -46,7 +46,7 @@ def changing(path: str, progress: bool | None) -> Iterator[Any]:
 
 
 def save_index(index: Any, path: str, progress: bool | None) -> None:
-    from jlann._file import locked
+    from jlann._atomic import locked
 
     with console.waiting(f"saving {path}", progress), locked(path):
         index.save(path)

@@ -1,8 +1,8 @@
 """The sizes of an index, chosen from how crowded a sample's neighbourhoods are.
 
 Near a query, the number of points within a working key grows as a high power. An estimate with standard error σ
-therefore lets about k · (1 + growth · σ / 2.4)⁷ points through to the rerank at high recall, and more bits trade those against a longer scan.
-The costs are flat near their least, so rough figures do.
+therefore lets about k · (1 + growth · σ / 2.4)⁷ points through to the rerank at high recall, and more bits trade those
+against a longer scan. The costs are flat near their least, so rough figures do.
 """
 
 import math

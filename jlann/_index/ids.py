@@ -138,7 +138,7 @@ class IdMap:
 
     def require_new(self, ids: np.ndarray) -> None:
         if (taken := self.find(ids) >= 0).any():
-            raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: upsert replaces a vector")
+            raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: upsert replaces it")
 
     def fresh(self, count: int) -> np.ndarray:
         """Ids that have never been used."""

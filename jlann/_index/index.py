@@ -1,18 +1,14 @@
-"""The public face of the index: it checks arguments, takes the writer's lock, and swaps snapshots."""
+"""The public face of the index of vectors."""
 
-import io
-import os
-import threading
-from collections.abc import Iterator
 from typing import Any, NamedTuple
-from weakref import WeakSet
 
 import numpy as np
 from numpy import empty, float32, int64, ndarray
 
-from jlann import _file, _inputs
+from jlann import _inputs
 from jlann._index import answer, ingest, persist, report
-from jlann._index.ids import as_ids, require_distinct
+from jlann._index.collection import Collection
+from jlann._index.ids import as_ids
 from jlann._index.options import Options
 from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.sample import SAMPLE
@@ -20,7 +16,6 @@ from jlann._index.snapshot import Snapshot, Writer
 from jlann._index.subset import Subset, view_of
 from jlann._stages.queries import NO_EXTRAS
 from jlann._stages.scratch import this_thread
-from jlann._threads import thread_count
 
 
 class Hits(NamedTuple):
@@ -30,7 +25,7 @@ class Hits(NamedTuple):
     distances: ndarray
 
 
-class Index:
+class Index(Collection):
     """An approximate nearest-neighbour index that can be searched while it is changed.
 
     >>> import numpy as np, jlann
@@ -48,7 +43,10 @@ class Index:
     progress: show tqdm bars.
     """
 
-    __slots__ = ("__weakref__", "_lock", "_snapshot", "_unchecked", "_writer")
+    __slots__ = ()
+    _ITEMS = "vectors"
+    _persist = persist
+    _Writer = Writer
 
     def __init__(
         self,
@@ -64,11 +62,7 @@ class Index:
         progress: bool = False,
     ) -> None:
         options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed)
-        self._begin(Snapshot.empty(options), Writer(None if threads is None else thread_count(threads), bool(progress)))
-
-    def _begin(self, snapshot: Snapshot, writer: Writer, unchecked: _file.Contents | None = None) -> None:
-        self._snapshot, self._writer, self._unchecked, self._lock = snapshot, writer, unchecked, threading.Lock()
-        _INDEXES.add(self)
+        self._begin(Snapshot.empty(options), threads, progress)
 
     @classmethod
     def build(
@@ -190,41 +184,17 @@ class Index:
             raise ValueError(f"explain takes one query, of shape ({self.dim},), not shape {queries.shape}")
         return report.explain(snapshot, view_of(snapshot, allow, exclude), request, queries)
 
-    def _threads(self, threads: int | None) -> int | None:
-        return self._writer.threads if threads is None else thread_count(threads)
-
-    # Changing. A call that fails changes nothing, since its last step is to swap the snapshot.
+    # Changing
 
     def add(self, vectors: Any, ids: Any = None) -> ndarray:
         """Add rows and return their ids: all int64 or all str. Left out, ids count up and are never reused."""
         source = ingest.as_source(vectors, self.dim)
-        with self._lock:
-            old = self._snapshot
-            if ids is None:
-                ids = old.ids.fresh(source.shape[0])
-            else:
-                ids = _ids_for(source, ids)
-                old.ids.require_new(ids)
-            if len(ids):
-                self._snapshot = self._writer.added(old, source, ids)
-        return ids
+        return self._add(source, source.shape[0], ids)
 
     def upsert(self, vectors: Any, ids: Any) -> ndarray:
         """Add rows, replacing those that have the same ids, and return the ids."""
         source = ingest.as_source(vectors, self.dim)
-        ids = _ids_for(source, ids)
-        with self._lock:
-            rows = self._snapshot.ids.find(ids)
-            if len(ids):
-                self._snapshot = self._writer.added(self._snapshot, source, ids, rows[rows >= 0])
-        return ids
-
-    def remove(self, ids: Any) -> None:
-        """Remove these ids. An unknown one is a KeyError."""
-        ids = as_ids(ids)[0]
-        with self._lock:
-            if len(rows := np.unique(self._snapshot.ids.rows_of(ids))):
-                self._snapshot = self._writer.removed(self._snapshot, rows)
+        return self._upsert(source, source.shape[0], ids)
 
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later refits."""
@@ -234,12 +204,6 @@ class Index:
         rows = rows[np.random.default_rng(0).permutation(rows.shape[0])[:SAMPLE]]
         with self._lock:
             self._snapshot = self._writer.calibrated(self._snapshot, rows)
-
-    def compact(self) -> None:
-        """Refit the buckets and drop removed rows now. This also happens by itself when it is needed."""
-        with self._lock:
-            self._check_file()
-            self._snapshot = self._writer.refitted(self._snapshot)
 
     # Looking
 
@@ -254,91 +218,18 @@ class Index:
         return report.info(self._snapshot)
 
     @property
-    def ids(self) -> ndarray:
-        """All ids, in the order in which their vectors came: int64, or an object array of str."""
-        ids = self._snapshot.ids
-        return ids.of_rows(ids.live_rows())
-
-    @property
-    def dim(self) -> int:
-        return self._snapshot.options.dim
-
-    @property
     def metric(self) -> str:
         return self._snapshot.options.metric
 
-    def __len__(self) -> int:
-        return self._snapshot.ids.live
-
-    def __contains__(self, id: object) -> bool:
-        try:
-            ids, single = as_ids(id)
-            return single and bool(self._snapshot.ids.find(ids)[0] >= 0)
-        except (TypeError, ValueError):
-            return False
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.ids.tolist())
-
     def __repr__(self) -> str:
         return f"<jlann.Index of {len(self):,} vectors, dim={self.dim}, metric={self.metric!r}>"
-
-    # Saving
-
-    def save(self, path: _file.PathLike) -> None:
-        """Write one file, atomically: after any failure, `path` is what it was."""
-        _file.write(path, *self._flattened())
-
-    def _check_file(self) -> None:
-        """Or damage in a mapped file could be copied on, and saved under fresh checksums."""
-        if contents := self._unchecked:
-            contents.check_every_byte()
-            self._unchecked = None
-
-    def _flattened(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        self._check_file()
-        return persist.flatten(self._snapshot)
-
-    @classmethod
-    def _restore(cls, contents: _file.Contents) -> "Index":
-        index = cls.__new__(cls)
-        index._begin(persist.restore(contents), Writer(None, False), contents if contents.mapped else None)
-        return index
-
-    def __getstate__(self) -> tuple[bytes, int | None, bool]:
-        _file.dump(saved := io.BytesIO(), *self._flattened())
-        return saved.getvalue(), *self._writer
-
-    def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
-        self._begin(persist.restore(_file.from_bytes(state[0])), Writer(*state[1:]))
 
 
 Index.__module__ = Hits.__module__ = "jlann"  # so that pickles do not name a private module
 _FEWEST_QUERIES = 20
 _new_tuple, _ONE = tuple.__new__, 1
-_INDEXES: WeakSet[Index] = WeakSet()
 
 
 def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:
     rows, single = _inputs.as_rows(queries, snapshot.options.dim, "queries")
-    return ingest.in_form_of(snapshot.vectors, rows) if len(snapshot.vectors) else rows, single
-
-
-def _ids_for(source: Any, ids: Any) -> ndarray:
-    if isinstance(ids, set | frozenset):
-        raise TypeError("ids must be in the order of the vectors, and a set has no order")
-    ids = as_ids(ids)[0]
-    if len(ids) != source.shape[0]:
-        raise ValueError(f"there are {source.shape[0]:,} vectors but {len(ids):,} ids")
-    require_distinct(ids)
-    return ids
-
-
-def _unlock_all() -> None:
-    """A forked child has no other thread, so a lock that one of them held would never be released."""
-    for index in _INDEXES:
-        index._lock = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_all)
+    return (ingest.in_form_of(snapshot.vectors, rows) if len(snapshot.vectors) else rows), single

@@ -41,7 +41,7 @@ class Writer(NamedTuple):
     threads: int | None
     progress: bool
 
-    def added(self, old: Snapshot, source: Any, ids: np.ndarray, replaced: np.ndarray | None = None) -> Snapshot:
+    def added(self, old: Snapshot, source: Any, ids: np.ndarray, replaced: np.ndarray) -> Snapshot:
         """With the rows of a source under new ids, and with the `replaced` rows dead."""
         if len(old.vectors) + len(ids) > MAX_ROWS:
             raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
@@ -49,7 +49,7 @@ class Writer(NamedTuple):
             vectors = ingest.appended(old.vectors, source, old.options, self.threads)
         else:
             vectors = ingest.read(source, old.options, self.threads, self.progress)
-        names = old.ids if replaced is None or not len(replaced) else old.ids.without(replaced)
+        names = old.ids.without(replaced) if len(replaced) else old.ids
         new = Snapshot(old.options, vectors, names.appended(ids), old.fitted, old.queries)
         if old.fitted is None or self._is_stale(new):
             return self._tidied(new)

@@ -1,16 +1,12 @@
-"""The public face of the index of sets: it checks arguments, takes the writer's lock, and swaps snapshots."""
+"""The public face of the index of sets."""
 
-import io
-import os
-import threading
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jlann import _file
 from jlann._index import Hits
-from jlann._index.ids import IdMap, as_ids, require_distinct
+from jlann._index.collection import Collection
+from jlann._index.ids import IdMap, as_ids
 from jlann._index.options import MAX_DENSE_DIM
 from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.subset import Subset
@@ -19,14 +15,13 @@ from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
 from jlann._multivector.search import nearest, plan_for
-from jlann._multivector.sets import Sets, as_queries, as_sets
+from jlann._multivector.sets import as_queries, as_sets
 from jlann._multivector.snapshot import Snapshot, Writer
 from jlann._simd import TARGET
 from jlann._stages.storage import FORMATS, SCALED
-from jlann._threads import thread_count
 
 
-class MultiVectorIndex:
+class MultiVectorIndex(Collection):
     """An index of documents that are sets of vectors, which can be searched while it is changed.
 
     A distance is minus the Chamfer (MaxSim) sum: over a query's vectors, of the largest inner product with one of the
@@ -40,7 +35,10 @@ class MultiVectorIndex:
     storage, seed, threads, progress: as on `Index`.
     """
 
-    __slots__ = ("__weakref__", "_locks", "_snapshot", "_unchecked", "_writer")
+    __slots__ = ()
+    _ITEMS = "documents"
+    _persist = persist
+    _Writer = Writer
 
     def __init__(
         self,
@@ -55,12 +53,7 @@ class MultiVectorIndex:
         options = persist.checked_options(dim, storage, seed)
         if encoder is not None:
             _check_encoder(encoder, options.dim)
-        writer = Writer(None if threads is None else thread_count(threads), bool(progress))
-        self._begin(Snapshot(options, encoder, Documents.empty(options.dim), IdMap.empty()), writer)
-
-    def _begin(self, snapshot: Snapshot, writer: Writer, unchecked: _file.Contents | None = None) -> None:
-        self._snapshot, self._writer, self._unchecked = snapshot, writer, unchecked
-        self._locks: dict[int, threading.Lock] = {}
+        self._begin(Snapshot(options, encoder, Documents.empty(options.dim), IdMap.empty()), threads, progress)
 
     @classmethod
     def build(
@@ -102,13 +95,13 @@ class MultiVectorIndex:
         recall: the mean share of the true k nearest to find; 1.0 is exact search. Distances are always exact.
         allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
         """
-        snapshot, threads = self._snapshot, self._writer.threads if threads is None else thread_count(threads)
-        request, (checked, single) = Request.checked(snapshot.options, k, recall), as_queries(queries, self.dim)
+        snapshot = self._snapshot
+        request = Request.checked(snapshot.options, k, recall)
+        checked, single = as_queries(queries, self.dim)
         view = snapshot.view(allow, exclude)
-        rows, distances = nearest(snapshot, view, checked, request.k, request.recall, threads)
-        return (
-            Hits(snapshot.ids.of_rows(rows[0]), distances[0]) if single else Hits(snapshot.ids.of_rows(rows), distances)
-        )
+        rows, distances = nearest(snapshot, view, checked, request.k, request.recall, self._threads(threads))
+        ids = snapshot.ids.of_rows(rows)
+        return Hits(ids[0], distances[0]) if single else Hits(ids, distances)
 
     def subset(self, ids: Any) -> Subset:
         """Prepare a filter once, to pass as `allow` or `exclude`. Ids that the index lacks are ignored."""
@@ -126,41 +119,17 @@ class MultiVectorIndex:
         plan = plan_for(snapshot, view, min(request.k, view.count), request.recall)
         return {"exact": plan is None, "documents_reranked": plan.length if plan else view.count}
 
-    # Changing. A call that fails changes nothing, since its last step is to swap the snapshot.
-
-    @property
-    def _lock(self) -> threading.Lock:
-        """One for each process: a forked child must not wait for a thread that it does not have."""
-        return self._locks.setdefault(os.getpid(), threading.Lock())
+    # Changing
 
     def add(self, documents: Any, ids: Any = None) -> np.ndarray:
         """Add one document or a list of them, and return their ids. Left out, ids count up and are never reused."""
         sets = as_sets(documents, self.dim, "document")[0]
-        with self._lock:
-            old = self._snapshot
-            ids = old.ids.fresh(len(sets)) if ids is None else _ids_for(sets, ids)
-            if (taken := old.ids.find(ids) >= 0).any():
-                raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: upsert replaces it")
-            if len(ids):
-                self._snapshot = self._writer.added(old, sets, ids, np.zeros(0, np.int64))
-        return ids
+        return self._add(sets, len(sets), ids)
 
     def upsert(self, documents: Any, ids: Any) -> np.ndarray:
         """Add documents, replacing those that have the same ids, and return the ids."""
         sets = as_sets(documents, self.dim, "document")[0]
-        ids = _ids_for(sets, ids)
-        with self._lock:
-            rows = self._snapshot.ids.find(ids)
-            if len(ids):
-                self._snapshot = self._writer.added(self._snapshot, sets, ids, rows[rows >= 0])
-        return ids
-
-    def remove(self, ids: Any) -> None:
-        """Remove these ids. An unknown one is a KeyError."""
-        ids = as_ids(ids)[0]
-        with self._lock:
-            if len(rows := np.unique(self._snapshot.ids.rows_of(ids))):
-                self._snapshot = self._writer.removed(self._snapshot, rows)
+        return self._upsert(sets, len(sets), ids)
 
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the documents. Up to 400 are used, and kept for refits."""
@@ -170,11 +139,6 @@ class MultiVectorIndex:
         kept = [checked[i].copy() for i in np.random.default_rng(0).permutation(len(checked))[:SAMPLE]]
         with self._lock:
             self._snapshot = self._writer.calibrated(self._snapshot, kept)
-
-    def compact(self) -> None:
-        """Refit the candidate stage and drop removed documents now. This also happens by itself when it is needed."""
-        with self._lock:
-            self._snapshot = self._writer.refitted(self._snapshot)
 
     # Looking
 
@@ -210,59 +174,11 @@ class MultiVectorIndex:
         }
 
     @property
-    def ids(self) -> np.ndarray:
-        """All ids, in the order in which their documents came: int64, or an object array of str."""
-        ids = self._snapshot.ids
-        return ids.of_rows(ids.live_rows())
-
-    @property
-    def dim(self) -> int:
-        return self._snapshot.options.dim
-
-    @property
     def metric(self) -> str:
         return "chamfer"
 
-    def __len__(self) -> int:
-        return self._snapshot.ids.live
-
-    def __contains__(self, id: object) -> bool:
-        try:
-            ids, single = as_ids(id)
-            return single and bool(self._snapshot.ids.find(ids)[0] >= 0)
-        except (TypeError, ValueError):
-            return False
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.ids.tolist())
-
     def __repr__(self) -> str:
         return f"<jlann.MultiVectorIndex of {len(self):,} sets, dim={self.dim}>"
-
-    # Saving
-
-    def save(self, path: _file.PathLike) -> None:
-        """Write one file, atomically: after any failure, `path` is what it was."""
-        _file.write(path, *self._flattened())
-
-    def _flattened(self) -> persist.Flat:
-        if self._unchecked:  # or damage in a mapped file would be saved under fresh checksums
-            self._unchecked.check_every_byte()
-            self._unchecked = None
-        return persist.flatten(self._snapshot)
-
-    @classmethod
-    def _restore(cls, contents: _file.Contents) -> "MultiVectorIndex":
-        index = cls.__new__(cls)
-        index._begin(persist.restore(contents), Writer(None, False), contents if contents.mapped else None)
-        return index
-
-    def __getstate__(self) -> tuple[bytes, int | None, bool]:
-        _file.dump(saved := io.BytesIO(), *self._flattened())
-        return saved.getvalue(), *self._writer
-
-    def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
-        self._begin(persist.restore(_file.from_bytes(state[0])), Writer(*state[1:]))
 
 
 MultiVectorIndex.__module__ = "jlann"  # so that pickles do not name a private module
@@ -275,11 +191,3 @@ def _check_encoder(encoder: Any, dim: int) -> None:
         raise ValueError(f"the encoder is for vectors of {encoder.dim} dimensions, but these have {dim}")
     if encoder.size > MAX_DENSE_DIM:
         raise ValueError(f"the encodings have {encoder.size:,} numbers, and an index takes up to {MAX_DENSE_DIM:,}")
-
-
-def _ids_for(sets: Sets, ids: Any) -> np.ndarray:
-    ids = as_ids(ids)[0]
-    if len(ids) != len(sets):
-        raise ValueError(f"there are {len(sets):,} documents but {len(ids):,} ids")
-    require_distinct(ids)
-    return ids

@@ -70,7 +70,7 @@ def _describe(function: Any, callees: Container[Any], seen: set[Any]) -> Iterato
             if value in callees:
                 yield from _describe(value, callees, seen)
             yield getattr(value, "_fields", None)  # of a named tuple
-        elif isinstance(value, int | float | tuple) or isinstance(value, np.generic):
+        elif isinstance(value, int | float | tuple | np.generic):
             yield name, value
 
 

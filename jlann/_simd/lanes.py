@@ -79,6 +79,10 @@ def maximum(a: Vec, b: Any) -> Vec:
     """`a if a > b else b` in each lane, so b where either is NaN."""
 
 
+def magnitudes(v: Vec) -> Vec:
+    """`abs` of each float lane."""
+
+
 def below(a: Vec, b: Any) -> Any:
     """An integer whose bit i is set unless aᵢ ≥ bᵢ."""
 

@@ -32,6 +32,7 @@ from jlann._simd import (
     inline,
     kernel,
     load,
+    magnitudes,
     splat,
     subroutine,
     to_float,
@@ -39,7 +40,6 @@ from jlann._simd import (
     view,
 )
 from jlann._stages import memory
-from jlann._stages.bucket.route import magnitudes
 from jlann._stages.metric import COSINE, IP
 from jlann._stages.model import Model
 

@@ -13,6 +13,7 @@ from jlann._simd import (
     join,
     load,
     lookup,
+    magnitudes,
     maximum,
     most,
     prefetch,
@@ -22,7 +23,6 @@ from jlann._simd import (
     subroutine,
     view,
 )
-from jlann._stages.bucket.route import magnitudes
 from jlann._stages.codes import BLOCK, NIBBLES, SCALES
 
 RUN = 4 * WIDTH  # entries have six bits, so four look-ups add up in a byte

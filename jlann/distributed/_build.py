@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann import _file, _inputs, _load, _progress
+from jlann import _atomic, _file, _inputs, _load, _progress
 from jlann._index import Index
 from jlann._index.ids import encode_names
 from jlann._index.options import Options
@@ -96,7 +96,7 @@ def _claimed(folder: Path) -> Iterator[None]:
         raise NotADirectoryError(f"{folder} is a file, but a sharded index is a folder")
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _LOCK).touch()
-    with _file.locked(folder / _LOCK):
+    with _atomic.locked(folder / _LOCK):
         yield
 
 

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from jlann import _file
+from jlann import _atomic
 from jlann._file import IndexFileError
 from jlann._index.options import Options
 
@@ -61,7 +61,7 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         facts = {"type": "ShardedIndex", "format": FORMAT, "count": self.count, **asdict(self)}
-        with _file.replacing(folder / NAME) as file:
+        with _atomic.replacing(folder / NAME) as file:
             file.write(json.dumps(facts, indent=1).encode() + b"\n")
 
     @staticmethod

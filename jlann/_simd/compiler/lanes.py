@@ -193,6 +193,11 @@ _define_extremes(lanes.minimum, lanes.least, "<")
 _define_extremes(lanes.maximum, lanes.most, ">")
 
 
+@defines(lanes.magnitudes)
+def _magnitudes(v: VecType) -> Any:
+    return v, lambda c, b, x: call(b, f"llvm.fabs.v{v.count}f{v.dtype.bitwidth}", x.type, x)
+
+
 # Masks and bits
 
 

@@ -18,18 +18,8 @@ from jlann._simd import (
     splat,
     total,
 )
-from jlann._stages.bucket.route import (
-    GROUP,
-    Queue,
-    Router,
-    group_shapes,
-    quantise,
-    queue_for,
-    score_group,
-    start,
-    start_scored,
-    take,
-)
+from jlann._stages.bucket.centres import GROUP, quantise, score_group
+from jlann._stages.bucket.route import Queue, Router, group_shapes, queue_for, start, start_scored, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._threads import map_chunks
 
