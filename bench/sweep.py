@@ -31,7 +31,7 @@ class Task(NamedTuple):
     high: float
 
 
-SINGLE = Task(10, False, 0.8, 0.995)
+SINGLE = Task(10, False, 0.85, 0.99)
 BATCH_100 = Task(100, True, 0.945, 0.95)
 
 

@@ -1,6 +1,6 @@
 """The public face of the index of vectors."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy import empty, float32, int64, ndarray
@@ -45,7 +45,7 @@ class Index(Collection):
 
     __slots__ = ()
     _ITEMS = "vectors"
-    _persist = persist
+    _persist: ClassVar[Any] = persist
     _Writer = Writer
 
     def __init__(

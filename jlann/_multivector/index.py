@@ -1,6 +1,6 @@
 """The public face of the index of sets."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class MultiVectorIndex(Collection):
 
     __slots__ = ()
     _ITEMS = "documents"
-    _persist = persist
+    _persist: ClassVar[Any] = persist
     _Writer = Writer
 
     def __init__(

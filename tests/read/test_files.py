@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.testing import assert_array_equal
 
 from jlann import read_vectors
 from jlann._read import collector, decode_text
+
+gzipped = partial(gzip.compress, mtime=0)  # the same bytes, and so the same test names, in every process
 
 
 def pipe(monkeypatch, stream):
@@ -61,7 +64,7 @@ def test_several_files(write):
     ("data", "problem"),
     [
         (pickle.dumps([[1.0]]), "pickle"),
-        (gzip.compress(b"0.5,1.5\n" * 99)[:-9], "incomplete gzip"),
+        (gzipped(b"0.5,1.5\n" * 99)[:-9], "incomplete gzip"),
         (bytes(range(32)) * 9, "--input-format"),
         (b"<!DOCTYPE html>", "web page"),
         ("0.5,1.5\n".encode("utf-16")[:-1], "--encoding"),

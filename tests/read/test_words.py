@@ -1,8 +1,11 @@
 import gzip
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+
+gzipped = partial(gzip.compress, mtime=0)  # the same bytes, and so the same test names, in every process
 
 WORDS = ['"', ",", "nan", "null", "1990", "[", ". . .", "at name@example.com", "\xa0", "route 66", "\x85", "名前"]
 
@@ -41,7 +44,7 @@ def test_numbers_as_words_are_text(write, read, x):
         "  a  0.5  1.5\nb 2.5\t3.5",
         "a 0,5 1,5\nb 2,5 3,5\n",
         "a 0.5 1.5\nb 2.5 3.5\n".encode("utf-16"),
-        gzip.compress(b"2 2\na 0.5 1.5\nb 2.5 3.5\n"),
+        gzipped(b"2 2\na 0.5 1.5\nb 2.5 3.5\n"),
     ],
 )
 def test_untidy_text(write, read, text):
@@ -81,7 +84,7 @@ def test_binary_as_gensim_and_the_original_tool_write_it(write, read, name, end)
         ("2 3\na 0.5 1.5\nb 0.5 1.5\n", "line 2: 2 numbers"),
         ("99999999999 2\na 0.5 1.5\n", "cannot hold"),
         (b"99999999999 2\na " + bytes(8), "cannot hold"),
-        (gzip.compress(b"99999999999 2\na " + bytes(8)), "ends after 1"),
+        (gzipped(b"99999999999 2\na " + bytes(8)), "ends after 1"),
         (b"1 2\na " + bytes(8) + b"b " + bytes(8), "more follows"),
     ],
 )
