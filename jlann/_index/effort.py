@@ -82,10 +82,11 @@ class Ladders(NamedTuple):
         fewer, more = KS[:2] if k < KS[1] else KS[1:]
         if k in (fewer, more):
             return self._on_ladder(k, recall)
+        share = math.log(k / fewer) / math.log(more / fewer)
+        recall += 0.8 * max(share * (1 - share), 0) * (1 - recall)  # far from a measured k, miss a fifth less
         low, high = self._on_ladder(fewer, recall), self._on_ladder(more, recall)
         if low is None or high is None:
             return None
-        share = math.log(k / fewer) / math.log(more / fewer)
         high = high._replace(probes=max(low.probes, high.probes), z=max(low.z, high.z))
         if share < 1:  # effort may rise in steps, so lean towards the larger
             return blend(low, high, share**0.8)._replace(z=high.z)

@@ -12,7 +12,8 @@ def test_recall_is_what_was_asked_for(built, vectors, metric):
     for k in (1, 4, 10, 100, 400):
         for asked in (0.8, 0.95, 0.99):
             found = oracle.recall_of(index.search(queries, k, recall=asked).ids, table)
-            assert found >= asked - (0.005 if asked == 0.99 else 0.01), (k, asked)
+            noise = 2 * (asked * (1 - asked) / len(queries)) ** 0.5 if k == 1 else 0  # of these queries' own mean
+            assert found >= asked - max(0.005 if asked == 0.99 else 0.01, noise), (k, asked)
             assert k != 10 or 1 - found > (1 - asked) / 4, "it tries far harder than it needs to"
 
 
