@@ -50,8 +50,8 @@ class Sweep:
         self.knobs = contender.knobs(task.k)
         self.queries, self.items = contender.prepare(self.data.test), contender.split(self.data.test)
         self.points: dict[Place, Point] = {}
-        # Seconds a query past which no dearer setting is tried: about a plain scan of every row, or an eighth of it.
-        self.ceiling = max(2e-3, self.data.train.nbytes / (10e9 if contender.scans_all else 80e9))
+        # Seconds a query past which no dearer setting is tried: about a plain scan of every row, or a twentieth of it.
+        self.ceiling = max(2e-3, self.data.train.nbytes / (10e9 if contender.scans_all else 200e9))
 
     def run(self) -> list[Point]:
         """The front. A cached index remembers its recalls, which never change, and is only timed again."""

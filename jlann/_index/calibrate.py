@@ -15,7 +15,7 @@ from jlann._threads import map_chunks
 _MISSES = (0.5, 0.25, 0.11, 0.05, 0.02, 0.007, 0.002)  # what the rungs of a ladder aim to miss
 _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
 _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
-_BUDGET = 1.5e7  # for measuring one rung, in the units of `Prices`
+_BUDGET = 5e6, 1.5e7  # the least and most for measuring one rung, in the units of `Prices`
 _CAUTION = {1: 2.5, 10: 1.5, 100: 1.5}  # standard errors taken off a measured recall
 
 
@@ -74,7 +74,10 @@ class Calibration(NamedTuple):
         """
         plan, (queries, skip, _, truth) = effort.plan(self.stages, self.vectors, self.hidden, k), self.sample
         foreseen = self.walks.missed(k, effort.probes, self.stages.model.copies, effort.haste)
-        count = min(len(skip), max(int(_BUDGET / cost), SAMPLE // 16 if k > 1 else SAMPLE // 4))
+        count = min(
+            len(skip),
+            max(int(np.clip(200 * len(self.vectors), *_BUDGET) / cost), SAMPLE // 16 if k > 1 else SAMPLE // 4),
+        )
         if effort.leads:  # links leave little of what was foreseen
             count, foreseen = len(skip) if k < 100 else min(len(skip), SAMPLE // 5), 0 * foreseen
         rows, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)

@@ -71,10 +71,14 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
         )
 
 
-def appended(vectors: Store, source: Any, options: Options, threads: int | None) -> Store:
-    """The store with a source's rows too, in a wider format if they need one."""
-    rows, _ = _inputs.as_rows(source if _inputs.is_sparse(source) else source[: source.shape[0]])
-    rows, formats = in_form_of(vectors, rows), _FORMATS[options.storage]
+def checked_rows(vectors: Store, source: Any) -> Any:
+    """All of a source, as float32 rows in the store's form."""
+    return in_form_of(vectors, _inputs.as_rows(source if _inputs.is_sparse(source) else source[: source.shape[0]])[0])
+
+
+def appended(vectors: Store, rows: Any, options: Options, threads: int | None) -> Store:
+    """The store with these checked rows too, in a wider format if they need one."""
+    formats = _FORMATS[options.storage]
     if vectors.format not in (SPARSE, formats[-1]) and not storage.holds(vectors.format, rows):
         wider = next(format for format in formats[2:] if format == formats[-1] or storage.holds(format, rows))
         old = vectors

@@ -46,6 +46,7 @@ class Writer(NamedTuple):
         if len(old.vectors) + len(ids) > MAX_ROWS:
             raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
         if len(old.vectors) or old.vectors.format == SPARSE:
+            source = ingest.checked_rows(old.vectors, source)
             vectors = ingest.appended(old.vectors, source, old.options, self.threads)
         else:
             vectors = ingest.read(source, old.options, self.threads, self.progress)
@@ -53,7 +54,7 @@ class Writer(NamedTuple):
         new = Snapshot(old.options, vectors, names.appended(ids), old.fitted, old.queries)
         if old.fitted is None or self._is_stale(new):
             return self._tidied(new)
-        return self._filed(new, old.fitted, len(old.vectors))
+        return self._filed(new, old.fitted, source)
 
     def removed(self, old: Snapshot, rows: np.ndarray) -> Snapshot:
         return self._tidied(Snapshot(old.options, old.vectors, old.ids.without(rows), old.fitted, old.queries))
@@ -82,17 +83,17 @@ class Writer(NamedTuple):
             rows >= _GROWTH * new.fitted.rows + _GRACE if new.fitted else live >= SMALLEST
         )
 
-    def _filed(self, new: Snapshot, fitted: Fitted, first: int) -> Snapshot:
-        """Give the rows from `first` on their codes, or refit if they show that the data has drifted."""
+    def _filed(self, new: Snapshot, fitted: Fitted, rows: Any) -> Snapshot:
+        """Give the newest rows their codes, or refit if they show that the data has drifted."""
         (model, lists, links), surprise, longest = fitted.stages, fitted.surprise, 0
-        step = ingest.chunk_rows(len(model.space.frame.mean))
-        for start in range(first, len(new.vectors), step):
-            working, projected = model.space.apply(
-                new.vectors.take(np.arange(start, min(start + step, len(new.vectors))))
-            )
+        first, step = len(new.vectors) - rows.shape[0], ingest.chunk_rows(len(model.space.frame.mean))
+        if new.options.storage != "auto":  # codes describe what is stored
+            rows = new.vectors.take(np.arange(first, len(new.vectors)))
+        for start in range(0, rows.shape[0], step):
+            working, projected = model.space.apply(rows[start : start + step])
             buckets = model.buckets_of(working, projected)
             codes, _, unusual = encode(model, working, projected, buckets)
-            lists, size = lists.appended(buckets, codes, start)
+            lists, size = lists.appended(buckets, codes, first + start)
             surprise, longest = surprise + unusual, max(longest, size)
         new.fitted = Fitted(Stages(model, lists, links), fitted.tuning, fitted.rows, surprise)
         return self.refitted(new) if _has_drifted(new.fitted, len(new.vectors) - fitted.rows, longest) else new

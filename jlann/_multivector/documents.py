@@ -39,7 +39,8 @@ class Documents(Struct):
             raise ValueError(f"an index holds up to {MAX_ROWS:,} vectors in all its sets: shard the data")
         with sets.naming():
             if old:
-                vectors = ingest.appended(self.vectors, sets.vectors, options, threads)
+                rows = ingest.checked_rows(self.vectors, sets.vectors)
+                vectors = ingest.appended(self.vectors, rows, options, threads)
             else:
                 vectors = ingest.read(sets.vectors, options, threads, progress)
 
