@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._index.coverage import Walks
-from jlann._index.effort import EVERY_BUCKET, KS, RUNG, Effort, Ladders, Prices, Stages, Tuning
+from jlann._index.effort import EVERY_BUCKET, KS, RUNG, Effort, Ladders, Prices, Stages, Tuning, blend
 from jlann._index.sample import SAMPLE, Sample
 from jlann._stages.storage import Store
 from jlann._threads import map_chunks
@@ -17,6 +17,12 @@ _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; 
 _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
 _BUDGET = 5e6, 1.5e7  # the least and most for measuring one rung, in the units of `Prices`
 _CAUTION = {1: 2.5, 10: 1.5, 100: 1.5}  # standard errors taken off a measured recall
+
+
+class _Rung(NamedTuple):
+    aim: float
+    missed: float  # at most
+    effort: Effort
 
 
 class Calibration(NamedTuple):
@@ -45,7 +51,7 @@ class Calibration(NamedTuple):
         shares = [1 - _BY_BUCKETS * miss for miss in _MISSES]
         all_probes = self.walks.probes(k, shares, model.copies, haste) + [EVERY_BUCKET] * len(_LAST_RESORTS)
         costs = self.walks.costs(k, all_probes, model.copies, haste, prices)
-        reached = extra_z = 0.0
+        last, extra_z = None, 0.0
         for aim, probes, cost in zip(_MISSES + _LAST_RESORTS, all_probes, costs, strict=True):
             if linked and aim > 0.3:
                 continue
@@ -53,9 +59,11 @@ class Calibration(NamedTuple):
             effort, missed, at_most = self._measure(effort, k, cost + k * prices.rerank)
             if prices.cost(effort) > prices.exact * len(self.vectors):
                 return
-            if 1 - at_most > reached:
-                reached = 1 - at_most
-                yield reached, effort
+            if at_most < (last.missed if last else 1):
+                rung = _Rung(aim, at_most, effort)
+                yield from self._between(k, last, rung) if last and aim in _MISSES else ()
+                yield 1 - at_most, effort
+                last = rung
             if missed > 1.3 * aim:  # the estimates are worse than they claim to be
                 extra_z += 0.5 * min(math.log(missed / aim), 3)
             if missed <= 0.004 or at_most <= 0.008:
@@ -65,6 +73,15 @@ class Calibration(NamedTuple):
             count, blocks = model.router.count, len(self.stages.lists.packed.data)
             probes = min(effort.probes * count, EVERY_BUCKET)
             yield 0.9999, Effort(probes, haste, 4.5 + extra_z, 0, count, blocks, 8 * effort.reranked)
+
+    def _between(self, k: int, low: _Rung, high: _Rung) -> Iterator[tuple[float, Effort]]:
+        """Rungs between two measured ones. The buckets needed may rise in steps, which the walks know."""
+        shares = np.array([0.25, 0.5, 0.75])
+        met = 1 - _BY_BUCKETS * low.aim * (high.aim / low.aim) ** shares
+        needed = self.walks.probes(k, met.tolist(), self.stages.model.copies, high.effort.haste)
+        for share, probes in zip(shares, needed, strict=True):
+            missed = low.missed * (high.missed / low.missed) ** share
+            yield 1 - missed, blend(low.effort, high.effort, share)._replace(probes=probes)
 
     def _measure(self, effort: Effort, k: int, cost: float) -> tuple[Effort, float, float]:
         """The effort with its work, the share of the k nearest that it missed, and the most that it may really miss.

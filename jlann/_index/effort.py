@@ -17,7 +17,7 @@ KS = (1, 10, 100)  # each has a ladder
 RUNG = 9  # numbers in a rung
 EVERY_BUCKET = 1e300  # as `probes`
 _PROBES_BY_K = 1.7  # both the rank and the score of the last bucket needed grow with k
-_WIDEST_LEAP = math.log(6)
+_WIDEST_LEAP = math.log(6) / 4
 _NO_COSINES = np.zeros(0, np.float32)
 
 
@@ -102,7 +102,7 @@ class Ladders(NamedTuple):
             return None if above is None else ladder[0][1]
         (lower, cheap), (upper, dear) = ladder[above - 1 : above + 1]
         leap = math.log((1 - lower) / (1 - upper))
-        if leap > _WIDEST_LEAP and lower < 0.98:  # nothing is known of the way between
+        if leap > _WIDEST_LEAP and lower < 0.98:  # too little is known of the way between
             return dear
         return blend(cheap, dear, math.log((1 - lower) / (1 - recall)) / max(leap, 1e-12))
 
