@@ -24,6 +24,7 @@ OVERHEAD = 0.145  # the most that an index should add to its vectors as float32
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _ROUTING_BLUR = 0.5  # how much error the projection may add to routing, in e-foldings of the crowd
 _SIMHASH_BUCKET = 256  # rows
+_KEY_ANGLE = 7.5  # key bits times the angle to a neighbour: a longer key mostly adds buckets to visit
 _SIMHASH_SCANNED = 0.3  # of the rows
 
 
@@ -72,7 +73,8 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         sizes = [size for size in sizes if size >= 256] or sizes  # fewer bits let the whole bulk of the data through
         error = 2.8 * math.sin(crowd.angle) * math.sqrt(crowd.angle * (math.pi - crowd.angle))
         bits = cheapest(sizes, _SIMHASH_SCANNED * count, [error / math.sqrt(size) for size in sizes])
-        return Design(bits, 32, 1 << max(5, min(bits, 20, round(math.log2(count / _SIMHASH_BUCKET)))))
+        key_bits = min(bits, 20, round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(crowd.angle, 0.1)))
+        return Design(bits, 32, 1 << max(5, key_bits))
 
     sizes = [size for size in sizes if size <= width] or sizes
     errors = [2.5 * crowd.reach * math.sqrt(max(1 / size - 2 / math.pi / width, 0)) for size in sizes]

@@ -87,6 +87,6 @@ def table_sums(block: Bytes, tables: Bytes, ahead: Bytes) -> Vec:
 
 @inline
 def estimates(block: Bytes, products: Vec) -> Vec:
-    """offset + scale · product, for each of a block's points."""
+    """offset + scale · product, for each of a block's points. One product may stand for all."""
     scales = view(convert(load(view(block[SCALES:], np.uint16), 0, BLOCK), np.int32) << 16, np.float32)
-    return products * scales + load(view(block, np.float32), 0, BLOCK)
+    return scales * products + load(view(block, np.float32), 0, BLOCK)

@@ -14,6 +14,7 @@ from jlann._simd import (
     gather,
     inline,
     kernel,
+    least,
     prefetch,
     subroutine,
     to_float,
@@ -48,6 +49,7 @@ from jlann._stages.shortlist import (
 from jlann._stages.storage import Store
 
 PATIENCE = 3
+EAGER = 32  # the first buckets have so many candidates that their rows are fetched unasked
 LEAD = 3000  # bytes of codes being fetched while a block is scanned
 
 
@@ -164,7 +166,7 @@ def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int
     limit, visited, fruitful = math.inf, 0, 0
     while bucket >= 0:
         following, score = take(model.router, scratch.queue)
-        limit = _scan_bucket(plan, scratch, probe, bucket, max(following, 0), limit)
+        limit = _scan_bucket(plan, scratch, probe, bucket, max(following, 0), limit, visited < EAGER)
         bucket, visited = following, visited + 1
         if short.tallies[IMPROVED]:
             fruitful = visited
@@ -207,7 +209,9 @@ def span(metric: int, limit: float) -> float:
 
 
 @subroutine
-def _scan_bucket(plan: Plan, scratch: Scratch, probe: Probe, bucket: int, following: int, limit: float) -> float:
+def _scan_bucket(
+    plan: Plan, scratch: Scratch, probe: Probe, bucket: int, following: int, limit: float, eager: bool
+) -> float:
     """Put a bucket's promising points on the shortlist, and return the working key that later ones must beat."""
     model, lists, short = plan.model, plan.lists, scratch.shortlist
     block, end, extra = np.int64(lists.starts[bucket]), lists.starts[bucket + 1], lists.tail.first[bucket]
@@ -232,20 +236,23 @@ def _scan_bucket(plan: Plan, scratch: Scratch, probe: Probe, bucket: int, follow
         if block < end:
             data, rows = lists.packed.data[block], lists.packed.rows[block * BLOCK :]
             ahead = packed[min(block + lead + (leap if block + lead >= end else 0), len(packed) - 1)]
-            prefetch(rows, 0)
-            prefetch(rows, BLOCK // 2)
+            if eager:
+                prefetch(rows, 0)
+                prefetch(rows, BLOCK // 2)
             block += 1
         else:
             data, rows = lists.tail.blocks.data[extra], lists.tail.blocks.rows[np.int64(extra) * BLOCK :]
             extra = lists.tail.next[extra]
             ahead = lists.tail.blocks.data[max(extra, 0)]
         sums = table_sums(data, tables, ahead)
+        scratch.work[BLOCKS] += 1
         if simhash:
+            if not below(estimates(data, plan.cosines[least(sums)] * length) + to_centre, limit):
+                continue  # even the block's least Hamming distance would not do, for any of its points
             products = gather(plan.cosines, sums) * length
         else:
             products = to_float(sums) * probe.step + (probe.origin + plan.z * error)
         lower = estimates(data, products) + to_centre
-        scratch.work[BLOCKS] += 1
         if not below(lower, limit):
             continue
         if simhash:
