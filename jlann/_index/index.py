@@ -13,7 +13,7 @@ from jlann._index.options import Options
 from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.sample import SAMPLE
 from jlann._index.snapshot import Snapshot, Writer
-from jlann._index.subset import Subset, view_of
+from jlann._index.subset import Subset, shortcuts_of, view_of
 from jlann._stages.queries import NO_EXTRAS
 from jlann._stages.scratch import this_thread
 
@@ -126,7 +126,7 @@ class Index(Collection):
             if allow is None:
                 shortcuts = snapshot.shortcuts
             elif type(allow) is Subset:
-                shortcuts = view_of(snapshot, allow, None).shortcuts
+                shortcuts = snapshot.subset_shortcuts.get(id(allow)) or shortcuts_of(snapshot, allow)
         if shortcuts and (shortcut := shortcuts.get((k, recall))):  # a request seen before goes straight to the kernel
             run, plan, size, names = shortcut
             rows, distances = empty(size, int64), empty(size, float32)

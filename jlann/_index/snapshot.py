@@ -29,6 +29,7 @@ class Snapshot:
     queries: Store | None = None  # those given to `calibrate`, kept for later refits
     views: dict[str, Any] = field(default_factory=dict)  # kept by `view_of`
     shortcuts: dict[tuple[int, float], Any] = field(default_factory=dict)  # kept by `Index.search`
+    subset_shortcuts: dict[int, Any] = field(default_factory=dict)  # kept by `shortcuts_of`
 
     @staticmethod
     def empty(options: Options) -> "Snapshot":

@@ -1,7 +1,7 @@
 """Filters: which rows a search may return."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -76,6 +76,14 @@ def view_of(snapshot: Snapshot, allow: Any, exclude: Any) -> View:
     role = "exclude" if allow is None else "allow"
     known = views.get(role) or views.setdefault(role, WeakKeyDictionary())
     return known.get(only) or known.setdefault(only, View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude)))
+
+
+def shortcuts_of(snapshot: Snapshot, allow: Subset) -> dict[Any, Any]:
+    """A subset's shortcuts, filed under its `id`, which is quicker to look up, until it or the snapshot goes."""
+    known, key, shortcuts = snapshot.subset_shortcuts, id(allow), view_of(snapshot, allow, None).shortcuts
+    known[key] = shortcuts
+    known[~key] = ref(allow, lambda _: (known.pop(key, None), known.pop(~key, None)))
+    return shortcuts
 
 
 def _rows(snapshot: Snapshot, ids: Any) -> np.ndarray | None:

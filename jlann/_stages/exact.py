@@ -21,8 +21,6 @@ from jlann._stages.rerank import distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.scratch import Room, Scratch, scratch_with
 from jlann._stages.storage import SPARSE, Store
 
-_CACHED = 1 << 18  # bytes of listed rows that need no prefetching
-
 
 class ExactPlan(Struct):
     """The rows to compare a query with: those `listed`, or if none are, all but the `hidden`."""
@@ -65,7 +63,7 @@ def search_exactly(
     dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(plan.listed) or vectors.rows.count
     if k > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
         return len(rows) // k
-    scattered = len(plan.listed) * vectors.rows.base.shape[1] > _CACHED
+    ahead = rows_ahead(vectors)
     keys, best = scratch.shortlist.best_keys[:k], scratch.shortlist.best[:k]
     for i in range(len(rows) // k):
         query = query_at(
@@ -74,8 +72,8 @@ def search_exactly(
         own = extras.skip[i, 0] if len(extras.skip) else -1
         clear_heap(keys, best)
         for position in range(count if query.square < math.inf else 0):
-            if scattered:
-                fetch_row(vectors, plan.listed[min(position + rows_ahead(vectors), count - 1)])
+            if len(plan.listed):
+                fetch_row(vectors, plan.listed[min(position + ahead, count - 1)])
             row = row_at(plan, position)
             if row != own and not has(plan.hidden, row):
                 offer(keys, best, inline_key(vectors, row, query), row)

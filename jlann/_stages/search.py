@@ -43,6 +43,7 @@ from jlann._stages.shortlist import (
     admit,
     begin,
     collect,
+    count_hidden,
     follow_links,
     settle,
 )
@@ -176,7 +177,7 @@ def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int
                 limit = settle(short, plan.k, plan.vectors, plan.hidden, query, gain, shift)
         elif not (
             _is_worth_visiting(plan, visited + 1, score - nearest, limit)
-            or _is_hemmed_in(plan, short, visited, fruitful)
+            or _is_hemmed_in(plan, short, visited, fruitful, limit)
         ):
             break
 
@@ -196,10 +197,15 @@ def _is_worth_visiting(plan: Plan, rank: int, excess: float, limit: float) -> bo
 
 
 @inline
-def _is_hemmed_in(plan: Plan, short: Shortlist, visited: int, fruitful: int) -> bool:
+def _is_hemmed_in(plan: Plan, short: Shortlist, visited: int, fruitful: int, limit: float) -> bool:
     """A query that meets more than `barred` hidden rows for each other one has its answer in unusual buckets, where
     calibration does not apply. It goes on for a multiple of the buckets that it took to find its last candidate."""
-    return short.tallies[BARRED] > plan.barred * short.tallies[TOUCHED] + 4 and visited < PATIENCE * fruitful
+    if len(plan.hidden) == 0 or visited >= PATIENCE * fruitful:
+        return False
+    if short.tallies[BARRED] > plan.barred * (short.tallies[TOUCHED] - short.tallies[BARRED] + 1) + 512:
+        return True
+    hidden, others = count_hidden(short, plan.hidden, limit)  # the tallies favour what comes first in a bucket
+    return hidden > plan.barred * (others + 1) + 4
 
 
 @inline

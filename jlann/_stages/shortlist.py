@@ -83,13 +83,11 @@ def admit(short: Shortlist, row: int, count: int, hidden: Bytes) -> bool:
     """True once for each row that this search may return."""
     if row >= count or has(short.seen, row):
         return False
-    if has(hidden, row):
-        short.tallies[BARRED] += 1
-        return False
     insert(short.seen, row)
     short.touched[min(short.tallies[TOUCHED], len(short.touched) - 1)] = row
     short.tallies[TOUCHED] += 1
-    return True
+    short.tallies[BARRED] += has(hidden, row)
+    return not has(hidden, row)
 
 
 @inline
@@ -112,6 +110,17 @@ def collect(
         short.bounds[waiting] = short.lanes[lane]
         waiting += 1
     short.tallies[WAITING] = waiting
+
+
+@inline
+def count_hidden(short: Shortlist, hidden: Bytes, limit: float) -> tuple[int, int]:
+    """Of the waiting candidates that are still good enough, how many are hidden and how many are not."""
+    barred = good = 0
+    for i in range(short.tallies[WAITING]):
+        if short.bounds[i] < limit:
+            barred += has(hidden, short.rows[i] & ROW)
+            good += 1
+    return barred, good - barred
 
 
 @subroutine

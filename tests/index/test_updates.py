@@ -81,6 +81,13 @@ def test_recall_holds_as_every_row_is_replaced(built, queries):
         assert index.info()["vector_bytes"] <= 1.25 * fresh.nbytes
 
 
+def test_removing_the_oldest_rows_adds_little_work(built, queries):
+    index = built()
+    before = sum(index.explain(query)["buckets_probed"] for query in queries)
+    index.remove(range(2000))
+    assert sum(index.explain(query)["buckets_probed"] for query in queries) < 1.35 * before
+
+
 def test_recall_holds_where_a_region_is_removed(built, vectors, queries):
     index, side = built(), vectors[:, 0]
     index.remove(np.flatnonzero(side > np.quantile(side, 0.85)))
