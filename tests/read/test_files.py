@@ -3,7 +3,6 @@ import io
 import pickle
 import subprocess
 import sys
-import tracemalloc
 from functools import partial
 from types import SimpleNamespace
 
@@ -12,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jlann import read_vectors
-from jlann._read import collector, decode_text
+from jlann._read import decode_text
 
 gzipped = partial(gzip.compress, mtime=0)  # the same bytes, and so the same test names, in every process
 
@@ -116,18 +115,22 @@ def test_an_endless_row_is_refused(monkeypatch, start, unit):
 
 
 @pytest.mark.parametrize("name", ["v.csv", "v.txt", "v.jsonl"])
-def test_memory_is_the_vectors_plus_a_chunk(write, monkeypatch, name):
-    monkeypatch.setattr(collector, "BATCH", 1 << 16)
-    monkeypatch.setattr(collector, "COMPILE_FROM", 1 << 40)
+def test_memory_is_the_vectors_plus_a_chunk(write, name):
+    script = """if True:  # in its own process, since tracemalloc counts the threads that other tests leave running
+        import sys, tracemalloc
+        from jlann._read import collector, read_vectors
+        collector.BATCH, collector.COMPILE_FROM = 1 << 16, 1 << 40
+        for path in sys.argv[1:]:
+            tracemalloc.start()
+            read_vectors(path, id_column="none", skip_columns="none")
+            print(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    """
     numbers = ["0.12345678901234567"] * 100
     row = {"v.csv": ",".join(numbers), "v.txt": " ".join(["a", *numbers]), "v.jsonl": f"[{','.join(numbers)}]"}[name]
-    peaks = []
-    for rows in (600, 1600):
-        path = write(name, f"{row}\n" * rows)
-        tracemalloc.start()
-        read_vectors(path, id_column="none", skip_columns="none")
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    paths = [write(f"{rows}{name}", f"{row}\n" * rows) for rows in (5, 600, 1600)]  # the first pays for imports
+    done = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True, check=True)
+    peaks = [int(peak) for peak in done.stdout.split()[1:]]
     assert peaks[1] - peaks[0] < 1.2 * 1000 * 100 * 4
 
 
