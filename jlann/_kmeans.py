@@ -9,7 +9,7 @@ from jlann import _inputs
 from jlann._index import ingest
 from jlann._index.options import MAX_REDUCE_TO
 from jlann._stages import memory
-from jlann._stages.bucket.cluster import Clusters, add_by_label, cluster, nearest
+from jlann._stages.bucket.cluster import Clusters, Means, add_by_label
 from jlann._stages.frame import Frame
 from jlann._stages.metric import L2
 from jlann._stages.model import Space
@@ -60,14 +60,18 @@ def _projected(rows: Any, order: np.ndarray, reduce_to: int, rng: np.random.Gene
 
 
 def _lloyd(points: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    clusters, labels = cluster(points, k, 0, rng, None), np.full(len(points), -1, np.int32)
+    centres, labels = Means(points, k, rng).centres(), np.full(len(points), -1, np.int32)
     for _ in range(_MOST_ROUNDS):
-        before, labels = labels, nearest(clusters, points, None, shortlist=2)
-        _fill_empty(points, clusters.centres, labels, k)
+        before, labels = labels, _nearest(Clusters.of(centres), points)
+        _fill_empty(points, centres, labels, k)
         if np.count_nonzero(labels != before) <= _SETTLED * len(points):
             break
-        clusters = Clusters.of(_centres(points, labels, k), clusters.router.optimism)
+        centres = _centres(points, labels, k)
     return labels
+
+
+def _nearest(clusters: Clusters, points: np.ndarray) -> np.ndarray:
+    return np.concatenate(map_chunks(lambda a, b: clusters.assign(points[a:b])[:, 0], len(points), 2048))
 
 
 def _fill_empty(points: np.ndarray, centres: np.ndarray, labels: np.ndarray, k: int) -> None:

@@ -26,13 +26,11 @@ def nearest(
     rows, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
     if not rows.size:
         return rows, distances
-    plan, frame = (
-        plan_for(snapshot, view, request, count),
-        snapshot.fitted.model.space.frame if snapshot.fitted else None,
-    )
+    plan = plan_for(snapshot, view, request, count)
     if count == 1:
         plan.run(queries, rows, distances)
     elif isinstance(plan, ExactPlan):
+        frame = snapshot.fitted.model.space.frame if snapshot.fitted else None
         rows, distances = search_many(plan, frame, queries, threads)
     else:
         chunk = max(1, min(64, count // (4 * thread_count(threads)), 50_000 // k))

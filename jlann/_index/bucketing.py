@@ -7,13 +7,14 @@ from jlann._index.passes import Advance, Passes, Turns
 from jlann._index.sample import Sample
 from jlann._stages import memory
 from jlann._stages.bucket.bands import Filer, lengths
-from jlann._stages.bucket.cluster import Clusters, add_by_label, cluster
+from jlann._stages.bucket.cluster import Clusters, Means, add_by_label
 from jlann._stages.metric import IP
 from jlann._stages.model import Model, simhash_keys
 
-_ROUNDS = 2  # of Lloyd's algorithm, before the one over all rows
-_TRAINING_PER_BUCKET = 48
-_TRAINING_NUMBERS = 1 << 25
+_SEEDS, _BATCH = 8, 10  # rows for each bucket: to place the first hyperplanes, and in each round of Lloyd's algorithm
+_MOST_SEED_NUMBERS = 1 << 25
+_ROUNDS = 3, 12  # the fewest and the most; between them, as many as see each row once
+_TRAINING_SHORTLIST = 3
 _BAND_EDGES = (0.55, 0.8, 0.92, 0.975)  # as shares of the rows
 
 
@@ -51,8 +52,7 @@ def fitted_buckets(
     centres = sums[:count] / sizes[:, None]
     spreads = np.maximum(squares[:count] / sizes - np.einsum("ij,ij->i", centres, centres), 0).astype(np.float32)
     halves = memory.aligned(centres.clip(-65504, 65504), np.float16)
-    optimism = max(band.router.optimism for band in filer.clusters)
-    return Model.fitted(rows.space, halves, spreads, design.route_dims, optimism, 2, filer.bands), buckets
+    return Model.fitted(rows.space, halves, spreads, design.route_dims, 2, filer.bands), buckets
 
 
 def _bands(
@@ -78,7 +78,24 @@ def _bands(
 
 
 def _clusters(rows: Passes, training: np.ndarray, count: int, dims: int, rng: np.random.Generator) -> Clusters:
-    training = training[: min(_TRAINING_PER_BUCKET * count, max(_TRAINING_NUMBERS // dims, 12 * count))]
-    points = memory.zeros((len(training), dims), np.float32)
-    rows.run(lambda at, _, projected: points.__setitem__(at, projected[:, :dims]), training)
-    return cluster(points, count, _ROUNDS, rng, rows.threads)
+    some = training[: min(_SEEDS * count, max(_MOST_SEED_NUMBERS // dims, 2 * count))]
+    seeds = memory.zeros((len(some), dims), np.float32)
+    rows.run(lambda at, _, projected: seeds.__setitem__(at, projected[:, :dims]), some)
+    means, by_direction = Means(seeds, count, rng), rows.space.frame.metric == IP
+    size = min(_BATCH * count, len(training))
+    for turn in range(np.clip(round(len(training) / size), *_ROUNDS)):
+        batch = training.take(len(some) + turn * size + np.arange(size), mode="wrap")
+        _train(means, Clusters.of(means.centres(), by_direction), rows, np.sort(batch))
+    return Clusters.of(means.survivors(rng), by_direction)
+
+
+def _train(means: Means, clusters: Clusters, rows: Passes, batch: np.ndarray) -> None:
+    """One round of Lloyd's algorithm."""
+    turns = Turns()
+
+    def count_in(at: slice, _: np.ndarray, projected: np.ndarray) -> None:
+        labels = clusters.assign(projected, shortlist=_TRAINING_SHORTLIST)[:, 0]
+        turns.run(at, lambda: means.add(projected, labels))
+
+    means.fade()
+    rows.run(count_in, batch)

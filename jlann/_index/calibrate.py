@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._index.coverage import Walks
-from jlann._index.effort import EVERY_BUCKET, KS, RUNG, Effort, Ladders, Prices, Stages, Tuning, blend
+from jlann._index.effort import EVERY_BUCKET, KS, RUNG, Effort, Hiding, Ladders, Prices, blend
 from jlann._index.sample import SAMPLE, Sample
+from jlann._stages.lists import Lists
+from jlann._stages.model import Model
 from jlann._stages.storage import Store
 from jlann._threads import map_chunks
 
@@ -28,34 +30,28 @@ class _Rung(NamedTuple):
 class Calibration(NamedTuple):
     """The walks choose each rung's buckets, and real searches measure its recall."""
 
-    stages: Stages
+    model: Model
+    lists: Lists
     vectors: Store
     hidden: np.ndarray
     sample: Sample
     walks: Walks
     threads: int | None
 
-    def tuning(self) -> Tuning:
-        prices = Prices.of_model(self.stages.model, self.vectors)
-        haste = self.walks.haste(self.stages.model.copies, prices)
+    def ladders(self) -> Ladders:
+        prices = Prices.of_model(self.model, self.vectors)
+        haste = self.walks.haste(self.model.copies, prices)
+        rungs = [(k, recall, *effort) for k in KS for recall, effort in self._ladder(k, haste, prices)]
+        return Ladders(np.array(rungs, np.float64).reshape(-1, RUNG))
 
-        def ladders(linked: bool) -> Ladders:
-            ks = KS if len(self.stages.links.targets) or not linked else ()
-            rungs = [(k, recall, *effort) for k in ks for recall, effort in self._ladder(k, haste, linked, prices)]
-            return Ladders(np.array(rungs, np.float64).reshape(-1, RUNG))
-
-        return Tuning(ladders(False), ladders(True))
-
-    def _ladder(self, k: int, haste: float, linked: bool, prices: Prices) -> Iterator[tuple[float, Effort]]:
-        model = self.stages.model
+    def _ladder(self, k: int, haste: float, prices: Prices) -> Iterator[tuple[float, Effort]]:
+        model = self.model
         shares = [1 - _BY_BUCKETS * miss for miss in _MISSES]
         all_probes = self.walks.probes(k, shares, model.copies, haste) + [EVERY_BUCKET] * len(_LAST_RESORTS)
         costs = self.walks.costs(k, all_probes, model.copies, haste, prices)
         last, extra_z = None, 0.0
         for aim, probes, cost in zip(_MISSES + _LAST_RESORTS, all_probes, costs, strict=True):
-            if linked and aim > 0.3:
-                continue
-            effort = Effort(probes, haste, _z_for(aim) + extra_z, _leads_for(aim, k) if linked else 0)
+            effort = Effort(probes, haste, _z_for(aim) + extra_z)
             effort, missed, at_most = self._measure(effort, k, cost + k * prices.rerank)
             if prices.cost(effort) > prices.exact * len(self.vectors):
                 return
@@ -68,17 +64,17 @@ class Calibration(NamedTuple):
                 extra_z += 0.5 * min(math.log(missed / aim), 3)
             if missed <= 0.004 or at_most <= 0.008:
                 break
-        if not (linked or model.space.sketcher) and extra_z < 1:
+        if not model.space.sketcher and extra_z < 1:
             # A sample cannot measure the highest recalls. If the estimates kept their word, every bucket reaches them.
-            count, blocks = model.router.count, len(self.stages.lists.packed.data)
+            count, blocks = model.router.count, len(self.lists.packed.data)
             probes = min(effort.probes * count, EVERY_BUCKET)
-            yield 0.9999, Effort(probes, haste, 4.5 + extra_z, 0, count, blocks, 8 * effort.reranked)
+            yield 0.9999, Effort(probes, haste, 4.5 + extra_z, count, blocks, 8 * effort.reranked)
 
     def _between(self, k: int, low: _Rung, high: _Rung) -> Iterator[tuple[float, Effort]]:
         """Rungs between two measured ones. The buckets needed may rise in steps, which the walks know."""
         shares = np.array([0.25, 0.5, 0.75])
         met = 1 - _BY_BUCKETS * low.aim * (high.aim / low.aim) ** shares
-        needed = self.walks.probes(k, met.tolist(), self.stages.model.copies, high.effort.haste)
+        needed = self.walks.probes(k, met.tolist(), self.model.copies, high.effort.haste)
         for share, probes in zip(shares, needed, strict=True):
             missed = low.missed * (high.missed / low.missed) ** share
             yield 1 - missed, blend(low.effort, high.effort, share)._replace(probes=probes)
@@ -89,14 +85,11 @@ class Calibration(NamedTuple):
         The walks know what all the queries miss in unvisited buckets, so a costly effort is run on some of them only,
         to learn how real searches differ from that.
         """
-        plan, (queries, skip, _, truth) = effort.plan(self.stages, self.vectors, self.hidden, k), self.sample
-        foreseen = self.walks.missed(k, effort.probes, self.stages.model.copies, effort.haste)
-        count = min(
-            len(skip),
-            max(int(np.clip(200 * len(self.vectors), *_BUDGET) / cost), SAMPLE // 16 if k > 1 else SAMPLE // 4),
-        )
-        if effort.leads:  # links leave little of what was foreseen
-            count, foreseen = len(skip) if k < 100 else min(len(skip), SAMPLE // 5), 0 * foreseen
+        plan = effort.plan(self.model, self.lists, self.vectors, k, Hiding(self.hidden))
+        queries, skip, _, truth = self.sample
+        foreseen = self.walks.missed(k, effort.probes, self.model.copies, effort.haste)
+        affordable = int(np.clip(200 * len(self.vectors), *_BUDGET) / cost)
+        count = min(len(skip), max(affordable, SAMPLE // 16 if k > 1 else SAMPLE // 4))
         rows, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
         work = map_chunks(
             lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, 32, self.threads
@@ -112,7 +105,3 @@ class Calibration(NamedTuple):
 
 def _z_for(miss: float) -> float:
     return 0.85 + 0.55 * math.log(0.1 / miss)
-
-
-def _leads_for(miss: float, k: int) -> float:
-    return (4 + 0.5 * k) * (0.25 / miss) ** 0.4

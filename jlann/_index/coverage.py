@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from jlann._index.effort import Prices
-from jlann._simd import DoubleRows, FloatRows, IntRows, kernel
-from jlann._stages.bucket.route import Queue, Router, queue_for, start, take
+from jlann._simd import Bytes, DoubleRows, FloatRows, IntRows, kernel
+from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.frame import key_map
 from jlann._stages.metric import L2
 from jlann._stages.model import Model
 from jlann._stages.rerank import dot64
+from jlann._stages.scan import sum_tables
 from jlann._stages.search import span
 from jlann._threads import map_chunks
 
@@ -46,7 +47,15 @@ class Walks:
             projected = model.space.projector.apply(model.space.frame.apply(dense, as_queries=True))
             order, excess = np.zeros((last - first, buckets), np.int32), np.zeros((last - first, buckets), np.float32)
             ranks = np.full_like(order, buckets - 1)
-            _walk(model.router, projected, queue_for(model.router), order, ranks, excess)
+            _walk(
+                model.router,
+                projected,
+                np.empty(4 * projected.shape[1], np.uint8),
+                Queue.of(buckets),
+                order,
+                ranks,
+                excess,
+            )
             _to_spans(model, dense, self.spans[first:last])
             rows = np.arange(last - first)[:, None, None]
             self.ranks[first:last] = ranks[rows, homes[first:last]]
@@ -89,11 +98,11 @@ class Walks:
 
 @kernel
 def _walk(
-    router: Router, projected: FloatRows, queue: Queue, order: IntRows, ranks: IntRows, excess: FloatRows
+    router: Router, projected: FloatRows, room: Bytes, queue: Queue, order: IntRows, ranks: IntRows, excess: FloatRows
 ) -> None:
     """`excess` is the most by which a score so far has exceeded the first."""
     for i in range(len(projected)):
-        start(router, projected[i], queue)
+        start(router, projected[i], sum_tables(projected[i], room), queue)
         nearest = most = 0.0
         for rank in range(router.count):
             bucket, score = take(router, queue)

@@ -14,15 +14,16 @@ from jlann._index.effort import Prices
 from jlann._index.options import Options
 from jlann._index.sample import Sample
 from jlann._stages import memory
-from jlann._stages.codes import BLOCK
+from jlann._stages.blocks import BLOCK
 from jlann._stages.frame import Frame
 from jlann._stages.metric import IP
 from jlann._stages.storage import SPARSE, Store
 
 SKETCH_DIM = 1024  # of sparse rows
-OVERHEAD = 0.145  # the most that an index should add to its vectors as float32
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _ROUTING_BLUR = 0.5  # how much error the projection may add to routing, in e-foldings of the crowd
+_FINENESS = 2, 5.5  # the fewest and most buckets, over the square root of the rows
+_SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
 _SIMHASH_BUCKET = 256  # rows
 _KEY_ANGLE = 7.5  # key bits times the angle to a neighbour: a longer key mostly adds buckets to visit
 _SIMHASH_SCANNED = 0.3  # of the rows
@@ -80,9 +81,10 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
     errors = [2.5 * crowd.reach * math.sqrt(max(1 / size - 2 / math.pi / width, 0)) for size in sizes]
     bits, steepness = cheapest(sizes, 8 * math.sqrt(count), errors), crowd.growth * crowd.reach
     blurs = {size: steepness * math.sqrt(2 * max(1 / size - 1 / width, 0)) for size in _SIZES if size <= 512}
-    dims = min(next((size for size, blur in blurs.items() if blur <= _ROUTING_BLUR), 512), memory.round_up(bits, 32))
+    dims = min(next((size for size, blur in blurs.items() if blur <= _ROUTING_BLUR), 512), memory.round_up(bits, 64))
     # A slight reduction saves less than it blurs, and a construction's first coordinates need not be a projection.
     if dims > 0.7 * width or options.projection != "auto":
-        dims = memory.round_up(bits, 32)
-    balanced = math.sqrt(3 * steepness * (bits / 8 + 10) / dims)  # routing then costs about as much as the scan
-    return Design(bits, dims, round(min(max(balanced, 1.5), 3) * math.sqrt(count)))
+        dims = memory.round_up(bits, 64)
+    # The further a query's neighbours are from it, the more of the rows it scans, and the more finer buckets spare it.
+    fineness = float(np.clip(9 * math.sin(min(crowd.angle, math.pi / 2)) ** 3, *_FINENESS))
+    return Design(bits, dims, min(round(fineness * math.sqrt(count)), count // _SMALLEST_BUCKET))

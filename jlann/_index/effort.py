@@ -6,47 +6,44 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._index.confidence import plausible_cosines, proven_cosines
-from jlann._stages.codes import block_bytes
-from jlann._stages.links import NO_LINKS, Links
+from jlann._stages.blocks import block_bytes
 from jlann._stages.lists import Lists
 from jlann._stages.model import Model
 from jlann._stages.search import Plan
 from jlann._stages.storage import SPARSE, Store
 
 KS = (1, 10, 100)  # each has a ladder
-RUNG = 9  # numbers in a rung
+RUNG = 8  # numbers in a rung
 EVERY_BUCKET = 1e300  # as `probes`
 _PROBES_BY_K = 1.7  # both the rank and the score of the last bucket needed grow with k
 _WIDEST_LEAP = math.log(6) / 4
 _NO_COSINES = np.zeros(0, np.float32)
 
 
-class Stages(NamedTuple):
-    model: Model
-    lists: Lists
-    links: Links = NO_LINKS
+class Hiding(NamedTuple):
+    """The rows that a search may not return: see `Plan`."""
+
+    hidden: np.ndarray
+    barred: float = math.inf
+    uneven: bool = False
 
 
 class Effort(NamedTuple):
-    """See `Plan` for the first four, which are settings. The rest is what a query costs on average."""
+    """See `Plan` for the first three, which are settings. The rest is what a query costs on average."""
 
     probes: float
     haste: float
     z: float
-    leads: float = 0
     buckets: float = 0
     blocks: float = 0
     reranked: float = 0
 
-    def plan(
-        self, stages: Stages, vectors: Store, hidden: np.ndarray, k: int, barred: float = math.inf, delta: float = 0
-    ) -> Plan:
-        model, cosines = stages.model, _NO_COSINES
+    def plan(self, model: Model, lists: Lists, vectors: Store, k: int, hiding: Hiding, delta: float = 0) -> Plan:
+        cosines = _NO_COSINES
         if model.router.key_bits:
             bits = model.space.projector.reduce_to
             cosines = proven_cosines(bits, delta / k) if delta else plausible_cosines(bits, self.z)
-        leads = round(min(self.leads, len(vectors)))
-        return Plan(*stages, vectors, hidden, k, self.probes, self.haste, barred, leads, self.z, cosines, delta > 0)
+        return Plan(model, lists, vectors, k, self.probes, self.haste, self.z, *hiding, cosines, delta > 0)
 
 
 class Prices(NamedTuple):
@@ -111,20 +108,8 @@ def blend(a: Effort, b: Effort, share: float) -> Effort:
     """The effort this share of the way from a to b: in proportion for amounts, in equal steps for the rest."""
 
     def mix(name: str, x: float, y: float) -> float:
-        if name in ("haste", "z", "leads"):
+        if name in ("haste", "z"):
             return x + share * (y - x)
         return math.exp(min((1 - share) * math.log(x or 1) + share * math.log(y or 1), 690))
 
     return Effort(*map(mix, Effort._fields, a, b))
-
-
-class Tuning(NamedTuple):
-    plain: Ladders
-    linked: Ladders
-
-    def effort(self, k: float, recall: float, intact: float, prices: Prices) -> Effort | None:
-        """The cheaper of the efforts with and without links. `intact` is the share of links that are still of use."""
-        plain, linked = self.plain.effort(k, recall), self.linked.effort(k, recall)
-        if plain is None or linked is None:
-            return linked if plain is None and intact == 1 else plain
-        return min(plain, blend(plain, linked, intact)._replace(leads=linked.leads), key=prices.cost)

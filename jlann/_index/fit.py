@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann import _progress
-from jlann._index import linking
 from jlann._index.bucketing import fitted_buckets, simhash_buckets
 from jlann._index.calibrate import Calibration
 from jlann._index.coverage import Walks
 from jlann._index.design import SKETCH_DIM, Design, choose
-from jlann._index.effort import Prices, Stages, Tuning
+from jlann._index.effort import Ladders, Prices
 from jlann._index.ingest import chunk_rows, in_form_of
 from jlann._index.options import Options
 from jlann._index.passes import Advance, Passes
 from jlann._index.sample import SAMPLE, Sample, sample_size
 from jlann._stages import bitmap, memory
-from jlann._stages.codes import BLOCK, encode
+from jlann._stages.blocks import BLOCK
+from jlann._stages.codes import encode
 from jlann._stages.frame import Frame
 from jlann._stages.lists import Lists
 from jlann._stages.model import Model, Space
@@ -29,18 +29,11 @@ _WORTH_A_COPY = 0.85  # a second bucket doubles the codes, so it must bring a qu
 
 
 class Fitted(NamedTuple):
-    stages: Stages
-    tuning: Tuning
+    model: Model
+    lists: Lists
+    ladders: Ladders
     rows: int  # how many it was fitted to
     surprise: float = 0.0  # see `encode`: summed over the rows added since
-
-    @property
-    def model(self) -> Model:
-        return self.stages.model
-
-    @property
-    def lists(self) -> Lists:
-        return self.stages.lists
 
 
 def fit(vectors: Store, options: Options, queries: Store | None, threads: int | None, progress: bool) -> Fitted:
@@ -57,8 +50,7 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
             sample = Sample.of_queries(asked, vectors, bitmap.EMPTY, frame, threads)
         else:
             sample = Sample.of_rows(shuffled[: sample_size(vectors)], vectors, frame, threads)
-    held = sample.held_out(count)
-    training = shuffled[~held[shuffled]]
+    training = shuffled[~sample.held_out(count)[shuffled]]
     design = choose(options, vectors, frame, sample)
     space = Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher)
 
@@ -73,13 +65,10 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
             model, buckets = model.with_one_copy(), np.ascontiguousarray(buckets[:, :1])
 
     with _progress.bar(progress, "encoding", count) as advance:
-        stages, residuals = _encode_all(rows, model, buckets, advance)
-    residuals[held] = 0  # so that the links know nothing of the sample
-    sources = linking.outliers(stages, vectors, walks, residuals)
-    with _progress.bar(progress and len(sources) > 0, "linking", len(sources)) as advance:
-        stages = stages._replace(links=linking.link(stages, vectors, walks, sources, buckets, threads, advance))
+        lists = _encode_all(rows, model, buckets, advance)
     with _progress.bar(progress, "calibrating", len(sample.skip)):
-        return Fitted(stages, Calibration(stages, vectors, bitmap.EMPTY, sample, walks, threads).tuning(), count)
+        ladders = Calibration(model, lists, vectors, bitmap.EMPTY, sample, walks, threads).ladders()
+    return Fitted(model, lists, ladders, count)
 
 
 def recalibrated(fitted: Fitted, vectors: Store, dead: np.ndarray, queries: Any, threads: int | None) -> Fitted:
@@ -89,7 +78,7 @@ def recalibrated(fitted: Fitted, vectors: Store, dead: np.ndarray, queries: Any,
     homes = np.concatenate(Passes(vectors, model.space, threads).run(lambda _, w, y: model.buckets_of(w, y), wanted))
     sizes = np.tile(lists.sizes() / BLOCK + 0.5, (model.copies, 1))
     walks = Walks(model, queries, sample.distances, homes[places.reshape(sample.rows.shape)], sizes, threads)
-    return fitted._replace(tuning=Calibration(fitted.stages, vectors, dead, sample, walks, threads).tuning())
+    return fitted._replace(ladders=Calibration(model, lists, vectors, dead, sample, walks, threads).ladders())
 
 
 def _construction(options: Options, reduce_to: int, rng: np.random.Generator) -> Any:
@@ -120,15 +109,14 @@ def _second_bucket_pays(walks: Walks, prices: Prices) -> bool:
     return two < _WORTH_A_COPY * one
 
 
-def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> tuple[Stages, np.ndarray]:
-    """The stages without links, and each row's squared distance from its first centre."""
+def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> Lists:
     lists, slots = Lists.laid_out(buckets, model.router.count, model.space.projector.bits)
-    residuals, lock = np.empty(len(buckets), np.float32), threading.Lock()  # two codes share each byte
+    lock = threading.Lock()  # two codes share each byte
 
     def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
-        codes, residuals[at], _ = encode(model, working, projected, buckets[at])
+        codes, _ = encode(model, working, projected, buckets[at])
         with lock:
             lists.packed.put(slots[at], codes, np.arange(at.start, at.stop, dtype=np.int32).repeat(model.copies))
 
     rows.run(file, None, advance)
-    return Stages(model, lists), residuals
+    return lists

@@ -13,7 +13,7 @@ from jlann._index.options import Options
 from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.sample import SAMPLE
 from jlann._index.snapshot import Snapshot, Writer
-from jlann._index.subset import Subset, shortcuts_of, view_of
+from jlann._index.subset import Subset, view_of
 from jlann._stages.queries import NO_EXTRAS
 from jlann._stages.scratch import this_thread
 
@@ -120,28 +120,25 @@ class Index(Collection):
 
         allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
         """
-        snapshot, shortcuts = self._snapshot, None
+        snapshot = self._snapshot
         one = type(queries) is ndarray and queries.ndim == 1 and (threads is None or threads is _ONE)
-        if one and type(k) is int and type(recall) is float and probes is delta is exclude is None:
-            if allow is None:
-                shortcuts = snapshot.shortcuts
-            elif type(allow) is Subset:
-                shortcuts = snapshot.subset_shortcuts.get(id(allow)) or shortcuts_of(snapshot, allow)
-        if shortcuts and (shortcut := shortcuts.get((k, recall))):  # a request seen before goes straight to the kernel
-            run, plan, size, names = shortcut
+        usual = one and type(k) is int and type(recall) is float and probes is delta is exclude is None
+        if usual and (view := snapshot.views.get(id(allow))) and (shortcut := view.shortcuts.get((k, recall))):
+            run, plan, size, names = shortcut  # a request seen before goes straight to the kernel
             rows, distances = empty(size, int64), empty(size, float32)
+            query = queries if queries.dtype is _FLOAT32 else _checked_queries(snapshot, queries)[0]
             try:
-                if not run(plan, this_thread.scratch, queries, NO_EXTRAS, rows, distances):
+                if not run(plan, this_thread.scratch, query, NO_EXTRAS, rows, distances):
                     return _new_tuple(Hits, (rows if names is None else names[rows], distances))
             except TypeError:
-                pass  # the query is not contiguous float32
+                pass  # the query is not contiguous
 
         request = Request.checked(snapshot.options, k, recall, probes, delta)
         checked, single = _checked_queries(snapshot, queries)
         view = view_of(snapshot, allow, exclude)
         rows, distances = answer.nearest(snapshot, view, request, checked, self._threads(threads))
-        if shortcuts is not None and len(shortcuts) < 256:
-            shortcuts[k, recall] = answer.shortcut(snapshot, view, request)
+        if usual and id(allow) in snapshot.views and len(view.shortcuts) < 256 and not view.shortcuts.get((k, recall)):
+            view.shortcuts[k, recall] = answer.shortcut(snapshot, view, request)
         ids = snapshot.ids.of_rows(rows)
         return Hits(ids[0], distances[0]) if single else Hits(ids, distances)
 
@@ -227,7 +224,7 @@ class Index(Collection):
 
 Index.__module__ = Hits.__module__ = "jlann"  # so that pickles do not name a private module
 _FEWEST_QUERIES = 20
-_new_tuple, _ONE = tuple.__new__, 1
+_new_tuple, _ONE, _FLOAT32 = tuple.__new__, 1, np.dtype(float32)
 
 
 def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:

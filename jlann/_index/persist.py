@@ -7,17 +7,16 @@ import numpy as np
 
 from jlann._extras import require
 from jlann._file import Contents, IndexFileError
-from jlann._index.effort import EVERY_BUCKET, RUNG, Ladders, Stages, Tuning
+from jlann._index.effort import EVERY_BUCKET, RUNG, Ladders
 from jlann._index.fit import Fitted
 from jlann._index.ids import IdMap, decode_names, encode_names
 from jlann._index.options import MAX_DENSE_DIM, MAX_REDUCE_TO, MAX_ROWS, Options
 from jlann._index.sample import NEIGHBOURS
 from jlann._index.snapshot import Snapshot
 from jlann._stages import bitmap, memory
+from jlann._stages.blocks import BLOCK, Blocks, block_bytes
 from jlann._stages.bucket.bands import Bands
-from jlann._stages.codes import BLOCK, Blocks, block_bytes
 from jlann._stages.frame import Frame
-from jlann._stages.links import Links
 from jlann._stages.lists import Lists
 from jlann._stages.model import Model, Space
 from jlann._stages.project import Projector
@@ -48,14 +47,11 @@ def _flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, 
     model, space = fitted.model, fitted.model.space
     lists = fitted.lists.repacked(np.ones(count, bool)) if fitted.lists.added else fitted.lists
     facts.update(fitted_rows=fitted.rows, surprise=fitted.surprise, scale=space.frame.scale)
-    facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits, route_dims=model.router.dims)
-    facts.update(optimism=model.optimism, copies=model.copies)
+    facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
+    facts.update(route_dims=model.router.centres.dims, copies=model.copies)
     arrays.update(mean=space.frame.mean, signs=space.projector.signs, centres=model.centres.view(np.float16))
-    arrays.update(
-        spreads=model.spreads, starts=lists.starts, band_edges=model.bands.edges, band_firsts=model.bands.firsts
-    )
-    arrays.update(rungs=fitted.tuning.plain.rungs, linked_rungs=fitted.tuning.linked.rungs)
-    arrays.update(link_starts=fitted.stages.links.starts, links=fitted.stages.links.targets)
+    arrays.update(spreads=model.spreads, band_edges=model.bands.edges, band_firsts=model.bands.firsts)
+    arrays.update(starts=lists.starts, rungs=fitted.ladders.rungs)
     if construction := space.sketcher or space.projector.construction:
         facts.update(construction=construction.name, construction_dim=construction.reduce_to)
         arrays.update({f"projection.{name}": array for name, array in construction._arrays().items()})
@@ -140,29 +136,19 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
         file.require(buckets == 1 << key_bits, "its keys do not match its buckets")
         return Model.simhash(space, key_bits, file.array("spreads", np.float32, (1,)))
     centres = memory.aligned(file.array("centres", np.float16, (buckets, len(space.frame.mean))))
-    spreads, dims = (
-        file.array("spreads", np.float32, (buckets,)),
-        file.fact("route_dims", int, 32, space.projector.bits),
-    )
-    file.require(dims % 32 == 0 and spreads.min() >= 0, "its buckets make no sense")
+    spreads = file.array("spreads", np.float32, (buckets,))
+    dims = file.fact("route_dims", int, 64, space.projector.bits)
+    file.require(dims % 64 == 0 and spreads.min() >= 0, "its buckets make no sense")
     edges = file.array("band_edges", np.float64, (None,))
     firsts = file.array("band_firsts", np.int64, edges.shape)
     bounds = np.concatenate([[0], firsts, [buckets]])
     file.require((bounds[1:] > bounds[:-1]).all(), "its bands are out of order")
-    optimism, copies = file.fact("optimism", float, 0, 1), file.fact("copies", int, 1, 2)
-    return Model.fitted(space, centres, spreads, dims, optimism, copies, Bands(edges, firsts))
+    return Model.fitted(space, centres, spreads, dims, file.fact("copies", int, 1, 2), Bands(edges, firsts))
 
 
-def _links(file: Contents) -> Links:
-    starts, targets = file.array("link_starts", np.int32, (None,)), file.array("links", np.int32, (None,), bulk=True)
-    bounds = np.concatenate([[0], starts, [len(targets)]])
-    file.require((bounds[1:] >= bounds[:-1]).all(), "its links are out of order")
-    return Links(starts, targets)
-
-
-def _ladders(file: Contents, name: str) -> Ladders:
-    rungs = file.array(name, np.float64, (None, RUNG))
-    lowest, highest = [1, 0, 1, 0, -10, 0, 0, 0, 0], [1e9, 1 - 1e-9, EVERY_BUCKET, 1e30, 100, 1e4, 1e12, 1e12, 1e12]
+def _ladders(file: Contents) -> Ladders:
+    rungs = file.array("rungs", np.float64, (None, RUNG))
+    lowest, highest = [1, 0, 1, 0, -10, 0, 0, 0], [1e9, 1 - 1e-9, EVERY_BUCKET, 1e30, 100, 1e12, 1e12, 1e12]
     file.require(((rungs >= lowest) & (rungs <= highest)).all(), "its calibration makes no sense")
     return Ladders(rungs)
 
@@ -170,12 +156,10 @@ def _ladders(file: Contents, name: str) -> Ladders:
 def _fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
     space = _space(file, options, vectors.format == SPARSE)
     data = file.array("blocks", np.uint8, (None, block_bytes(space.projector.bits)), bulk=True)
-    slots, starts = (
-        file.array("slots", np.int32, (len(data) * BLOCK,), bulk=True),
-        file.array("starts", np.int32, (None,)),
-    )
+    slots = file.array("slots", np.int32, (len(data) * BLOCK,), bulk=True)
+    starts = file.array("starts", np.int32, (None,))
     ordered = len(starts) > 1 and starts[0] == 0 and starts[-1] == len(data) > 0 and (starts[1:] >= starts[:-1]).all()
     file.require(ordered, "its buckets are out of order")
-    stages = Stages(_model(file, options, space, len(starts) - 1), Lists.of(Blocks(data, slots), starts), _links(file))
-    tuning = Tuning(_ladders(file, "rungs"), _ladders(file, "linked_rungs"))
-    return Fitted(stages, tuning, file.fact("fitted_rows", int, 1, len(vectors)), file.fact("surprise", float))
+    model, lists = _model(file, options, space, len(starts) - 1), Lists.of(Blocks(data, slots), starts)
+    rows = file.fact("fitted_rows", int, 1, len(vectors))
+    return Fitted(model, lists, _ladders(file), rows, file.fact("surprise", float))

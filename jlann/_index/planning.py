@@ -1,12 +1,11 @@
 """From what a caller asks for to a plan: the calibrated effort, or exact search where that is cheaper."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann import _inputs
-from jlann._index.effort import EVERY_BUCKET, Effort, Prices
+from jlann._index.effort import EVERY_BUCKET, Effort, Hiding, Prices
 from jlann._index.options import MAX_K, Options
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
@@ -85,17 +84,15 @@ def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = Fal
     if fitted is None or request.recall == 1 or (request.delta and not _has_random_hyperplanes(snapshot)):
         return exact_plan(snapshot, view, k)
     buckets, blocks, share = fitted.model.router.count, len(fitted.lists.packed.data), view.count / view.total
-    prices, barred = Prices.of_model(fitted.model, snapshot.vectors), math.inf
+    prices, hiding = Prices.of_model(fitted.model, snapshot.vectors), Hiding(view.hidden)
     effort: Effort | None
     if request.delta:
-        effort = Effort(EVERY_BUCKET, 0, 0, 0, buckets, blocks, 4 * k)
+        effort = Effort(EVERY_BUCKET, 0, 0, buckets, blocks, 4 * k)
     elif request.probes:
         effort = Effort(request.probes, 0, _BY_HAND_Z)
     else:  # the k nearest rows of a view are about the k / share nearest of all
-        effort = fitted.tuning.effort(k / share, request.recall, (share * fitted.rows / view.total) ** 2, prices)
-        barred = (
-            -math.inf if view.packed and not view.even else 2 * (1 - share) / share
-        )  # a packed view cannot see what it hides
+        effort = fitted.ladders.effort(k / share, request.recall)
+        hiding = Hiding(view.hidden, 2 * (1 - share) / share, view.packed is not None and not view.even)
     if effort is None:
         return exact_plan(snapshot, view, k)
 
@@ -105,5 +102,4 @@ def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = Fal
     cost = prices.cost(effort._replace(buckets=visited, blocks=scanned, reranked=effort.reranked * share))
     if cost > prices.exact * view.count and not request.probes:
         return exact_plan(snapshot, view, k)
-    stages = fitted.stages._replace(lists=view.packed) if view.packed else fitted.stages
-    return effort.plan(stages, snapshot.vectors, view.hidden, k, barred, request.delta or 0)
+    return effort.plan(fitted.model, view.packed or fitted.lists, snapshot.vectors, k, hiding, request.delta or 0)

@@ -9,7 +9,7 @@ from jlann._index.planning import Request, plan_for
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
 from jlann._simd import TARGET
-from jlann._stages.codes import BLOCK
+from jlann._stages.blocks import BLOCK
 from jlann._stages.exact import ExactPlan
 from jlann._stages.storage import FORMATS, SCALED
 
@@ -22,10 +22,7 @@ def info(snapshot: Snapshot) -> dict[str, Any]:
     if fitted:
         model = fitted.model
         facts.update(reduce_to=model.space.projector.reduce_to, bucket_count=model.router.count)
-        facts.update(
-            buckets_per_point=model.copies,
-            index_bytes=fitted.lists.nbytes + fitted.stages.links.nbytes + model.centres.nbytes,
-        )
+        facts.update(buckets_per_point=model.copies, index_bytes=fitted.lists.nbytes + model.centres.nbytes)
     return {**facts, "vector_bytes": vectors.nbytes, "simd": TARGET.level}
 
 
@@ -33,9 +30,8 @@ def explain(snapshot: Snapshot, view: View, request: Request, query: Any) -> dic
     exact, buckets, blocks, reranked, block_bytes = True, 0, 0, 0, 0
     if view.count:
         plan = plan_for(snapshot, view, request, 1)
-        buckets, blocks, reranked = plan.run(
-            query, np.empty((1, plan.k), np.int64), np.empty((1, plan.k), np.float32)
-        ).tolist()
+        rows, distances = np.empty((1, plan.k), np.int64), np.empty((1, plan.k), np.float32)
+        buckets, blocks, reranked = plan.run(query, rows, distances).tolist()
         if not isinstance(plan, ExactPlan):
             exact, block_bytes = False, plan.lists.packed.data.shape[1]
     return {

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann._index import ingest
-from jlann._index.effort import Stages
 from jlann._index.fit import SMALLEST, Fitted, fit, recalibrated
 from jlann._index.ids import IdMap
 from jlann._index.options import MAX_ROWS, Options
@@ -20,16 +19,14 @@ _DEAD = 0.2  # dead rows, against all
 _DRIFT = 0.05  # rows unlike those that were fitted, against those
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, weakref_slot=True)
 class Snapshot:
     options: Options
     vectors: Store
     ids: IdMap
     fitted: Fitted | None = None  # a small index has no stages but the last
     queries: Store | None = None  # those given to `calibrate`, kept for later refits
-    views: dict[str, Any] = field(default_factory=dict)  # kept by `view_of`
-    shortcuts: dict[tuple[int, float], Any] = field(default_factory=dict)  # kept by `Index.search`
-    subset_shortcuts: dict[int, Any] = field(default_factory=dict)  # kept by `shortcuts_of`
+    views: dict[int, Any] = field(default_factory=dict)  # kept by `view_of`
 
     @staticmethod
     def empty(options: Options) -> "Snapshot":
@@ -69,9 +66,9 @@ class Writer(NamedTuple):
         vectors = old.vectors
         if old.ids.live < len(vectors):
             vectors = ingest.gathered(vectors, old.ids.live_rows(), self.threads)
-        fitted = (
-            fit(vectors, old.options, old.queries, self.threads, self.progress) if len(vectors) >= SMALLEST else None
-        )
+        fitted = None
+        if len(vectors) >= SMALLEST:
+            fitted = fit(vectors, old.options, old.queries, self.threads, self.progress)
         return Snapshot(old.options, vectors, old.ids.compacted(), fitted, old.queries)
 
     def _tidied(self, new: Snapshot) -> Snapshot:
@@ -80,23 +77,22 @@ class Writer(NamedTuple):
     @staticmethod
     def _is_stale(new: Snapshot) -> bool:
         rows, live = new.ids.count, new.ids.live
-        return rows - live > _DEAD * rows or (
-            rows >= _GROWTH * new.fitted.rows + _GRACE if new.fitted else live >= SMALLEST
-        )
+        outgrown = rows >= _GROWTH * new.fitted.rows + _GRACE if new.fitted else live >= SMALLEST
+        return outgrown or rows - live > _DEAD * rows
 
     def _filed(self, new: Snapshot, fitted: Fitted, rows: Any) -> Snapshot:
         """Give the newest rows their codes, or refit if they show that the data has drifted."""
-        (model, lists, links), surprise, longest = fitted.stages, fitted.surprise, 0
+        model, lists, surprise, longest = fitted.model, fitted.lists, fitted.surprise, 0
         first, step = len(new.vectors) - rows.shape[0], ingest.chunk_rows(len(model.space.frame.mean))
         if new.options.storage != "auto":  # codes describe what is stored
             rows = new.vectors.take(np.arange(first, len(new.vectors)))
         for start in range(0, rows.shape[0], step):
             working, projected = model.space.apply(rows[start : start + step])
             buckets = model.buckets_of(working, projected)
-            codes, _, unusual = encode(model, working, projected, buckets)
+            codes, unusual = encode(model, working, projected, buckets)
             lists, size = lists.appended(buckets, codes, first + start)
             surprise, longest = surprise + unusual, max(longest, size)
-        new.fitted = Fitted(Stages(model, lists, links), fitted.tuning, fitted.rows, surprise)
+        new.fitted = fitted._replace(lists=lists, surprise=surprise)
         return self.refitted(new) if _has_drifted(new.fitted, len(new.vectors) - fitted.rows, longest) else new
 
 
@@ -108,6 +104,5 @@ def _has_drifted(fitted: Fitted, added: int, longest_tail: int) -> bool:
     usual = 4 * len(fitted.model.centres) / fitted.rows  # a centre is a little nearer to the rows that made it
     if fitted.surprise - usual * added > enough:
         return True
-    return longest_tail > enough and longest_tail > 2 * added * np.diff(fitted.lists.starts).max() / len(
-        fitted.lists.packed.data
-    )
+    largest_share = np.diff(fitted.lists.starts).max() / len(fitted.lists.packed.data)
+    return longest_tail > max(enough, 2 * added * largest_share)

@@ -1,7 +1,8 @@
 """Filters: which rows a search may return."""
 
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary, ref
+from weakref import ref
 
 import numpy as np
 
@@ -32,7 +33,8 @@ class View:
     ) -> None:
         self.total = snapshot.ids.count
         self.plans: dict[Any, Any] = {}  # by request
-        self.shortcuts = snapshot.shortcuts if allowed is None and excluded is None else {}
+        self.shortcuts: dict[tuple[int, float], Any] = {}  # by k and recall: see `Index.search`
+        self.watch: Any = None  # on the Subset that it stands for
         self.packed: Lists | None = None  # the codes of these rows alone
         self.even = False  # whether those are spread over the buckets as a random choice would be
         self.searches = 0
@@ -66,24 +68,25 @@ class View:
 
 
 def view_of(snapshot: Snapshot, allow: Any, exclude: Any) -> View:
-    """The view through these filters. That of one Subset lasts for as long as both it and the snapshot do."""
-    views = snapshot.views
-    if allow is None and exclude is None:
-        return views.get("all") or views.setdefault("all", View(snapshot))
-    only = allow if exclude is None else exclude if allow is None else None
-    if not isinstance(only, Subset):
-        return View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude))
-    role = "exclude" if allow is None else "allow"
-    known = views.get(role) or views.setdefault(role, WeakKeyDictionary())
-    return known.get(only) or known.setdefault(only, View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude)))
+    """The view through these filters.
+
+    That of no filter or one Subset is kept for as long as both it and the snapshot last. It is filed under `id(allow)`,
+    which is quick to look up, or else under `-id(exclude)`.
+    """
+    only, key = (allow, id(allow)) if exclude is None else (exclude, -id(exclude))
+    lasting = (only is None or isinstance(only, Subset)) and (allow is None or exclude is None)
+    view = snapshot.views.get(key) if lasting else None
+    if view is None:
+        view = View(snapshot, _rows(snapshot, allow), _rows(snapshot, exclude))
+        if lasting:
+            view.watch = only and ref(only, partial(_forget, ref(snapshot), key))
+            view = snapshot.views.setdefault(key, view)
+    return view
 
 
-def shortcuts_of(snapshot: Snapshot, allow: Subset) -> dict[Any, Any]:
-    """A subset's shortcuts, filed under its `id`, which is quicker to look up, until it or the snapshot goes."""
-    known, key, shortcuts = snapshot.subset_shortcuts, id(allow), view_of(snapshot, allow, None).shortcuts
-    known[key] = shortcuts
-    known[~key] = ref(allow, lambda _: (known.pop(key, None), known.pop(~key, None)))
-    return shortcuts
+def _forget(owner: "ref[Snapshot]", key: int, _: Any) -> None:
+    if snapshot := owner():
+        snapshot.views.pop(key, None)
 
 
 def _rows(snapshot: Snapshot, ids: Any) -> np.ndarray | None:

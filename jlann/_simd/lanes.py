@@ -105,7 +105,3 @@ def lookup(tables: Vec, nibbles: Vec) -> Vec:
 
 def dot2(sums: Vec, a: Vec, b: Vec) -> Vec:
     """Add to each int32 lane two products of neighbouring int16s. All have WIDTH bytes."""
-
-
-def dot4(sums: Vec, unsigned: Vec, signed: Vec) -> Vec:
-    """Add to each int32 lane four products of neighbouring bytes. All have WIDTH bytes; `unsigned` is below 128."""

@@ -26,7 +26,6 @@ Floats = Annotated[np.ndarray, Span("float32", 1)]
 Doubles = Annotated[np.ndarray, Span("float64", 1)]
 
 ByteRows = Annotated[np.ndarray, Span("uint8", 2)]
-Int8Rows = Annotated[np.ndarray, Span("int8", 2)]
 ShortRows = Annotated[np.ndarray, Span("int16", 2)]
 HalfRows = Annotated[np.ndarray, Span("uint16", 2)]  # the bits of float16, which numba lacks
 IntRows = Annotated[np.ndarray, Span("int32", 2)]

@@ -1,9 +1,7 @@
 """The instruction set that kernels are compiled for."""
 
 import os
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 import llvmlite.binding as llvm
 
@@ -20,9 +18,6 @@ class Target:
     features: str
     check_bounds: bool = False
 
-    def has(self, feature: str) -> bool:
-        return f"+{feature}" in self.features.split(",")
-
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -35,20 +30,11 @@ def _is_arm() -> bool:
     return llvm.get_process_triple().startswith(("aarch64", "arm64"))
 
 
-def _arm_has_dot_product() -> bool:
-    """LLVM leaves this out of the host's features."""
-    try:
-        return "asimddp" in Path("/proc/cpuinfo").read_text().split()
-    except OSError:
-        return sys.platform == "darwin"  # every ARM Mac has it
-
-
 def _host_features() -> dict[str, bool]:
     try:
-        features = dict(llvm.get_host_cpu_features())
+        return dict(llvm.get_host_cpu_features())
     except RuntimeError:  # LLVM cannot tell on every system
-        features = {}
-    return {**features, "dotprod": True} if _is_arm() and _arm_has_dot_product() else features
+        return {}
 
 
 def available() -> list[str]:

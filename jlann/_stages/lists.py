@@ -3,7 +3,7 @@
 import numpy as np
 
 from jlann._simd import ByteRows, IntRows, Ints, Longs, Struct, kernel
-from jlann._stages.codes import BLOCK, Blocks, put_code
+from jlann._stages.blocks import BLOCK, Blocks, put_code
 
 _CHUNK = 1 << 16
 

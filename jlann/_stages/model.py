@@ -42,28 +42,25 @@ class Model(Struct):
     centres: HalfRows  # in the working space. SimHash buckets share one centre, the origin.
     noise: float
     spreads: np.ndarray  # each centre's mean squared distance from its points
-    optimism: float
     copies: int  # the number of buckets that a point is filed in
     bands: Bands
 
     @staticmethod
-    def fitted(
-        space: Space, centres: np.ndarray, spreads: np.ndarray, dims: int, optimism: float, copies: int, bands: Bands
-    ) -> "Model":
+    def fitted(space: Space, centres: np.ndarray, spreads: np.ndarray, dims: int, copies: int, bands: Bands) -> "Model":
+        """Routing looks at the first `dims` projected coordinates, stretched to make up for the others."""
         low = space.projector.apply(centres.astype(np.float32))[:, :dims]
         stretch = max(1.0, space.projector.reduce_to / dims)
         if space.frame.metric == IP:
-            router = Router.fitted(low, -2 * IP_BONUS * np.sqrt(spreads), stretch, 1.0)
+            router = Router.fitted(stretch * low, -2 * IP_BONUS * np.sqrt(spreads), planes=2, near=False)
         else:
-            router = Router.fitted(
-                low, stretch * np.einsum("ij,ij->i", low, low) + WIDE_PENALTY * spreads, stretch, optimism
-            )
-        return Model(space, router, centres.view(np.uint16), space.projector.noise, spreads, optimism, copies, bands)
+            bias = stretch * np.einsum("ij,ij->i", low, low) + WIDE_PENALTY * spreads
+            router = Router.fitted(stretch * low, bias, planes=2)
+        return Model(space, router, centres.view(np.uint16), space.projector.noise, spreads, copies, bands)
 
     @staticmethod
     def simhash(space: Space, key_bits: int, spreads: np.ndarray) -> "Model":
         origin = np.zeros((1, len(space.frame.mean)), np.uint16)
-        return Model(space, Router.simhash(key_bits), origin, 0.0, spreads, 0.0, 1, ONE_BAND)
+        return Model(space, Router.simhash(key_bits), origin, 0.0, spreads, 1, ONE_BAND)
 
     def with_one_copy(self) -> "Model":
         return replace(self, copies=1)
@@ -74,8 +71,8 @@ class Model(Struct):
 
     @lazy
     def _filer(self) -> Filer:
-        centres = np.split(self.projected_centres[:, : self.router.dims], self.bands.firsts)
-        return Filer(self.bands.edges, [Clusters.of(some, self.optimism) for some in centres])
+        centres = np.split(self.projected_centres[:, : self.router.centres.dims], self.bands.firsts)
+        return Filer(self.bands.edges, [Clusters.of(some, self.space.frame.metric == IP) for some in centres])
 
     def buckets_of(self, working: np.ndarray, projected: np.ndarray) -> np.ndarray:
         """The `copies` buckets of each point."""

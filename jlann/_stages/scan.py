@@ -1,5 +1,7 @@
 """Stage 3: score 32 codes at a time, by looking their nibbles up in tables made for the query."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jlann._simd import (
@@ -23,10 +25,18 @@ from jlann._simd import (
     subroutine,
     view,
 )
-from jlann._stages.codes import BLOCK, NIBBLES, SCALES
+from jlann._stages.blocks import BLOCK, NIBBLES, SCALES
 
 RUN = 4 * WIDTH  # entries have six bits, so four look-ups add up in a byte
 HALF_WIDTH = WIDTH // 2
+
+
+class Tables(NamedTuple):
+    """A query's 16 entries for each nibble. What a code is worth is step · (the sum of its entries) + origin."""
+
+    entries: Bytes
+    step: float
+    origin: float
 
 
 @inline
@@ -43,38 +53,37 @@ def _fill(y: Floats, gain: float, middle: float, tables: Bytes) -> None:
 
 
 @subroutine
-def sum_tables(y: Floats, tables: Bytes) -> tuple[float, float]:
-    """Tables for ⟨b, y⟩, which is step · (a code's table sum) + origin. Returns (step, origin)."""
+def sum_tables(y: Floats, room: Bytes) -> Tables:
+    """Tables by which a code b is worth ⟨b, y⟩."""
     top = splat(np.float32(1e-30), 8)
     for i in range(0, len(y), 8):
         v = magnitudes(load(y, i, 8))
         v += shuffle(v, v, (1, 0, 3, 2, 5, 4, 7, 6))
         top = maximum(top, v + shuffle(v, v, (2, 3, 0, 1, 6, 7, 4, 5)))
     step = most(top) / 31
-    _fill(y, 1 / step, 31, tables)
-    return step, -31 * step * (len(y) // 4)
+    _fill(y, 1 / step, 31, room)
+    return Tables(room[: 4 * len(y)], np.float64(step), -31.0 * step * (len(y) // 4))
 
 
 @subroutine
-def hamming_tables(y: Floats, tables: Bytes) -> None:
-    """Tables whose sum for a code is its Hamming distance from the signs of y. Overwrites y with those signs."""
+def hamming_tables(y: Floats, signs: Floats, room: Bytes) -> Tables:
+    """Tables by which a code is worth its Hamming distance from the signs of y."""
     for i in range(len(y)):
-        y[i] = 1 if y[i] > 0 else -1
-    _fill(y, -0.5, 2, tables)
+        signs[i] = 1 if y[i] > 0 else -1
+    _fill(signs[: len(y)], -0.5, 2, room)
+    return Tables(room[: 4 * len(y)], 1.0, 0.0)
 
 
 @inline
-def table_sums(block: Bytes, tables: Bytes, ahead: Bytes) -> Vec:
-    """Sum one table entry per nibble for each of a block's 32 points, while fetching the block `ahead`."""
+def table_sums(codes: Bytes, entries: Bytes, ahead: Bytes) -> Vec:
+    """Sum one entry per nibble for each of 32 codes, as uint16, while fetching the codes `ahead`."""
     low = low_odd = high = high_odd = splat(np.uint16(0), HALF_WIDTH)
-    for i in range(0, NIBBLES, 64):
-        prefetch(ahead, i)
-    for run in range(0, len(tables), RUN):
+    for run in range(0, len(entries), RUN):
         lows = highs = splat(np.uint8(0), WIDTH)
         for i in range(0, RUN, 64):
-            prefetch(ahead, NIBBLES + run + i)
+            prefetch(ahead, run + i)
         for i in range(0, RUN, WIDTH):
-            nibbles, table = load(block, NIBBLES + run + i, WIDTH), load(tables, run + i, WIDTH)
+            nibbles, table = load(codes, run + i, WIDTH), load(entries, run + i, WIDTH)
             lows += lookup(table, nibbles & 15)
             highs += lookup(table, view(view(nibbles, np.uint16) >> 4, np.uint8) & 15)
         low += view(lows, np.uint16)  # the even byte, plus 256 times the odd one, which is taken off below
@@ -82,7 +91,15 @@ def table_sums(block: Bytes, tables: Bytes, ahead: Bytes) -> Vec:
         high += view(highs, np.uint16)
         high_odd += view(highs, np.uint16) >> 8
     first = join(fold(low - (low_odd << 8), 8), fold(low_odd, 8))
-    return convert(join(first, join(fold(high - (high_odd << 8), 8), fold(high_odd, 8))), np.int32)
+    return join(first, join(fold(high - (high_odd << 8), 8), fold(high_odd, 8)))
+
+
+@inline
+def block_sums(block: Bytes, entries: Bytes, ahead: Bytes) -> Vec:
+    """`table_sums` of a block, as int32."""
+    for i in range(0, NIBBLES, 64):
+        prefetch(ahead, i)
+    return convert(table_sums(block[NIBBLES:], entries, ahead[NIBBLES:]), np.int32)
 
 
 @inline

@@ -38,7 +38,7 @@ class Scratch(Struct):
         vectors = memory.zeros((4, width), np.float32)
         return Scratch(
             *(vectors[0], vectors[1], vectors[2:], memory.zeros(4 * width, np.uint8), np.zeros(MARKS // 8, np.uint8)),
-            *(Queue.of(room.buckets, width), Shortlist.of(room.k, room.rows), np.zeros(3, np.int64), room),
+            *(Queue.of(room.buckets), Shortlist.of(room.k, room.rows), np.zeros(3, np.int64), room),
         )
 
 

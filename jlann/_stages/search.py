@@ -19,18 +19,18 @@ from jlann._simd import (
     subroutine,
     to_float,
 )
+from jlann._stages.blocks import BLOCK
+from jlann._stages.bucket.centres import gap
 from jlann._stages.bucket.route import start, take
-from jlann._stages.codes import BLOCK, gap
 from jlann._stages.frame import LONGEST, key_map, to_working
 from jlann._stages.heap import sort_heap
-from jlann._stages.links import Links
 from jlann._stages.lists import Lists
 from jlann._stages.metric import IP
 from jlann._stages.model import Model
 from jlann._stages.project import project
 from jlann._stages.queries import NO_EXTRAS, Extras, query_at
 from jlann._stages.rerank import Query, distance_of
-from jlann._stages.scan import estimates, hamming_tables, sum_tables, table_sums
+from jlann._stages.scan import Tables, block_sums, estimates, hamming_tables, sum_tables
 from jlann._stages.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
 from jlann._stages.shortlist import (
     BARRED,
@@ -44,7 +44,6 @@ from jlann._stages.shortlist import (
     begin,
     collect,
     count_hidden,
-    follow_links,
     settle,
 )
 from jlann._stages.storage import Store
@@ -59,15 +58,14 @@ class Plan(Struct):
 
     model: Model
     lists: Lists
-    links: Links
     vectors: Store
-    hidden: Bytes  # a bitmap of the rows that are removed or filtered out
     k: int
     probes: float  # the most buckets to visit, once k candidates are in hand
     haste: float  # an easy query visits fewer: see `_is_worth_visiting`
-    barred: float  # see `_is_hemmed_in`
-    leads: int  # how many of the best rows have their links followed
     z: float  # a candidate is reranked if its estimate, less z standard errors, beats the k-th best
+    hidden: Bytes  # a bitmap of the rows that are removed or filtered out
+    barred: float  # see `_is_hemmed_in`
+    uneven: bool  # whether the lists lack hidden rows that may hem any query in
     cosines: Floats  # SimHash: by Hamming distance, the largest plausible cosine; then again, a cautious one
     proven: bool  # whether only exact distances may rule a point out
 
@@ -75,7 +73,7 @@ class Plan(Struct):
     def room(self) -> Room:
         space = self.model.space
         width = max(len(space.frame.mean), *space.projector.gains.shape, space.projector.bits)
-        return Room(width, self.model.router.count, max(self.k, self.leads), len(self.vectors))
+        return Room(width, self.model.router.count, self.k, len(self.vectors))
 
     def run(self, queries: Any, rows: np.ndarray, distances: np.ndarray, skip: np.ndarray | None = None) -> np.ndarray:
         """Answer checked queries on this thread, and return the counts of work done. See `search` for the rest."""
@@ -99,8 +97,7 @@ class Probe(NamedTuple):
     gain: float  # see `key_map`
     shift: float
     square: float  # of its working vector
-    step: float  # see `sum_tables`
-    origin: float
+    tables: Tables
 
 
 @kernel
@@ -113,7 +110,7 @@ def search(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, rows: 
     if not _fits(plan, scratch) or len(queries) * k != len(rows) * dim:
         return len(rows) // k
     for i in range(len(rows) // k):
-        begin(short, k, plan.leads)
+        begin(short, k)
         for j in range(extras.skip.shape[1]):
             admit(short, extras.skip[i, j] & ROW, plan.vectors.rows.count, plan.hidden)
         _answer(plan, scratch, queries[i * dim : (i + 1) * dim], extras, i)
@@ -131,7 +128,7 @@ def _fits(plan: Plan, scratch: Scratch) -> bool:
     return (
         max(len(space.frame.mean), space.projector.gains.shape[1], space.projector.bits) <= len(scratch.working)
         and plan.model.router.count <= len(scratch.queue.scores)
-        and max(plan.k, plan.leads) <= len(short.best)
+        and plan.k <= len(short.best)
         and plan.vectors.rows.count <= 8 * len(short.seen)
     )
 
@@ -153,17 +150,14 @@ def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int
         project(model.space.projector, w, y, scratch.spare)
 
     # 2. Bucket.
-    start(model.router, y, scratch.queue)
+    simhash = model.router.key_bits > 0
+    tables = hamming_tables(y, scratch.spare[0], scratch.tables) if simhash else sum_tables(y, scratch.tables)
+    start(model.router, y, tables, scratch.queue)
     bucket, nearest = take(model.router, scratch.queue)
 
     # 3. Scan.
-    step = origin = 0.0
-    if model.router.key_bits:
-        hamming_tables(y, scratch.tables)
-    else:
-        step, origin = sum_tables(y, scratch.tables)
     gain, shift = key_map(frame, values, query.square)
-    probe = Probe(query, gain, shift, square, step, origin)
+    probe = Probe(query, gain, shift, square, tables)
     limit, visited, fruitful = math.inf, 0, 0
     while bucket >= 0:
         following, score = take(model.router, scratch.queue)
@@ -183,8 +177,6 @@ def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int
 
     # 4. Rerank.
     settle(short, plan.k, plan.vectors, plan.hidden, query, gain, shift)
-    if plan.leads:
-        follow_links(short, plan.k, plan.links, plan.vectors, plan.hidden, query)
     scratch.work[BUCKETS] += visited
     scratch.work[VECTORS] += short.tallies[RERANKED]
 
@@ -202,7 +194,8 @@ def _is_hemmed_in(plan: Plan, short: Shortlist, visited: int, fruitful: int, lim
     calibration does not apply. It goes on for a multiple of the buckets that it took to find its last candidate."""
     if len(plan.hidden) == 0 or visited >= PATIENCE * fruitful:
         return False
-    if short.tallies[BARRED] > plan.barred * (short.tallies[TOUCHED] - short.tallies[BARRED] + 1) + 512:
+    barred = short.tallies[BARRED]
+    if plan.uneven or barred > plan.barred * (short.tallies[TOUCHED] - barred + 1) + 512:
         return True
     hidden, others = count_hidden(short, plan.hidden, limit)  # the tallies favour what comes first in a bucket
     return hidden > plan.barred * (others + 1) + 4
@@ -224,7 +217,7 @@ def _scan_bucket(
     if block == end and extra < 0:
         return limit
     inner, simhash = model.space.frame.metric == IP, model.router.key_bits > 0
-    tables, packed = scratch.tables[: 4 * model.space.projector.bits], lists.packed.data
+    tables, packed = probe.tables, lists.packed.data
     lead = LEAD // packed.shape[1] + 1  # blocks are fetched this far ahead, on into the following bucket
     leap = lists.starts[following] - end
 
@@ -234,7 +227,7 @@ def _scan_bucket(
         for at in range(0, model.centres.shape[1], 32):
             prefetch(model.centres[following], at)
         to_centre = gap(scratch.working, model.centres[bucket], inner)
-        rounding = probe.step * probe.step * len(tables) / (16 * 12)  # the variance of a sum of table entries
+        rounding = tables.step**2 * len(tables.entries) / (16 * 12)  # the variance of a sum of table entries
         error = math.sqrt(model.noise * model.noise * (probe.square if inner else to_centre) + rounding)
     length = math.sqrt(probe.square)
 
@@ -250,14 +243,14 @@ def _scan_bucket(
             data, rows = lists.tail.blocks.data[extra], lists.tail.blocks.rows[np.int64(extra) * BLOCK :]
             extra = lists.tail.next[extra]
             ahead = lists.tail.blocks.data[max(extra, 0)]
-        sums = table_sums(data, tables, ahead)
+        sums = block_sums(data, tables.entries, ahead)
         scratch.work[BLOCKS] += 1
         if simhash:
             if not below(estimates(data, plan.cosines[least(sums)] * length) + to_centre, limit):
                 continue  # even the block's least Hamming distance would not do, for any of its points
             products = gather(plan.cosines, sums) * length
         else:
-            products = to_float(sums) * probe.step + (probe.origin + plan.z * error)
+            products = to_float(sums) * tables.step + (tables.origin + plan.z * error)
         lower = estimates(data, products) + to_centre
         if not below(lower, limit):
             continue

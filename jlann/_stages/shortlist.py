@@ -15,22 +15,20 @@ from jlann._simd import (
     below,
     inline,
     lowest_bit,
-    prefetch,
     store,
     subroutine,
 )
 from jlann._stages import memory
 from jlann._stages.bitmap import has, insert
-from jlann._stages.codes import BLOCK
+from jlann._stages.blocks import BLOCK
 from jlann._stages.frame import working_limit
 from jlann._stages.heap import clear_heap, offer, replace_worst
-from jlann._stages.links import Links, links_of
 from jlann._stages.rerank import Query, fetch_row, inline_key, rows_ahead
 from jlann._stages.storage import Store
 
 ADMITTED = 1 << 32  # marks a candidate that has passed `admit`
 ROW = ADMITTED - 1
-WAITING, TOUCHED, IMPROVED, RERANKED, LEADS, BARRED = range(6)  # the tallies
+WAITING, TOUCHED, IMPROVED, RERANKED, BARRED = range(5)  # the tallies
 
 
 class Shortlist(Struct):
@@ -41,8 +39,6 @@ class Shortlist(Struct):
     hopes: Ints  # their places among the candidates
     best_keys: Doubles  # a heap of the k lowest exact keys
     best: Ints
-    lead_keys: Doubles  # a heap of the lowest exact keys, whose rows' links are to be followed
-    leads: Ints
     due: Longs
     seen: Bytes  # a bitmap, since a row may be filed twice
     touched: Ints  # the rows in it, so that it can be cleared quickly
@@ -55,25 +51,23 @@ class Shortlist(Struct):
             rows=np.zeros(room, np.int64),
             bounds=np.zeros(room, np.float32),
             lanes=memory.zeros(2 * BLOCK, np.float32),
-            **{name: np.zeros(k, np.float64) for name in ("hope_keys", "best_keys", "lead_keys")},
-            **{name: np.zeros(k, np.int32) for name in ("hopes", "best", "leads")},
+            **{name: np.zeros(k, np.float64) for name in ("hope_keys", "best_keys")},
+            **{name: np.zeros(k, np.int32) for name in ("hopes", "best")},
             due=np.zeros(k, np.int64),
             seen=np.zeros(rows // 8 + 1, np.uint8),
             touched=np.zeros(room, np.int32),
-            tallies=np.zeros(6, np.int64),
+            tallies=np.zeros(5, np.int64),
         )
 
 
 @inline
-def begin(short: Shortlist, k: int, leads: int) -> None:
+def begin(short: Shortlist, k: int) -> None:
     if short.tallies[TOUCHED] > len(short.touched):
         short.seen[:] = 0
     else:
         for i in range(short.tallies[TOUCHED]):
             short.seen[short.touched[i] >> 3] = 0
     short.tallies[:] = 0
-    short.tallies[LEADS] = leads
-    clear_heap(short.lead_keys[:leads], short.leads[:leads])
     clear_heap(short.hope_keys[:k], short.hopes[:k])
     clear_heap(short.best_keys[:k], short.best[:k])
 
@@ -128,17 +122,14 @@ def _rerank(
     short: Shortlist, k: int, rows: Longs, bounds: Floats, vectors: Store, query: Query, gain: float, shift: float
 ) -> float:
     """Compute the exact keys of the rows whose `bounds`, if given, are still good enough. Returns the new limit."""
-    keys, best, leads = short.best_keys[:k], short.best[:k], short.tallies[LEADS]
+    keys, best = short.best_keys[:k], short.best[:k]
     limit = working_limit(query.metric, keys[0], gain, shift)
     ahead = rows_ahead(vectors)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows) and (len(bounds) == 0 or bounds[i + ahead] < limit):
             fetch_row(vectors, rows[i + ahead])
         if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
-            key = inline_key(vectors, rows[i], query)
-            offer(keys, best, key, rows[i])
-            if leads:
-                offer(short.lead_keys[:leads], short.leads[:leads], key, rows[i])
+            offer(keys, best, inline_key(vectors, rows[i], query), rows[i])
             limit = working_limit(query.metric, keys[0], gain, shift)
             short.tallies[RERANKED] += 1
     return limit
@@ -164,24 +155,3 @@ def settle(short: Shortlist, k: int, vectors: Store, hidden: Bytes, query: Query
             left += 1
     short.tallies[WAITING] = 0
     return _rerank(short, k, short.rows[:left], short.bounds, vectors, query, gain, shift)
-
-
-@subroutine
-def follow_links(short: Shortlist, k: int, links: Links, vectors: Store, hidden: Bytes, query: Query) -> None:
-    """Rerank the rows that the best rows so far link to, in rounds, until the best have all been followed."""
-    leads, found = short.leads[: short.tallies[LEADS]], 1
-    while found:
-        for i in range(len(leads)):
-            prefetch(links.starts, leads[i])
-        for i in range(len(leads)):
-            prefetch(links_of(links, max(leads[i], 0)), 0)
-        found = 0
-        for i in range(len(leads)):
-            if leads[i] >= 0:
-                targets = links_of(links, leads[i])
-                leads[i] = -1
-                for j in range(len(targets)):
-                    if found < len(short.rows) and admit(short, targets[j] & ROW, vectors.rows.count, hidden):
-                        short.rows[found] = targets[j]
-                        found += 1
-        _rerank(short, k, short.rows[:found], short.bounds[:0], vectors, query, 1.0, 0.0)

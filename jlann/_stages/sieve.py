@@ -44,7 +44,7 @@ from jlann._stages.rerank import Query, distance_of, dot64, exact_key
 from jlann._stages.storage import SPARSE, decode
 from jlann._threads import map_chunks, thread_count
 
-PANEL, TILE = 2 * FLOATS, 6  # queries and rows whose products are in registers at once
+PANEL, TILE = 2 * FLOATS, 5  # queries and rows whose products are in registers at once
 LENGTH = 32000  # of a rounded vector
 SLACK = 2.0**-18  # for rounding in float32
 _ROWS_AT_ONCE = 8 * TILE
@@ -152,8 +152,8 @@ def _add(sums: tuple[Vec, Vec], row: np.ndarray, pair: int, low: Vec, high: Vec)
 
 @inline
 def _products(rows: ShortRows, panel: Ints, start: int) -> tuple[tuple[Vec, Vec], ...]:
-    """`start` plus the inner products of `rows[:6]` with each query of a panel."""
-    a = b = c = d = e = f = splat(np.int32(start), FLOATS), splat(np.int32(start), FLOATS)
+    """`start` plus the inner products of `rows[:5]` with each query of a panel."""
+    a = b = c = d = e = splat(np.int32(start), FLOATS), splat(np.int32(start), FLOATS)
     for i in range(len(panel) // PANEL):
         low, high = (
             view(load(panel, i * PANEL, FLOATS), np.int16),
@@ -164,8 +164,7 @@ def _products(rows: ShortRows, panel: Ints, start: int) -> tuple[tuple[Vec, Vec]
         c = _add(c, rows[2], i, low, high)
         d = _add(d, rows[3], i, low, high)
         e = _add(e, rows[4], i, low, high)
-        f = _add(f, rows[5], i, low, high)
-    return a, b, c, d, e, f
+    return a, b, c, d, e
 
 
 @subroutine

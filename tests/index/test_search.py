@@ -55,12 +55,11 @@ def test_a_large_k_with_few_probes_gives_real_neighbours(built, queries):
         assert ids.min() >= 0
 
 
-def test_links_carry_the_recall_on_hard_data():
+def test_the_recall_holds_on_hard_data():
     rng = np.random.default_rng(0)  # each row mixes three words, so its neighbours lie in far buckets
     words = rng.normal(size=(3000, 256)).astype(np.float32)
     rows = words[rng.integers(0, 3000, (60_500, 3))].sum(axis=1)
     index, vectors, queries = jlann.Index.build(rows[500:]), rows[500:], rows[:500]
-    assert len(index._snapshot.fitted.stages.links.targets)
     table = oracle.distances(vectors, queries, "cosine")
     assert oracle.recall_of(index.search(queries).ids, table) >= 0.94
     assert oracle.recall_of(index.search(queries, allow=np.arange(0, 60_000, 2)).ids // 2, table[:, ::2]) >= 0.94

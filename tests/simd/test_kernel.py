@@ -13,12 +13,10 @@ from jlann._simd import (
     FloatRows,
     Floats,
     HalfRows,
-    Int8s,
     Ints,
     ShortRows,
     Struct,
     dot2,
-    dot4,
     kernel,
     load,
     lookup,
@@ -41,9 +39,8 @@ def corner(scaled: Scaled, row: int) -> float:
 
 
 @kernel
-def primitives(tables: Bytes, small: Bytes, signed: Int8s, looked_up: Bytes, sums: Ints) -> None:
+def look_up(tables: Bytes, small: Bytes, looked_up: Bytes) -> None:
     store(looked_up, 0, lookup(load(tables, 0, WIDTH), load(small, 0, WIDTH) & 15))
-    store(sums, 0, dot4(load(sums, 0, FLOATS), load(small, 0, WIDTH), load(signed, 0, WIDTH)))
 
 
 @kernel
@@ -64,15 +61,10 @@ def test_an_array_of_the_wrong_kind_is_refused(out):
         widen(np.zeros((1, 8), np.uint16), out)
 
 
-def test_the_primitives_match_numpy():
-    rng = np.random.default_rng(0)
-    tables, small = rng.integers(0, 256, WIDTH, np.uint8), rng.integers(0, 128, WIDTH, np.uint8)
-    signed = rng.integers(-127, 128, WIDTH, np.int8)
-    small[:4], signed[:4] = 127, -127
-    looked_up, sums = np.empty(WIDTH, np.uint8), np.arange(FLOATS, dtype=np.int32)
-    primitives(tables, small, signed, looked_up, sums)
+def test_the_table_primitive_matches_numpy():
+    (tables, small), looked_up = np.random.default_rng(0).integers(0, 256, (2, WIDTH), np.uint8), np.empty(WIDTH, "u1")
+    look_up(tables, small, looked_up)
     assert (looked_up == tables[np.arange(WIDTH) // 16 * 16 + small % 16]).all()
-    assert (sums == np.arange(FLOATS) + (small.astype(int) * signed).reshape(-1, 4).sum(axis=1)).all()
 
 
 @kernel

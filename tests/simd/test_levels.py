@@ -42,7 +42,9 @@ llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
 from jlann._simd.compiler import optimised_module
 from jlann._simd.kernel import FUNCTIONS
 from jlann._stages.search import search
-print(target.TARGET.machine().emit_assembly(optimised_module(search, FUNCTIONS)))
+from jlann._stages.sieve import _sift
+for kernel in (search, _sift):
+    print(target.TARGET.machine().emit_assembly(optimised_module(kernel, FUNCTIONS)))
 """
 
 
@@ -81,13 +83,13 @@ def test_the_stages_pass_their_tests_at_the_other_levels_within_bounds(level):
 @pytest.mark.parametrize(
     ("target", "instructions"),
     [
-        (("avx512", "x86_64-linux-gnu", "icelake-server", "+avx512vnni"), [("vpshufb", "zmm"), ("vpdpbusd", "zmm")]),
-        (("avx512", "x86_64-linux-gnu", "skylake-avx512", ""), [("vpshufb", "zmm"), ("vpmaddubsw", "zmm")]),
-        (("neon", "aarch64-linux-gnu", "neoverse-n1", "+dotprod"), [("tbl", "16b"), ("sdot", "4s")]),
+        (("avx512", "x86_64-linux-gnu", "icelake-server", "+avx512vnni"), [("vpshufb", "zmm"), ("vpdpwssd", "zmm")]),
+        (("avx512", "x86_64-linux-gnu", "skylake-avx512", ""), [("vpshufb", "zmm"), ("vpmaddwd", "zmm")]),
+        (("neon", "aarch64-linux-gnu", "neoverse-n1", ""), [("tbl", "16b"), ("smull", "4s")]),
     ],
     ids=["vnni", "avx512", "neon"],
 )
-def test_the_search_compiles_to_each_sets_own_instructions(target, instructions):
+def test_the_kernels_compile_to_each_sets_own_instructions(target, instructions):
     lines = python("-c", CROSS, *target).splitlines()
     for name, register in instructions:
         assert any(name in line and register in line for line in lines), name

@@ -6,33 +6,28 @@ import pytest
 
 import jlann
 from jlann._simd import Bytes, Doubles, Floats, Ints, kernel, store, to_float
-from jlann._stages import codes
-from jlann._stages.bucket.cluster import Clusters
-from jlann._stages.bucket.route import Queue, Router, queue_for, start, take
+from jlann._stages.blocks import Blocks
+from jlann._stages.bucket.cluster import Clusters, Means
+from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.heap import clear_heap, offer, sort_heap
-from jlann._stages.links import Links
 from jlann._stages.project import Projector, draw_signs
-from jlann._stages.scan import estimates, hamming_tables, sum_tables, table_sums
+from jlann._stages.scan import block_sums, estimates, hamming_tables, sum_tables
 
 
 @kernel
-def scan_block(block: Bytes, y: Floats, hamming: bool, tables: Bytes, sums: Floats, scores: Floats) -> None:
-    step, origin = 1.0, 0.0
-    if hamming:
-        hamming_tables(y, tables)
-    else:
-        step, origin = sum_tables(y, tables)
-    products = to_float(table_sums(block, tables, block)) * step + origin
+def scan_block(block: Bytes, y: Floats, hamming: bool, room: Bytes, sums: Floats, scores: Floats) -> None:
+    tables = hamming_tables(y, y, room) if hamming else sum_tables(y, room)
+    products = to_float(block_sums(block, tables.entries, block)) * tables.step + tables.origin
     store(sums, 0, products)
     store(scores, 0, estimates(block, products))
 
 
 @kernel
-def visit(router: Router, y: Floats, queue: Queue, order: Ints) -> None:
-    start(router, y, queue)
+def visit(router: Router, y: Floats, room: Bytes, queue: Queue, order: Ints, scores: Floats) -> None:
+    start(router, y, sum_tables(y, room), queue)
     for i in range(len(order)):
-        order[i] = take(router, queue)[0]
+        order[i], scores[i] = take(router, queue)
 
 
 @kernel
@@ -41,6 +36,15 @@ def smallest(values: Doubles, keys: Doubles, items: Ints) -> None:
     for i in range(len(values)):
         offer(keys, items, values[i], i)
     sort_heap(keys, items)
+
+
+def visited(router, y):
+    """All the buckets in turn, and their scores."""
+    order, scores = np.empty(router.count + 1, np.int32), np.empty(router.count + 1, np.float32)
+    visit(router, y, np.empty(4 * len(y), np.uint8), Queue.of(router.count), order, scores)
+    assert sorted(order) == list(range(-1, router.count))
+    assert order[-1] == -1
+    return order[:-1], scores[:-1]
 
 
 def scanned(block, y, hamming=False):
@@ -70,7 +74,7 @@ def test_the_scan_sums_what_the_signs_say(bits):
     signs, y = rng.random((32, bits)) < 0.5, rng.normal(size=bits).astype(np.float32)
     signs[0], signs[1] = y > 0, y <= 0
     loose = np.hstack([np.zeros((32, 8), np.uint8), np.packbits(signs, axis=1, bitorder="little")])
-    blocks, slots = codes.Blocks.empty(1, bits), np.arange(32)
+    blocks, slots = Blocks.empty(1, bits), np.arange(32)
     blocks.put(slots, loose, slots.astype(np.int32))
     assert (blocks.get(slots) == loose).all()
     assert (scanned(blocks.data[0], y, hamming=True)[0] == (signs != (y > 0)).sum(axis=1)).all()
@@ -98,25 +102,31 @@ def test_estimates_are_unbiased_and_as_noisy_as_they_claim(reduce_to):
     assert np.std(errors) == pytest.approx(1, abs=0.1)
 
 
-def test_the_router_gives_every_bucket_once_and_near_ones_first():
-    centres, y = oracle.clustered(1100, 64), oracle.clustered(1, 64, seed=1)[0]
-    router, order = Clusters.of(centres, 1.0).router, np.empty(1101, np.int32)
-    visit(router, y, queue_for(router), order)
-    assert order[-1] == -1
-    assert sorted(order[:-1]) == list(range(1100))
-    found = np.square(centres - y).sum(axis=1)[order[:-1]]
-    assert (np.maximum.accumulate(found) - found).max() < 0.03 * np.median(found)
+@pytest.mark.parametrize(("planes", "noise"), [(1, 0.76), (2, 0.37)])
+@pytest.mark.parametrize("shift", [0, 3], ids=["loose groups", "tight groups"])
+def test_the_routers_scores_ascend_and_are_as_exact_as_its_planes_allow(planes, noise, shift):
+    rng = np.random.default_rng(0)
+    centres, y = np.split((rng.normal(size=(1101, 256)) + shift * rng.normal(size=256)).astype(np.float32), [1100])
+    order, scores = visited(Router.fitted(centres, np.square(centres).sum(axis=1), planes), y[0])
+    errors = scores + np.square(y).sum() - np.square(centres - y).sum(axis=1)[order]
+    assert (np.diff(scores) >= 0).all()
+    assert np.std(errors) == pytest.approx(2 * noise * 256**0.5, rel=0.15)  # whatever the shift
+    assert abs(np.mean(errors)) < 0.2 * np.std(errors)
+
+
+@pytest.mark.parametrize("wild", [0, 1e5])
+def test_points_are_filed_under_their_nearest_centres(wild):
+    points = oracle.clustered(6000, 64)
+    centres = Means(points[:4000], 300, np.random.default_rng(0)).survivors(np.random.default_rng(0))
+    centres[::32] += wild
+    labels, table = Clusters.of(centres).assign(points[4000:], 2), oracle.distances(centres, points[4000:], "l2")
+    assert (labels[:, 0] == table.argmin(axis=1)).mean() > 0.97
+    assert (labels[:, 0] != labels[:, 1]).all()
 
 
 def test_simhash_buckets_come_by_hamming_distance_with_uncertain_bits_first():
-    y, router, order = (
-        np.random.default_rng(0).normal(size=64).astype(np.float32),
-        Router.simhash(11),
-        np.empty(2048, np.int32),
-    )
-    visit(router, y, queue_for(router), order)
-    flipped = (order[:, None] >> np.arange(11) & 1) != (y[:11] > 0)
-    assert len(set(order)) == 2048
+    y = np.random.default_rng(0).normal(size=64).astype(np.float32)
+    flipped = (visited(Router.simhash(11), y)[0][:, None] >> np.arange(11) & 1) != (y[:11] > 0)
     assert (np.diff(flipped @ np.square(y[:11])) > -1e-5).all()
 
 
@@ -137,13 +147,6 @@ def test_the_heap_keeps_the_smallest_and_breaks_ties_by_row():
     )
     smallest(values, keys, items)
     assert (items == np.argsort(values, kind="stable")[:37]).all()
-
-
-def test_links_go_both_ways_between_buckets_and_keep_to_their_budget():
-    buckets, sources, nearest = np.array([[0], [0], [1], [2]]), np.array([0, 3]), np.array([[1, 3, 2], [0, 2, -1]])
-    links = Links.between(sources, nearest, buckets, budget=100)
-    assert [list(some) for some in np.split(links.targets, links.starts[1:-1])] == [[3, 2], [], [3, 0], [0, 2]]
-    assert Links.between(sources, nearest, buckets, budget=4).targets.tolist() == [3, 3, 0]
 
 
 @pytest.mark.parametrize("metric", oracle.METRICS)

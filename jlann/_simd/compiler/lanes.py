@@ -244,11 +244,6 @@ def _dot2(sums: VecType, *_: VecType) -> Any:
     return sums, lambda c, b, *values: primitives.dot2(b, *values)
 
 
-@defines(lanes.dot4)
-def _dot4(sums: VecType, *_: VecType) -> Any:
-    return sums, lambda c, b, *values: primitives.dot4(b, *values)
-
-
 def _define_operator(name: str, instruction: str) -> None:
     def definition(v: VecType, other: Any) -> Any:
         if isinstance(other, VecType) and other != v:

@@ -1,4 +1,4 @@
-"""The four operations that differ between instruction sets. All else is portable LLVM."""
+"""The three operations that differ between instruction sets. All else is portable LLVM."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,7 +8,7 @@ from numba.core import cgutils
 
 from jlann._simd.target import TARGET
 
-I8, I16, I32, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.FloatType()
+I8, I32, F32 = ir.IntType(8), ir.IntType(32), ir.FloatType()
 
 
 def call(b: Any, name: str, result: Any, *args: Any) -> Any:
@@ -53,23 +53,6 @@ def dot2(b: Any, sums: Any, x: Any, y: Any) -> Any:
         return b.add(sums, call(b, name, sums.type, x, y))
     products = b.mul(b.sext(x, _like(x, I32)), b.sext(y, _like(y, I32)))
     return b.add(sums, b.add(*(pick(b, products, products, range(i, products.type.count, 2)) for i in range(2))))
-
-
-def dot4(b: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    if TARGET.level == "avx512" and TARGET.has("avx512vnni"):
-        words = [b.bitcast(v, sums.type) for v in (unsigned, signed)]
-        return call(b, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, *words)
-    if TARGET.level in ("avx512", "avx2"):
-        name = "llvm.x86.avx512.pmaddubs.w.512" if TARGET.level == "avx512" else "llvm.x86.avx2.pmadd.ub.sw"
-        pairs = call(b, name, ir.VectorType(I16, 2 * sums.type.count), unsigned, signed)
-        return dot2(b, sums, pairs, ir.Constant(pairs.type, 1))
-    if TARGET.level == "neon" and TARGET.has("dotprod"):
-        name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
-        return _by_halves(b, lambda s, x, y: call(b, name, s.type, s, x, y), sums, unsigned, signed)
-    products = b.mul(b.sext(unsigned, _like(unsigned, I16)), b.sext(signed, _like(signed, I16)))
-    for i in range(4):
-        sums = b.add(sums, b.sext(pick(b, products, products, range(i, products.type.count, 4)), sums.type))
-    return sums
 
 
 def from_half(b: Any, bits: Any) -> Any:

@@ -35,10 +35,10 @@ class Filer(NamedTuple):
 
     def file(self, frame: Frame, working: np.ndarray, projected: np.ndarray, copies: int) -> np.ndarray:
         if not len(self.edges):
-            return self.clusters[0].assign(projected, copies, shortlist=2)
+            return self.clusters[0].assign(projected, copies)
         buckets, first = np.empty((len(working), copies), np.int32), 0
         bands = self.edges.searchsorted(lengths(frame, working))
         for band, clusters in enumerate(self.clusters):
-            buckets[bands == band] = first + clusters.assign(projected[bands == band], copies, shortlist=2)
+            buckets[bands == band] = first + clusters.assign(projected[bands == band], copies)
             first += len(clusters.centres)
         return buckets

@@ -1,81 +1,145 @@
-"""Scoring a query against int8 centres, a group of 32 at a time."""
+"""Scoring a query against all the centres, with the scan of stage 3.
+
+Centres lie in groups of 32 that are near each other. Each is coded by its residual from its group's middle, in one or
+two planes of signs: the second holds the signs of what the first leaves over.
+"""
+
+import math
 
 import numpy as np
 
 from jlann._simd import (
-    FLOATS,
-    WIDTH,
-    Bytes,
+    ByteRows,
+    FloatRows,
     Floats,
-    Int8Rows,
+    HalfRows,
+    IntRows,
     Struct,
+    Vec,
+    below,
     convert,
-    dot4,
-    join,
+    inline,
+    kernel,
+    least,
     load,
-    magnitudes,
-    maximum,
-    most,
+    minimum,
     splat,
     store,
     subroutine,
     to_float,
+    total,
     view,
 )
 from jlann._stages import memory
+from jlann._stages.blocks import BLOCK, interleaved
+from jlann._stages.scan import Tables, table_sums
 
-GROUP = 32
+GROUP = BLOCK
 NEVER = 3e38  # the score of padding, and of buckets that have been taken
+_TIGHT = 0.55  # the share of its centres' squared lengths that a tight group's middle has
 
 
 class Centres(Struct):
-    """Centres as int8, a group to a row: 32 centres × 4 dimensions at a time. A score is bias − 2⟨y, centre⟩."""
+    """A centre's score is about bias − 2⟨y, centre⟩."""
 
-    levels: Int8Rows
-    steps: Floats
-    zeros: Floats  # what the levels sum to against a query of zeros, which is stored as 64s
-    bias: Floats
+    dims: int
+    planes: int
+    middles: HalfRows  # of the groups
+    codes: ByteRows  # for each group, its planes
+    scales: Floats
+    offsets: Floats
 
     @staticmethod
-    def of(centres: np.ndarray, bias: np.ndarray) -> "Centres":
-        padding = (0, -len(centres) % GROUP)
-        centres = np.pad(centres, (padding, (0, 0)))
-        steps = np.maximum(np.abs(centres).max(axis=1, initial=0), np.float32(1e-30)) / 127
-        levels = np.rint(centres / steps[:, None]).astype(np.int8)
-        grouped = levels.view(np.int32).reshape(-1, GROUP, levels.shape[1] // 4).swapaxes(1, 2)
-        return Centres(
-            memory.aligned(grouped).view(np.int8).reshape(len(grouped), GROUP * levels.shape[1]),
-            steps,
-            64 * levels.sum(axis=1, dtype=np.int32).astype(np.float32),
-            np.pad(np.minimum(bias, NEVER).astype(np.float32), padding, constant_values=NEVER),
+    def of(centres: np.ndarray, bias: np.ndarray, planes: int, near: bool = True) -> "Centres":
+        """`near` makes the scores most exact for the queries that are near a group, rather than near the origin."""
+        count, dims = centres.shape
+        groups = np.pad(centres, ((0, -count % GROUP), (0, 0)), "symmetric").reshape(-1, GROUP, dims)
+        halves = memory.aligned(_middles(groups).clip(-65504, 65504), np.float16)
+        middles = np.pad(halves.astype(np.float32), ((0, 0), (0, dims - halves.shape[1])))
+        residuals = (groups - middles[:, None]).reshape(-1, dims)
+        signs, scales = (
+            np.empty((planes, len(residuals), dims // 32), np.int32),
+            memory.zeros(len(residuals), np.float32),
         )
+        _code(residuals, signs[0], signs[-1], planes, scales)
+        offsets = np.pad(bias, (0, -count % GROUP), constant_values=np.inf)
+        if near:  # what the codes get wrong is then known at the middle
+            offsets -= 2 * np.einsum("gcd,gd->gc", residuals.reshape(groups.shape), middles).ravel()
+        codes = np.stack([interleaved(plane.view(np.uint8)) for plane in signs], axis=1).reshape(-1, 4 * dims)
+        return Centres(dims, planes, halves.view(np.uint16), memory.aligned(codes), scales, offsets.astype(np.float32))
+
+
+@kernel
+def _code(residuals: FloatRows, first: IntRows, last: IntRows, planes: int, scales: Floats) -> None:
+    """Write the planes, and what a code's worth is multiplied by in a score. Each residual becomes its code's error."""
+    zero = splat(np.float32(0), 32)
+    for j in range(len(residuals)):
+        r, squares, along = residuals[j], zero, zero
+        for i in range(0, len(r), 32):
+            squares += load(r, i, 32) * load(r, i, 32)
+        spread = math.sqrt(total(squares) / len(r))
+        for i in range(0, len(r), 32):
+            levels, first[j, i // 32], last[j, i // 32] = _levels(load(r, i, 32), spread, planes)
+            along += levels * load(r, i, 32)
+        scale = total(squares) / max(total(along), 1e-30)
+        for i in range(0, len(r), 32):
+            store(r, i, load(r, i, 32) - _levels(load(r, i, 32), spread, planes)[0] * scale)
+        scales[j] = -2 * scale
+
+
+@inline
+def _levels(r: Vec, spread: float, planes: int) -> tuple[Vec, int, int]:
+    """±1 for each number, or with two planes ±1 and ±3; then the bits of the first plane and of the last."""
+    first = _signs(r)
+    last = _signs(r - first * spread) if planes == 2 else first
+    return first * (2 * planes - 2) + last, below(first * -1, 0), below(last * -1, 0)
+
+
+@inline
+def _signs(v: Vec) -> Vec:
+    return view(view(v, np.int32) & -0x80000000 | view(np.float32(1), np.int32), np.float32)
+
+
+def _middles(groups: np.ndarray) -> np.ndarray:
+    """Means that a wild centre cannot drag far; or rows of no width, if they lie so near the origin that it will do."""
+    lengths = np.sqrt(np.einsum("gcd,gcd->gc", groups, groups))
+    usual = np.median(lengths, axis=1)
+    weights = 1 / np.maximum(lengths, 2 * usual[:, None] + 1e-9)
+    middles = np.einsum("gc,gcd->gd", weights / weights.sum(axis=1, keepdims=True), groups)
+    return middles if (np.square(middles).sum(axis=1) > _TIGHT * usual**2).mean() > 0.2 else middles[:, :0]
+
+
+NO_CENTRES = Centres(
+    0, 0, np.zeros((0, 0), np.uint16), np.zeros((0, 0), np.uint8), np.zeros(0, np.float32), np.zeros(0, np.float32)
+)
 
 
 @subroutine
-def quantise(y: Floats, levels: Bytes) -> float:
-    """Write y as 64 + y / step in 7 bits, and return the step."""
-    top = splat(np.float32(0), 32)
-    for i in range(0, len(y), 32):
-        top = maximum(top, magnitudes(load(y, i, 32)))
-    step = max(most(top), 1e-30) / 63
-    for i in range(0, len(y), 32):
-        store(levels, i, convert(convert(load(y, i, 32) * (1 / step) + 64.5, np.int32), np.uint8))
-    return step
+def gap(w: Floats, centre: np.ndarray, inner: bool) -> float:
+    """‖w − centre‖², or −2⟨w, centre⟩ if `inner`."""
+    sums = splat(np.float32(0), 32)
+    for i in range(0, len(centre), 32):
+        c, x = to_float(load(centre, i, 32)), load(w, i, 32)
+        sums += c * x if inner else (c - x) * (c - x)
+    return total(sums) * (-2.0 if inner else 1.0)
 
 
 @subroutine
-def score_group(centres: Centres, group: int, query: Bytes, step: float, out: Floats) -> None:
-    """Write a group's scores in their place in `out`, for a query from `quantise`."""
-    levels, words = centres.levels[group], view(query, np.int32)
-    a = b = c = d = splat(np.int32(0), FLOATS)
-    for i in range(len(levels) // 128):
-        four, at = view(splat(words[i], FLOATS), np.uint8), 128 * i
-        a = dot4(a, four, load(levels, at, WIDTH))
-        b = dot4(b, four, load(levels, at + WIDTH, WIDTH))
-        if WIDTH == 32:
-            c = dot4(c, four, load(levels, at + 64, WIDTH))
-            d = dot4(d, four, load(levels, at + 96, WIDTH))
-    sums = join(join(a, b), join(c, d)) if WIDTH == 32 else join(a, b)
-    at = GROUP * group
-    dots = (to_float(sums) - load(centres.zeros, at, GROUP)) * load(centres.steps, at, GROUP)
-    store(out, at, dots * (-2 * step) + load(centres.bias, at, GROUP))
+def score_all(centres: Centres, y: Floats, tables: Tables, scores: Floats, lowest: Floats) -> None:
+    """Write each centre's score, and the lowest of each group. Short loops let the processor overlap their turns."""
+    entries, codes, planes = tables.entries[: 4 * centres.dims], centres.codes, centres.planes
+    for group in range(len(centres.middles)):
+        sums = splat(np.int32(0), GROUP)
+        for plane in range(group * planes, (group + 1) * planes):
+            ahead = codes[min(plane + 2, len(codes) - 1)]
+            sums += sums + convert(table_sums(codes[plane], entries, ahead), np.int32)
+        store(view(scores, np.int32), GROUP * group, sums)
+    for group in range(len(centres.middles)):
+        lowest[group] = gap(y, centres.middles[group], True)
+    origin = tables.origin * ((1 << planes) - 1) * len(entries) / len(tables.entries)
+    for group in range(len(centres.middles)):
+        at = GROUP * group
+        products = to_float(load(view(scores, np.int32), at, GROUP)) * tables.step + origin
+        lanes = products * load(centres.scales, at, GROUP) + load(centres.offsets, at, GROUP) + lowest[group]
+        store(scores, at, minimum(lanes, NEVER))
+        lowest[group] = least(minimum(lanes, NEVER))

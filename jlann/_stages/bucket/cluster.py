@@ -1,11 +1,11 @@
-"""Lloyd's algorithm, seeded by SimHash keys. Points are float32 rows whose width is a multiple of 32."""
+"""Lloyd's algorithm, seeded by SimHash keys. Points are float32 rows whose width is a multiple of 64."""
 
 import math
 
 import numpy as np
 
 from jlann._simd import (
-    ByteRows,
+    Bytes,
     DoubleRows,
     FloatRows,
     Floats,
@@ -18,13 +18,15 @@ from jlann._simd import (
     splat,
     total,
 )
-from jlann._stages.bucket.centres import GROUP, quantise, score_group
-from jlann._stages.bucket.route import Queue, Router, group_shapes, queue_for, start, start_scored, take
+from jlann._stages import memory
+from jlann._stages.bucket.centres import GROUP
+from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
-from jlann._threads import map_chunks
+from jlann._stages.scan import sum_tables
 
-_SHORTLIST = 8  # buckets considered for a point's second
-_TOGETHER = 16  # points that are scored against a group of centres while it is in the cache
+_SHORTLIST = 16  # buckets that are measured exactly when a point is filed
+_FADE = 0.5  # what a batch of points counts for, against the next
+_STARVED = 0.05  # of the usual weight
 _ASLANT = 1.5  # the weight against a second residual that is parallel to the first
 
 
@@ -35,66 +37,54 @@ class Clusters(Struct):
     router: Router
 
     @staticmethod
-    def of(centres: np.ndarray, optimism: float) -> "Clusters":
-        centres = np.ascontiguousarray(centres, np.float32)
-        return Clusters(centres, Router.fitted(centres, np.einsum("ij,ij->i", centres, centres), 1.0, optimism))
+    def of(centres: np.ndarray, by_direction: bool = False) -> "Clusters":
+        """`by_direction` gives all the centres one length, so that only their angles to a point count."""
+        if by_direction:
+            lengths = np.sqrt(np.einsum("ij,ij->i", centres, centres))
+            centres = centres * (np.median(lengths) / np.maximum(lengths, 1e-20))[:, None]
+        centres = memory.aligned(centres, np.float32)
+        return Clusters(centres, Router.fitted(centres, np.einsum("ij,ij->i", centres, centres), planes=1))
 
-    def assign(self, points: np.ndarray, copies: int = 1, shortlist: int = 0) -> np.ndarray:
+    def assign(self, points: np.ndarray, copies: int = 1, shortlist: int = _SHORTLIST) -> np.ndarray:
         """For each point, which may have further columns, the nearest bucket; with two copies, a second bucket too.
 
-        The router's int8 scores choose a `shortlist` of buckets beyond the first, and float32 distances among those.
+        The router's rough scores choose a `shortlist` of buckets, and float32 distances choose among those.
         """
-        labels = np.empty((len(points), copies), np.int32)
-        candidates = np.empty(1 + (_SHORTLIST if copies == 2 else shortlist), np.int32)
-        together = _TOGETHER if self.router.optimism >= 1 and len(points) > 1 else 0
-        levels = np.empty((together, self.router.dims), np.uint8)
-        scores = np.empty((together, len(self.router.buckets.bias)), np.float32)
-        _assign(self, points, queue_for(self.router), levels, scores, candidates, labels)
+        count, dims = self.centres.shape
+        size, labels = min(shortlist, count), np.empty((len(points), copies), np.int32)
+        room = memory.zeros(4 * dims, np.uint8), Queue.of(count), np.empty(size, np.int32), np.empty(size, np.float32)
+        _assign(self, points, *room, labels)
         return labels
 
 
-def cluster(points: np.ndarray, count: int, rounds: int, rng: np.random.Generator, threads: int | None) -> Clusters:
-    """At most `count` clusters of points that are in random order."""
-    clusters = _grouped(means(points, split(points, count, rng), count), points, rng)
-    for _ in range(rounds):
-        clusters = _grouped(means(points, nearest(clusters, points, threads), len(clusters.centres)), points, rng)
-    return clusters
+class Means:
+    """The running means of clusters, in which earlier batches of points fade.
 
+    Fresh points for each round of Lloyd's algorithm make far better buckets than the same points again: a small
+    sample soon settles, with each point holding on to its own centre.
+    """
 
-def nearest(clusters: Clusters, points: np.ndarray, threads: int | None, shortlist: int = 0) -> np.ndarray:
-    chunks = map_chunks(lambda a, b: clusters.assign(points[a:b], 1, shortlist)[:, 0], len(points), 2048, threads)
-    return np.concatenate(chunks)
+    def __init__(self, seeds: np.ndarray, count: int, rng: np.random.Generator) -> None:
+        """Begin with SimHash splits of points that are in random order."""
+        self._sums, self._weights = np.zeros((count, seeds.shape[1])), np.zeros(count)
+        self.add(seeds, split(seeds, count, rng))
+        self.fade()
 
+    def add(self, points: np.ndarray, labels: np.ndarray) -> None:
+        add_by_label(points, labels, self._sums)
+        np.add.at(self._weights, labels, 1.0)
 
-def means(points: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    """The mean of each label that has points."""
-    sums, sizes = np.zeros((count, points.shape[1])), np.bincount(labels, minlength=count)
-    add_by_label(points, labels, sums)
-    return (sums[sizes > 0] / sizes[sizes > 0, None]).astype(np.float32)
+    def fade(self) -> None:
+        self._sums *= _FADE
+        self._weights *= _FADE
 
+    def centres(self) -> np.ndarray:
+        return (self._sums / self._weights[:, None]).astype(np.float32)
 
-def _grouped(centres: np.ndarray, points: np.ndarray, rng: np.random.Generator) -> Clusters:
-    centres = centres[rng.permutation(len(centres))]
-    centres = centres[np.argsort(split_evenly(centres, GROUP, rng), kind="stable")]
-    return Clusters.of(centres, measure_optimism(centres, points[:256]))
-
-
-def measure_optimism(centres: np.ndarray, points: np.ndarray) -> float:
-    """The least optimism with which a point's nearest bucket nearly always comes up first; or 1, which scores every
-    bucket at once, if that would open most groups anyway."""
-    if len(centres) <= 4 * GROUP:
-        return 1.0
-    best, (middles, radii) = Clusters.of(centres, 1.0).assign(points)[:, 0], group_shapes(centres)
-    points, middles = points.astype(np.float64), middles.astype(np.float64)
-    to_bucket = np.square(points - centres[best]).sum(axis=1, keepdims=True)
-    to_groups = (
-        np.square(points).sum(axis=1)[:, None]
-        + np.square(middles).sum(axis=1)
-        - 2 * np.einsum("id,gd->ig", points, middles)
-    )
-    needed = (to_groups + np.square(radii) - to_bucket) / np.maximum(2 * radii * np.sqrt(np.abs(to_groups)), 1e-30)
-    optimism = float(np.clip(np.quantile(needed[np.arange(len(points)), best // GROUP], 0.9), 0, 1))
-    return optimism if (needed <= optimism).mean() < 0.4 else 1.0
+    def survivors(self, rng: np.random.Generator) -> np.ndarray:
+        """The centres that still attract points, ordered so that each group is close together."""
+        centres = rng.permutation(self.centres()[self._weights > _STARVED * self._weights.mean()])
+        return centres[np.argsort(split_evenly(centres, GROUP, rng), kind="stable")]
 
 
 @kernel
@@ -115,51 +105,31 @@ def _residual_product(x: Floats, a: Floats, b: Floats) -> float:
 
 
 @inline
-def _best(x: Floats, centres: FloatRows, candidates: Ints, first: int) -> int:
-    """The nearest candidate, or once there is a `first`, the best second."""
-    best, lowest = int(candidates[0]), math.inf
-    square = _residual_product(x, centres[first], centres[first]) + 1e-30 if first >= 0 else 0.0
+def _second(x: Floats, centres: FloatRows, candidates: Ints, squares: Floats, nearest: int) -> int:
+    """A near bucket whose residual is close to orthogonal to the first's (SOAR, Sun et al. 2023): a query that misses
+    the point in one bucket is then unlikely to miss it in the other."""
+    first, best, lowest = centres[candidates[nearest]], nearest, math.inf
     for i in range(len(candidates)):
-        other = candidates[i]
-        if other >= 0 and other != first:
-            loss = np.float64(_residual_product(x, centres[other], centres[other]))
-            if first >= 0:
-                loss += _ASLANT * np.float64(_residual_product(x, centres[first], centres[other])) ** 2 / square
+        if i != nearest and squares[i] < lowest:
+            along = np.float64(_residual_product(x, first, centres[candidates[i]]))
+            loss = squares[i] + _ASLANT * along * along / (squares[nearest] + 1e-30)
             if loss < lowest:
-                best, lowest = other, loss
-    return max(best, 0)
-
-
-@inline
-def _score_together(router: Router, points: FloatRows, levels: ByteRows, steps: Floats, scores: FloatRows) -> None:
-    for j in range(len(points)):
-        steps[j] = quantise(points[j][: router.dims], levels[j])
-    for group in range(len(router.buckets.levels)):
-        for j in range(len(points)):
-            score_group(router.buckets, group, levels[j], steps[j], scores[j])
+                best, lowest = i, loss
+    return candidates[best]
 
 
 @kernel
 def _assign(
-    clusters: Clusters,
-    points: FloatRows,
-    queue: Queue,
-    levels: ByteRows,
-    scores: FloatRows,
-    candidates: Ints,
-    labels: IntRows,
+    clusters: Clusters, points: FloatRows, room: Bytes, queue: Queue, candidates: Ints, squares: Floats, labels: IntRows
 ) -> None:
-    """The second bucket is a near one whose residual is close to orthogonal to the first's (SOAR, Sun et al. 2023):
-    a query that misses the point in one bucket is then unlikely to miss it in the other."""
+    centres = clusters.centres
     for j in range(len(points)):
-        if len(scores):
-            if j % len(scores) == 0:
-                _score_together(clusters.router, points[j : j + len(scores)], levels, queue.weights, scores)
-            start_scored(clusters.router, scores[j % len(scores)], queue)
-        else:
-            start(clusters.router, points[j], queue)
+        x, nearest = points[j][: centres.shape[1]], 0
+        start(clusters.router, x, sum_tables(x, room), queue)
         for i in range(len(candidates)):
-            candidates[i] = take(clusters.router, queue)[0]
-        first = -1
-        for copy in range(labels.shape[1]):
-            first = labels[j, copy] = _best(points[j], clusters.centres, candidates, first)
+            candidates[i] = max(take(clusters.router, queue)[0], 0)
+            squares[i] = _residual_product(x, centres[candidates[i]], centres[candidates[i]])
+            nearest = i if squares[i] < squares[nearest] else nearest
+        labels[j, 0] = candidates[nearest]
+        if labels.shape[1] == 2:
+            labels[j, 1] = _second(x, centres, candidates, squares, nearest)
