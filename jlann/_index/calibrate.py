@@ -18,11 +18,10 @@ _MISSES = (0.5, 0.25, 0.11, 0.05, 0.02, 0.007, 0.002)  # what the rungs of a lad
 _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
 _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
 _BUDGET = 5e6, 1.5e7  # the least and most for measuring one rung, in the units of `Prices`
-_CAUTION = {1: 2.5, 10: 1.5, 100: 1.5}  # standard errors taken off a measured recall
+_CAUTION, _CAUTION_FOR_ONE = 1.5, 2.5  # standard errors taken off a measured recall, and off that of k = 1
 
 
 class _Rung(NamedTuple):
-    aim: float
     missed: float  # at most
     effort: Effort
 
@@ -56,7 +55,7 @@ class Calibration(NamedTuple):
             if prices.cost(effort) > prices.exact * len(self.vectors):
                 return
             if at_most < (last.missed if last else 1):
-                rung = _Rung(aim, at_most, effort)
+                rung = _Rung(at_most, effort)
                 yield from self._between(k, last, rung) if last and aim in _MISSES else ()
                 yield 1 - at_most, effort
                 last = rung
@@ -71,13 +70,14 @@ class Calibration(NamedTuple):
             yield 0.9999, Effort(probes, haste, 4.5 + extra_z, count, blocks, 8 * effort.reranked)
 
     def _between(self, k: int, low: _Rung, high: _Rung) -> Iterator[tuple[float, Effort]]:
-        """Rungs between two measured ones. The buckets needed may rise in steps, which the walks know."""
-        shares = np.array([0.25, 0.5, 0.75])
-        met = 1 - _BY_BUCKETS * low.aim * (high.aim / low.aim) ** shares
-        needed = self.walks.probes(k, met.tolist(), self.model.copies, high.effort.haste)
+        """Rungs between two measured ones. Effort may pay off in steps: the walks know those of the buckets, and z
+        leans towards the higher."""
+        shares, walk = np.array([0.25, 0.5, 0.75]), (self.model.copies, high.effort.haste)
+        most, least = (max(self.walks.missed(k, rung.effort.probes, *walk).mean(), 1e-4) for rung in (low, high))
+        needed = self.walks.probes(k, (1 - most * (least / most) ** shares).tolist(), *walk)
         for share, probes in zip(shares, needed, strict=True):
-            missed = low.missed * (high.missed / low.missed) ** share
-            yield 1 - missed, blend(low.effort, high.effort, share)._replace(probes=probes)
+            missed, z = low.missed * (high.missed / low.missed) ** share, blend(low.effort, high.effort, share**0.5).z
+            yield 1 - missed, blend(low.effort, high.effort, share)._replace(probes=probes, z=z)
 
     def _measure(self, effort: Effort, k: int, cost: float) -> tuple[Effort, float, float]:
         """The effort with its work, the share of the k nearest that it missed, and the most that it may really miss.
@@ -98,7 +98,7 @@ class Calibration(NamedTuple):
         surplus = missed - foreseen[:count]
         mean = max(foreseen.mean() + surplus.mean(), 0)
         variance = max(missed.var(), foreseen.var()) / len(skip) + surplus.var() * (1 / count - 1 / len(skip))
-        margin = _CAUTION[k] * math.sqrt(variance) + 0.5 / len(skip)
+        margin = (_CAUTION if k > 1 else _CAUTION_FOR_ONE) * math.sqrt(variance) + 0.5 / len(skip)
         buckets, blocks, reranked = np.sum(work, axis=0) / count
         return effort._replace(buckets=buckets, blocks=blocks, reranked=reranked), mean, mean + margin
 

@@ -38,24 +38,16 @@ class Walks:
         self.ranks, self.excesses = np.empty(homes.shape, np.int32), np.empty(homes.shape, np.float32)
         self.mark_excesses = np.empty((count, len(self.marks)), np.float32)
         self.mark_sizes = np.empty((count, len(sizes), len(self.marks)))
-        self.spans = (
-            np.square(distances, dtype=np.float64) if model.space.frame.metric == L2 else distances.astype(np.float64)
-        )
+        self.spans = distances.astype(np.float64) ** (2 if model.space.frame.metric == L2 else 1)
+        self._last: tuple[Any, Any] = None, None
 
         def walk(first: int, last: int) -> None:
             dense = model.space.dense(queries[first:last])
             projected = model.space.projector.apply(model.space.frame.apply(dense, as_queries=True))
             order, excess = np.zeros((last - first, buckets), np.int32), np.zeros((last - first, buckets), np.float32)
             ranks = np.full_like(order, buckets - 1)
-            _walk(
-                model.router,
-                projected,
-                np.empty(4 * projected.shape[1], np.uint8),
-                Queue.of(buckets),
-                order,
-                ranks,
-                excess,
-            )
+            room = np.empty(4 * projected.shape[1], np.uint8)
+            _walk(model.router, projected, room, Queue.of(buckets), order, ranks, excess)
             _to_spans(model, dense, self.spans[first:last])
             rows = np.arange(last - first)[:, None, None]
             self.ranks[first:last] = ranks[rows, homes[first:last]]
@@ -87,8 +79,11 @@ class Walks:
         return (self._needs(k, copies, haste) > math.log(probes)).mean(axis=1)
 
     def _needs(self, k: int, copies: int, haste: float) -> np.ndarray:
-        excesses = self.excesses[:, :k, :copies] / self.spans[:, k - 1, None, None]
-        return (np.log1p(self.ranks[:, :k, :copies]) + haste * excesses).min(axis=2)
+        """The logarithm of the least `probes` that meets each neighbour. A ladder asks for the same many times."""
+        if self._last[0] != (k, copies, haste):
+            excesses = self.excesses[:, :k, :copies] / self.spans[:, k - 1, None, None]
+            self._last = (k, copies, haste), (np.log1p(self.ranks[:, :k, :copies]) + haste * excesses).min(axis=2)
+        return self._last[1]
 
     def costs(self, k: int, probes: list[float], copies: int, haste: float, prices: Prices) -> list[float]:
         needs = np.log(self.marks) + haste * self.mark_excesses / self.spans[:, k - 1, None]
@@ -105,7 +100,7 @@ def _walk(
         start(router, projected[i], sum_tables(projected[i], room), queue)
         nearest = most = 0.0
         for rank in range(router.count):
-            bucket, score = take(router, queue)
+            bucket, score = take(router, projected[i], queue)
             if bucket >= 0:
                 nearest = nearest if rank else score
                 most = max(most, score - nearest)

@@ -1,6 +1,7 @@
 """How hard to search: settings, their cost in counted work, and the table that `recall=` looks them up in."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jlann._stages.model import Model
 from jlann._stages.search import Plan
 from jlann._stages.storage import SPARSE, Store
 
-KS = (1, 10, 100)  # each has a ladder
+KS = (1, 10, 32, 100)  # each has a ladder
 RUNG = 8  # numbers in a rung
 EVERY_BUCKET = 1e300  # as `probes`
 _PROBES_BY_K = 1.7  # both the rank and the score of the last bucket needed grow with k
@@ -76,11 +77,11 @@ class Ladders(NamedTuple):
 
     def effort(self, k: float, recall: float) -> Effort | None:
         """The effort that reaches a recall, or None if none is known to."""
-        fewer, more = KS[:2] if k < KS[1] else KS[1:]
-        if k in (fewer, more):
+        if k in KS:
             return self._on_ladder(k, recall)
+        fewer, more = next((pair for pair in pairwise(KS) if k < pair[1]), (10, KS[-1]))
         share = math.log(k / fewer) / math.log(more / fewer)
-        recall += 0.8 * max(share * (1 - share), 0) * (1 - recall)  # far from a measured k, miss a fifth less
+        recall += 0.35 * max(share * (1 - share), 0) * math.log(more / fewer) * (1 - recall)  # far from both, miss less
         low, high = self._on_ladder(fewer, recall), self._on_ladder(more, recall)
         if low is None or high is None:
             return None

@@ -153,14 +153,14 @@ def _answer(plan: Plan, scratch: Scratch, values: Floats, extras: Extras, i: int
     simhash = model.router.key_bits > 0
     tables = hamming_tables(y, scratch.spare[0], scratch.tables) if simhash else sum_tables(y, scratch.tables)
     start(model.router, y, tables, scratch.queue)
-    bucket, nearest = take(model.router, scratch.queue)
+    bucket, nearest = take(model.router, y, scratch.queue)
 
     # 3. Scan.
     gain, shift = key_map(frame, values, query.square)
     probe = Probe(query, gain, shift, square, tables)
     limit, visited, fruitful = math.inf, 0, 0
     while bucket >= 0:
-        following, score = take(model.router, scratch.queue)
+        following, score = take(model.router, y, scratch.queue)
         limit = _scan_bucket(plan, scratch, probe, bucket, max(following, 0), limit, visited < EAGER)
         bucket, visited = following, visited + 1
         if short.tallies[IMPROVED]:

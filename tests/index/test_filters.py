@@ -39,8 +39,8 @@ def test_a_narrow_filter_is_searched_exactly_and_a_prepared_one_scans_only_its_o
 
 
 def test_excluding_the_results_so_far_gives_the_next_ones(built, vectors, queries):
-    index, table, found = built(), oracle.distances(vectors, queries[:100], "l2"), []
-    for query, row in zip(queries[:100], table, strict=True):
+    index, table, found = built(), oracle.distances(vectors, queries, "l2"), []
+    for query, row in zip(queries, table, strict=True):
         seen = np.argsort(row)[:50]
         found.append(index.search(query, exclude=seen).ids)
         row[seen] = np.inf

@@ -77,7 +77,7 @@ def test_within_finds_all_that_is_inside(built, vectors, queries):
 
 
 def test_calibrate_restores_recall_for_unlike_queries_and_survives_a_refit(vectors):
-    index, unlike = jlann.Index.build(vectors, "l2"), np.random.default_rng(0).normal(size=(1500, 96)) / 2
+    index, unlike = jlann.Index.build(vectors, "l2"), np.random.default_rng(0).normal(size=(1500, 96)) / 4
     assert oracle.recall(index, vectors, unlike[1000:]) < 0.93
     index.calibrate(unlike[:1000])
     assert oracle.recall(index, vectors, unlike[1000:]) >= 0.94

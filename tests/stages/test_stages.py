@@ -27,7 +27,7 @@ def scan_block(block: Bytes, y: Floats, hamming: bool, room: Bytes, sums: Floats
 def visit(router: Router, y: Floats, room: Bytes, queue: Queue, order: Ints, scores: Floats) -> None:
     start(router, y, sum_tables(y, room), queue)
     for i in range(len(order)):
-        order[i], scores[i] = take(router, queue)
+        order[i], scores[i] = take(router, y, queue)
 
 
 @kernel
@@ -112,6 +112,13 @@ def test_the_routers_scores_ascend_and_are_as_exact_as_its_planes_allow(planes, 
     assert (np.diff(scores) >= 0).all()
     assert np.std(errors) == pytest.approx(2 * noise * 256**0.5, rel=0.15)  # whatever the shift
     assert abs(np.mean(errors)) < 0.2 * np.std(errors)
+
+
+def test_the_router_tells_apart_the_centres_of_small_clumps_that_lie_far_apart():
+    rng = np.random.default_rng(0)
+    centres = (np.repeat(30 * rng.normal(size=(40, 64)), 10, axis=0) + rng.normal(size=(400, 64))).astype(np.float32)
+    router = Router.fitted(centres, np.square(centres).sum(axis=1), planes=2)
+    assert [visited(router, centre)[0][0] for centre in centres] == list(range(400))
 
 
 @pytest.mark.parametrize("wild", [0, 1e5])

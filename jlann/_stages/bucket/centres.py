@@ -1,7 +1,8 @@
 """Scoring a query against all the centres, with the scan of stage 3.
 
 Centres lie in groups of 32 that are near each other. Each is coded by its residual from its group's middle, in one or
-two planes of signs: the second holds the signs of what the first leaves over.
+two planes of signs: the second holds the signs of what the first leaves over. Where those would be too rough to tell a
+group's centres apart, they only say when the group is due to be scored exactly.
 """
 
 import math
@@ -10,6 +11,7 @@ import numpy as np
 
 from jlann._simd import (
     ByteRows,
+    Bytes,
     FloatRows,
     Floats,
     HalfRows,
@@ -36,6 +38,7 @@ from jlann._stages.scan import Tables, table_sums
 
 GROUP = BLOCK
 NEVER = 3e38  # the score of padding, and of buckets that have been taken
+_ROUGH = 0.4  # the error of a score, against the squared distance to the next centre
 _TIGHT = 0.55  # the share of its centres' squared lengths that a tight group's middle has
 
 
@@ -48,25 +51,39 @@ class Centres(Struct):
     codes: ByteRows  # for each group, its planes
     scales: Floats
     offsets: Floats
+    rough: Bytes  # a flag for each group
+    whole: HalfRows  # the centres themselves, if any group is rough
+    bias: Floats
 
     @staticmethod
     def of(centres: np.ndarray, bias: np.ndarray, planes: int, near: bool = True) -> "Centres":
-        """`near` makes the scores most exact for the queries that are near a group, rather than near the origin."""
-        count, dims = centres.shape
-        groups = np.pad(centres, ((0, -count % GROUP), (0, 0)), "symmetric").reshape(-1, GROUP, dims)
-        halves = memory.aligned(_middles(groups).clip(-65504, 65504), np.float16)
-        middles = np.pad(halves.astype(np.float32), ((0, 0), (0, dims - halves.shape[1])))
-        residuals = (groups - middles[:, None]).reshape(-1, dims)
-        signs, scales = (
-            np.empty((planes, len(residuals), dims // 32), np.int32),
-            memory.zeros(len(residuals), np.float32),
-        )
-        _code(residuals, signs[0], signs[-1], planes, scales)
-        offsets = np.pad(bias, (0, -count % GROUP), constant_values=np.inf)
-        if near:  # what the codes get wrong is then known at the middle
-            offsets -= 2 * np.einsum("gcd,gd->gc", residuals.reshape(groups.shape), middles).ravel()
+        """`near` says that the scores which matter are those of queries near the centres."""
+        dims, padding = centres.shape[1], (0, -len(centres) % GROUP)
+        groups = np.pad(centres, (padding, (0, 0)), "symmetric").reshape(-1, GROUP, dims)
+        bias, halves = np.pad(bias, padding, constant_values=np.inf).astype(np.float32), _halves(_middles(groups))
+        middles = np.pad(halves.view(np.float16).astype(np.float32), ((0, 0), (0, dims - halves.shape[1])))
+        residuals = groups - middles[:, None]
+        doubts = near * _doubts(residuals, planes)
+        signs, scales = np.empty((planes, len(bias), dims // 32), np.int32), np.empty(len(bias), np.float32)
+        _code(residuals.reshape(-1, dims), signs[0], signs[-1], planes, scales)
         codes = np.stack([interleaved(plane.view(np.uint8)) for plane in signs], axis=1).reshape(-1, 4 * dims)
-        return Centres(dims, planes, halves.view(np.uint16), memory.aligned(codes), scales, offsets.astype(np.float32))
+        errors = near * np.einsum("gcd,gd->gc", residuals, middles)  # what the codes get wrong at the middle
+        offsets, rough = bias - (2 * errors + doubts).ravel(), doubts.any(axis=1).astype(np.uint8)
+        whole = _halves(groups.reshape(-1, dims)[: len(bias) if rough.any() else 0])
+        return Centres(dims, planes, halves, memory.aligned(codes), scales, offsets, rough, whole, bias)
+
+
+def _halves(rows: np.ndarray) -> np.ndarray:
+    return memory.aligned(rows.clip(-65504, 65504), np.float16).view(np.uint16)
+
+
+def _doubts(residuals: np.ndarray, planes: int) -> np.ndarray:
+    """By how much each score may be too high; or 0 in the groups where that is small against the centres' spacing."""
+    squares = np.einsum("gcd,gcd->gc", residuals, residuals)
+    apart = squares[:, :, None] + squares[:, None] - 2 * residuals @ residuals.swapaxes(1, 2)
+    spacings = apart.min(axis=2, where=~np.eye(GROUP, dtype=bool), initial=np.inf)
+    errors = squares * np.float32(1.5 / planes / math.sqrt(residuals.shape[2]))  # standard errors
+    return 3 * errors * ((errors > _ROUGH * spacings).mean(axis=1, keepdims=True) > 0.25)
 
 
 @kernel
@@ -109,8 +126,9 @@ def _middles(groups: np.ndarray) -> np.ndarray:
     return middles if (np.square(middles).sum(axis=1) > _TIGHT * usual**2).mean() > 0.2 else middles[:, :0]
 
 
+_NO_ROWS, _NO_FLOATS = np.zeros((0, 0), np.uint16), np.zeros(0, np.float32)
 NO_CENTRES = Centres(
-    0, 0, np.zeros((0, 0), np.uint16), np.zeros((0, 0), np.uint8), np.zeros(0, np.float32), np.zeros(0, np.float32)
+    0, 0, _NO_ROWS, _NO_ROWS.view("u1"), _NO_FLOATS, _NO_FLOATS, _NO_FLOATS.view("u1"), _NO_ROWS, _NO_FLOATS
 )
 
 
@@ -143,3 +161,9 @@ def score_all(centres: Centres, y: Floats, tables: Tables, scores: Floats, lowes
         lanes = products * load(centres.scales, at, GROUP) + load(centres.offsets, at, GROUP) + lowest[group]
         store(scores, at, minimum(lanes, NEVER))
         lowest[group] = least(minimum(lanes, NEVER))
+
+
+@inline
+def score_exactly(centres: Centres, group: int, y: Floats, scores: Floats) -> None:
+    for i in range(GROUP * group, GROUP * (group + 1)):
+        scores[i] = centres.bias[i] + gap(y, centres.whole[i], True)

@@ -127,7 +127,7 @@ def _assign(
         x, nearest = points[j][: centres.shape[1]], 0
         start(clusters.router, x, sum_tables(x, room), queue)
         for i in range(len(candidates)):
-            candidates[i] = max(take(clusters.router, queue)[0], 0)
+            candidates[i] = max(take(clusters.router, x, queue)[0], 0)
             squares[i] = _residual_product(x, centres[candidates[i]], centres[candidates[i]])
             nearest = i if squares[i] < squares[nearest] else nearest
         labels[j, 0] = candidates[nearest]

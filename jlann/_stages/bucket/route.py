@@ -26,7 +26,7 @@ from jlann._simd import (
     subroutine,
 )
 from jlann._stages import memory
-from jlann._stages.bucket.centres import GROUP, NEVER, NO_CENTRES, Centres, score_all
+from jlann._stages.bucket.centres import GROUP, NEVER, NO_CENTRES, Centres, score_all, score_exactly
 from jlann._stages.scan import Tables
 
 _GROUP_BITS = 5
@@ -52,14 +52,13 @@ class Queue(Struct):
 
     scores: Floats  # of the buckets
     lowest: Floats  # of each group
-    closed: Bytes  # SimHash: flags for the groups that are not scored yet
-    weights: Floats  # SimHash: the query's coordinates that tell a group's buckets apart
+    closed: Bytes  # flags for the groups whose buckets are yet to be scored
 
     @staticmethod
     def of(count: int) -> "Queue":
         groups = memory.round_up(count, GROUP * GROUP) // GROUP
         scores, lowest = memory.zeros(groups * GROUP, np.float32), memory.zeros(groups, np.float32)
-        return Queue(scores, lowest, np.zeros(groups, np.uint8), np.zeros(_GROUP_BITS, np.float32))
+        return Queue(scores, lowest, np.zeros(groups, np.uint8))
 
 
 @subroutine
@@ -81,14 +80,14 @@ def start(router: Router, y: Floats, tables: Tables, queue: Queue) -> None:
     queue.lowest[groups : (groups + GROUP - 1) & -GROUP] = NEVER
     if router.key_bits:
         queue.closed[:groups] = 1
-        queue.weights[:] = y
         _key_distances(y[_GROUP_BITS : router.key_bits], 0.0, queue.lowest)
     else:
+        queue.closed[:groups] = router.centres.rough
         score_all(router.centres, y, tables, queue.scores, queue.lowest)
 
 
 @subroutine
-def take(router: Router, queue: Queue) -> tuple[int, float]:
+def take(router: Router, y: Floats, queue: Queue) -> tuple[int, float]:
     """The next bucket and its score, or −1 when none is left."""
     groups = (router.count + GROUP - 1) // GROUP
     while True:
@@ -103,12 +102,15 @@ def take(router: Router, queue: Queue) -> tuple[int, float]:
             group += GROUP
         group += lowest_bit(equal(load(queue.lowest, group, GROUP), best))
         at = GROUP * group
-        if not (router.key_bits and queue.closed[group]):
+        if not queue.closed[group]:
             bucket = at + lowest_bit(equal(load(queue.scores, at, GROUP), best))
             queue.scores[bucket] = NEVER
             queue.lowest[group] = least(load(queue.scores, at, GROUP))
             return bucket, np.float64(best)
-        _key_distances(queue.weights, best, queue.scores[at:])
+        if router.key_bits:
+            _key_distances(y[:_GROUP_BITS], best, queue.scores[at:])
+        else:
+            score_exactly(router.centres, group, y, queue.scores)
         store(queue.scores, at, minimum(load(queue.scores, at, GROUP), NEVER))
         queue.lowest[group] = least(load(queue.scores, at, GROUP))
         queue.closed[group] = 0
