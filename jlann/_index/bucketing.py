@@ -11,8 +11,7 @@ from jlann._stages.bucket.cluster import Clusters, Means, add_by_label
 from jlann._stages.metric import IP
 from jlann._stages.model import Model, simhash_keys
 
-_SEEDS, _BATCH = 8, 10  # rows for each bucket: to place the first hyperplanes, and in each round of Lloyd's algorithm
-_MOST_SEED_NUMBERS = 1 << 25
+_SEEDS, _BATCH = 4, 10  # rows for each bucket: to place the first hyperplanes, and in each round of Lloyd's algorithm
 _ROUNDS = 3, 12  # the fewest and the most; between them, as many as see each row once
 _TRAINING_SHORTLIST = 3
 _BAND_EDGES = (0.55, 0.8, 0.92, 0.975)  # as shares of the rows
@@ -78,7 +77,7 @@ def _bands(
 
 
 def _clusters(rows: Passes, training: np.ndarray, count: int, dims: int, rng: np.random.Generator) -> Clusters:
-    some = training[: min(_SEEDS * count, max(_MOST_SEED_NUMBERS // dims, 2 * count))]
+    some = training[: _SEEDS * count]
     seeds = memory.zeros((len(some), dims), np.float32)
     rows.run(lambda at, _, projected: seeds.__setitem__(at, projected[:, :dims]), some)
     means, by_direction = Means(seeds, count, rng), rows.space.frame.metric == IP

@@ -59,7 +59,7 @@ class Sample(NamedTuple):
 def sample_size(vectors: Store) -> int:
     """SAMPLE rows stand in for queries, or up to twice as many where their true neighbours are cheap to find."""
     numbers = vectors.nbytes * 8 if vectors.format == SPARSE else len(vectors) * vectors.dim
-    return min(max(SAMPLE, min(2 * SAMPLE, int(6e10 / numbers))), len(vectors) // 3)
+    return min(max(SAMPLE, min(2 * SAMPLE, int(4e10 / numbers))), len(vectors) // 3)
 
 
 def _count_twins(distances: np.ndarray, metric: int) -> np.ndarray:
