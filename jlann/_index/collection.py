@@ -3,7 +3,6 @@
 import io
 import os
 import threading
-from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -91,9 +90,6 @@ class Collection:
             return single and bool(self._snapshot.ids.find(ids)[0] >= 0)
         except (TypeError, ValueError):
             return False
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.ids.tolist())
 
     # Saving
 

@@ -162,24 +162,19 @@ class Index(Collection):
         view_of(self._snapshot, subset, None)
         return subset
 
-    def explain(
-        self,
-        query: Any,
-        k: int = 10,
-        *,
-        recall: float = DEFAULT_RECALL,
-        probes: int | None = None,
-        delta: float | None = None,
-        allow: Any = None,
-        exclude: Any = None,
-    ) -> dict[str, Any]:
+    def explain(self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
         """The work that one query takes: buckets probed, codes and bytes scanned, and vectors reranked."""
+        return self._explain(query, k, recall)
+
+    def _explain(
+        self, query: Any, k: int = 10, recall: float = DEFAULT_RECALL, *, allow: Any = None, **instead: Any
+    ) -> dict[str, Any]:
         snapshot = self._snapshot
-        request = Request.checked(snapshot.options, k, recall, probes, delta)
+        request = Request.checked(snapshot.options, k, recall, **instead)
         queries, _ = _checked_queries(snapshot, query)
         if queries.shape[0] != 1:
             raise ValueError(f"explain takes one query, of shape ({self.dim},), not shape {queries.shape}")
-        return report.explain(snapshot, view_of(snapshot, allow, exclude), request, queries)
+        return report.explain(snapshot, view_of(snapshot, allow, None), request, queries)
 
     # Changing
 

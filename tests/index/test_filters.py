@@ -28,13 +28,13 @@ def test_recall_holds_under_a_filter(built, vectors, queries, share, far):
 
 def test_a_narrow_filter_is_searched_exactly_and_a_prepared_one_scans_only_its_own_codes(built, queries):
     index = built()
-    assert index.explain(queries[0], allow=range(20)) == {
+    assert index._explain(queries[0], allow=range(20)) == {
         "exact": True, "buckets_probed": 0, "codes_scanned": 0, "bytes_scanned": 0, "vectors_reranked": 20,
     }  # fmt: skip
     half = index.subset(range(0, 20_000, 2))
-    before = index.explain(queries[0], allow=half)["codes_scanned"]
+    before = index._explain(queries[0], allow=half)["codes_scanned"]
     singly = [index.search(query, allow=half).ids for query in queries[:50]]
-    assert index.explain(queries[0], allow=half)["codes_scanned"] < 0.8 * before
+    assert index._explain(queries[0], allow=half)["codes_scanned"] < 0.8 * before
     assert (np.array(singly) % 2 == 0).all()
 
 

@@ -44,7 +44,7 @@ def test_the_stages_spare_most_of_the_work(built, queries):
     assert 0 < work["buckets_probed"] < index.info()["bucket_count"]
     assert 10 <= work["vectors_reranked"] < work["codes_scanned"] / 5
     assert (exact["exact"], exact["vectors_reranked"]) == (True, 20_000)
-    assert index.explain(queries[0], probes=3)["buckets_probed"] == 3
+    assert index._explain(queries[0], probes=3)["buckets_probed"] == 3
 
 
 def test_a_large_k_with_few_probes_gives_real_neighbours(built, queries):

@@ -26,7 +26,7 @@ def test_ids_count_up_and_are_never_reused(tmp_path):
 def test_unusual_ids_come_back_unchanged(ids, tmp_path):
     jlann.Index.build(np.eye(4), ids=ids).save(tmp_path / "index")
     index = jlann.load(tmp_path / "index")
-    assert index.search(np.eye(4), 1).ids.ravel().tolist() == list(index) == ids
+    assert index.search(np.eye(4), 1).ids.ravel().tolist() == index.ids.tolist() == ids
     assert index.get(ids[1]).tolist() == [0, 1, 0, 0]
     assert (tmp_path / "index").stat().st_size < 12_000
 

@@ -18,7 +18,7 @@ def test_random_changes_match_a_dict(corpus):
         else:
             index.remove(ids := rng.choice(list(model), -change, replace=False).tolist())
             model = {name: document for name, document in model.items() if name not in ids}
-        assert sorted(index) == sorted(model) and (ids[0] in index) == (change > 0)
+        assert sorted(index.ids) == sorted(model) and (ids[0] in index) == (change > 0)
         np.testing.assert_equal(index.get(list(model)), list(model.values()))
         if model:
             found = index.search(corpus.queries[:60], 3, recall=0.7).ids
