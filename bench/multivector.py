@@ -207,7 +207,7 @@ def main() -> None:
     for name, encoder in encoders.items():
         report.say(f"building {name}")
         seconds, index = timing.timed(
-            partial(jlann.MultiVectorIndex.build, split(data.tokens, data.counts), encoder=encoder)
+            partial(jlann.MultiVectorIndex.build, split(data.tokens, data.counts), _encoder=encoder)
         )
         indexes[name], info = index, index.info()
         settings = ", ".join(f"{key}={value}" for key, value in info["encoder"].items())

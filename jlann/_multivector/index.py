@@ -31,7 +31,6 @@ class MultiVectorIndex(Collection):
     >>> index.search([[1, 0], [0, 2]])
     Hits(ids=array(['both', 'east'], dtype=object), distances=array([-3., -1.], dtype=float32))
 
-    encoder: the `FixedDimEncoder` whose encodings give the candidates. Left out, one is chosen from the data.
     storage, seed, threads, progress: as on `Index`.
     """
 
@@ -44,16 +43,16 @@ class MultiVectorIndex(Collection):
         self,
         dim: int,
         *,
-        encoder: FixedDimEncoder | None = None,
         storage: str = "auto",
         seed: int = 0,
         threads: int | None = None,
         progress: bool = False,
+        _encoder: FixedDimEncoder | None = None,
     ) -> None:
         options = persist.checked_options(dim, storage, seed)
-        if encoder is not None:
-            _check_encoder(encoder, options.dim)
-        self._begin(Snapshot(options, encoder, Documents.empty(options.dim), IdMap.empty()), threads, progress)
+        if _encoder is not None:  # for benchmarks and tests; without it, each fit chooses one from the data
+            _check_encoder(_encoder, options.dim)
+        self._begin(Snapshot(options, _encoder, Documents.empty(options.dim), IdMap.empty()), threads, progress)
 
     @classmethod
     def build(
@@ -61,11 +60,11 @@ class MultiVectorIndex(Collection):
         documents: Any,
         ids: Any = None,
         *,
-        encoder: FixedDimEncoder | None = None,
         storage: str = "auto",
         seed: int = 0,
         threads: int | None = None,
         progress: bool = False,
+        _encoder: FixedDimEncoder | None = None,
     ) -> "MultiVectorIndex":
         """Index a list of 2-D arrays, each with a row for each of a document's vectors; or one 3-D array."""
         sets, single = as_sets(documents, None, "document")
@@ -74,7 +73,7 @@ class MultiVectorIndex(Collection):
                 f"documents must be a list of 2-D arrays, not one of shape {sets.vectors.shape}: "
                 "np.split(vectors, np.cumsum(counts)[:-1]) cuts stacked vectors into documents"
             )
-        index = cls(sets.dim, encoder=encoder, storage=storage, seed=seed, threads=threads, progress=progress)
+        index = cls(sets.dim, storage=storage, seed=seed, threads=threads, progress=progress, _encoder=_encoder)
         index.add(sets, ids)
         return index
 
@@ -105,15 +104,20 @@ class MultiVectorIndex(Collection):
 
     def subset(self, ids: Any) -> Subset:
         """Prepare a filter once, to pass as `allow` or `exclude`. Ids that the index lacks are ignored."""
-        self._snapshot.view(subset := Subset(ids))
+        subset = Subset(ids)
+        self._snapshot.view(subset)
         return subset
 
-    def explain(
-        self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL, allow: Any = None, exclude: Any = None
-    ) -> dict[str, Any]:
+    def explain(self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
         """The work that one query takes: whether it is answered by exact search, and the documents reranked."""
+        return self._explain(query, k, recall)
+
+    def _explain(
+        self, query: Any, k: int = 10, recall: float = DEFAULT_RECALL, *, allow: Any = None, exclude: Any = None
+    ) -> dict[str, Any]:
         snapshot = self._snapshot
-        request, view = Request.checked(snapshot.options, k, recall), snapshot.view(allow, exclude)
+        request = Request.checked(snapshot.options, k, recall)
+        view = snapshot.view(allow, exclude)
         if (count := len(as_queries(query, self.dim)[0])) != 1:
             raise ValueError(f"explain takes one query, not {count}")
         plan = plan_for(snapshot, view, min(request.k, view.count), request.recall)
@@ -144,7 +148,8 @@ class MultiVectorIndex(Collection):
 
     def get(self, ids: Any) -> Any:
         """Stored documents as a list of float32 arrays, or one array for a bare id. An unknown id is a KeyError."""
-        snapshot, (ids, single) = self._snapshot, as_ids(ids)
+        snapshot = self._snapshot
+        ids, single = as_ids(ids)
         documents = snapshot.documents.take(snapshot.ids.rows_of(ids))
         return documents[0] if single else documents
 
@@ -154,7 +159,8 @@ class MultiVectorIndex(Collection):
         options, ids, vectors = snapshot.options, snapshot.ids, snapshot.documents.vectors
         encoder, index_bytes = snapshot.encoder, 0
         if snapshot.fitted:
-            encoder, inner = snapshot.fitted.candidates.encoder, snapshot.fitted.candidates.encodings.info()
+            encoder = snapshot.fitted.candidates.encoder
+            inner = snapshot.fitted.candidates.encodings.info()
             index_bytes = inner["index_bytes"] + inner["vector_bytes"]
         return {
             "count": ids.live,
@@ -166,8 +172,7 @@ class MultiVectorIndex(Collection):
             "stored_as": "int8" if vectors.format == SCALED else FORMATS[vectors.format],
             "removed": ids.count - ids.live,
             "stored_vectors": len(vectors),
-            "encoder": encoder
-            and {**encoder._settings(), "centred": encoder._centre is not None, "size": encoder.size},
+            "encoder": None if encoder is None else _described(encoder),
             "index_bytes": index_bytes,
             "vector_bytes": vectors.nbytes,
             "simd": TARGET.level,
@@ -184,9 +189,13 @@ class MultiVectorIndex(Collection):
 MultiVectorIndex.__module__ = "jlann"  # so that pickles do not name a private module
 
 
+def _described(encoder: FixedDimEncoder) -> dict[str, Any]:
+    return {**encoder._settings(), "centred": encoder._centre is not None, "size": encoder.size}
+
+
 def _check_encoder(encoder: Any, dim: int) -> None:
     if not isinstance(encoder, FixedDimEncoder):
-        raise TypeError(f"encoder must be a FixedDimEncoder or None, not {encoder!r}")
+        raise TypeError(f"_encoder must be a FixedDimEncoder or None, not {encoder!r}")
     if encoder.dim != dim:
         raise ValueError(f"the encoder is for vectors of {encoder.dim} dimensions, but these have {dim}")
     if encoder.size > MAX_DENSE_DIM:

@@ -31,7 +31,7 @@ class Fitted(NamedTuple):
 @dataclass(slots=True)
 class Snapshot:
     options: Options  # of these, the dimension, storage and seed apply
-    encoder: FixedDimEncoder | None  # the caller's; else each refit chooses one
+    encoder: FixedDimEncoder | None  # one fixed by `_encoder=`; else each refit chooses one
     documents: Documents
     ids: IdMap
     fitted: Fitted | None = None
@@ -77,7 +77,8 @@ class Writer(NamedTuple):
     def _updated(self, new: Snapshot, first_added: int, removed: np.ndarray) -> Snapshot:
         """Bring the candidate stage up to date, by a refit if one is due."""
         rows, live, fitted = new.ids.count, new.ids.live, new.fitted
-        if rows - live > _DEAD * rows or (rows >= _GROWTH * fitted.rows if fitted else live >= SMALLEST):
+        outgrown = rows >= _GROWTH * fitted.rows if fitted else live >= SMALLEST
+        if outgrown or rows - live > _DEAD * rows:
             return self.refitted(new)
         if fitted is None:
             return new

@@ -13,7 +13,7 @@ from jlann._multivector import persist
 def full(corpus):
     """An index that has every array which a file can have."""
     encoder = jlann.FixedDimEncoder(24, 3, repetitions=2, bits=2, reduce_to=8, centre=np.full(24, 0.01))
-    index = jlann.MultiVectorIndex.build(corpus.documents[:1100], ids=map(str, range(1100)), encoder=encoder)
+    index = jlann.MultiVectorIndex.build(corpus.documents[:1100], ids=map(str, range(1100)), _encoder=encoder)
     index.calibrate(corpus.queries[:50])
     index.upsert(corpus.queries[:5], ["0", "1", "a", "b", "名前"])
     return index
@@ -21,7 +21,7 @@ def full(corpus):
 
 def test_a_saved_or_pickled_index_is_the_same(corpus, built, full, tmp_path):
     small = jlann.MultiVectorIndex.build(corpus.documents[:9], ids=range(-9, 0), storage="int8")
-    for index in (built, full, small, jlann.MultiVectorIndex(24, encoder=jlann.FixedDimEncoder(24))):
+    for index in (built, full, small, jlann.MultiVectorIndex(24, _encoder=jlann.FixedDimEncoder(24))):
         index.save(path := tmp_path / "my índex")
         for other in (jlann.load(path), jlann.load(path, mmap=False), pickle.loads(pickle.dumps(index))):
             np.testing.assert_equal(*(tuple(x.search(corpus.queries[:20], recall=0.6)) for x in (index, other)))

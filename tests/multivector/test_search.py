@@ -43,7 +43,7 @@ def test_filters_keep_the_recall(corpus, built, kept):
     queries, others = corpus.queries[:100], np.setdiff1d(np.arange(3000), kept)
     for filters in ({"allow": [*kept, 10**9]}, {"exclude": others}, {"allow": built.subset(kept)}):
         ids = built.search(queries, recall=0.6, **filters).ids
-        assert built.explain(queries[0], recall=0.6, **filters)["exact"] == (len(kept) < 1000)
+        assert built._explain(queries[0], recall=0.6, **filters)["exact"] == (len(kept) < 1000)
         assert ids.shape == (100, min(10, len(kept))) and np.isin(ids, kept).all()
     if kept:
         assert corpus.recall(ids, [corpus.documents[i] for i in kept], queries, kept) >= 0.59
@@ -87,7 +87,7 @@ def test_float_encodings_are_made_a_few_at_a_time(corpus, monkeypatch):
         return encodings
 
     monkeypatch.setattr(Encodings, "__getitem__", recording)
-    index = MultiVectorIndex.build(corpus.documents[:500], encoder=jlann.FixedDimEncoder(24))
+    index = MultiVectorIndex.build(corpus.documents[:500], _encoder=jlann.FixedDimEncoder(24))
     assert sum(sizes) >= 500 and max(sizes) <= 50
     assert index.info()["index_bytes"] < 500 * 10_240 * 1.1
 
@@ -147,7 +147,7 @@ def test_a_bad_set_is_named_and_changes_nothing(bad, message):
         (lambda: MultiVectorIndex.build("text"), TypeError, "not a str"),
         (lambda: MultiVectorIndex.build([np.eye(3)], ids=[1, 2]), ValueError, "1 documents but 2 ids"),
         (lambda: MultiVectorIndex.build([[[1e5, 0.1]]], storage="float16"), ValueError, "document 0, vector 0"),
-        (lambda: MultiVectorIndex(3, encoder=jlann.FixedDimEncoder(4)), ValueError, "4 dimensions"),
+        (lambda: MultiVectorIndex(3, _encoder=jlann.FixedDimEncoder(4)), ValueError, "4 dimensions"),
         (lambda: MultiVectorIndex(3).search(np.ones(3)), ValueError, r"shape \(vectors, 3\)"),
         (lambda: MultiVectorIndex(3).search(np.eye(3), recall=0), ValueError, "recall"),
     ],
