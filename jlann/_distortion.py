@@ -249,7 +249,9 @@ def _plot_errors(axes: Any, names: list[str], errors: list[Errors], bound: float
 def _plot_hamming(axes: Any, report: Report) -> None:
     eps = _least_eps(lambda eps: bounds.simhash_bits(eps, CLAIM_DELTA, report.rows) <= BITS, 0.5)
     assert eps is not None  # BITS is ample for SAMPLED_ROWS
-    degrees, mean, margin = np.array([0, 180]), np.array([0, BITS]), BITS * math.sqrt(eps)
+    degrees = np.array([0, 180])
+    mean = np.array([0, BITS])
+    margin = BITS * math.sqrt(eps)
     band = f"Claim A.4's band: ±k√ε, for ε = {eps:.3f}, δ = {CLAIM_DELTA}, m = {report.rows}"
     axes.fill_between(degrees, mean - margin, mean + margin, color="#fee6ce", label=band)
     axes.plot(np.degrees(report.angles), report.hamming, ".", markersize=2, alpha=0.15, rasterized=True)

@@ -27,7 +27,8 @@ def open_verified(path: str, progress: bool | None) -> Any:
     with console.waiting(f"checking {path}", progress):
         if not os.path.isdir(path):
             return verify(path)
-        (index := open_index(path))._verify_here()
+        index = open_index(path)
+        index._verify_here()
         return index
 
 
@@ -69,9 +70,8 @@ def check_output(path: str, inputs: Iterable[str | None]) -> None:
         raise ValueError(f"cannot write {path}: there is no folder {folder}")
     if not os.access(folder, os.W_OK):
         raise ValueError(f"cannot write {path}: the folder {folder} is read-only")
-    if os.path.exists(path) and any(
-        other and os.path.exists(other) and os.path.samefile(path, other) for other in inputs
-    ):
+    existing = (other for other in inputs if other and os.path.exists(other))
+    if os.path.exists(path) and any(os.path.samefile(path, other) for other in existing):
         raise ValueError(f"{path} is an input, and would be overwritten: choose another name")
 
 

@@ -90,7 +90,9 @@ class Trial:
 
     def _latencies(self, effort: Effort) -> np.ndarray:
         count = min(next(self.queries.spans())[1], TIMED_QUERIES)
-        batch, latencies, end = self.queries.batch(0, count), [], time.perf_counter() + TIMED_SECONDS
+        batch = self.queries.batch(0, count)
+        latencies = []
+        end = time.perf_counter() + TIMED_SECONDS
         for row in range(count):
             query = batch[row : row + 1] if is_sparse(batch) else batch[row]
             began = time.perf_counter()

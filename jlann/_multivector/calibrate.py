@@ -12,7 +12,8 @@ from jlann._multivector.encoder import FixedDimEncoder
 
 SAMPLE = 400
 DEPTH = 100  # the largest k that is measured
-_SHORTEST_SAMPLE, _SAMPLE_WORK = 100, 1e11  # queries; and queries times stored numbers, past which there are fewer
+_SHORTEST_SAMPLE = 100  # queries
+_SAMPLE_WORK = 1e11  # queries times stored numbers, past which there are fewer queries
 _QUERY_VECTORS = 32  # as in ColBERT
 _KS = np.arange(1, DEPTH + 1)
 _CAUTION = 1.5 + 1 / _KS  # standard errors taken off a measured recall
@@ -56,7 +57,8 @@ def ladder(candidates: Candidates, sample: Sample, threads: int | None) -> np.nd
 
     The rerank is exact, so a true neighbour is returned if and only if it is a candidate.
     """
-    encoded, rungs, count = sample.encoded(candidates.encoder), [], 1
+    encoded = sample.encoded(candidates.encoder)
+    rungs, count = [], 1
     while count <= min(WORTHWHILE * len(candidates.encodings), _MOST_CANDIDATES):
         found = _skipping(candidates.find(encoded, count + 1, threads), sample.skip)
         lost = np.array([(true[:, None] != rows).all(axis=1) for true, rows in zip(sample.truth, found, strict=True)])

@@ -38,9 +38,8 @@ class Candidates(NamedTuple):
         encoder: FixedDimEncoder, documents: Documents, seed: int, threads: int | None, progress: bool
     ) -> "Candidates":
         source = Encodings(encoder, documents, np.arange(len(documents)))
-        return Candidates(
-            encoder, Index.build(source, "ip", storage="int8", seed=seed, threads=threads, progress=progress)
-        )
+        encodings = Index.build(source, "ip", storage="int8", seed=seed, threads=threads, progress=progress)
+        return Candidates(encoder, encodings)
 
     def added(self, documents: Documents, rows: np.ndarray, threads: int | None) -> "Candidates":
         twin, step = self._twin(threads), max((1 << 22) // self.encoder.size, 1)
@@ -49,7 +48,8 @@ class Candidates(NamedTuple):
         return Candidates(self.encoder, twin)
 
     def without(self, rows: np.ndarray, threads: int | None) -> "Candidates":
-        (twin := self._twin(threads)).remove(rows)
+        twin = self._twin(threads)
+        twin.remove(rows)
         return Candidates(self.encoder, twin)
 
     def find(self, encoded: np.ndarray, count: int, threads: int | None = None, **filters: Any) -> np.ndarray:

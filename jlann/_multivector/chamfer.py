@@ -26,13 +26,15 @@ def search_exactly(
     documents: Documents, rows: np.ndarray, queries: list[np.ndarray], k: int, threads: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """`rerank` for many queries, which share each pass over the documents."""
-    found, distances = np.empty((len(queries), k), np.int64), np.empty((len(queries), k), np.float32)
+    found = np.empty((len(queries), k), np.int64)
+    distances = np.empty((len(queries), k), np.float32)
     bounds = np.cumsum([0, *map(len, queries)])
     groups = runs(bounds, _GROUP_NUMBERS // documents.vectors.dim, 32)
 
     def answer(group: int, _: int) -> None:
         start, stop = groups[group]
-        vectors, within = np.concatenate(queries[start:stop]), bounds[start : stop + 1] - bounds[start]
+        vectors = np.concatenate(queries[start:stop])
+        within = bounds[start : stop + 1] - bounds[start]
         found[start:stop], distances[start:stop] = _nearest(documents, rows, vectors, within, k)
 
     map_chunks(answer, len(groups), 1, threads)
@@ -43,8 +45,10 @@ def _nearest(
     documents: Documents, rows: np.ndarray, vectors: np.ndarray, bounds: np.ndarray, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     panels, dim = to_panels(vectors), vectors.shape[1]
-    tile, products = np.zeros((TILE, dim), np.float32), np.empty((TILE + 1, len(panels) * PANEL), np.float32)
-    distances, owners = np.empty((len(rows), len(bounds) - 1), np.float32), np.empty(TILE, np.int64)
+    tile = np.zeros((TILE, dim), np.float32)
+    products = np.empty((TILE + 1, len(panels) * PANEL), np.float32)
+    distances = np.empty((len(rows), len(bounds) - 1), np.float32)
+    owners = np.empty(TILE, np.int64)
     step = max(int(_CHUNK_NUMBERS / (documents.mean_size * dim)), 1)
     for at in range(0, len(rows), step):
         some = np.ascontiguousarray(rows[at : at + step], np.int64)

@@ -13,7 +13,9 @@ from jlann._multivector.encoder import FixedDimEncoder
 _LARGEST = 10_240  # MUVERA's usual size
 _BYTES_A_NUMBER = 1.6  # in the index of encodings: one for the number, and the rest for codes and buckets
 _ROOM = 0.25  # for that index, as a share of the stored vectors' bytes
-_QUERIES, _K, _RECALL, _RIVALS = 200, 10, 0.95, 4000
+_K, _RECALL = 10, 0.95  # the search whose work is counted
+_QUERIES = 200  # of the sample, on which each encoder is tried
+_RIVALS = 4000  # random documents, among which a true neighbour's rank is estimated
 
 # Work is counted in bytes read from memory.
 _PRODUCT = 0.25  # a multiply-add
@@ -21,17 +23,17 @@ _SCAN = 0.05  # a number of an encoding: one bit, in the share of the buckets th
 
 
 def choose(documents: Documents, sample: Sample, rng: np.random.Generator) -> FixedDimEncoder:
-    queries, skip, truth = sample.queries[:_QUERIES], sample.skip[:_QUERIES], sample.truth[:_QUERIES, :_K]
+    sample = Sample(sample.queries[:_QUERIES], sample.skip[:_QUERIES], sample.truth[:_QUERIES, :_K])
     rivals = np.sort(rng.choice(len(documents), min(len(documents), _RIVALS), replace=False))
-    query_numbers = sum(query.size for query in queries) / len(queries)
+    query_numbers = sum(query.size for query in sample.queries) / len(sample.queries)
     rerank = documents.vectors.nbytes / len(documents) + _PRODUCT * query_numbers * documents.mean_size
-    options, least = list(_options(documents, rng)), math.inf
-    best = options[0]
+    options = list(_options(documents, rng))
+    best, least = options[0], math.inf
     for encoder in options:
         projected = encoder._repetitions * (encoder._bits + (encoder._reduce_to or 0))
         work = _PRODUCT * query_numbers * projected + _SCAN * encoder.size * len(documents)
-        if work < least:
-            ranks = _ranks(encoder, documents, Sample(queries, skip, truth), rivals)
+        if work < least:  # or it has lost already, and need not be tried
+            ranks = _ranks(encoder, documents, sample, rivals)
             work += (_K + float(np.quantile(ranks, _RECALL))) * (rerank + 2 * encoder.size)
         if work < least:
             best, least = encoder, work
@@ -40,7 +42,9 @@ def choose(documents: Documents, sample: Sample, rng: np.random.Generator) -> Fi
 
 def _options(documents: Documents, rng: np.random.Generator) -> Iterator[FixedDimEncoder]:
     """Pooled sets first, then a few whole blocks, then many projected ones."""
-    vectors, dim, seed = documents.vectors, documents.vectors.dim, int(rng.integers(2**63))
+    vectors = documents.vectors
+    dim = documents.vectors.dim
+    seed = int(rng.integers(2**63))
     centre = vectors.take(rng.integers(len(vectors), size=2000)).mean(axis=0, dtype=np.float64)
     room = min(int(_ROOM * vectors.nbytes / len(documents) / _BYTES_A_NUMBER), _LARGEST)
     for rescale in (True, False):

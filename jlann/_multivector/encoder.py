@@ -112,7 +112,8 @@ class FixedDimEncoder:
     def _encode(self, vectors: np.ndarray, bounds: np.ndarray, queries: bool) -> np.ndarray:
         """Encode checked sets, of which set i is `vectors[bounds[i] : bounds[i + 1]]`."""
         centred = vectors if self._centre is None else vectors - self._centre
-        values, keys = vectors if queries else centred, self._keys(centred)
+        keys = self._keys(centred)
+        values = vectors if queries else centred
         if self._projection:  # one matrix for all repetitions, whose scale averages over them
             values = self._projection._apply(values)
         elif self._repetitions > 1:
@@ -180,8 +181,10 @@ def _average_blocks(
     """Turn sums into means, and give each empty block the vector with the nearest key."""
     repetitions, width = keys.shape[1], blocks.shape[1]
     for row in range(len(blocks)):
-        number, repetition, key = (row >> bits) // repetitions, (row >> bits) % repetitions, row & ((1 << bits) - 1)
-        members, lengths, nearest, fewest = 0, 0.0, 0, bits + 1
+        number, repetition = (row >> bits) // repetitions, (row >> bits) % repetitions
+        key = row & ((1 << bits) - 1)
+        members, lengths = 0, 0.0
+        nearest, fewest = 0, bits + 1
         for vector in range(bounds[number], bounds[number + 1]):
             differing = popcount(key ^ keys[vector, repetition])
             if differing < fewest:

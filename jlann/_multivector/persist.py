@@ -30,9 +30,16 @@ def checked_options(dim: Any, storage: Any, seed: Any) -> Options:
 
 def flatten(snapshot: Snapshot) -> Flat:
     options, ids, fitted, documents = snapshot.options, snapshot.ids, snapshot.fitted, snapshot.documents
-    facts = {"type": TYPE, "dim": options.dim, "storage": options.storage, "seed": options.seed}
-    facts.update(rows=ids.count, next_id=ids.next_id, vectors_format=FORMATS[documents.vectors.format])
-    facts.update(own_encoder=snapshot.encoder is not None)
+    facts = {
+        "type": TYPE,
+        "dim": options.dim,
+        "storage": options.storage,
+        "seed": options.seed,
+        "rows": ids.count,
+        "next_id": ids.next_id,
+        "vectors_format": FORMATS[documents.vectors.format],
+        "own_encoder": snapshot.encoder is not None,
+    }
     arrays: dict[str, Any] = {"dead": ids.dead, "bounds": np.vstack(documents.bounds.parts()).view(np.int64).ravel()}
     if ids.names is not None:
         names = ids.names[: ids.count]
@@ -40,10 +47,12 @@ def flatten(snapshot: Snapshot) -> Flat:
     if snapshot.queries:
         arrays.update(queries=snapshot.queries, query_bounds=np.cumsum([0, *map(len, snapshot.queries)]))
     sections = {}
-    if encoder := fitted.candidates.encoder if fitted else snapshot.encoder:
+    encoder = fitted.candidates.encoder if fitted else snapshot.encoder
+    if encoder:
         sections["encoder"] = _flatten_encoder(encoder)
     if fitted:
-        facts["fitted_rows"], arrays["rungs"] = fitted.rows, fitted.rungs
+        facts["fitted_rows"] = fitted.rows
+        arrays["rungs"] = fitted.rungs
         sections["encodings"] = core.flatten(fitted.candidates.encodings._snapshot)
     for section, (its_facts, its_arrays) in sections.items():
         facts[section] = its_facts
@@ -84,15 +93,22 @@ def restore(file: Contents) -> Snapshot:
     file.require(file.fact("vectors_format", str) != FORMATS[SPARSE], "its vectors are sparse")
     vectors = core._store(file, "vectors", options.dim, None)
     documents = Documents.of(vectors, _bounds(file, "bounds", count + 1, len(vectors)))
-    ids, own, encoder, fitted, queries = core._ids(file, count), file.fact("own_encoder", bool), None, None, None
-    if "queries" in file.names():
-        stacked = file.array("queries", np.float32, (None, options.dim))
-        queries = np.split(stacked, _bounds(file, "query_bounds", None, len(stacked))[1:-1]) if len(stacked) else None
+    ids = core._ids(file, count)
+    own = file.fact("own_encoder", bool)
+    queries = _queries(file, options.dim) if "queries" in file.names() else None
+    encoder = fitted = None
     if own or "rungs" in file.names():
         encoder = _encoder(_Section(file, "encoder"), options.dim)
         if "rungs" in file.names():
             fitted = _fitted(file, encoder, ids.live_rows(), count)
     return Snapshot(options, encoder if own else None, documents, ids, fitted, queries)
+
+
+def _queries(file: Contents, dim: int) -> list[np.ndarray] | None:
+    stacked = file.array("queries", np.float32, (None, dim))
+    if not len(stacked):
+        return None
+    return np.split(stacked, _bounds(file, "query_bounds", None, len(stacked))[1:-1])
 
 
 def _bounds(file: Contents, name: str, length: int | None, vectors: int) -> np.ndarray:
@@ -103,17 +119,21 @@ def _bounds(file: Contents, name: str, length: int | None, vectors: int) -> np.n
 
 
 def _encoder(file: Contents, dim: int) -> FixedDimEncoder:
-    repetitions, bits = file.fact("repetitions", int, 1, MAX_DENSE_DIM), file.fact("bits", int, 0, MAX_BITS)
+    repetitions = file.fact("repetitions", int, 1, MAX_DENSE_DIM)
+    bits = file.fact("bits", int, 0, MAX_BITS)
     reduce_to = None if file.facts.get("reduce_to") is None else file.fact("reduce_to", int, 1, MAX_DENSE_DIM)
     file.require((repetitions << bits) * (reduce_to or dim) <= MAX_DENSE_DIM, "its encodings are too large")
-    centre, rescale = file.array("centre") if "centre" in file.names() else None, file.fact("rescale", bool)
-    planes, signs = file.array("planes") if bits else None, file.array("projection") if reduce_to else None
+    centre = file.array("centre") if "centre" in file.names() else None
+    rescale = file.fact("rescale", bool)
+    planes = file.array("planes") if bits else None
+    signs = file.array("projection") if reduce_to else None
 
     def matrix(name: str, width: int | None, panels: Any) -> Any:
         return projections._restore(name, dim, repetitions * width, {"panels": panels}) if width else None
 
     try:  # the matrices first: their shapes vouch for the sizes that the constructor will allocate
-        hyperplanes, projection = matrix("gaussian", bits, planes), matrix("rademacher", reduce_to, signs)
+        hyperplanes = matrix("gaussian", bits, planes)
+        projection = matrix("rademacher", reduce_to, signs)
         encoder = FixedDimEncoder(
             dim, repetitions=repetitions, bits=bits, reduce_to=reduce_to, centre=centre, rescale=rescale
         )

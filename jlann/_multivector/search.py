@@ -28,7 +28,8 @@ def plan_for(snapshot: Snapshot, view: View, k: int, recall: float) -> Plan | No
     if plan is None:
         candidates, rungs, fitted_rows = snapshot.fitted
         # More documents bring more rivals; and the best of a few are less like the query, so harder to tell apart.
-        growth, narrowing = max(snapshot.ids.live / fitted_rows, 1), snapshot.ids.live / view.count
+        growth = max(snapshot.ids.live / fitted_rows, 1)
+        narrowing = snapshot.ids.live / view.count
         length = candidates_for(rungs, k, recall) * math.sqrt(growth) * (1 + 0.25 * math.log(narrowing))
         if length > WORTHWHILE * view.count:
             return None
@@ -51,7 +52,8 @@ def nearest(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows of each query's neighbours, and their distances."""
     k = min(k, view.count)
-    rows, distances = np.empty((len(queries), k), np.int64), np.empty((len(queries), k), np.float32)
+    rows = np.empty((len(queries), k), np.int64)
+    distances = np.empty((len(queries), k), np.float32)
     if not rows.size:
         return rows, distances
     plan = plan_for(snapshot, view, k, recall)

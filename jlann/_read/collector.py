@@ -27,7 +27,9 @@ class Collector:
     ) -> None:
         """`name_rows` adds the row to each place that is named, for files that may have many rows on a line."""
         self._name_rows = name_rows
-        self._name, self.notation, self._dim = file.name, notation or Notation(), dim
+        self._name = file.name
+        self.notation = notation or Notation()
+        self._dim = dim
         self._file_size, self._seen = file.size or 0, 0
         self._vectors = np.empty((0, 0), np.float32)
         self._lines = array("q")
@@ -84,7 +86,8 @@ class Collector:
         if not self._batch or self._dim is None:
             return
         batch, start = self._batch, len(self) - len(self._batch)
-        self._batch, self._batch_size, self._seen = [], 0, self._seen + self._batch_size
+        self._seen += self._batch_size
+        self._batch, self._batch_size = [], 0
         out = self._last_rows(len(batch), self._dim)
         for row in self._parse_fast(batch, out):
             try:

@@ -34,7 +34,9 @@ def plain_name(name: str) -> str:
 def kind_of(cell: str) -> Kind:
     if is_number(cell):
         return "number"
-    return "empty" if cell.strip().lower() in MISSING else "list" if is_list(cell) else "text"
+    if cell.strip().lower() in MISSING:
+        return "empty"
+    return "list" if is_list(cell) else "text"
 
 
 def usual_kind(kinds: Sequence[Kind]) -> Kind:

@@ -33,7 +33,8 @@ def parse_table(text: str, notation: Notation, before: int, dim: int, after: int
     cell. The last of those positions is the start of the next line.
     """
     most = len(text) // (2 * dim + before + after)
-    out, starts = np.empty((most, dim), np.float32), np.empty((most, before + after + 2), np.int64)
+    out = np.empty((most, dim), np.float32)
+    starts = np.empty((most, before + after + 2), np.int64)
     rows = _parse_table(_ascii(text), before, ord(notation.separator), ord(notation.decimal), _POWERS, out, starts)
     return out[:rows], starts[:rows]
 

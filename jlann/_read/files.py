@@ -94,7 +94,7 @@ def open_vectors(paths: Paths, options: ReadOptions = _NO_OPTIONS, role: Role = 
     source = join([_open_one(name, options, role) for name in names], names)
     if source.ids is not None:
         starts = None if source.counts is None else np.cumsum(source.counts) - source.counts
-        refuse_repeats(source.ids, source.locate if starts is None else lambda set: source.locate(int(starts[set])))
+        refuse_repeats(source.ids, source.locate if starts is None else lambda at: source.locate(int(starts[at])))
     return source
 
 
@@ -161,17 +161,23 @@ def _open_on_disk(form: str, path: Path, name: str, options: ReadOptions, role: 
 
 def _load(source: Source) -> Any:
     """All the vectors in memory as float32, checked to be finite."""
-    vectors, bad = source.vectors, None
+    vectors = source.vectors
     if isinstance(vectors, Rows | np.ndarray):
         with np.errstate(over="ignore"):
             vectors = np.asarray(vectors, np.float32, order="C")
-        step = rows_per_chunk(vectors.shape[1])
-        for start in range(0, len(vectors), step):
-            if not (finite := np.isfinite(vectors[start : start + step]).all(axis=1)).all():
-                bad = start + int(finite.argmin())
-                break
-    elif not (finite := np.isfinite(vectors.data)).all():
-        bad = int(np.searchsorted(vectors.indptr, finite.argmin(), side="right")) - 1
-    if bad is not None:
-        raise ValueError(f"{source.locate(bad)}: a number is NaN, infinite or too large for float32")
+    if (row := _first_row_not_finite(vectors)) is not None:
+        raise ValueError(f"{source.locate(row)}: a number is NaN, infinite or too large for float32")
     return vectors
+
+
+def _first_row_not_finite(vectors: Any) -> int | None:
+    """Of an array or a CSR matrix."""
+    if not isinstance(vectors, np.ndarray):
+        finite = np.isfinite(vectors.data)
+        return None if finite.all() else int(np.searchsorted(vectors.indptr, finite.argmin(), side="right")) - 1
+    step = rows_per_chunk(vectors.shape[1])
+    for start in range(0, len(vectors), step):
+        finite = np.isfinite(vectors[start : start + step]).all(axis=1)
+        if not finite.all():
+            return start + int(finite.argmin())
+    return None

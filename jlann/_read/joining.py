@@ -20,7 +20,8 @@ def join(sources: list[Source], names: list[str]) -> Source:
         if not sources[0].vectors.shape[1]:
             raise ValueError(f"{names[0]} holds no vectors")
         return sources[0]
-    parts, (first, first_name) = [source for source, _ in filled], filled[0]
+    parts = [source for source, _ in filled]
+    first, first_name = filled[0]
     if len(parts) == 1:
         return first
     for source, name in filled[1:]:
@@ -69,7 +70,8 @@ def _stack(parts: list[Source], starts: list[int]) -> object:
         return JoinedRows([part.vectors for part in parts])
     stacked = np.empty((starts[-1], parts[0].vectors.shape[1]), np.result_type(*{p.vectors.dtype for p in parts}))
     for part, start in zip(parts, starts, strict=False):
-        stacked[start : start + len(part.vectors)], part.vectors = part.vectors, None
+        stacked[start : start + len(part.vectors)] = part.vectors
+        part.vectors = None
     return stacked
 
 

@@ -171,12 +171,14 @@ class ParquetRows(Rows):
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The rows ``[start:stop]`` as float32, and their ids if there are any. Repeated ids are not looked for."""
         span = range(len(self))[start:stop]
-        vectors, ids = np.empty((len(span), self.shape[1]), np.float32), [id_array([])]
+        vectors = np.empty((len(span), self.shape[1]), np.float32)
+        ids = [id_array([])]
         for table, first in zip(self._tables, self._starts, strict=False):
             low, high = max(span.start, first), min(span.stop, first + table.rows)
             if low < high:
                 found = table.read_into(vectors[low - span.start : high - span.start], low - first)
-                ids += [] if found is None else [found]
+                if found is not None:
+                    ids.append(found)
         return vectors, None if self._tables[0].id is None else join_ids(ids)
 
     def locate(self, row: int) -> str:

@@ -71,7 +71,8 @@ class FileRows(Rows):
         self, path: Path, name: str, offset: int, shape: tuple[int, int], dtype: np.dtype, fortran: bool = False
     ) -> None:
         super().__init__(shape, dtype)
-        self._path, self._name, self._offset, self._stored, self._fortran = path, name, offset, dtype, fortran
+        self._path, self._name, self._offset = path, name, offset
+        self._stored, self._fortran = dtype, fortran
         if (held := os.path.getsize(path) - offset) < shape[0] * shape[1] * dtype.itemsize:
             raise ValueError(
                 f"{name} says that it has {shape[0]:,} rows of {shape[1]:,} numbers, "

@@ -37,7 +37,8 @@ def read_safetensors(path: Path, name: str, options: ReadOptions, role: Role) ->
 
 
 def _entry(path: Path, label: str, base: int, tensor: dict[str, Any]) -> Entry:
-    kind, shape, (begin, end) = str(tensor["dtype"]), tuple(tensor["shape"]), tensor["data_offsets"]
+    kind, shape = str(tensor["dtype"]), tuple(tensor["shape"])
+    begin, end = tensor["data_offsets"]
     if not all(type(number) is int and number >= 0 for number in (*shape, begin, end)):
         raise TypeError("sizes and offsets are whole numbers")
 

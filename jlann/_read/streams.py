@@ -73,7 +73,9 @@ class _Replay(io.RawIOBase):
     """Bytes already taken from a stream, and then the rest of it."""
 
     def __init__(self, head: bytes, rest: Any) -> None:
-        self._head, self._rest, self._ended = io.BytesIO(head), rest, len(head) < HEAD_BYTES
+        self._head = io.BytesIO(head)
+        self._rest = rest
+        self._ended = len(head) < HEAD_BYTES
 
     def readable(self) -> bool:
         return True

@@ -128,13 +128,14 @@ def build_shard(job: Job, part: Any) -> Built:
             if job.text_ids:
                 ids = np.array([str(id) for id in ids.tolist()], object)
             path = job.folder / f"shard-{job.number:05d}-{_digest(job.options, vectors, ids)}.jlann"
-            if not (kept := _is_sound(path)):
+            kept = _is_sound(path)
+            if not kept:
                 options = {name: value for name, value in asdict(job.options).items() if name != "dim"}
                 Index.build(vectors, ids=ids, threads=job.threads, **options).save(path)
     except _inputs.RowError as error:
         raise _inputs.RowError(error.what, int(rows[error.row]), error.fault) from None
-    kind = None if not len(ids) else "str" if ids.dtype == object else "int"
-    return Built(Shard.of(path, len(ids)), kind, kept)
+    kind = "str" if ids.dtype == object else "int"
+    return Built(Shard.of(path, len(ids)), kind if len(ids) else None, kept)
 
 
 def _digest(options: Options, vectors: Any, ids: np.ndarray) -> str:

@@ -36,8 +36,12 @@ class Cluster:
                 client = self._dask.default_client()
         if not (client is None or isinstance(client, str | self._dask.Client)):
             raise TypeError(f"client must be a dask.distributed.Client or a scheduler's address, not {client!r}")
-        self._given, self._most_workers, self._cores = client, most_workers, thread_count(cores)
-        self._client, self._starting, self._owned = None, threading.Lock(), contextlib.ExitStack()
+        self._given = client
+        self._most_workers = most_workers
+        self._cores = thread_count(cores)
+        self._client: Any = None
+        self._starting = threading.Lock()
+        self._owned = contextlib.ExitStack()
         self._owners: dict[int, str] = {}
         weakref.finalize(self, self._owned.close)
 
@@ -74,7 +78,9 @@ class Cluster:
         This is one broadcast, not a task for each worker: tasks would send the question once each, and their messages
         wait in Dask's batches for longer than a search takes.
         """
-        answers, left, lost = [], set(range(shards)), dict[str, Exception]()
+        answers = []
+        left = set(range(shards))
+        lost: dict[str, Exception] = {}
         for attempt in range(ATTEMPTS):
             workers = self.workers()
             self._owners = owners = place(shards, sorted(workers.keys() - lost or workers), self._owners)
@@ -137,14 +143,17 @@ class ThisProcess:
 
 def place(shards: int, workers: Sequence[str], before: Mapping[int, str]) -> dict[int, str]:
     """Spread shards evenly, and move few: a shard's pages are in the memory of the machine that had it before."""
-    owners, load = dict[int, str](), dict.fromkeys(workers, 0)
+    owners: dict[int, str] = {}
+    load = dict.fromkeys(workers, 0)
     for limit in (shards // len(workers), -(-shards // len(workers))):
         for shard, worker in before.items():
             if shard not in owners and load.get(worker, limit) < limit:
-                owners[shard], load[worker] = worker, load[worker] + 1
+                owners[shard] = worker
+                load[worker] += 1
         for shard in range(shards):
             if shard not in owners and load[idlest := min(load, key=load.__getitem__)] < limit:
-                owners[shard], load[idlest] = idlest, load[idlest] + 1
+                owners[shard] = idlest
+                load[idlest] += 1
     return owners
 
 

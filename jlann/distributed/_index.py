@@ -108,7 +108,8 @@ class ShardedIndex:
     @classmethod
     def _open_here(cls, folder: PathLike) -> Self:
         """For the command line: the shards are searched by this process, which needs no Dask."""
-        manifest = Manifest.read(path := _absolute(folder))
+        path = _absolute(folder)
+        manifest = Manifest.read(path)
         manifest.check_shards(path)
         return cls._of(path, manifest, ThisProcess())
 
@@ -117,9 +118,8 @@ class ShardedIndex:
             _mapped.shard(self._folder, self._manifest, number)
 
     def _ask(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return self._cluster.ask(
-            partial(question, self._folder, self._manifest, *arguments), len(self._manifest.shards)
-        )
+        shards = len(self._manifest.shards)
+        return self._cluster.ask(partial(question, self._folder, self._manifest, *arguments), shards)
 
     def search(
         self,
@@ -156,7 +156,8 @@ class ShardedIndex:
     def get(self, ids: Any) -> np.ndarray:
         """The stored vectors as float32: 1-D for one bare id. An unknown id is a KeyError."""
         ids, single = as_ids(ids)
-        vectors, known = np.empty((len(ids), self.dim), np.float32), np.zeros(len(ids), bool)
+        vectors = np.empty((len(ids), self.dim), np.float32)
+        known = np.zeros(len(ids), bool)
         for answer in self._ask(_questions.vectors, ids):
             for at, held in answer:
                 vectors[at], known[at] = held, True
@@ -227,4 +228,6 @@ def _absolute(folder: PathLike) -> Path:
 
 
 def _filter(ids: Any) -> np.ndarray | None:
-    return None if ids is None else ids._ids if isinstance(ids, Subset) else as_ids(ids)[0]
+    if ids is None:
+        return None
+    return ids._ids if isinstance(ids, Subset) else as_ids(ids)[0]

@@ -31,7 +31,8 @@ def search(
     folder: Path, manifest: Manifest, queries: Any, settings: dict[str, Any], numbers: Sequence[int], threads: int
 ) -> Found:
     """Every shard is asked for all k at the full recall, since any one of them may hold the whole answer."""
-    settings, best = {**settings, "threads": settings["threads"] or threads}, list[Found]()
+    settings = {**settings, "threads": settings["threads"] or threads}
+    best: list[Found] = []
     for number in numbers:
         ids, distances = _mapped.shard(folder, manifest, number).search(queries, **settings)
         best = [nearest([*best, Found(ids, distances, np.full(ids.shape, number, np.int32))], settings["k"])]

@@ -132,6 +132,7 @@ def read_part(part: Sequence[Any]) -> tuple[Any, np.ndarray | None]:
         for start in range(span.start, span.stop, step):
             stop = min(start + step, span.stop)
             vectors[filled : filled + stop - start], found = table.read(start, stop)
-            ids += [] if found is None else [found]
+            if found is not None:
+                ids.append(found)
             filled += stop - start
     return vectors, join_ids(ids) if ids else None

@@ -35,13 +35,13 @@ class BCH(FastTransform):
         self._block, self._per_copy = 4**degree, 2**degree - 1
         self._picks = self._indices("picks", self.reduce_to, below=self._block)
         self._round_signs = self._floats("round_signs", ROUNDS, size) * np.float32(self._block**-0.5)
-        self._signs = self._floats("signs", copies(self.reduce_to, self._per_copy), size) * np.float32(
-            self.reduce_to**-0.5
-        )
+        signs = self._floats("signs", copies(self.reduce_to, self._per_copy), size)
+        self._signs = signs * np.float32(self.reduce_to**-0.5)
 
     def _apply_dense(self, rows: np.ndarray) -> np.ndarray:
         out = np.empty((len(rows), self.reduce_to), np.float32)
-        work, folded = np.empty(self._signs.shape[1], np.float32), np.empty(self._block, np.float32)
+        work = np.empty(self._signs.shape[1], np.float32)
+        folded = np.empty(self._block, np.float32)
         _bch(rows, self._round_signs, self._signs, self._picks, self._per_copy, work, folded, out)
         return out
 
