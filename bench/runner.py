@@ -19,7 +19,7 @@ from bench.results import BATCH_RECALL, RECALLS
 from bench.sweep import SINGLE, Point, Sweep, Task
 from bench.timing import Pass, in_turns, one_by_one, timed
 
-ROUNDS = 3
+ROUNDS = 12
 CLOSE = 2.0  # a peer within this factor of the best gets every round
 CAREFUL, BRIEF = 1.2, 0.2  # seconds for one setting: no pass outlasts them, and no round starts after them
 

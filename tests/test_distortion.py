@@ -6,8 +6,9 @@ import scipy.spatial
 import scipy.stats
 from threadpoolctl import threadpool_limits
 
-from jlann import _distortion, projections
-from jlann._distortion import distance_bound, measure, plot, product_bound, table
+from jlann import projections
+from jlann._distortion import measure, measuring, plot, table
+from jlann._distortion.allowed import distance_bound, product_bound
 
 ROWS = np.random.default_rng(0).standard_normal((60, 300))
 
@@ -83,7 +84,7 @@ def test_copies_and_zero_rows_are_passed_over():
 
 
 def test_large_constructions_are_left_out_by_name(monkeypatch):
-    monkeypatch.setattr(_distortion, "MAX_STATE_BYTES", 300 * 75 * 20)
+    monkeypatch.setattr(measuring, "MAX_STATE_BYTES", 300 * 75 * 20)
     assert table(measure(ROWS)).endswith("too large at this dimension: orthogonal.")
 
 

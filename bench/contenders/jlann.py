@@ -59,7 +59,7 @@ class Jlann(Contender):
 
 class JlannSimhash(Jlann):
     name = "jlann-simhash"
-    recalls = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998)
+    recalls = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998, 0.9995)
 
     @classmethod
     def builds(cls, data: Dataset) -> list[Setting]:

@@ -34,6 +34,7 @@ def fitted_buckets(
     filer = Filer(edges, [_clusters(rows, members, count, design.route_dims, rng) for members, count in bands])
     count, frame = sum(len(band.centres) for band in filer.clusters), rows.space.frame
     buckets, held = np.empty((len(rows.vectors), 2), np.int32), sample.held_out(len(rows.vectors))
+    # Held-out rows are summed in a spare bucket, so that they move no centre.
     sums, squares, turns = np.zeros((count + 1, len(frame.mean))), np.zeros(count + 1), Turns()
 
     def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
@@ -79,7 +80,7 @@ def _bands(
 def _clusters(rows: Passes, training: np.ndarray, count: int, dims: int, rng: np.random.Generator) -> Clusters:
     some = training[: _SEEDS * count]
     seeds = memory.zeros((len(some), dims), np.float32)
-    rows.run(lambda at, _, projected: seeds.__setitem__(at, projected[:, :dims]), some)
+    rows.run(lambda at, _, projected: np.copyto(seeds[at], projected[:, :dims]), some)
     means, by_direction = Means(seeds, count, rng), rows.space.frame.metric == IP
     size = min(_BATCH * count, len(training))
     for turn in range(np.clip(round(len(training) / size), *_ROUNDS)):

@@ -17,6 +17,8 @@ from jlann._threads import map_chunks
 _MISSES = (0.5, 0.25, 0.11, 0.05, 0.02, 0.007, 0.002)  # what the rungs of a ladder aim to miss
 _BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
 _LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
+_LUCKIEST = 0.5  # a rung claims to miss at least this share of its aim, in case the sample is easy by luck
+_FINEST = 0.008  # a ladder ends once it misses no more than this
 _BUDGET = 5e6, 1.5e7  # the least and most for measuring one rung, in the units of `Prices`
 _CAUTION, _CAUTION_FOR_ONE = 1.5, 2.5  # standard errors taken off a measured recall, and off that of k = 1
 
@@ -52,16 +54,18 @@ class Calibration(NamedTuple):
         for aim, probes, cost in zip(_MISSES + _LAST_RESORTS, all_probes, costs, strict=True):
             effort = Effort(probes, haste, _z_for(aim) + extra_z)
             effort, missed, at_most = self._measure(effort, k, cost + k * prices.rerank)
+            at_most = max(at_most, _LUCKIEST * aim)
             if prices.cost(effort) > prices.exact * len(self.vectors):
                 return
             if at_most < (last.missed if last else 1):
                 rung = _Rung(at_most, effort)
-                yield from self._between(k, last, rung) if last and aim in _MISSES else ()
+                if last and aim in _MISSES:
+                    yield from self._between(k, last, rung)
                 yield 1 - at_most, effort
                 last = rung
             if missed > 1.3 * aim:  # the estimates are worse than they claim to be
                 extra_z += 0.5 * min(math.log(missed / aim), 3)
-            if missed <= 0.004 or at_most <= 0.008:
+            if max(missed, _LUCKIEST * aim) <= _FINEST / 2 or at_most <= _FINEST:
                 break
         if not model.space.sketcher and extra_z < 1:
             # A sample cannot measure the highest recalls. If the estimates kept their word, every bucket reaches them.

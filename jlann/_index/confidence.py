@@ -9,9 +9,10 @@ from jlann._stages import memory
 
 def _tables(bits: int, lowest_share: np.ndarray, likely_share: np.ndarray) -> np.ndarray:
     """The two tables of `Plan.cosines`, from angles as shares of π."""
-    largest = np.cos(np.pi * lowest_share)
-    largest = np.where(largest < 0, largest * (1 - 2**-7), largest) + 2**-12  # stored lengths are rounded up
-    tables = np.stack([largest, np.cos(np.pi * likely_share)])
+    largest, cautious = np.cos(np.pi * lowest_share), np.cos(np.pi * likely_share)
+    # Stored lengths are rounded up, by at most 2⁻⁷. Each table errs on its own side of that.
+    largest = np.where(largest < 0, largest * (1 - 2**-7), largest) + 2**-12
+    tables = np.stack([largest, np.where(cautious > 0, cautious * (1 - 2**-7), cautious)])
     return np.pad(tables, ((0, 0), (0, memory.round_up(bits, 64) - bits)), "edge").astype(np.float32).ravel()
 
 

@@ -17,6 +17,7 @@ KS = (1, 10, 32, 100)  # each has a ladder
 RUNG = 8  # numbers in a rung
 EVERY_BUCKET = 1e300  # as `probes`
 _PROBES_BY_K = 1.7  # both the rank and the score of the last bucket needed grow with k
+_GAP_CAUTION = 0.35  # midway between k = 1 and 10, this aims to miss a fifth less than was asked
 _WIDEST_LEAP = math.log(6) / 4
 _NO_COSINES = np.zeros(0, np.float32)
 
@@ -81,7 +82,7 @@ class Ladders(NamedTuple):
             return self._on_ladder(k, recall)
         fewer, more = next((pair for pair in pairwise(KS) if k < pair[1]), (10, KS[-1]))
         share = math.log(k / fewer) / math.log(more / fewer)
-        recall += 0.35 * max(share * (1 - share), 0) * math.log(more / fewer) * (1 - recall)  # far from both, miss less
+        recall += _GAP_CAUTION * max(share * (1 - share), 0) * math.log(more / fewer) * (1 - recall)
         low, high = self._on_ladder(fewer, recall), self._on_ladder(more, recall)
         if low is None or high is None:
             return None
@@ -96,8 +97,10 @@ class Ladders(NamedTuple):
         """Between two rungs, by the logarithm of the share missed."""
         ladder = [(reached, Effort(*effort)) for rung_k, reached, *effort in self.rungs.tolist() if rung_k == k]
         above = next((i for i, (reached, _) in enumerate(ladder) if reached >= recall), None)
-        if not above:
-            return None if above is None else ladder[0][1]
+        if above is None:
+            return None
+        if above == 0:
+            return ladder[0][1]
         (lower, cheap), (upper, dear) = ladder[above - 1 : above + 1]
         leap = math.log((1 - lower) / (1 - upper))
         if leap > _WIDEST_LEAP and lower < 0.98:  # too little is known of the way between

@@ -49,7 +49,7 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
             asked = in_form_of(vectors, queries.take(np.arange(len(queries))))
             sample = Sample.of_queries(asked, vectors, bitmap.EMPTY, frame, threads)
         else:
-            sample = Sample.of_rows(shuffled[: sample_size(vectors)], vectors, frame, threads)
+            sample = Sample.of_rows(shuffled[: sample_size(vectors)], vectors, frame, rng, threads)
     training = shuffled[~sample.held_out(count)[shuffled]]
     design = choose(options, vectors, frame, sample)
     space = Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher)
@@ -77,7 +77,7 @@ def recalibrated(fitted: Fitted, vectors: Store, dead: np.ndarray, queries: Any,
     wanted, places = np.unique(sample.rows, return_inverse=True)
     homes = np.concatenate(Passes(vectors, model.space, threads).run(lambda _, w, y: model.buckets_of(w, y), wanted))
     sizes = np.tile(lists.sizes() / BLOCK + 0.5, (model.copies, 1))
-    walks = Walks(model, queries, sample.distances, homes[places.reshape(sample.rows.shape)], sizes, threads)
+    walks = Walks(model, sample.queries, sample.distances, homes[places.reshape(sample.rows.shape)], sizes, threads)
     return fitted._replace(ladders=Calibration(model, lists, vectors, dead, sample, walks, threads).ladders())
 
 

@@ -120,15 +120,18 @@ class Index(Collection):
 
         allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
         """
+        # One query with a request that was seen before goes straight to the kernel: the checks and planning below would
+        # take as long as the search. Types are compared exactly, since True and 10.0 must not pass for 1 and 10.
         snapshot = self._snapshot
         one = type(queries) is ndarray and queries.ndim == 1 and (threads is None or threads is _ONE)
         usual = one and type(k) is int and type(recall) is float and probes is delta is exclude is None
         if usual and (view := snapshot.views.get(id(allow))) and (shortcut := view.shortcuts.get((k, recall))):
-            run, plan, size, names = shortcut  # a request seen before goes straight to the kernel
+            run, plan, size, names = shortcut
             rows, distances = empty(size, int64), empty(size, float32)
             query = queries if queries.dtype is _FLOAT32 else _checked_queries(snapshot, queries)[0]
             try:
-                if not run(plan, this_thread.scratch, query, NO_EXTRAS, rows, distances):
+                unanswered = run(plan, this_thread.scratch, query, NO_EXTRAS, rows, distances)
+                if not unanswered:
                     return _new_tuple(Hits, (rows if names is None else names[rows], distances))
             except TypeError:
                 pass  # the query is not contiguous

@@ -54,11 +54,12 @@ def plan_for(snapshot: Snapshot, view: View, request: Request, queries: int) -> 
     """The plan for this many queries, through a view that has at least one row."""
     if not view.settled:
         _consider_packing(snapshot, view, request, queries)
-    plan = view.plans.get(request)
+    plans = view.plans  # which another thread may replace, by packing the view
+    plan = plans.get(request)
     if plan is None:
-        if len(view.plans) > 256:
-            view.plans.clear()
-        plan = view.plans[request] = _choose(snapshot, view, request)
+        if len(plans) > 256:
+            plans.clear()
+        plan = plans[request] = _choose(snapshot, view, request)
     return plan
 
 
@@ -68,9 +69,9 @@ def _consider_packing(snapshot: Snapshot, view: View, request: Request, queries:
     if snapshot.fitted is None or view.count > 0.7 * view.total:
         view.settled = True
     elif view.searches >= _PACK_AFTER + view.count // 10_000:
-        view.settled = True
-        if isinstance(_choose(snapshot, view, request, packed=True), Plan):
+        if isinstance(_choose(snapshot, view, request, as_if_packed=True), Plan):
             view.pack(snapshot.fitted.lists)
+        view.settled = True
 
 
 def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:
@@ -79,8 +80,8 @@ def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:
     return ExactPlan(snapshot.vectors, snapshot.options.metric_code, np.zeros(0, np.int32), view.hidden, k)
 
 
-def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = False) -> Plan | ExactPlan:
-    fitted, k = snapshot.fitted, min(request.k, view.count)
+def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool = False) -> Plan | ExactPlan:
+    fitted, packed, k = snapshot.fitted, view.packed, min(request.k, view.count)
     if fitted is None or request.recall == 1 or (request.delta and not _has_random_hyperplanes(snapshot)):
         return exact_plan(snapshot, view, k)
     buckets, blocks, share = fitted.model.router.count, len(fitted.lists.packed.data), view.count / view.total
@@ -92,14 +93,14 @@ def _choose(snapshot: Snapshot, view: View, request: Request, packed: bool = Fal
         effort = Effort(request.probes, 0, _BY_HAND_Z)
     else:  # the k nearest rows of a view are about the k / share nearest of all
         effort = fitted.ladders.effort(k / share, request.recall)
-        hiding = Hiding(view.hidden, 2 * (1 - share) / share, view.packed is not None and not view.even)
+        hiding = Hiding(view.hidden, 2 * (1 - share) / share, packed is not None and not view.even)
     if effort is None:
         return exact_plan(snapshot, view, k)
 
     visited, scanned = min(effort.buckets, buckets), min(effort.blocks, blocks)
-    if packed or view.packed:
+    if packed or as_if_packed:
         scanned = scanned * share + visited / 2
     cost = prices.cost(effort._replace(buckets=visited, blocks=scanned, reranked=effort.reranked * share))
     if cost > prices.exact * view.count and not request.probes:
         return exact_plan(snapshot, view, k)
-    return effort.plan(fitted.model, view.packed or fitted.lists, snapshot.vectors, k, hiding, request.delta or 0)
+    return effort.plan(fitted.model, packed or fitted.lists, snapshot.vectors, k, hiding, request.delta or 0)

@@ -44,6 +44,7 @@ from jlann._stages.shortlist import (
     begin,
     collect,
     count_hidden,
+    room_for,
     settle,
 )
 from jlann._stages.storage import Store
@@ -260,7 +261,7 @@ def _scan_bucket(
             products -= (plan.z + 1) * error
         upper = estimates(data, products) + to_centre
         collect(short, plan.k, rows, lower, upper, limit, plan.vectors.rows.count, plan.hidden)
-        if short.tallies[WAITING] + BLOCK > len(short.rows):
+        if short.tallies[WAITING] + BLOCK > room_for(plan.k):
             limit = settle(short, plan.k, plan.vectors, plan.hidden, probe.query, probe.gain, probe.shift)
         elif not plan.proven:
             limit = min(limit, short.hope_keys[0])

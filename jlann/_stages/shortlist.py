@@ -46,7 +46,7 @@ class Shortlist(Struct):
 
     @staticmethod
     def of(k: int, rows: int) -> "Shortlist":
-        room = 2048 + 16 * min(k, 4096)
+        room = room_for(k)
         return Shortlist(
             rows=np.zeros(room, np.int64),
             bounds=np.zeros(room, np.float32),
@@ -58,6 +58,12 @@ class Shortlist(Struct):
             touched=np.zeros(room, np.int32),
             tallies=np.zeros(5, np.int64),
         )
+
+
+@inline
+def room_for(k: int) -> int:
+    """How many candidates may wait. A larger list, left from another search, must not change the answer."""
+    return 2048 + 16 * min(k, 4096)
 
 
 @inline

@@ -41,7 +41,7 @@ def assert_whole(index, folder, name):
 def test_an_index_opens_whole_and_its_codes_still_mean_the_same(folder, name):
     index = jlann.load(folder / f"{name}.jlann", mmap=False)
     assert_whole(index, folder, name)
-    vectors, rows = dense(index.get(index.ids)), {name: row for row, name in enumerate(index)}
+    vectors, rows = dense(index.get(index.ids)), {name: row for row, name in enumerate(index.ids.tolist())}
     for effort in ({"recall": 0.95}, {"probes": 25}):
         found = np.vectorize(rows.get)(index.search(vectors[:200], **effort).ids)
         assert oracle.recall_of(found, oracle.distances(vectors, vectors[:200], index.metric)) >= 0.9

@@ -56,9 +56,30 @@ def test_twins_in_the_data_do_not_flatter_the_calibration(vectors, queries, copi
     assert oracle.recall(index, rows, queries, 10) >= 0.925
 
 
+@pytest.mark.parametrize("metric", oracle.METRICS)
+def test_ties_among_the_rows_do_not_flatter_the_index_to_queries_without_ties(metric):
+    rng = np.random.default_rng(0)
+    vectors, queries = np.split(rng.integers(2, size=(6500, 16)), [6000])
+    queries = queries + 0.01 * rng.normal(size=queries.shape)
+    assert oracle.recall(jlann.Index.build(vectors, metric), vectors, queries) >= 0.94
+
+
+def test_the_nearest_is_found_within_small_clumps_that_lie_far_apart(buckets):
+    rng = np.random.default_rng(0)
+    rows = 1000 * rng.normal(size=(250, 24))[rng.integers(0, 250, 4000)] + rng.normal(size=(4000, 24))
+    vectors, queries = np.split(rows.astype(np.float32), [3000])
+    assert oracle.recall(jlann.Index.build(vectors, "l2", buckets=buckets), vectors, queries, k=1) >= 0.94
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e25])
+def test_inner_products_beyond_float32_keep_their_recall(scale):
+    vectors, queries = np.split((np.random.default_rng(0).normal(size=(5400, 24)) * scale).astype(np.float32), [5000])
+    assert oracle.recall(jlann.Index.build(vectors, "ip"), vectors, queries) >= 0.94
+
+
 @pytest.mark.parametrize(("dim", "shift"), [(1, 0), (32, 10)])
 def test_inner_products_where_all_queries_have_the_same_answers(dim, shift):
-    vectors, queries = np.split(np.random.default_rng(0).normal(size=(5300, dim)) + shift, [5000])
+    vectors, queries = np.split(np.random.default_rng(0).normal(size=(6000, dim)) + shift, [5000])
     index = jlann.Index.build(vectors, "ip")
     for k in (1, 10, 30):
         assert oracle.recall(index, vectors, queries, k, recall=0.8) >= 0.78

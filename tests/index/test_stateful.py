@@ -97,7 +97,7 @@ class History(RuleBasedStateMachine):
     @invariant()
     def holds_what_the_dict_does(self):
         assert len(self.index) == len(self.model)
-        assert sorted(self.index) == sorted(self.model)
+        assert sorted(self.index.ids.tolist()) == sorted(self.model)
         np.testing.assert_array_equal(
             self.index.get(list(self.model)), np.reshape(list(self.model.values()), (-1, DIM))
         )

@@ -41,7 +41,8 @@ class Clusters(Struct):
         """`by_direction` gives all the centres one length, so that only their angles to a point count."""
         if by_direction:
             lengths = np.sqrt(np.einsum("ij,ij->i", centres, centres))
-            centres = centres * (np.median(lengths) / np.maximum(lengths, 1e-20))[:, None]
+            usual = np.median(lengths[lengths >= 1e-9 * lengths.max()])  # an empty bucket's centre is the origin
+            centres = centres / np.maximum(lengths, 1e-20)[:, None] * usual
         centres = memory.aligned(centres, np.float32)
         return Clusters(centres, Router.fitted(centres, np.einsum("ij,ij->i", centres, centres), planes=1))
 

@@ -26,7 +26,7 @@ from jlann._simd import (
     subroutine,
 )
 from jlann._stages import memory
-from jlann._stages.bucket.centres import GROUP, NEVER, NO_CENTRES, Centres, score_all, score_exactly
+from jlann._stages.bucket.centres import GROUP, NEVER, Centres, score_all, score_exactly
 from jlann._stages.scan import Tables
 
 _GROUP_BITS = 5
@@ -44,7 +44,7 @@ class Router(Struct):
 
     @staticmethod
     def simhash(key_bits: int) -> "Router":
-        return Router(1 << key_bits, key_bits, NO_CENTRES)
+        return Router(1 << key_bits, key_bits, Centres.none())
 
 
 class Queue(Struct):

@@ -1,16 +1,13 @@
-"""How much each projection distorts a given set of vectors, beside what the bounds allow."""
+"""How much each projection distorts a given set of vectors."""
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jlann import _extras, _inputs, bounds, projections
+from jlann import _inputs, projections
 from jlann._simhash import SimHash
 
 SAMPLED_ROWS = 400  # every pair of them is measured
@@ -20,7 +17,6 @@ SLOW_SECONDS = 0.05  # timing stops at the first batch that takes this long
 MAX_STATE_BYTES = 2**29  # a construction that would need more is left out
 TAIL = 0.01  # the tables show the error that this share of the pairs exceeds
 BITS = 256
-CLAIM_DELTA = 0.01
 
 
 @dataclass(frozen=True)
@@ -69,80 +65,6 @@ def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0) -> Report
         if name not in too_large
     ]
     return Report(count, dim, reduce_to, draws, results, too_large, pairs.angles(), pairs.hamming(seed))
-
-
-def table(report: Report) -> str:
-    """The report as aligned text."""
-    lines = [
-        f"{report.dim:,} -> {report.reduce_to:,} dimensions, on all pairs of {report.rows:,} rows, "
-        f"{report.draws} {'draw' if report.draws == 1 else 'draws'} of each projection",
-        "",
-        f"{'':16}{'error in squared distances':>27}{'in unit inner products':>27}{'microseconds':>15}",
-        f"{'projection':16}" + f"{'median':>9}{f'{1 - TAIL:.0%}':>9}{'worst':>9}" * 2 + f"{'per row':>15}",
-    ]
-    for result in report.results:
-        distances, products = result.distances, result.products
-        lines.append(
-            f"{result.name:16}{distances.median:9.1%}{distances.tail:9.1%}{distances.worst:9.1%}"
-            f"{products.median:9.3f}{products.tail:9.3f}{products.worst:9.3f}{result.seconds_per_row * 1e6:15,.1f}"
-        )
-    pairs = math.comb(report.rows, 2) * report.draws
-    failures = 0.5, TAIL, TAIL / pairs
-    lines += [
-        f"{'bound':16}"
-        + "".join(_cell(distance_bound(report.reduce_to, failure), ".1%") for failure in failures)
-        + "".join(_cell(product_bound(report.reduce_to, failure), ".3f") for failure in failures),
-        "",
-        "The bound is proven for orthogonal, gaussian, rademacher and achlioptas, on any data. Under 'worst' it holds",
-        f"for all pairs at once, with probability {1 - TAIL:.0%}. A dash means too few dimensions for a bound.",
-    ]
-    if report.too_large:
-        lines.append(f"Left out, as too large at this dimension: {', '.join(report.too_large)}.")
-    return "\n".join(lines)
-
-
-def plot(report: Report, path: str | PathLike[str]) -> None:
-    """Draw the errors, the speeds and Hamming distance against angle. The path's suffix chooses the format."""
-    figure = _extras.require("matplotlib.figure", "plot", "Plotting").Figure(figsize=(12, 9), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=(5, 4))
-    distances, products, speeds = above.subplots(1, 3, sharey=True)
-    names = [result.name for result in report.results]
-    _plot_errors(distances, names, [r.distances for r in report.results], distance_bound(report.reduce_to, TAIL))
-    _plot_errors(products, names, [r.products for r in report.results], product_bound(report.reduce_to, TAIL))
-    speeds.plot([result.seconds_per_row * 1e6 for result in report.results], names, "D", color="dimgray")
-    speeds.set(xscale="log", xlabel="microseconds per row, one thread")
-    speeds.grid(alpha=0.3)
-    distances.set(xlabel="relative error in squared distances")
-    products.set(xlabel="error in inner products of unit vectors")
-    distances.invert_yaxis()
-    above.legend(*distances.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    above.suptitle(f"{report.dim:,} → {report.reduce_to:,} dimensions, all pairs of {report.rows:,} rows")
-    _plot_hamming(below.subplots(), report)
-    figure.savefig(path, dpi=90, format=Path(path).suffix[1:] or "png")
-
-
-def distance_bound(reduce_to: int, failure: float) -> float | None:
-    """The least ε that `bounds.min_dim` grants one pair in `reduce_to` dimensions."""
-    return _least_eps(lambda eps: bounds.min_dim(2, eps, failure) <= reduce_to, 0.999)
-
-
-def product_bound(reduce_to: int, failure: float) -> float | None:
-    """The least ε that `bounds.inner_product_dim` grants. That bound is at its best at ε = 2/3."""
-    return _least_eps(lambda eps: bounds.inner_product_dim(eps, failure) <= reduce_to, 2 / 3)
-
-
-def _least_eps(is_enough: Callable[[float], bool], high: float) -> float | None:
-    if not is_enough(high):
-        return None
-    low = 0.0
-    for _ in range(30):
-        middle = (low + high) / 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return high
-
-
-def _cell(value: float | None, form: str) -> str:
-    return f"{'-' if value is None else format(value, form):>9}"
 
 
 class _Pairs:
@@ -236,26 +158,3 @@ def _seconds_per_row(projection: projections.Projection, rows: Any) -> float:
         if seconds > SLOW_SECONDS:
             break
     return best
-
-
-def _plot_errors(axes: Any, names: list[str], errors: list[Errors], bound: float | None) -> None:
-    axes.barh(names, [error.tail for error in errors], color="#9ecae1", label=f"{1 - TAIL:.0%} of pairs")
-    axes.barh(names, [error.median for error in errors], color="#2171b5", label="half of pairs")
-    axes.plot([error.worst for error in errors], names, "x", color="black", label="worst pair")
-    if bound is not None:
-        axes.axvline(bound, color="#d94801", linestyle="--", label=f"Gaussian bound for {1 - TAIL:.0%} of pairs")
-
-
-def _plot_hamming(axes: Any, report: Report) -> None:
-    eps = _least_eps(lambda eps: bounds.simhash_bits(eps, CLAIM_DELTA, report.rows) <= BITS, 0.5)
-    assert eps is not None  # BITS is ample for SAMPLED_ROWS
-    degrees = np.array([0, 180])
-    mean = np.array([0, BITS])
-    margin = BITS * math.sqrt(eps)
-    band = f"Claim A.4's band: ±k√ε, for ε = {eps:.3f}, δ = {CLAIM_DELTA}, m = {report.rows}"
-    axes.fill_between(degrees, mean - margin, mean + margin, color="#fee6ce", label=band)
-    axes.plot(np.degrees(report.angles), report.hamming, ".", markersize=2, alpha=0.15, rasterized=True)
-    axes.plot(degrees, mean, color="#d94801", label="kθ/π")
-    axes.set(xlim=(0, 180), ylim=(0, BITS), xticks=range(0, 181, 30), xlabel="angle θ between two rows, in degrees")
-    axes.set(ylabel=f"Hamming distance, of k = {BITS} bits")
-    axes.legend(loc="upper left", frameon=False)
