@@ -21,7 +21,8 @@ from threadpoolctl import threadpool_limits
 import jlann
 from bench import sets
 from bench.cache import timed_build
-from bench.contenders import Flat, IvfPq, Jlann
+from bench.contenders import Contender, Flat, IvfPq, Jlann
+from bench.contenders.jlann import warm_up
 from bench.dataset import Dataset
 from bench.report import cores, describe, figure, machine, say, section, share
 from bench.results import RECALLS, spell
@@ -81,10 +82,16 @@ def threads(subject: Subject) -> Rows:
 
 
 def build(subject: Subject) -> Rows:
-    """Build time on all cores, calibration included, against faiss IVF-PQ fast scan built in this run."""
-    ours, (options,) = subject.build["seconds"], IvfPq.builds(subject.data)
-    with tempfile.TemporaryDirectory() as folder:
-        theirs = timed_build(IvfPq(subject.data, **options), cores(), Path(folder))["seconds"]
+    """Build time on all cores, calibration included, against faiss IVF-PQ fast scan: the best of up to three, in turns."""
+    warm_up(subject.data)
+    (options,) = IvfPq.builds(subject.data)
+
+    def seconds(make: Callable[[], Contender]) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            return timed_build(make(), cores(), Path(folder))["seconds"]
+
+    makers = partial(Jlann, subject.data), partial(IvfPq, subject.data, **options)
+    ours, theirs = in_turns({make: partial(seconds, make) for make in makers}, budget=20).values()
     yield {"jlann, s": ours, "faiss, s": theirs, "times as fast": figure(theirs / ours, "×")}
 
 
@@ -147,7 +154,7 @@ def scale(subject: Subject) -> Rows:
     if (rows := len(subject.data.train)) < 1_000_000:
         return
     tenth = Subject(subject.path, subject.data.first_rows(rows // 10), subject.folder / "tenth")
-    seconds = in_turns({each: each.latency(recall=0.95) for each in (tenth, subject)})
+    seconds = in_turns({each: each.latency(recall=0.95) for each in (tenth, subject)}, rounds=12)
     for each in (tenth, subject):
         yield {
             "rows": f"{len(each.data.train):,}",
@@ -183,7 +190,7 @@ def overshoot(subject: Subject) -> Rows:
             place = bisect_left(settings, asked, key=lambda setting: subject.recall(**setting))
             if place < len(settings):
                 rivals[spell(settings[place])] = subject.latency(**settings[place])
-        seconds = in_turns({"asked": subject.latency(recall=asked), **rivals}, budget=1)
+        seconds = in_turns({"asked": subject.latency(recall=asked), **rivals}, rounds=12, budget=1.5)
         cheapest = min(rivals, key=seconds.__getitem__, default=None)
         yield {
             "asked": f"{asked:.2f}",
@@ -206,7 +213,7 @@ def memory_bandwidth() -> float:
 def scan(subject: Subject) -> Rows:
     """Where a query's work goes, and code bytes over the whole query's time, beside one thread's memory bandwidth."""
     bandwidth = memory_bandwidth()
-    seconds = in_turns({asked: subject.latency(recall=asked) for asked in (0.95, 0.99)}, budget=1)
+    seconds = in_turns({asked: subject.latency(recall=asked) for asked in (0.95, 0.99)}, rounds=12, budget=1)
     for asked, each in seconds.items():
         works = [subject.index.explain(query, k=10, recall=asked) for query in subject.queries]
         keys = ("buckets_probed", "codes_scanned", "vectors_reranked", "bytes_scanned")

@@ -34,7 +34,7 @@ def speed_rows(builds: list[tuple[Jlann, float]]) -> Iterator[dict[str, Any]]:
     pairs = [bracket(Sweep(contender, Task(10, False, RECALL, RECALL)).run(), RECALL) for contender, _ in builds]
     queries = list(builds[0][0].data.test)
     points = [point for pair in pairs for point in pair]
-    seconds = in_turns({p: latency(p.contender.single(10, 1, **p.setting), queries, 1) for p in points}, budget=0.5)
+    seconds = in_turns({p: latency(p.contender.single(10, 1, **p.setting), queries, 1) for p in points}, 10, 0.7)
     speeds = [qps_at([replace(point, seconds=seconds[point]) for point in pair], RECALL) for pair in pairs]
     for (contender, build_seconds), pair, qps in zip(builds, pairs, speeds, strict=True):
         index, data = contender.index, contender.data

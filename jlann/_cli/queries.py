@@ -68,3 +68,5 @@ def _check_efforts(index: Any, args: Namespace) -> None:
     for flag in ("probes", "delta"):
         if getattr(args, flag, None) and sources.holds_sets(index):
             raise ValueError(f"{args.index} holds sets of vectors, to which --{flag} does not apply: use --recall")
+    if getattr(args, "delta", None) and index.info()["buckets"] != "simhash":
+        raise ValueError(f"--delta needs an index built with --buckets simhash, and {args.index} was not")

@@ -12,7 +12,7 @@ from jlann._stages.metric import IP
 from jlann._stages.model import Model, simhash_keys
 
 _SEEDS, _BATCH = 4, 10  # rows for each bucket: to place the first hyperplanes, and in each round of Lloyd's algorithm
-_ROUNDS = 3, 12  # the fewest and the most; between them, as many as see each row once
+_ROUNDS = 3, 10  # the fewest and the most; between them, as many as see each row once
 _TRAINING_SHORTLIST = 3
 _BAND_EDGES = (0.55, 0.8, 0.92, 0.975)  # as shares of the rows
 

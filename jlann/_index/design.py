@@ -22,7 +22,7 @@ from jlann._stages.storage import SPARSE, Store
 SKETCH_DIM = 1024  # of sparse rows
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _ROUTING_BLUR = 0.5  # how much error the projection may add to routing, in e-foldings of the crowd
-_FINENESS = 2, 5  # the fewest and most buckets, over the square root of the rows
+_FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows
 _SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
 _SIMHASH_BUCKET = 256  # rows
 _KEY_ANGLE = 7.5  # key bits times the angle to a neighbour: a longer key mostly adds buckets to visit

@@ -62,9 +62,9 @@ class Sample(NamedTuple):
 
 
 def sample_size(vectors: Store) -> int:
-    """SAMPLE rows stand in for queries, or up to twice as many where their true neighbours are cheap to find."""
+    """About SAMPLE rows stand in for queries: more where their true neighbours are cheap to find."""
     numbers = vectors.nbytes * 8 if vectors.format == SPARSE else len(vectors) * vectors.dim
-    return min(max(SAMPLE, min(2 * SAMPLE, int(4e10 / numbers))), len(vectors) // 3)
+    return min(int(np.clip(4e10 / numbers, 0.8 * SAMPLE, 2 * SAMPLE)), len(vectors) // 3)
 
 
 def _often_tied(pairs: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ A block is 32 float32 offsets, 32 bfloat16 scales, then 16 bytes for each four b
 
 import numpy as np
 
-from jlann._simd import ByteRows, Bytes, Ints, Longs, Struct, inline, kernel, subroutine, view
+from jlann._simd import ByteRows, Bytes, Ints, Longs, Struct, inline, kernel, prefetch, subroutine, view
 from jlann._stages import memory
 
 BLOCK = 32
@@ -75,6 +75,9 @@ def put_code(blocks: Blocks, slot: int, code: Bytes, row: int) -> None:
 @kernel
 def _put(blocks: Blocks, slots: Longs, codes: ByteRows, rows: Ints) -> None:
     for i in range(len(slots)):
+        ahead = blocks.data[slots[min(i + 2, len(slots) - 1)] // BLOCK]
+        for at in range(0, len(ahead), 64):
+            prefetch(ahead, at)
         put_code(blocks, slots[i], codes[i], rows[i])
 
 

@@ -105,7 +105,7 @@ def score_all(centres: Centres, y: Floats, tables: Tables, scores: Floats, lowes
             sums += sums + convert(table_sums(codes[plane], entries, ahead), np.int32)
         store(view(scores, np.int32), GROUP * group, sums)
     for group in range(len(centres.middles)):
-        lowest[group] = gap(y, centres.middles[group], True)
+        lowest[group] = gap(y, centres.middles[group], True) if centres.middles.shape[1] else 0.0
     origin = tables.origin * ((1 << planes) - 1) * len(entries) / len(tables.entries)
     for group in range(len(centres.middles)):
         at = GROUP * group

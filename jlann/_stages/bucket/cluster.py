@@ -24,7 +24,7 @@ from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.scan import sum_tables
 
-_SHORTLIST = 16  # buckets that are measured exactly when a point is filed
+_SHORTLIST = 12  # buckets that are measured exactly when a point is filed
 _FADE = 0.5  # what a batch of points counts for, against the next
 _STARVED = 0.05  # of the usual weight
 _ASLANT = 1.5  # the weight against a second residual that is parallel to the first
