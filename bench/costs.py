@@ -82,7 +82,7 @@ def threads(subject: Subject) -> Rows:
 
 
 def build(subject: Subject) -> Rows:
-    """Build time on all cores, calibration included, against faiss IVF-PQ fast scan: the best of up to three, in turns."""
+    """Build time on all cores, calibration included, against faiss IVF-PQ fast scan, in turns."""
     warm_up(subject.data)
     (options,) = IvfPq.builds(subject.data)
 
