@@ -1,5 +1,6 @@
 """Stage 3: score 32 codes at a time, by looking their nibbles up in tables made for the query."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,19 @@ def hamming_tables(y: Floats, signs: Floats, room: Bytes) -> Tables:
         signs[i] = 1 if y[i] > 0 else -1
     _fill(signs[: len(y)], -0.5, 2, room)
     return Tables(room[: 4 * len(y)], 1.0, 0.0)
+
+
+@subroutine
+def line_above(cosines: Floats, half: int, near: float) -> tuple[float, float]:
+    """(top, slope) of a line that is at or above `cosines` for Hamming distances up to `half`, a right angle, and that
+    touches them where they are about `near`."""
+    slope = -math.pi / 2 / half * math.sqrt(1 - min(max(near, 0.0), 1.0) ** 2)
+    two = join(splat(np.float32(0), 1), splat(np.float32(1), 1))
+    four = join(two, two + 2)
+    distances, tops = join(four, four + 4), splat(np.float32(cosines[half] - slope * half), 8)
+    for at in range(0, half, 8):
+        tops = maximum(tops, load(cosines, at, 8) - (distances + at) * slope)
+    return most(tops) + 1e-6, slope
 
 
 @inline

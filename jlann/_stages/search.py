@@ -14,7 +14,7 @@ from jlann._simd import (
     gather,
     inline,
     kernel,
-    least,
+    minimum,
     prefetch,
     subroutine,
     to_float,
@@ -30,7 +30,7 @@ from jlann._stages.model import Model
 from jlann._stages.project import project
 from jlann._stages.queries import NO_EXTRAS, Extras, query_at
 from jlann._stages.rerank import Query, distance_of
-from jlann._stages.scan import Tables, block_sums, estimates, hamming_tables, sum_tables
+from jlann._stages.scan import Tables, block_sums, estimates, hamming_tables, line_above, sum_tables
 from jlann._stages.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
 from jlann._stages.shortlist import (
     BARRED,
@@ -219,12 +219,16 @@ def _scan_bucket(
         return limit
     inner, simhash = model.space.frame.metric == IP, model.router.key_bits > 0
     tables, packed = probe.tables, lists.packed.data
+    half = model.space.projector.bits // 2
     lead = LEAD // packed.shape[1] + 1  # blocks are fetched this far ahead, on into the following bucket
     leap = lists.starts[following] - end
 
     if simhash:
         to_centre, error = 0.0 if inner else probe.square, 0.0
+        near = -limit / 2 if inner else 1 - limit / (2 * probe.square + 1e-30)  # about the cosine that a point needs
+        top, slope = line_above(plan.cosines, half, near)
     else:
+        top = slope = 0.0
         for at in range(0, model.centres.shape[1], 32):
             prefetch(model.centres[following], at)
         to_centre = gap(scratch.working, model.centres[bucket], inner)
@@ -247,8 +251,9 @@ def _scan_bucket(
         sums = block_sums(data, tables.entries, ahead)
         scratch.work[BLOCKS] += 1
         if simhash:
-            if not below(estimates(data, plan.cosines[least(sums)] * length) + to_centre, limit):
-                continue  # even the block's least Hamming distance would not do, for any of its points
+            ceilings = to_float(minimum(sums, half)) * (slope * length) + top * length
+            if not below(estimates(data, ceilings) + to_centre, limit):
+                continue  # which spares nearly every block the slow look-up
             products = gather(plan.cosines, sums) * length
         else:
             products = to_float(sums) * tables.step + (tables.origin + plan.z * error)

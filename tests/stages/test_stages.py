@@ -5,6 +5,7 @@ import oracle
 import pytest
 
 import jlann
+from jlann._index.confidence import plausible_cosines, proven_cosines
 from jlann._simd import Bytes, Doubles, Floats, Ints, kernel, store, to_float
 from jlann._stages.blocks import Blocks
 from jlann._stages.bucket.cluster import Clusters, Means
@@ -12,7 +13,7 @@ from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.heap import clear_heap, offer, sort_heap
 from jlann._stages.project import Projector, draw_signs
-from jlann._stages.scan import block_sums, estimates, hamming_tables, sum_tables
+from jlann._stages.scan import block_sums, estimates, hamming_tables, line_above, sum_tables
 
 
 @kernel
@@ -21,6 +22,11 @@ def scan_block(block: Bytes, y: Floats, hamming: bool, room: Bytes, sums: Floats
     products = to_float(block_sums(block, tables.entries, block)) * tables.step + tables.origin
     store(sums, 0, products)
     store(scores, 0, estimates(block, products))
+
+
+@kernel
+def line(cosines: Floats, half: int, near: float, out: Doubles) -> None:
+    out[0], out[1] = line_above(cosines, half, near)
 
 
 @kernel
@@ -80,6 +86,17 @@ def test_the_scan_sums_what_the_signs_say(bits):
     assert (scanned(blocks.data[0], y, hamming=True)[0] == (signs != (y > 0)).sum(axis=1)).all()
     rounding = np.abs(y).reshape(-1, 4).sum(axis=1).max() / 31 * (bits / 4 / 12) ** 0.5
     np.testing.assert_allclose(scanned(blocks.data[0], y)[0], np.where(signs, y, -y).sum(axis=1), atol=5 * rounding)
+
+
+@pytest.mark.parametrize("near", [-np.inf, 0.1, 0.5, 0.97, 2])
+@pytest.mark.parametrize("bits", [64, 100, 1024])
+def test_the_line_that_rules_out_blocks_never_falls_below_a_cosine(bits, near):
+    for table in (plausible_cosines(bits, -0.1), plausible_cosines(bits, 4), proven_cosines(bits, 1e-4)):
+        cosines, drawn = table[: len(table) // 2], np.empty(2)
+        half = len(cosines) // 2
+        line(table, half, near, drawn)
+        clearance = drawn[0] + drawn[1] * np.minimum(np.arange(len(cosines)), half) - cosines
+        assert 0 <= clearance.min() < 1e-5
 
 
 @pytest.mark.parametrize("reduce_to", [128, 256])
