@@ -17,6 +17,7 @@ from jlann._stages.project import Projector, draw_signs, sketch
 from jlann._threads import map_chunks
 
 _MOST_ROUNDS = 50
+_SHORTLIST = 3  # centres that each point is measured against exactly
 _SETTLED = 0.003  # the share of points that may still change cluster in the last round
 
 
@@ -71,7 +72,7 @@ def _lloyd(points: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _nearest(clusters: Clusters, points: np.ndarray) -> np.ndarray:
-    return np.concatenate(map_chunks(lambda a, b: clusters.assign(points[a:b])[:, 0], len(points), 2048))
+    return np.concatenate(map_chunks(lambda a, b: clusters.assign(points[a:b], 1, _SHORTLIST)[:, 0], len(points), 2048))
 
 
 def _fill_empty(points: np.ndarray, centres: np.ndarray, labels: np.ndarray, k: int) -> None:

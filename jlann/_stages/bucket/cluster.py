@@ -1,6 +1,7 @@
 """Lloyd's algorithm, seeded by SimHash keys. Points are float32 rows whose width is a multiple of 64."""
 
 import math
+import threading
 
 import numpy as np
 
@@ -51,11 +52,30 @@ class Clusters(Struct):
 
         The router's rough scores choose a `shortlist` of buckets, and float32 distances choose among those.
         """
-        count, dims = self.centres.shape
-        size, labels = min(shortlist, count), np.empty((len(points), copies), np.int32)
-        room = memory.zeros(4 * dims, np.uint8), Queue.of(count), np.empty(size, np.int32), np.empty(size, np.float32)
-        _assign(self, points, *room, labels)
+        labels = np.empty((len(points), copies), np.int32)
+        _assign(self, points, min(shortlist, _SHORTLIST, len(self.centres)), _room_for(*self.centres.shape), labels)
         return labels
+
+
+class _Room(Struct):
+    """Working memory for filing one point."""
+
+    tables: Bytes
+    queue: Queue
+    candidates: Ints
+    squares: Floats  # their squared distances
+
+
+_this_thread = threading.local()
+
+
+def _room_for(count: int, dims: int) -> _Room:
+    """Kept for each thread, since making it takes far longer than filing a point."""
+    room = getattr(_this_thread, "room", None)
+    if room is None or len(room.queue.scores) < count or len(room.tables) < 4 * dims:
+        shortlist = np.empty(_SHORTLIST, np.int32), np.empty(_SHORTLIST, np.float32)
+        room = _this_thread.room = _Room(memory.zeros(4 * dims, np.uint8), Queue.of(count), *shortlist)
+    return room
 
 
 class Means:
@@ -120,13 +140,11 @@ def _second(x: Floats, centres: FloatRows, candidates: Ints, squares: Floats, ne
 
 
 @kernel
-def _assign(
-    clusters: Clusters, points: FloatRows, room: Bytes, queue: Queue, candidates: Ints, squares: Floats, labels: IntRows
-) -> None:
-    centres = clusters.centres
+def _assign(clusters: Clusters, points: FloatRows, shortlist: int, room: _Room, labels: IntRows) -> None:
+    centres, queue, candidates, squares = clusters.centres, room.queue, room.candidates[:shortlist], room.squares
     for j in range(len(points)):
         x, nearest = points[j][: centres.shape[1]], 0
-        start(clusters.router, x, sum_tables(x, room), queue)
+        start(clusters.router, x, sum_tables(x, room.tables), queue)
         for i in range(len(candidates)):
             candidates[i] = max(take(clusters.router, x, queue)[0], 0)
             squares[i] = _residual_product(x, centres[candidates[i]], centres[candidates[i]])
