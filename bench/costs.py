@@ -76,7 +76,7 @@ class Subject:
 def threads(subject: Subject) -> Rows:
     """A batch of 1,000 at recall=0.95, on two threads against one."""
     search = partial(subject.index.search, subject.data.test, 10, recall=0.95)
-    seconds = in_turns({count: duration(partial(search, threads=count)) for count in (1, 2)}, rounds=10, budget=2)
+    seconds = in_turns({count: duration(partial(search, threads=count)) for count in (1, 2)}, rounds=50, budget=4)
     one, two = (len(subject.queries) / seconds[count] for count in (1, 2))
     yield {"one thread, QPS": one, "two threads, QPS": two, "ratio": figure(two / one, "×")}
 
