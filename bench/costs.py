@@ -74,10 +74,11 @@ class Subject:
 
 
 def threads(subject: Subject) -> Rows:
-    """A batch of 1,000 at recall=0.95, on two threads against one."""
+    """A batch of 1,000 at recall=0.95, on two threads against one: the medians of 60 turns."""
     search = partial(subject.index.search, subject.data.test, 10, recall=0.95)
-    seconds = in_turns({count: duration(partial(search, threads=count)) for count in (1, 2)}, rounds=50, budget=4)
-    one, two = (len(subject.queries) / seconds[count] for count in (1, 2))
+    # Not the best times: on a shared host, one core has a quiet moment far more often than two have.
+    turns = [[timed(partial(search, threads=count))[0] for count in (1, 2)] for _ in range(60)]
+    one, two = len(subject.queries) / np.median(turns, axis=0)
     yield {"one thread, QPS": one, "two threads, QPS": two, "ratio": figure(two / one, "×")}
 
 
