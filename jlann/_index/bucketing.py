@@ -51,8 +51,7 @@ def fitted_buckets(
     sizes = np.maximum(np.bincount(buckets[~held, 0], minlength=count), 1)
     centres = sums[:count] / sizes[:, None]
     spreads = np.maximum(squares[:count] / sizes - np.einsum("ij,ij->i", centres, centres), 0).astype(np.float32)
-    halves = memory.aligned(centres.clip(-65504, 65504), np.float16)
-    return Model.fitted(rows.space, halves, spreads, design.route_dims, 2, filer.bands), buckets
+    return Model.fitted(rows.space, memory.halves(centres), spreads, design.route_dims, 2, filer.bands), buckets
 
 
 def _bands(

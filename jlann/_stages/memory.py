@@ -43,6 +43,11 @@ def aligned(array: np.ndarray, dtype: Any = None) -> np.ndarray:
     return copy
 
 
+def halves(array: np.ndarray) -> np.ndarray:
+    """An aligned float16 copy, in which numbers past that type's range are its largest."""
+    return aligned(array.clip(-65504, 65504), np.float16)
+
+
 def on_disk(rows: int, width: int) -> np.ndarray:
     """Rows of bytes in a nameless scratch file, which the system pages in and out as it needs."""
     with tempfile.TemporaryFile(dir=_scratch_folder.get()) as file:

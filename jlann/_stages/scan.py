@@ -118,6 +118,6 @@ def block_sums(block: Bytes, entries: Bytes, ahead: Bytes) -> Vec:
 
 @inline
 def estimates(block: Bytes, products: Vec) -> Vec:
-    """offset + scale · product, for each of a block's points. One product may stand for all."""
+    """offset + scale · product, for each of a block's points."""
     scales = view(convert(load(view(block[SCALES:], np.uint16), 0, BLOCK), np.int32) << 16, np.float32)
     return scales * products + load(view(block, np.float32), 0, BLOCK)

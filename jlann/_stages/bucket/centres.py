@@ -53,8 +53,8 @@ class Centres(Struct):
         dims, padding = centres.shape[1], (0, -len(centres) % GROUP)
         centres = np.pad(centres, (padding, (0, 0)), "symmetric")
         bias = np.pad(bias, padding, constant_values=np.inf).astype(np.float32)
-        middles = _halves(_middles(centres.reshape(-1, GROUP, dims)))
-        origins = middles.view(np.float16).astype(np.float32).repeat(GROUP, axis=0) if middles.size else 0 * centres
+        middles = memory.halves(_middles(centres.reshape(-1, GROUP, dims)))
+        origins = middles.astype(np.float32).repeat(GROUP, axis=0) if middles.size else 0 * centres
         residuals = centres - origins
         codes, scales, errors = coded(residuals, planes)
         offsets, rough = bias, np.zeros(len(middles), np.uint8)
@@ -62,17 +62,13 @@ class Centres(Struct):
             margins = doubts(residuals, planes)
             offsets = bias - 2 * np.einsum("ij,ij->i", errors, origins) - margins.ravel()
             rough[:] = margins.any(axis=1)
-        whole = _halves(centres if rough.any() else centres[:0])
-        return Centres(dims, planes, middles, codes, -2 * scales, offsets, rough, whole, bias)
+        whole = memory.halves(centres if rough.any() else centres[:0]).view(np.uint16)
+        return Centres(dims, planes, middles.view(np.uint16), codes, -2 * scales, offsets, rough, whole, bias)
 
     @staticmethod
     def none() -> "Centres":
         rows, floats = np.zeros((0, 0), np.uint16), np.zeros(0, np.float32)
         return Centres(0, 0, rows, rows.view(np.uint8), floats, floats, floats.view(np.uint8), rows, floats)
-
-
-def _halves(rows: np.ndarray) -> np.ndarray:
-    return memory.aligned(rows.clip(-65504, 65504), np.float16).view(np.uint16)
 
 
 def _middles(groups: np.ndarray) -> np.ndarray:
