@@ -15,7 +15,7 @@ from bench import sets
 from bench.dataset import Dataset
 from bench.report import describe, figure, machine, ratio, say, section
 from bench.timing import duration, in_turns, latency, timed
-from jlann._extras import require
+from jlann._base.extras import require
 from jlann.distributed import ShardedIndex
 from jlann.distributed._local import local_cluster
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from jlann import bounds, projections, sketches
-    from jlann._file import IndexFileError
+    from jlann._file.container import IndexFileError
     from jlann._index import Hits, Index
     from jlann._kmeans import kmeans
-    from jlann._load import load
     from jlann._multivector import FixedDimEncoder, MultiVectorIndex
     from jlann._read import read_vectors
+    from jlann._saved.load import load
     from jlann._simhash import SimHash
 
 __version__ = "1.0.0"
@@ -37,11 +37,11 @@ _HOMES = {
     "FixedDimEncoder": "_multivector",
     "Hits": "_index",
     "Index": "_index",
-    "IndexFileError": "_file",
+    "IndexFileError": "_file.container",
     "MultiVectorIndex": "_multivector",
     "SimHash": "_simhash",
     "kmeans": "_kmeans",
-    "load": "_load",
+    "load": "_saved.load",
     "read_vectors": "_read",
 }
 

@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _inputs
-from jlann._index import ingest
-from jlann._index.options import MAX_REDUCE_TO
-from jlann._stages import memory
+from jlann._base import inputs, memory
+from jlann._base.threads import map_chunks
+from jlann._fitting import ingest
+from jlann._fitting.options import MAX_REDUCE_TO
 from jlann._stages.bucket.cluster import Clusters, Means, add_by_label
-from jlann._stages.frame import Frame
-from jlann._stages.metric import L2
-from jlann._stages.model import Space
-from jlann._stages.project import Projector, draw_signs, sketch
-from jlann._threads import map_chunks
+from jlann._stages.common.metric import L2
+from jlann._stages.project.frame import Frame
+from jlann._stages.project.rotation import Projector, draw_signs, sketch
+from jlann._stages.state.model import Space
 
 _MOST_ROUNDS = 50
 _SHORTLIST = 3  # centres that each point is measured against exactly
@@ -28,15 +27,15 @@ def kmeans(x: Any, k: int, *, reduce_to: int | None = None, seed: int = 0) -> tu
     to 512), seeded by SimHash splits. A projection that keeps distances within 1 ± ε keeps every clustering's cost
     within about that too. Each centre is the mean of its rows in the original space, and none is empty.
     """
-    rows, _ = _inputs.as_rows(x)
+    rows, _ = inputs.as_rows(x)
     count, dim = rows.shape
-    k, rng = _inputs.integer("k", k, 1, max(count, 1)), np.random.default_rng(_inputs.integer("seed", seed, 0))
+    k, rng = inputs.integer("k", k, 1, max(count, 1)), np.random.default_rng(inputs.integer("seed", seed, 0))
     if not count:
         raise ValueError("there are no rows to cluster")
     if reduce_to is None:
         reduce_to = min(memory.round_up(dim, 64), max(128, min(512, 32 * math.ceil(math.log2(k)))))
     order = rng.permutation(count)
-    points = _projected(rows, order, _inputs.integer("reduce_to", reduce_to, 1, MAX_REDUCE_TO), rng)
+    points = _projected(rows, order, inputs.integer("reduce_to", reduce_to, 1, MAX_REDUCE_TO), rng)
     labels = np.empty(count, np.int32)
     labels[order] = _lloyd(points, k, rng)
     return _centres(rows, labels, k), labels.astype(np.int64)
@@ -44,7 +43,7 @@ def kmeans(x: Any, k: int, *, reduce_to: int | None = None, seed: int = 0) -> tu
 
 def _projected(rows: Any, order: np.ndarray, reduce_to: int, rng: np.random.Generator) -> np.ndarray:
     sketcher, some = None, rows[order[: min(2000, 16 * ingest.chunk_rows(rows.shape[1]))]]
-    if _inputs.is_sparse(rows):
+    if inputs.is_sparse(rows):
         from jlann.projections import make
 
         sketcher = make("sparse-block", rows.shape[1], reduce_to=reduce_to, seed=int(rng.integers(2**63)))
@@ -89,7 +88,7 @@ def _fill_empty(points: np.ndarray, centres: np.ndarray, labels: np.ndarray, k: 
 
 def _centres(rows: Any, labels: np.ndarray, k: int) -> np.ndarray:
     sums = np.zeros((k, rows.shape[1]))
-    if _inputs.is_sparse(rows):
+    if inputs.is_sparse(rows):
         np.add.at(sums, (np.repeat(labels, np.diff(rows.indptr)), rows.indices), rows.data)
     else:
         add_by_label(rows, labels, sums)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _inputs, projections
+from jlann import projections
+from jlann._base import inputs
 
 _BITS_SET = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(axis=1, dtype=np.uint8)
 
@@ -20,7 +21,7 @@ class SimHash:
     """
 
     def __init__(self, dim: int, bits: int, *, seed: int = 0) -> None:
-        self.bits = _inputs.integer("bits", bits, 1)
+        self.bits = inputs.integer("bits", bits, 1)
         self._planes = projections.make("gaussian", dim, reduce_to=self.bits, seed=seed)
         self.dim = self._planes.dim
 

@@ -5,7 +5,7 @@ These hold for every input, so they are cautious. An index reranks exactly and g
 
 import math as _math
 
-from jlann import _inputs
+from jlann._base import inputs
 
 __all__ = ["inner_product_dim", "min_dim", "simhash_bits"]
 
@@ -19,7 +19,7 @@ def min_dim(n: int, eps: float, delta: float) -> int:
     >>> min_dim(1_000_000, 0.5, 0.01)
     774
     """
-    n = _inputs.integer("n", n, 2)
+    n = inputs.integer("n", n, 2)
     eps, delta = _fraction("eps", eps), _fraction("delta", delta)
     return _round_up(12 * (_math.log(n * (n - 1)) - _math.log(delta)) / (3 - 2 * eps) / eps / eps, eps)
 
@@ -46,12 +46,12 @@ def simhash_bits(eps: float, delta: float, m: int) -> int:
     956
     """
     eps, delta = _fraction("eps", eps), _fraction("delta", delta)
-    m = _inputs.integer("m", m, 1)
+    m = inputs.integer("m", m, 1)
     return _round_up((_math.log(2 * m * m) - _math.log(eps) - _math.log(delta)) / (2 * eps), eps)
 
 
 def _fraction(name: str, value: float) -> float:
-    if not 0 < _inputs.real(name, value) < 1:
+    if not 0 < inputs.real(name, value) < 1:
         raise ValueError(f"{name} must be above 0 and below 1, not {value}")
     return float(value)
 

@@ -10,9 +10,9 @@ from typing import Self as _Self
 import numpy as _np
 
 import jlann as _jlann
-from jlann import _extras, _inputs
+from jlann._base import extras, inputs
 
-_sklearn = _extras.require("sklearn", "sklearn", "jlann.sklearn")
+_sklearn = extras.require("sklearn", "sklearn", "jlann.sklearn")
 
 from joblib import effective_n_jobs as _effective_n_jobs
 from scipy import sparse as _sparse
@@ -39,7 +39,7 @@ class _Transformer(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin
 
     def _seed(self) -> int:
         if isinstance(self.random_state, _Integral):
-            return _inputs.integer("random_state", self.random_state, 0)
+            return inputs.integer("random_state", self.random_state, 0)
         return int(_validation.check_random_state(self.random_state).randint(2**31 - 1))
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -104,7 +104,7 @@ class NeighborsTransformer(_Transformer):
     def kneighbors(self, X: _Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> _Any:
         """Distances and row numbers of the neighbours of X; without X, of the fitted rows, each leaving itself out."""
         _validation.check_is_fitted(self)
-        k = _inputs.integer("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors, 1)
+        k = inputs.integer("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors, 1)
         if X is None:
             distances, ids = self._search_among_others(self.index_.get(self.index_.ids), k)
         else:
@@ -119,16 +119,16 @@ class NeighborsTransformer(_Transformer):
     def _fit(self, X: _Any) -> _Any:
         """Check every parameter before the slow part, build the index, and return the checked rows."""
         self._row_length()
-        if not 0 < _inputs.real("recall", self.recall) <= 1:
+        if not 0 < inputs.real("recall", self.recall) <= 1:
             raise ValueError(f"recall must be above 0 and at most 1, not {self.recall}")
-        metric, rows = _inputs.choice("metric", self.metric, _METRICS), self._rows(X, fitting=True)
+        metric, rows = inputs.choice("metric", self.metric, _METRICS), self._rows(X, fitting=True)
         self.index_ = _jlann.Index.build(rows, _METRICS[metric], seed=self._seed(), threads=self._threads())
         self._squared = metric == "sqeuclidean"
         self.n_samples_fit_ = self._n_features_out = len(self.index_)
         return rows
 
     def _row_length(self) -> int:
-        return _inputs.integer("n_neighbors", self.n_neighbors, 1) + _holds_distances(self.mode)
+        return inputs.integer("n_neighbors", self.n_neighbors, 1) + _holds_distances(self.mode)
 
     def _threads(self) -> int:
         return _effective_n_jobs(self.n_jobs)
@@ -195,8 +195,8 @@ class RandomProjection(_Transformer):
 
     def _size(self, count: int, dim: int) -> int:
         if self.n_components != "auto":
-            return _inputs.integer("n_components", self.n_components, 1)
-        if not 0 < _inputs.real("eps", self.eps) < 1:
+            return inputs.integer("n_components", self.n_components, 1)
+        if not 0 < inputs.real("eps", self.eps) < 1:
             raise ValueError(f"eps must be between 0 and 1, not {self.eps}")
         needed = max(1, int(_min_dim(count, eps=self.eps)))
         if needed > dim:
@@ -215,4 +215,4 @@ class RandomProjection(_Transformer):
 
 
 def _holds_distances(mode: str) -> bool:
-    return _inputs.choice("mode", mode, _MODES) == "distance"
+    return inputs.choice("mode", mode, _MODES) == "distance"

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jlann
-from jlann import _extras
+from jlann._base import extras
 from jlann._cli import console
 
 
@@ -22,7 +22,7 @@ def open_index(path: str, scheduler: str | None = None) -> Any:
 
 
 def open_verified(path: str, progress: bool | None) -> Any:
-    from jlann._load import verify
+    from jlann._saved.load import verify
 
     with console.waiting(f"checking {path}", progress):
         if not os.path.isdir(path):
@@ -35,7 +35,7 @@ def open_verified(path: str, progress: bool | None) -> Any:
 @contextmanager
 def changing(path: str, progress: bool | None) -> Iterator[Any]:
     """The index at `path`, which is saved unless the block fails. Other commands that write to it wait their turn."""
-    from jlann._atomic import locked
+    from jlann._file.atomic import locked
 
     if os.path.isdir(path):
         raise ValueError(f"{path} is a folder, and a sharded index is read-only: build it again to change it")
@@ -47,7 +47,7 @@ def changing(path: str, progress: bool | None) -> Iterator[Any]:
 
 
 def save_index(index: Any, path: str, progress: bool | None) -> None:
-    from jlann._atomic import locked
+    from jlann._file.atomic import locked
 
     with console.waiting(f"saving {path}", progress), locked(path):
         index.save(path)
@@ -56,7 +56,7 @@ def save_index(index: Any, path: str, progress: bool | None) -> None:
 @contextmanager
 def scratch_beside(path: str) -> Iterator[None]:
     """Keep scratch files on the index's disk: the system's temporary folder is often small, or in memory."""
-    from jlann._stages.memory import scratch_folder
+    from jlann._base.memory import scratch_folder
 
     with scratch_folder(_folder(path)):
         yield
@@ -82,7 +82,7 @@ def check_plot(path: str | None, inputs: Iterable[str]) -> None:
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
         raise ValueError(f"--plot {path}: the name must end in .png, .svg, .pdf or .jpg")
     check_output(path, inputs)
-    _extras.require("matplotlib.figure", "plot", "--plot")
+    extras.require("matplotlib.figure", "plot", "--plot")
 
 
 def _folder(path: str) -> Path:

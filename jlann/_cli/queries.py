@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from jlann._base.inputs import as_rows, is_sparse
 from jlann._cli import sources
-from jlann._inputs import as_rows, is_sparse
 from jlann._read import Source
 
 _BATCH_QUERIES = 1000

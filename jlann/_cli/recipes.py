@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
 
-from jlann import _inputs
+from jlann._base import inputs
 from jlann._cli.values import Reader, flag_type, one_of, whole_number
 from jlann._read import ReadOptions, decode_text
 
@@ -27,12 +27,12 @@ class Option:
 def _projection(text: str) -> str:
     from jlann.projections import NAMES
 
-    return _inputs.choice("projection", text, ("auto", *NAMES))
+    return inputs.choice("projection", text, ("auto", *NAMES))
 
 
 # The keywords of `Index.build`. The key foo_bar is the flag --foo-bar.
 INDEX_OPTIONS = {
-    "metric": Option(_inputs.metric_name, "cosine|l2|ip", "the distance (an HDF5 set's own, else cosine)"),
+    "metric": Option(inputs.metric_name, "cosine|l2|ip", "the distance (an HDF5 set's own, else cosine)"),
     "projection": Option(_projection, "NAME", "the JL construction, such as srht or gaussian (auto)"),
     "reduce_to": Option(whole_number(1, or_auto=True), "N", "the dimension after the projection (auto)"),
     "buckets": Option(

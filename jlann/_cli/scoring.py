@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _extras
+from jlann._base import extras
+from jlann._base.inputs import is_sparse
 from jlann._cli import console
 from jlann._cli.queries import Queries
-from jlann._inputs import is_sparse
 
 Effort = dict[str, float]
 """One keyword of `search` that says how hard to look, such as ``{"recall": 0.9}``."""
@@ -126,7 +126,7 @@ def table(scores: Iterable[Score], k: int) -> str:
 def plot(scores: Iterable[Score], k: int, title: str, path: str) -> None:
     scores = sorted(scores, key=lambda score: score.recall)
     recalls = [score.recall for score in scores]
-    figure = _extras.require("matplotlib.figure", "plot", "--plot").Figure(figsize=(7, 4.5), layout="constrained")
+    figure = extras.require("matplotlib.figure", "plot", "--plot").Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
     axes.plot(recalls, [score.batch_rate for score in scores], "s--", label="in batches")
     axes.plot(recalls, [score.rate for score in scores], "o-", label="one at a time, on one thread")

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
+from jlann._base.inputs import RowError
 from jlann._cli import console
-from jlann._inputs import RowError
 from jlann._read import ReadOptions, Source, open_vectors
 from jlann._read.options import Role
 

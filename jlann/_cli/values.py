@@ -5,7 +5,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from jlann import _inputs
+from jlann._base import inputs
 
 Reader = Callable[[str], Any]
 
@@ -23,7 +23,7 @@ def flag_type(read: Reader) -> Reader:
 
 
 def one_of(name: str, known: Iterable[str]) -> Reader:
-    return lambda text: _inputs.choice(name, text, known)
+    return lambda text: inputs.choice(name, text, known)
 
 
 def whole_number(low: int, *, or_auto: bool = False) -> Reader:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _inputs, projections
+from jlann import projections
+from jlann._base import inputs
 from jlann._simhash import SimHash
 
 SAMPLED_ROWS = 400  # every pair of them is measured
@@ -52,10 +53,10 @@ class Report:
 
 def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0) -> Report:
     """Project a sample of `vectors` (dense or sparse rows) in every way. `reduce_to` is dim/4 by default, up to 256."""
-    seed = _inputs.integer("seed", seed, 0)
+    seed = inputs.integer("seed", seed, 0)
     rows = _sample(vectors, np.random.default_rng(seed))
     count, dim = rows.shape
-    reduce_to = min(max(dim // 4, 1), 256) if reduce_to is None else _inputs.integer("reduce_to", reduce_to, 1)
+    reduce_to = min(max(dim // 4, 1), 256) if reduce_to is None else inputs.integer("reduce_to", reduce_to, 1)
     pairs = _Pairs(rows)
     draws = min(max(2**16 // dim, 1), MAX_DRAWS)
     too_large = [name for name in projections.NAMES if _drawing_bytes(name, dim, reduce_to) > MAX_STATE_BYTES]
@@ -75,9 +76,9 @@ class _Pairs:
         self._upper = np.triu_indices(rows.shape[0], 1)
         norms = np.sqrt((rows * rows).sum(axis=1))
         # Relative errors do not change with a shift or a scale, but float32 would round them.
-        shifted = rows if _inputs.is_sparse(rows) else rows - rows.mean(axis=0)
-        self.shifted = _inputs.as_rows(shifted / (abs(shifted).max() or 1.0))[0]
-        self.unit = _inputs.as_rows(rows * (1 / np.where(norms > 0, norms, 1))[:, None])[0]
+        shifted = rows if inputs.is_sparse(rows) else rows - rows.mean(axis=0)
+        self.shifted = inputs.as_rows(shifted / (abs(shifted).max() or 1.0))[0]
+        self.unit = inputs.as_rows(rows * (1 / np.where(norms > 0, norms, 1))[:, None])[0]
         self._distances, sizes = self._squared_distances(self.shifted)
         self._apart = self._distances > 1e-8 * sizes
         self._directed = np.outer(norms > 0, norms > 0)[self._upper]
@@ -96,7 +97,7 @@ class _Pairs:
         return np.arccos(np.clip(self._products, -1, 1))
 
     def hamming(self, seed: int) -> np.ndarray:
-        rows = self.unit[:, np.unique(self.unit.indices)] if _inputs.is_sparse(self.unit) else self.unit
+        rows = self.unit[:, np.unique(self.unit.indices)] if inputs.is_sparse(self.unit) else self.unit
         simhash = SimHash(rows.shape[1], BITS, seed=seed)
         codes = simhash.encode(rows)
         return simhash.hamming(codes[self._upper[0]], codes[self._upper[1]])[self._directed]
@@ -110,22 +111,22 @@ class _Pairs:
 
 def _gram(rows: Any) -> np.ndarray:
     rows = rows.astype(np.float64)
-    return (rows @ rows.T).toarray() if _inputs.is_sparse(rows) else rows @ rows.T
+    return (rows @ rows.T).toarray() if inputs.is_sparse(rows) else rows @ rows.T
 
 
 def _sample(vectors: Any, rng: np.random.Generator) -> Any:
     """Random rows, checked. Of a mapped file or an HDF5 set, only these are read."""
-    if _inputs.is_sparse(vectors) or not (hasattr(vectors, "dtype") and getattr(vectors, "ndim", 0) == 2):
-        vectors, _ = _inputs.as_rows(vectors)
-    _inputs.check_shape(vectors.shape, None, "vectors")
+    if inputs.is_sparse(vectors) or not (hasattr(vectors, "dtype") and getattr(vectors, "ndim", 0) == 2):
+        vectors, _ = inputs.as_rows(vectors)
+    inputs.check_shape(vectors.shape, None, "vectors")
     count, dim = vectors.shape
     if count < 2:
         raise ValueError(f"distortion needs at least two rows, not {count}")
     picks = np.sort(rng.choice(count, min(count, SAMPLED_ROWS, max(SAMPLED_NUMBERS // dim, 8)), replace=False))
     try:
-        return _inputs.as_rows(vectors[picks])[0]
-    except _inputs.RowError as error:
-        raise _inputs.RowError(error.what, int(picks[error.row]), error.fault) from None
+        return inputs.as_rows(vectors[picks])[0]
+    except inputs.RowError as error:
+        raise inputs.RowError(error.what, int(picks[error.row]), error.fault) from None
 
 
 def _drawing_bytes(name: str, dim: int, reduce_to: int) -> int:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _extras, bounds
+from jlann import bounds
+from jlann._base import extras
 from jlann._distortion.allowed import distance_bound, least_eps, product_bound
 from jlann._distortion.measuring import BITS, TAIL, Errors, Report
 
@@ -16,7 +17,7 @@ CLAIM_DELTA = 0.01
 
 def plot(report: Report, path: str | PathLike[str]) -> None:
     """Draw the errors, the speeds and Hamming distance against angle. The path's suffix chooses the format."""
-    figure = _extras.require("matplotlib.figure", "plot", "Plotting").Figure(figsize=(12, 9), layout="constrained")
+    figure = extras.require("matplotlib.figure", "plot", "Plotting").Figure(figsize=(12, 9), layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=(5, 4))
     distances, products, speeds = above.subplots(1, 3, sharey=True)
     names = [result.name for result in report.results]

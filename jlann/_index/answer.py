@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jlann._file import IndexFileError
+from jlann._base.threads import map_chunks, thread_count
+from jlann._file.container import IndexFileError
 from jlann._index.planning import Request, exact_plan, plan_for
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
 from jlann._simd.kernel import native
-from jlann._stages.exact import ExactPlan, search_exactly
+from jlann._stages.common.storage import SPARSE
+from jlann._stages.exact.rows import ExactPlan, search_exactly
+from jlann._stages.exact.sieve import search_many
 from jlann._stages.search import search
-from jlann._stages.sieve import search_many
-from jlann._stages.storage import SPARSE
-from jlann._threads import map_chunks, thread_count
 
 _FIRST_K = 16  # of a search within a radius
 

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jlann import _file
+from jlann._base.threads import thread_count
+from jlann._file import container
 from jlann._index.ids import as_ids, require_distinct
-from jlann._threads import thread_count
 
 
 class Collection:
@@ -21,7 +21,9 @@ class Collection:
     _persist: ClassVar[Any]  # has `flatten(snapshot)` and `restore(contents)`
     _Writer: ClassVar[Any]  # a named tuple of `threads` and `progress`, whose methods make the next snapshot
 
-    def _begin(self, snapshot: Any, threads: int | None, progress: bool, file: _file.Contents | None = None) -> None:
+    def _begin(
+        self, snapshot: Any, threads: int | None, progress: bool, file: container.Contents | None = None
+    ) -> None:
         self._snapshot, self._unchecked = snapshot, file
         self._writer = self._Writer(None if threads is None else thread_count(threads), bool(progress))
         self._locks: dict[int, threading.Lock] = {}
@@ -93,10 +95,10 @@ class Collection:
 
     # Saving
 
-    def save(self, path: _file.PathLike) -> None:
+    def save(self, path: container.PathLike) -> None:
         """Write one file, atomically: after any failure, `path` is what it was."""
         self._check_file()
-        _file.write(path, *self._persist.flatten(self._snapshot))
+        container.write(path, *self._persist.flatten(self._snapshot))
 
     def _check_file(self) -> None:
         """Or damage in a mapped file could be copied on, and saved under fresh checksums."""
@@ -105,18 +107,18 @@ class Collection:
             self._unchecked = None
 
     @classmethod
-    def _restore(cls, contents: _file.Contents) -> Self:
+    def _restore(cls, contents: container.Contents) -> Self:
         index = cls.__new__(cls)
         index._begin(cls._persist.restore(contents), None, False, contents if contents.mapped else None)
         return index
 
     def __getstate__(self) -> tuple[bytes, int | None, bool]:
         self._check_file()
-        _file.dump(saved := io.BytesIO(), *self._persist.flatten(self._snapshot))
+        container.dump(saved := io.BytesIO(), *self._persist.flatten(self._snapshot))
         return saved.getvalue(), self._writer.threads, self._writer.progress
 
     def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
-        self._begin(self._persist.restore(_file.from_bytes(state[0])), *state[1:])
+        self._begin(self._persist.restore(container.from_bytes(state[0])), *state[1:])
 
 
 def _ids_for(count: int, items: str, ids: Any) -> np.ndarray:

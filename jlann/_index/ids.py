@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._stages import bitmap
+from jlann._stages.common import bitmap
 
 _LARGEST = 2**63 - 1
 

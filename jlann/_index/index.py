@@ -5,17 +5,19 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy import empty, float32, int64, ndarray
 
-from jlann import _inputs
-from jlann._index import answer, ingest, persist, report
+from jlann._base import inputs
+from jlann._calibration.sample import SAMPLE
+from jlann._fitting import ingest
+from jlann._fitting.options import Options
+from jlann._index import answer, evaluation, persist, report
 from jlann._index.collection import Collection
 from jlann._index.ids import as_ids
-from jlann._index.options import Options
 from jlann._index.planning import DEFAULT_RECALL, Request
-from jlann._index.sample import SAMPLE
 from jlann._index.snapshot import Snapshot, Writer
 from jlann._index.subset import Subset, view_of
-from jlann._stages.queries import NO_EXTRAS
-from jlann._stages.scratch import this_thread
+from jlann._stages.common.predicate import NO_PREDICATE
+from jlann._stages.rerank.queries import NO_EXTRAS
+from jlann._stages.state.scratch import this_thread
 
 
 class Hits(NamedTuple):
@@ -38,6 +40,8 @@ class Index(Collection):
     reduce_to: the JL dimension, which is also the bits of a code. Left out, it is chosen from the data.
     buckets: "fitted" for speed, or "simhash" for random hyperplanes and `search(delta=)`.
     storage: "auto" keeps every bit of float32 input; "float16" and "int8" trade precision for memory.
+    links: whether to link each row to its neighbours, which makes searches of hard data faster and builds slower.
+        Left out, the index decides.
     seed: the same data, options and seed give the same index.
     threads: for builds and batches; all cores if left out.
     progress: show tqdm bars.
@@ -57,11 +61,12 @@ class Index(Collection):
         reduce_to: int | None = None,
         buckets: str = "fitted",
         storage: str = "auto",
+        links: bool | None = None,
         seed: int = 0,
         threads: int | None = None,
         progress: bool = False,
     ) -> None:
-        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed)
+        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links)
         self._begin(Snapshot.empty(options), threads, progress)
 
     @classmethod
@@ -75,6 +80,7 @@ class Index(Collection):
         reduce_to: int | None = None,
         buckets: str = "fitted",
         storage: str = "auto",
+        links: bool | None = None,
         seed: int = 0,
         threads: int | None = None,
         progress: bool = False,
@@ -88,6 +94,7 @@ class Index(Collection):
             reduce_to=reduce_to,
             buckets=buckets,
             storage=storage,
+            links=links,
             seed=seed,
             threads=threads,
             progress=progress,
@@ -130,7 +137,7 @@ class Index(Collection):
             rows, distances = empty(size, int64), empty(size, float32)
             query = queries if queries.dtype is _FLOAT32 else _checked_queries(snapshot, queries)[0]
             try:
-                unanswered = run(plan, this_thread.scratch, query, NO_EXTRAS, rows, distances)
+                unanswered = run(plan, this_thread.scratch, query, NO_EXTRAS, NO_PREDICATE, rows, distances)
                 if not unanswered:
                     return _new_tuple(Hits, (rows if names is None else names[rows], distances))
             except TypeError:
@@ -149,7 +156,7 @@ class Index(Collection):
         self, query: Any, radius: float, *, recall: float = DEFAULT_RECALL, allow: Any = None, exclude: Any = None
     ) -> Any:
         """All points at most `radius` away: `Hits` for one query, and a list of them for a batch."""
-        snapshot, radius = self._snapshot, _inputs.real("radius", radius)
+        snapshot, radius = self._snapshot, inputs.real("radius", radius)
         if radius < 0 and self.metric != "ip":
             raise ValueError(f"radius must not be negative under {self.metric}, but is {radius}")
         recall = Request.checked(snapshot.options, 1, recall).recall
@@ -178,6 +185,17 @@ class Index(Collection):
         if queries.shape[0] != 1:
             raise ValueError(f"explain takes one query, of shape ({self.dim},), not shape {queries.shape}")
         return report.explain(snapshot, view_of(snapshot, allow, None), request, queries)
+
+    def evaluate(self, queries: Any = None, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
+        """Check `search` against exact search: the `recall` reached, its `standard_error`, and the `hardest_tenth`'s.
+
+        The hardest tenth are the queries whose k-th neighbours are furthest. With no queries, some are made from the
+        rows.
+        """
+        snapshot = self._snapshot
+        request = Request.checked(snapshot.options, k, recall)
+        checked = None if queries is None else _checked_queries(snapshot, queries)[0]
+        return evaluation.evaluate(snapshot, request, checked, self._writer.threads)
 
     # Changing
 
@@ -226,5 +244,5 @@ _new_tuple, _ONE, _FLOAT32 = tuple.__new__, 1, np.dtype(float32)
 
 
 def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:
-    rows, single = _inputs.as_rows(queries, snapshot.options.dim, "queries")
+    rows, single = inputs.as_rows(queries, snapshot.options.dim, "queries")
     return (ingest.in_form_of(snapshot.vectors, rows) if len(snapshot.vectors) else rows), single

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann import _inputs
-from jlann._index.effort import EVERY_BUCKET, Effort, Hiding, Prices
-from jlann._index.options import MAX_K, Options
+from jlann._base import inputs
+from jlann._calibration.effort import EVERY_BUCKET, Effort, Hiding, Prices
+from jlann._fitting.options import MAX_K, Options
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
-from jlann._stages import bitmap
-from jlann._stages.exact import ExactPlan
+from jlann._stages.common import bitmap
+from jlann._stages.common.storage import SPARSE
+from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.search import Plan
-from jlann._stages.storage import SPARSE
 
 DEFAULT_RECALL = 0.95
 _BY_HAND_Z = 3.0
@@ -27,13 +27,13 @@ class Request(NamedTuple):
 
     @staticmethod
     def checked(options: Options, k: Any, recall: Any, probes: Any = None, delta: Any = None) -> "Request":
-        k, recall = _inputs.integer("k", k, 1, MAX_K), _inputs.real("recall", recall)
+        k, recall = inputs.integer("k", k, 1, MAX_K), inputs.real("recall", recall)
         if not 0 < recall <= 1:
             raise ValueError(f"recall must be above 0 and at most 1, not {recall}")
         if (recall != DEFAULT_RECALL) + (probes is not None) + (delta is not None) > 1:
             raise ValueError("give only one of recall, probes and delta")
         if delta is not None:
-            delta = _inputs.real("delta", delta)
+            delta = inputs.real("delta", delta)
             if not 0 < delta < 1:
                 raise ValueError(f"delta must be between 0 and 1, not {delta}")
             if options.buckets != "simhash":
@@ -41,7 +41,7 @@ class Request(NamedTuple):
                     "delta needs random hyperplanes, which fitted buckets do not have: "
                     'build the index with buckets="simhash" and, for the proof to apply, projection="gaussian"'
                 )
-        return Request(k, recall, None if probes is None else _inputs.integer("probes", probes, 1, 2**63), delta)
+        return Request(k, recall, None if probes is None else inputs.integer("probes", probes, 1, 2**63), delta)
 
 
 def _has_random_hyperplanes(snapshot: Snapshot) -> bool:

@@ -9,9 +9,9 @@ from jlann._index.planning import Request, plan_for
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
 from jlann._simd import TARGET
-from jlann._stages.blocks import BLOCK
-from jlann._stages.exact import ExactPlan
-from jlann._stages.storage import FORMATS, SCALED
+from jlann._stages.common.storage import FORMATS, SCALED
+from jlann._stages.exact.rows import ExactPlan
+from jlann._stages.scan.blocks import BLOCK
 
 
 def info(snapshot: Snapshot) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from weakref import ref
 
 import numpy as np
 
+from jlann._base.lazy import lazy
 from jlann._index.ids import as_ids
 from jlann._index.snapshot import Snapshot
-from jlann._lazy import lazy
-from jlann._stages import bitmap
-from jlann._stages.lists import Lists
+from jlann._stages.common import bitmap
+from jlann._stages.scan.lists import Lists
 
 
 class Subset:

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from jlann._file import IndexFileError
+from jlann._base.threads import map_chunks
+from jlann._file.container import IndexFileError
 from jlann._multivector.documents import Documents, bound
 from jlann._multivector.products import PANEL, TILE, tile_products, to_panels
 from jlann._multivector.sets import runs
 from jlann._simd import FloatRows, Floats, Longs, inline, kernel, load, maximum, store, subroutine
-from jlann._stages.storage import decode
-from jlann._threads import map_chunks
+from jlann._stages.common.storage import decode
 
 _GROUP_NUMBERS = 1 << 16  # of the queries that are scored together, and stay in a core's cache
 _CHUNK_NUMBERS = 1 << 23  # of the documents that one call of the kernel reads

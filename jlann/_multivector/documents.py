@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jlann._index import ingest
-from jlann._index.options import MAX_ROWS, Options
+from jlann._base.threads import map_chunks
+from jlann._fitting import ingest
+from jlann._fitting.options import MAX_ROWS, Options
 from jlann._multivector.sets import Sets, in_range
 from jlann._simd import Struct, inline, view
-from jlann._stages.storage import UINT8, Shelf, Store, row_of
-from jlann._threads import map_chunks
+from jlann._stages.common.storage import UINT8, Shelf, Store, row_of
 
 
 class Documents(Struct):

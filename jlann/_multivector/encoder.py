@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _inputs, projections
-from jlann._index.options import MAX_DENSE_DIM
+from jlann import projections
+from jlann._base import inputs
+from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._multivector.sets import as_sets, in_range, runs
 from jlann._simd import FloatRows, Floats, IntRows, Longs, inline, kernel, popcount
 from jlann._simhash import SimHash
@@ -45,10 +46,10 @@ class FixedDimEncoder:
         centre: Any = None,
         rescale: bool = False,
     ) -> None:
-        self._dim = _inputs.integer("the dimension", dim, 1, MAX_DENSE_DIM)
-        self._repetitions = _inputs.integer("repetitions", repetitions, 1)
-        self._bits = _inputs.integer("bits", bits, 0, MAX_BITS)
-        self._reduce_to = None if reduce_to is None else _inputs.integer("reduce_to", reduce_to, 1)
+        self._dim = inputs.integer("the dimension", dim, 1, MAX_DENSE_DIM)
+        self._repetitions = inputs.integer("repetitions", repetitions, 1)
+        self._bits = inputs.integer("bits", bits, 0, MAX_BITS)
+        self._reduce_to = None if reduce_to is None else inputs.integer("reduce_to", reduce_to, 1)
         self._centre = None if centre is None else _checked_centre(centre, self._dim)
         if not isinstance(rescale, bool | np.bool_):
             raise TypeError(f"rescale must be True or False, not {rescale!r}")
@@ -56,7 +57,7 @@ class FixedDimEncoder:
         if self.size > MAX_SIZE:
             raise ValueError(f"an encoding would have {self.size:,} numbers, and may have up to {MAX_SIZE:,}")
 
-        seeds = np.random.default_rng(_inputs.integer("seed", seed, 0, 2**64 - 1)).integers(2**63, size=2).tolist()
+        seeds = np.random.default_rng(inputs.integer("seed", seed, 0, 2**64 - 1)).integers(2**63, size=2).tolist()
         self._simhash = SimHash(dim, self._repetitions * self._bits, seed=seeds[0]) if bits else None
         self._projection = (
             projections.make("rademacher", dim, reduce_to=self._repetitions * self._reduce_to, seed=seeds[1])
@@ -137,12 +138,12 @@ FixedDimEncoder.__module__ = "jlann"  # so that pickles do not name a private mo
 
 
 def _checked_centre(centre: Any, dim: int) -> np.ndarray:
-    array = _inputs.numbers(centre, "centre")
+    array = inputs.numbers(centre, "centre")
     if array.shape != (dim,):
         raise ValueError(f"centre has shape {array.shape}, but must have shape ({dim},)")
     try:
         return in_range(array[None])[0].copy()
-    except _inputs.RowError as error:
+    except inputs.RowError as error:
         raise ValueError(f"centre: {error.fault}") from None
 
 

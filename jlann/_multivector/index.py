@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._index import Hits
 from jlann._index.collection import Collection
 from jlann._index.ids import IdMap, as_ids
-from jlann._index.options import MAX_DENSE_DIM
 from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.subset import Subset
 from jlann._multivector import persist
@@ -18,7 +18,7 @@ from jlann._multivector.search import nearest, plan_for
 from jlann._multivector.sets import as_queries, as_sets
 from jlann._multivector.snapshot import Snapshot, Writer
 from jlann._simd import TARGET
-from jlann._stages.storage import FORMATS, SCALED
+from jlann._stages.common.storage import FORMATS, SCALED
 
 
 class MultiVectorIndex(Collection):

@@ -5,17 +5,18 @@ from typing import Any
 import numpy as np
 
 from jlann import projections
-from jlann._file import Contents, IndexFileError
+from jlann._file.container import Contents, IndexFileError
+from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
+from jlann._fitting.stores import restore_store
 from jlann._index import Index
 from jlann._index import persist as core
 from jlann._index.ids import encode_names
-from jlann._index.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._multivector.calibrate import DEPTH
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import MAX_BITS, FixedDimEncoder
 from jlann._multivector.snapshot import Fitted, Snapshot
-from jlann._stages.storage import FORMATS, SPARSE
+from jlann._stages.common.storage import FORMATS, SPARSE
 
 TYPE = "MultiVectorIndex"
 Flat = tuple[dict[str, Any], dict[str, Any]]  # facts and arrays
@@ -91,7 +92,7 @@ def restore(file: Contents) -> Snapshot:
         raise IndexFileError(f"{file.name} is damaged: its options cannot be read") from error
     count = file.fact("rows", int, 0, MAX_ROWS)
     file.require(file.fact("vectors_format", str) != FORMATS[SPARSE], "its vectors are sparse")
-    vectors = core._store(file, "vectors", options.dim, None)
+    vectors = restore_store(file, "vectors", options.dim, None)
     documents = Documents.of(vectors, _bounds(file, "bounds", count + 1, len(vectors)))
     ids = core._ids(file, count)
     own = file.fact("own_encoder", bool)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._simd import FLOATS, FloatRows, Floats, Vec, inline, load, splat
-from jlann._stages import memory
 
 PANEL = 2 * FLOATS
 TILE = 6

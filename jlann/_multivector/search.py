@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jlann._base.threads import map_chunks
 from jlann._index.subset import View
 from jlann._multivector.calibrate import WORTHWHILE, candidates_for
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.chamfer import rerank, search_exactly
 from jlann._multivector.snapshot import Snapshot
-from jlann._stages import bitmap
-from jlann._threads import map_chunks
+from jlann._stages.common import bitmap
 
 
 class Plan(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _inputs
-from jlann._inputs import RowError
+from jlann._base import inputs
+from jlann._base.inputs import RowError
 
 LARGEST = 1e14  # sums of products of such numbers stay well within float32
 
@@ -77,7 +77,7 @@ class _Stacked:
 
 def in_range(array: np.ndarray, first_row: int = 0) -> np.ndarray:
     """Numeric rows as C-contiguous float32, refusing NaN and numbers whose products could overflow."""
-    rows = _inputs.finite_floats(array, "vectors", first_row)
+    rows = inputs.finite_floats(array, "vectors", first_row)
     if np.abs(rows).max(initial=0) > LARGEST:
         row, column = np.argwhere(np.abs(rows) > LARGEST)[0]
         fault = f"{rows[row, column]:g} in column {column} is beyond ±{LARGEST:g}: scale the vectors down"
@@ -90,7 +90,7 @@ def as_sets(given: Any, dim: int | None, what: str) -> tuple[Sets, bool]:
     if isinstance(given, Sets):
         _check_shape(given.vectors.shape, dim, f"each {what}")
         return given, False
-    if isinstance(given, str | bytes | Mapping) or _inputs.is_sparse(given) or not isinstance(given, Iterable):
+    if isinstance(given, str | bytes | Mapping) or inputs.is_sparse(given) or not isinstance(given, Iterable):
         raise TypeError(f"a {what} is a dense 2-D array, and several are a list of those, not a {type(given).__name__}")
     if (
         hasattr(given, "shape")
@@ -131,7 +131,7 @@ def _is_vector(item: Any) -> bool:
 
 def _numbers(item: Any, name: str) -> np.ndarray:
     try:
-        return _inputs.numbers(item, name)
+        return inputs.numbers(item, name)
     except RowError as error:
         raise ValueError(f"{name} mixes dimensions: its row {error.row} has {error.fault}") from None
 

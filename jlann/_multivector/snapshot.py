@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann import _progress
+from jlann._base.progress import progress_bar
+from jlann._fitting.options import Options
 from jlann._index import snapshot as core
 from jlann._index.ids import IdMap
-from jlann._index.options import Options
 from jlann._index.subset import View, view_of
 from jlann._multivector import design
 from jlann._multivector.calibrate import Sample, ladder
@@ -91,12 +91,12 @@ class Writer(NamedTuple):
 
     def _fit(self, old: Snapshot, documents: Documents) -> Fitted:
         rng = np.random.default_rng(old.options.seed)
-        with _progress.bar(self.progress, "sampling neighbours", len(documents)):
+        with progress_bar(self.progress, "sampling neighbours", len(documents)):
             if old.queries:
                 sample = Sample.given(old.queries, documents, np.arange(len(documents)), self.threads)
             else:
                 sample = Sample.held_out(documents, rng, self.threads)
             encoder = old.encoder or design.choose(documents, sample, rng)
         candidates = Candidates.of(encoder, documents, old.options.seed, self.threads, self.progress)
-        with _progress.bar(self.progress, "calibrating", len(sample.queries)):
+        with progress_bar(self.progress, "calibrating", len(sample.queries)):
             return Fitted(candidates, ladder(candidates, sample, self.threads), len(documents))

@@ -7,7 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from jlann._extras import require
+from jlann._base.extras import require
 from jlann._read.ids import join_ids
 from jlann._read.rows import JoinedRows, Rows
 from jlann._read.source import Source

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from jlann._extras import require
+from jlann._base.extras import require
 from jlann._read.archive import Entry, read_archive
 from jlann._read.options import ReadOptions, Role
 from jlann._read.rows import FileRows, matrix_shape

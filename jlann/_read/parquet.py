@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._extras import require
+from jlann._base.extras import require
 from jlann._read.columns import Column, Kind, choose_columns, kind_of, usual_kind
 from jlann._read.ids import id_array, join_ids, typed_ids
 from jlann._read.numbers import Notation, parse_row, unwrap_list

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple, cast, dataclass_transform
 
 import numpy as np
 
-from jlann._lazy import lazy
+from jlann._base.lazy import lazy
 
 
 class Span(NamedTuple):

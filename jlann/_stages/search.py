@@ -19,20 +19,17 @@ from jlann._simd import (
     subroutine,
     to_float,
 )
-from jlann._stages.blocks import BLOCK
 from jlann._stages.bucket.centres import gap
 from jlann._stages.bucket.route import start, take
-from jlann._stages.frame import LONGEST, key_map, to_working
-from jlann._stages.heap import sort_heap
-from jlann._stages.lists import Lists
-from jlann._stages.metric import IP
-from jlann._stages.model import Model
-from jlann._stages.project import project
-from jlann._stages.queries import NO_EXTRAS, Extras, query_at
-from jlann._stages.rerank import Query, distance_of
-from jlann._stages.scan import Tables, block_sums, estimates, hamming_tables, line_above, sum_tables
-from jlann._stages.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
-from jlann._stages.shortlist import (
+from jlann._stages.common.heap import sort_heap
+from jlann._stages.common.metric import IP
+from jlann._stages.common.predicate import NO_PREDICATE, Predicate
+from jlann._stages.common.storage import Store
+from jlann._stages.project.frame import LONGEST, key_map, to_working
+from jlann._stages.project.rotation import project
+from jlann._stages.rerank.distances import Query, distance_of
+from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
+from jlann._stages.rerank.shortlist import (
     BARRED,
     IMPROVED,
     RERANKED,
@@ -47,7 +44,11 @@ from jlann._stages.shortlist import (
     room_for,
     settle,
 )
-from jlann._stages.storage import Store
+from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.scan.lists import Lists
+from jlann._stages.scan.tables import Tables, block_sums, estimates, hamming_tables, line_above, sum_tables
+from jlann._stages.state.model import Model
+from jlann._stages.state.scratch import BLOCKS, BUCKETS, VECTORS, Room, Scratch, scratch_with
 
 PATIENCE = 3
 EAGER = 32  # the first buckets have so many candidates that their rows are fetched unasked
@@ -76,7 +77,14 @@ class Plan(Struct):
         width = max(len(space.frame.mean), *space.projector.gains.shape, space.projector.bits)
         return Room(width, self.model.router.count, self.k, len(self.vectors))
 
-    def run(self, queries: Any, rows: np.ndarray, distances: np.ndarray, skip: np.ndarray | None = None) -> np.ndarray:
+    def run(
+        self,
+        queries: Any,
+        rows: np.ndarray,
+        distances: np.ndarray,
+        skip: np.ndarray | None = None,
+        predicate: Predicate = NO_PREDICATE,
+    ) -> np.ndarray:
         """Answer checked queries on this thread, and return the counts of work done. See `search` for the rest."""
         space, scratch, dense, extras = self.model.space, scratch_with(self.room), queries, NO_EXTRAS
         if space.sketcher:
@@ -87,7 +95,7 @@ class Plan(Struct):
         elif skip is not None:
             extras = Extras.of(skip=skip)
         scratch.work[:] = 0
-        search(self, scratch, dense, extras, rows, distances)
+        search(self, scratch, dense, extras, predicate, rows, distances)
         return scratch.work.copy()
 
 
@@ -102,7 +110,9 @@ class Probe(NamedTuple):
 
 
 @kernel
-def search(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, rows: Longs, distances: Floats) -> int:
+def search(
+    plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, predicate: Predicate, rows: Longs, distances: Floats
+) -> int:
     """Write each query's k rows and distances, and return how many queries are left unanswered.
 
     Those are not finite or too long for float32, and get rows of −1. If any size does not fit, nothing is answered.

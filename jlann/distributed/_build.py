@@ -13,14 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann import _atomic, _file, _inputs, _load, _progress
+from jlann._base import inputs
+from jlann._base.memory import scratch_folder
+from jlann._base.progress import progress_bar
+from jlann._file import atomic, container
+from jlann._fitting.options import Options
 from jlann._index import Index
 from jlann._index.ids import encode_names
-from jlann._index.options import Options
 from jlann._read import ParquetRows
 from jlann._read.ids import refuse_repeats
 from jlann._read.rows import rows_per_chunk
-from jlann._stages.memory import scratch_folder
+from jlann._saved import load
 from jlann.distributed import _layout, _repeats, _sources
 from jlann.distributed._cluster import Cluster
 from jlann.distributed._manifest import SHARD_NAME, Manifest, Shard
@@ -75,7 +78,7 @@ def build(
                 built = _run(cluster, jobs, parts, count, progress)
                 if len({one.ids for one in built}) > 1:  # as in one index, any text id makes them all text
                     built = _run(cluster, [replace(job, text_ids=True) for job in jobs], parts, count, progress)
-        except _inputs.RowError as error:
+        except inputs.RowError as error:
             raise ValueError(f"{source.locate(error.row)}: {error.fault}") from None
 
         manifest = Manifest(options, built[0].ids, tuple(one.shard for one in built))
@@ -96,13 +99,13 @@ def _claimed(folder: Path) -> Iterator[None]:
         raise NotADirectoryError(f"{folder} is a file, but a sharded index is a folder")
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _LOCK).touch()
-    with _atomic.locked(folder / _LOCK):
+    with atomic.locked(folder / _LOCK):
         yield
 
 
 def _run(cluster: Cluster, jobs: list[Job], parts: list[Any], count: int, progress: bool) -> list[Built]:
     calls = [(partial(build_shard, job), part) for job, part in zip(jobs, parts, strict=True)]
-    with _progress.bar(progress, "building shards", count) as advance:
+    with progress_bar(progress, "building shards", count) as advance:
         return cluster.run(calls, lambda built: advance(built.shard.count))
 
 
@@ -132,8 +135,8 @@ def build_shard(job: Job, part: Any) -> Built:
             if not kept:
                 options = {name: value for name, value in asdict(job.options).items() if name != "dim"}
                 Index.build(vectors, ids=ids, threads=job.threads, **options).save(path)
-    except _inputs.RowError as error:
-        raise _inputs.RowError(error.what, int(rows[error.row]), error.fault) from None
+    except inputs.RowError as error:
+        raise inputs.RowError(error.what, int(rows[error.row]), error.fault) from None
     kind = "str" if ids.dtype == object else "int"
     return Built(Shard.of(path, len(ids)), kind if len(ids) else None, kept)
 
@@ -144,13 +147,13 @@ def _digest(options: Options, vectors: Any, ids: np.ndarray) -> str:
     digest.update(encode_names(ids).data if ids.dtype == object else np.ascontiguousarray(ids).data)
     step = rows_per_chunk(options.dim)
     for start in range(0, len(vectors), step):
-        digest.update(_inputs.finite_floats(np.asarray(vectors[start : start + step]), "vectors", start).data)
+        digest.update(inputs.finite_floats(np.asarray(vectors[start : start + step]), "vectors", start).data)
     return digest.hexdigest()[:24]
 
 
 def _is_sound(path: Path) -> bool:
     try:
-        _load.verify(path)
-    except (FileNotFoundError, _file.IndexFileError):
+        load.verify(path)
+    except (FileNotFoundError, container.IndexFileError):
         return False
     return True

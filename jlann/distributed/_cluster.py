@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from jlann._extras import require
-from jlann._threads import thread_count
+from jlann._base.extras import require
+from jlann._base.threads import thread_count
 from jlann.distributed._local import local_cluster
 
 ATTEMPTS = 5

@@ -11,15 +11,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from jlann import _inputs
-from jlann._file import PathLike
+from jlann._base import inputs
+from jlann._base.threads import thread_count
+from jlann._file.container import PathLike
+from jlann._fitting.options import Options
 from jlann._index import Hits
 from jlann._index.ids import as_ids
-from jlann._index.options import Options
 from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.subset import Subset
 from jlann._read import ReadOptions
-from jlann._threads import thread_count
 from jlann.distributed import _build, _mapped, _questions, _sources
 from jlann.distributed._cluster import Cluster, ThisProcess
 from jlann.distributed._manifest import Manifest
@@ -81,7 +81,7 @@ class ShardedIndex:
 
         The other options are those of `jlann.Index` and `jlann.read_vectors`.
         """
-        shards = None if shards is None else _inputs.integer("shards", shards, 1)
+        shards = None if shards is None else inputs.integer("shards", shards, 1)
         threads = None if threads is None else thread_count(threads)
         path, cluster = _absolute(folder), Cluster(client, shards, threads)
         if not isinstance(source, _sources.Input):
@@ -138,7 +138,7 @@ class ShardedIndex:
         `recall` and `delta` are for the whole answer, `probes` is for each shard, and `threads` for each worker.
         """
         request = Request.checked(self._manifest.options, k, recall, probes, delta)
-        rows, single = _inputs.as_rows(queries, self.dim, "queries")
+        rows, single = inputs.as_rows(queries, self.dim, "queries")
         settings = request._asdict() | {
             "delta": request.delta and request.delta / len(self._manifest.shards),  # any shard may be the one to miss
             "allow": _filter(allow),

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
-from jlann._extras import require
+from jlann._base.extras import require
 
 _GRACE_SECONDS = 1
 # A terminal sends Ctrl-C to the workers too, but it is the client's to act on.

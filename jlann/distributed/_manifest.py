@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from jlann import _atomic
-from jlann._file import IndexFileError
-from jlann._index.options import Options
+from jlann._file import atomic
+from jlann._file.container import IndexFileError
+from jlann._fitting.options import Options
 
 NAME = "jlann-shards.json"
 FORMAT = 1
@@ -61,7 +61,7 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         facts = {"type": "ShardedIndex", "format": FORMAT, "count": self.count, **asdict(self)}
-        with _atomic.replacing(folder / NAME) as file:
+        with atomic.replacing(folder / NAME) as file:
             file.write(json.dumps(facts, indent=1).encode() + b"\n")
 
     @staticmethod

@@ -4,9 +4,9 @@ import os
 import threading
 from pathlib import Path
 
-from jlann._file import IndexFileError
+from jlann._file.container import IndexFileError
 from jlann._index import Index
-from jlann._load import verify
+from jlann._saved.load import verify
 from jlann.distributed._manifest import NAME, Manifest
 
 _Stamp = tuple[int, int, int] | None

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jlann._load import load
 from jlann._read.ids import refuse_repeats
+from jlann._saved.load import load
 from jlann.distributed import _layout
 from jlann.distributed._cluster import Cluster
 from jlann.distributed._manifest import Manifest

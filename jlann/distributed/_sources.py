@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from jlann import _inputs
+from jlann._base import inputs, memory
+from jlann._fitting.ingest import as_source
 from jlann._index.ids import as_ids, require_distinct
-from jlann._index.ingest import as_source
 from jlann._read import ParquetRows, ReadOptions, Rows, open_parquet, open_vectors
 from jlann._read.ids import join_ids
 from jlann._read.rows import FileRows, JoinedRows, rows_per_chunk
 from jlann._read.source import by_row
-from jlann._stages import memory
 from jlann.distributed._layout import Runs
 
 SPOOL = ".jlann-vectors.part"
@@ -54,7 +53,7 @@ def open_input(source: Any, options: ReadOptions) -> Input:
         raise ValueError(f"the Dask array must be numbers of shape (rows, dimension), not {source.dtype}{source.shape}")
     else:
         opened = Input(source if _is_dask(source) else as_source(source, None), by_row("vectors"))
-    if _inputs.is_sparse(opened.vectors):
+    if inputs.is_sparse(opened.vectors):
         raise ValueError("a sharded index holds dense vectors, but these are sparse")
     return opened
 

@@ -11,7 +11,7 @@ from importlib import import_module as _import_module
 
 import numpy as _np
 
-from jlann import _inputs
+from jlann._base import inputs
 from jlann.projections._base import Projection
 
 __all__ = ["NAMES", "Projection", "make"]
@@ -46,7 +46,7 @@ def make(name: str, dim: int, *, reduce_to: int, seed: int = 0, angles: str | No
     """
     construction = _construction(name)
     dim, reduce_to = _checked_sizes(dim, reduce_to)
-    rng = _np.random.default_rng(_inputs.integer("seed", seed, 0))
+    rng = _np.random.default_rng(inputs.integer("seed", seed, 0))
     if angles is not None and construction.name != "kac":
         raise ValueError(f"angles is an option of the 'kac' projection, not of {name!r}")
     options = {} if angles is None else {"angles": angles}
@@ -64,9 +64,9 @@ def _restore(name: str, dim: int, reduce_to: int, arrays: _Mapping[str, _np.ndar
 
 
 def _checked_sizes(dim: int, reduce_to: int) -> tuple[int, int]:
-    return _inputs.integer("dim", dim, 1), _inputs.integer("reduce_to", reduce_to, 1, 2**30)
+    return inputs.integer("dim", dim, 1), inputs.integer("reduce_to", reduce_to, 1, 2**30)
 
 
 def _construction(name: str) -> type[Projection]:
-    module, _, construction = _CLASSES[_inputs.choice("projection", name, NAMES)].partition(".")
+    module, _, construction = _CLASSES[inputs.choice("projection", name, NAMES)].partition(".")
     return getattr(_import_module(f"{__name__}.{module}"), construction)

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from jlann import _inputs
-from jlann._threads import map_chunks
+from jlann._base import inputs
+from jlann._base.threads import map_chunks
 
 Arrays = dict[str, np.ndarray]
 Part = TypeVar("Part", bound="Projection")
@@ -39,7 +39,7 @@ class Projection:
 
     def transform(self, x: Any) -> np.ndarray:
         """Project one row (1-D) or many (2-D, dense or scipy.sparse) to dense float32."""
-        rows, single = _inputs.as_rows(x, self.dim)
+        rows, single = inputs.as_rows(x, self.dim)
         count = rows.shape[0]
         step = max(12, NUMBERS_PER_CHUNK // max(rows.size // max(count, 1), self.reduce_to))
         if count <= step:
@@ -49,7 +49,7 @@ class Projection:
             map_chunks(lambda start, stop: np.copyto(out[start:stop], self._apply(rows[start:stop])), count, step)
         if not np.isfinite(out).all():
             row = int(np.argwhere(~np.isfinite(out))[0, 0])
-            raise _inputs.RowError("vectors", row, "its projection is too large for float32: scale the vectors down")
+            raise inputs.RowError("vectors", row, "its projection is too large for float32: scale the vectors down")
         return out[0] if single else out
 
     def __reduce__(self) -> tuple[Any, ...]:

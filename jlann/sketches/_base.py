@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jlann import _inputs
+from jlann._base import inputs
 from jlann.bounds import _fraction
 from jlann.sketches._updates import Updates, read_updates
 
@@ -20,7 +20,7 @@ class Sketch:
     def __init__(self, eps: float, delta: float, *, seed: int = 0) -> None:
         self.eps = _fraction("eps", eps)
         self.delta = _fraction("delta", delta)
-        self.seed = _inputs.integer("seed", seed, 0)
+        self.seed = inputs.integer("seed", seed, 0)
         depth = self._depth()
         # A row's estimate has a relative variance of 2/width at most, so Chebyshev bounds its failures.
         width = 2 / row_failure(depth, self.delta) / self.eps / self.eps

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jlann import _inputs
+from jlann._base import inputs
+from jlann._base.splitmix import Word
 from jlann._simd import DoubleRows, Doubles, WordRows, Words, inline, kernel, load, maximum, minimum, store
-from jlann._splitmix import Word
 from jlann.sketches._base import Sketch
 from jlann.sketches._hashes import LANES, bucket, cubes, sign
 from jlann.sketches._updates import Updates, read_keys
@@ -50,7 +50,7 @@ class CountSketch(Sketch):
         They come from the keys that were heaviest when last weighed. Deleting most of a stream can leave a forgotten
         key on top: then this warns, and `estimate` is still right for every key.
         """
-        k = _inputs.integer("k", k, 1)
+        k = inputs.integer("k", k, 1)
         words = self._candidate_words()
         totals = self._estimate(words)
         heaviest = np.lexsort((words, -np.abs(totals)))[:k]

@@ -10,10 +10,11 @@ import pytest
 from scipy import sparse
 
 import jlann
-from jlann import _file, projections
+from jlann import projections
+from jlann._file import container
 from jlann.distributed import ShardedIndex
 
-FOLDERS = [Path(__file__).parent / str(version) for version in range(1, _file.FORMAT + 1)]
+FOLDERS = [Path(__file__).parent / str(version) for version in range(1, container.FORMAT)]
 
 
 def saved(*names):

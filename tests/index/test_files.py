@@ -16,7 +16,7 @@ import pytest
 from scipy import sparse
 
 import jlann
-from jlann import _load
+from jlann._saved import load
 
 
 def same_answers(a, b, queries):
@@ -110,7 +110,7 @@ def test_damage_in_a_mapped_file_is_not_saved_as_sound(built, tmp_path):
     raw = bytearray(path.read_bytes())
     raw[-1000] ^= 1
     path.write_bytes(raw)
-    for call in (lambda: jlann.load(path).save(tmp_path / "copy"), lambda: _load.verify(path)):
+    for call in (lambda: jlann.load(path).save(tmp_path / "copy"), lambda: load.verify(path)):
         with pytest.raises(jlann.IndexFileError, match="checksum"):
             call()
 

@@ -10,8 +10,8 @@ import oracle
 import pytest
 
 import jlann
-from jlann._lazy import lazy
-from jlann._threads import map_chunks
+from jlann._base.lazy import lazy
+from jlann._base.threads import map_chunks
 
 
 def test_the_thread_count_does_not_change_the_index(vectors, buckets, tmp_path):
@@ -107,7 +107,7 @@ def test_ctrl_c_in_a_build_leaves_the_index_as_it_was(built, queries, monkeypatc
     index = built()
     before = index.search(queries)
     monkeypatch.setattr(
-        "jlann._index.fit.encode", lambda *_: signal.raise_signal(signal.SIGINT) or threading.Event().wait(1)
+        "jlann._fitting.fit.encode", lambda *_: signal.raise_signal(signal.SIGINT) or threading.Event().wait(1)
     )
     index._writer = index._writer._replace(threads=1)
     with pytest.raises(KeyboardInterrupt):

@@ -114,7 +114,7 @@ def test_an_interrupted_add_leaves_nothing_behind(built, vectors, queries, monke
     index.add(queries[:5], np.arange(5) + 50_000)
     assert 50_000 in index
     with monkeypatch.context() as patch:
-        patch.setattr("jlann._index.snapshot._has_drifted", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr("jlann._fitting.insert._has_drifted", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         with pytest.raises(KeyboardInterrupt):
             index.add(queries[5:50], np.arange(45) + 60_000)
     assert (len(index), 60_000 in index) == (20_005, False)

@@ -42,7 +42,7 @@ llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
 from jlann._simd.compiler import optimised_module
 from jlann._simd.kernel import FUNCTIONS
 from jlann._stages.search import search
-from jlann._stages.sieve import _sift
+from jlann._stages.exact.sieve import _sift
 for kernel in (search, _sift):
     print(target.TARGET.machine().emit_assembly(optimised_module(kernel, FUNCTIONS)))
 """

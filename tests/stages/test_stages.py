@@ -5,15 +5,15 @@ import oracle
 import pytest
 
 import jlann
-from jlann._index.confidence import plausible_cosines, proven_cosines
 from jlann._simd import Bytes, Doubles, Floats, Ints, kernel, store, to_float
-from jlann._stages.blocks import Blocks
 from jlann._stages.bucket.cluster import Clusters, Means
 from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
-from jlann._stages.heap import clear_heap, offer, sort_heap
-from jlann._stages.project import Projector, draw_signs
-from jlann._stages.scan import block_sums, estimates, hamming_tables, line_above, sum_tables
+from jlann._stages.common.heap import clear_heap, offer, sort_heap
+from jlann._stages.project.rotation import Projector, draw_signs
+from jlann._stages.scan.blocks import Blocks
+from jlann._stages.scan.confidence import plausible_cosines, proven_cosines
+from jlann._stages.scan.tables import block_sums, estimates, hamming_tables, line_above, sum_tables
 
 
 @kernel

@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from jlann._simd.cache import folder
-    from jlann._warmup import warm_up
+    from jlann._simd.warmup import warm_up
 
     with suppress(OSError):
         folder().mkdir(parents=True, exist_ok=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._stages.bucket.cluster import Clusters
-from jlann._stages.frame import Frame
+from jlann._stages.project.frame import Frame
 
 
 class Bands(NamedTuple):

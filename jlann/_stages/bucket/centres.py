@@ -6,6 +6,7 @@ the codes are too rough to tell a group's centres apart, they only say when the 
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._simd import (
     ByteRows,
     Bytes,
@@ -24,10 +25,9 @@ from jlann._simd import (
     total,
     view,
 )
-from jlann._stages import memory
-from jlann._stages.blocks import BLOCK
 from jlann._stages.bucket.planes import coded, doubts
-from jlann._stages.scan import Tables, table_sums
+from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.scan.tables import Tables, table_sums
 
 GROUP = BLOCK
 NEVER = 3e38  # the score of padding, and of buckets that have been taken

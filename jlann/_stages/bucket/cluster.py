@@ -5,6 +5,7 @@ import threading
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._simd import (
     Bytes,
     DoubleRows,
@@ -19,11 +20,10 @@ from jlann._simd import (
     splat,
     total,
 )
-from jlann._stages import memory
 from jlann._stages.bucket.centres import GROUP
 from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
-from jlann._stages.scan import sum_tables
+from jlann._stages.scan.tables import sum_tables
 
 _SHORTLIST = 12  # buckets that are measured exactly when a point is filed
 _FADE = 0.5  # what a batch of points counts for, against the next

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._simd import FloatRows, Floats, IntRows, Vec, below, inline, kernel, load, splat, store, total, view
-from jlann._stages import memory
-from jlann._stages.blocks import BLOCK, interleaved
+from jlann._stages.scan.blocks import BLOCK, interleaved
 
 _ROUGH = 0.4  # the error of a score, against the squared distance to the next centre
 

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._simd import (
     Bytes,
     Floats,
@@ -25,9 +26,8 @@ from jlann._simd import (
     store,
     subroutine,
 )
-from jlann._stages import memory
 from jlann._stages.bucket.centres import GROUP, NEVER, Centres, score_all, score_exactly
-from jlann._stages.scan import Tables
+from jlann._stages.scan.tables import Tables
 
 _GROUP_BITS = 5
 

@@ -1,0 +1,1 @@
+"""What every other part leans on: input checks, aligned memory, threads and progress bars."""

@@ -1,0 +1,174 @@
+"""The file: a prefix, a JSON header, then checksummed arrays on 64-byte boundaries. docs/file-format.md has it all."""
+
+import json
+import math
+import mmap
+import os
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from jlann._base import memory
+from jlann._file.atomic import PathLike, replacing
+
+MAGIC = b"\x89JLANN\r\n"
+FORMAT = 2
+MAX_HEADER = 1 << 20
+DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float16", "float32", "float64")
+
+_PREFIX = struct.Struct("<8sIIQI")  # magic, format, header size, file size, checksum of those and the header
+_PIECE = 1 << 23
+
+Arrays = Mapping[str, np.ndarray | list[np.ndarray]]  # a list holds the consecutive pieces of one array
+
+
+class IndexFileError(ValueError):
+    """A file that is damaged, is not an index, or is too new for this version of jlann."""
+
+    __module__ = "jlann"
+
+
+def write(path: PathLike, facts: Mapping[str, Any], arrays: Arrays) -> None:
+    """Save atomically: whatever happens, `path` is the old file or the whole new one."""
+    with replacing(path) as file:
+        dump(file, facts, arrays)
+
+
+def dump(file: IO[bytes], facts: Mapping[str, Any], arrays: Arrays) -> None:
+    listed = {name: array if isinstance(array, list) else [array] for name, array in arrays.items()}
+    table, size = {}, 0
+    for name, parts in listed.items():
+        checksum, start = 0, size
+        for piece in _pieces(parts):
+            checksum, size = zlib.crc32(piece, checksum), size + len(piece)
+        shape = [sum(len(part) for part in parts), *parts[0].shape[1:]]
+        table[name] = {"dtype": parts[0].dtype.name, "shape": shape, "offset": start, "crc32": checksum}
+        size = memory.round_up(size, 64)
+    header = json.dumps({**facts, "arrays": table}, allow_nan=False).encode()
+    header += b" " * (-(_PREFIX.size + len(header)) % 64)
+    prefix = _PREFIX.pack(MAGIC, FORMAT, len(header), _PREFIX.size + len(header) + size, 0)[:-4]
+    file.write(prefix + struct.pack("<I", zlib.crc32(prefix + header)) + header)
+    for parts in listed.values():
+        file.write(bytes(-sum(file.write(piece) for piece in _pieces(parts)) % 64))
+
+
+def _pieces(parts: list[np.ndarray]) -> Iterator[memoryview]:
+    for part in parts:
+        raw = np.ascontiguousarray(part).reshape(-1).view(np.uint8).data
+        yield from (raw[at : at + _PIECE] for at in range(0, len(raw), _PIECE))
+
+
+class Contents:
+    """An open file's facts and arrays. Every accessor checks what it hands out."""
+
+    def __init__(self, name: str, data: np.ndarray, mapped: bool, check_all: bool) -> None:
+        self.name, self.mapped = name, mapped
+        header_end = _check_prefix(name, data[: _PREFIX.size].tobytes(), len(data))
+        head = data[:header_end].tobytes()
+        checksum = zlib.crc32(head[: _PREFIX.size - 4] + head[_PREFIX.size :])
+        self.require(checksum == _PREFIX.unpack_from(head)[-1], "its header's checksum is wrong")
+        self._body, self._checked = data[header_end:], set[str]()
+        try:
+            self.facts = json.loads(head[_PREFIX.size :])
+            self._table = {name: self._locate(entry) for name, entry in self.facts["arrays"].items()}
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError, OverflowError) as error:
+            raise IndexFileError(f"{name} is damaged: its header cannot be read") from error
+        if check_all:
+            self.check_every_byte()
+
+    def require(self, condition: Any, fault: str) -> None:
+        if not condition:
+            raise IndexFileError(f"{self.name} is damaged: {fault}")
+
+    def fact(self, name: str, kind: type, low: float = -math.inf, high: float = math.inf) -> Any:
+        value: Any = self.facts.get(name)
+        fits = type(value) is kind
+        self.require(fits and (kind is str or low <= value <= high), f"its {name} is {value!r:.40}")
+        return value
+
+    def names(self, prefix: str = "") -> list[str]:
+        return [name for name in self._table if name.startswith(prefix)]
+
+    def array(
+        self, name: str, dtype: Any = None, shape: tuple[int | None, ...] | None = None, bulk: bool = False
+    ) -> np.ndarray:
+        """An array of this type and shape (None for any length). `bulk` is left on disk, and so not checksummed."""
+        self.require(name in self._table, f"it has no array {name!r}")
+        array = self._table[name][0]
+        fits = shape is None or (
+            array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
+        )
+        self.require(
+            fits and (dtype is None or array.dtype == dtype), f"its array {name!r} has the wrong shape or type"
+        )
+        if not bulk:
+            self._check(name)
+            self.require(array.dtype.kind != "f" or np.isfinite(array).all(), f"its array {name!r} is not finite")
+        return array
+
+    def _locate(self, entry: dict[str, Any]) -> tuple[np.ndarray, int, int]:
+        shape, offset = entry["shape"], entry["offset"]
+        numbers = [*shape, offset]
+        if (
+            entry["dtype"] not in DTYPES
+            or any(type(n) is not int or not 0 <= n < 1 << 48 for n in numbers)
+            or offset % 64
+        ):
+            raise ValueError
+        size = math.prod(shape) * np.dtype(entry["dtype"]).itemsize
+        return self._body[offset : offset + size].view(entry["dtype"]).reshape(shape), offset, entry["crc32"]
+
+    def _check(self, name: str) -> None:
+        if name not in self._checked:
+            array, _, expected = self._table[name]
+            checksum = 0
+            for piece in _pieces([array]):
+                checksum = zlib.crc32(piece, checksum)
+            self.require(checksum == expected, f"the checksum of its array {name!r:.40} is wrong")
+            self._checked.add(name)
+
+    def check_every_byte(self) -> None:
+        end = 0
+        for name, (array, offset, _) in self._table.items():
+            self.require(0 <= offset - end < 64 and not self._body[end:offset].any(), "its padding is not empty")
+            self._check(name)
+            end = offset + array.nbytes
+        self.require(not self._body[end:].any(), "its padding is not empty")
+
+
+def _check_prefix(name: str, prefix: bytes, size: int) -> int:
+    """Returns where the header ends."""
+    if len(prefix) < _PREFIX.size or not prefix.startswith(MAGIC):
+        raise IndexFileError(
+            f"{name} is {'cut short' if prefix and MAGIC.startswith(prefix[:8]) else 'not a jlann index'}"
+        )
+    _, version, header_size, expected, _ = _PREFIX.unpack(prefix)
+    if version > FORMAT:
+        raise IndexFileError(f"{name} has format {version}, and this jlann reads up to {FORMAT}: upgrade jlann")
+    if size != expected:
+        raise IndexFileError(f"{name} is damaged: it has {size:,} bytes, but was saved with {expected:,}")
+    if version < 1 or header_size > min(MAX_HEADER, size - _PREFIX.size) or (_PREFIX.size + header_size) % 64:
+        raise IndexFileError(f"{name} is damaged: its prefix makes no sense")
+    return _PREFIX.size + header_size
+
+
+def read(path: PathLike, mapped: bool, check_all: bool) -> Contents:
+    name = os.fspath(path)
+    with open(name, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        _check_prefix(name, file.read(_PREFIX.size), size)
+        if mapped:
+            mapping = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ)
+            data = np.frombuffer(mapping, np.uint8)
+        else:
+            data = memory.zeros(size, np.uint8)
+            file.seek(0)
+            file.readinto(data.data)
+    return Contents(name, data, mapped, check_all)
+
+
+def from_bytes(raw: bytes) -> Contents:
+    return Contents("the pickled index", memory.aligned(np.frombuffer(raw, np.uint8)), False, True)

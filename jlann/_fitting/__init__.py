@@ -1,0 +1,1 @@
+"""Building the stages from rows: reading them in, choosing sizes, clustering and encoding."""

@@ -1,0 +1,100 @@
+"""Making a model's buckets, and finding every row's."""
+
+import numpy as np
+
+from jlann._base import memory
+from jlann._calibration.sample import Sample
+from jlann._fitting.design import Design
+from jlann._fitting.passes import Advance, Passes, Turns
+from jlann._stages.bucket.bands import Filer, lengths
+from jlann._stages.bucket.cluster import Clusters, Means, add_by_label
+from jlann._stages.common.metric import IP
+from jlann._stages.state.model import Model, simhash_keys
+
+_SEEDS, _BATCH = 4, 10  # rows for each bucket: to place the first hyperplanes, and in each round of Lloyd's algorithm
+_ROUNDS = 3, 10  # the fewest and the most; between them, as many as see each row once
+_TRAINING_SHORTLIST = 3
+_BAND_EDGES = (0.55, 0.8, 0.92, 0.975)  # as shares of the rows
+
+
+def simhash_buckets(rows: Passes, design: Design, advance: Advance) -> tuple[Model, np.ndarray]:
+    key_bits = design.buckets.bit_length() - 1
+    found = rows.run(
+        lambda _, w, y: (simhash_keys(y, key_bits), np.einsum("ij,ij->", w, w, dtype=np.float64)), None, advance
+    )
+    spread = np.array([sum(square for _, square in found) / len(rows.vectors)], np.float32)
+    return Model.simhash(rows.space, key_bits, spread), np.concatenate([keys for keys, _ in found])
+
+
+def fitted_buckets(
+    rows: Passes, design: Design, training: np.ndarray, sample: Sample, rng: np.random.Generator, advance: Advance
+) -> tuple[Model, np.ndarray]:
+    """Cluster training rows in the JL space, file every row twice, and centre each bucket on its rows."""
+    edges, bands = _bands(rows, design, training, sample)
+    filer = Filer(edges, [_clusters(rows, members, count, design.route_dims, rng) for members, count in bands])
+    count, frame = sum(len(band.centres) for band in filer.clusters), rows.space.frame
+    buckets, held = np.empty((len(rows.vectors), 2), np.int32), sample.held_out(len(rows.vectors))
+    # Held-out rows are summed in a spare bucket, so that they move no centre.
+    sums, squares, turns = np.zeros((count + 1, len(frame.mean))), np.zeros(count + 1), Turns()
+
+    def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
+        buckets[at] = filer.file(frame, working, projected, 2)
+        labels, own = np.where(held[at], np.int32(count), buckets[at, 0]), np.einsum("ij,ij->i", working, working)
+
+        def count_in() -> None:
+            add_by_label(working, labels, sums)
+            np.add.at(squares, labels, own.astype(np.float64))
+
+        turns.run(at, count_in)
+
+    rows.run(file, None, advance)
+    sizes = np.maximum(np.bincount(buckets[~held, 0], minlength=count), 1)
+    centres = sums[:count] / sizes[:, None]
+    spreads = np.maximum(squares[:count] / sizes - np.einsum("ij,ij->i", centres, centres), 0).astype(np.float32)
+    return Model.fitted(rows.space, memory.halves(centres), spreads, design.route_dims, 2, filer.bands), buckets
+
+
+def _bands(
+    rows: Passes, design: Design, training: np.ndarray, sample: Sample
+) -> tuple[np.ndarray, list[tuple[np.ndarray, int]]]:
+    """The bands' edges, and for each its training rows and number of buckets: more where more answers lie."""
+    one = np.zeros(0), [(training, design.buckets)]
+    if rows.space.frame.metric != IP:
+        return one
+    own, answers = (
+        np.concatenate(rows.run(lambda _, working, __: lengths(rows.space.frame, working), some))
+        for some in (training, sample.rows[:, :10].ravel())
+    )
+    edges = np.quantile(own.astype(np.float64), _BAND_EDGES)
+    bands = edges.searchsorted(own)
+    sizes = np.bincount(bands, minlength=len(edges) + 1)
+    if np.median(answers) <= edges[1] or sizes.min() < 8:
+        return one
+    wanted = np.bincount(edges.searchsorted(answers), minlength=len(sizes)) / len(answers) + 0.02
+    weights = np.sqrt(sizes * wanted)
+    counts = np.clip(design.buckets * weights / weights.sum(), 1, sizes // 24 + 1).astype(int)
+    return edges, [(training[bands == band], count) for band, count in enumerate(counts.tolist())]
+
+
+def _clusters(rows: Passes, training: np.ndarray, count: int, dims: int, rng: np.random.Generator) -> Clusters:
+    some = training[: _SEEDS * count]
+    seeds = memory.zeros((len(some), dims), np.float32)
+    rows.run(lambda at, _, projected: np.copyto(seeds[at], projected[:, :dims]), some)
+    means, by_direction = Means(seeds, count, rng), rows.space.frame.metric == IP
+    size = min(_BATCH * count, len(training))
+    for turn in range(np.clip(round(len(training) / size), *_ROUNDS)):
+        batch = training.take(len(some) + turn * size + np.arange(size), mode="wrap")
+        _train(means, Clusters.of(means.centres(), by_direction), rows, np.sort(batch))
+    return Clusters.of(means.survivors(rng), by_direction)
+
+
+def _train(means: Means, clusters: Clusters, rows: Passes, batch: np.ndarray) -> None:
+    """One round of Lloyd's algorithm."""
+    turns = Turns()
+
+    def count_in(at: slice, _: np.ndarray, projected: np.ndarray) -> None:
+        labels = clusters.assign(projected, shortlist=_TRAINING_SHORTLIST)[:, 0]
+        turns.run(at, lambda: means.add(projected, labels))
+
+    means.fade()
+    rows.run(count_in, batch)

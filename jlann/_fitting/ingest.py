@@ -1,0 +1,148 @@
+"""Getting vectors into a store, in chunks, in the narrowest format that the `storage` option allows."""
+
+import mmap
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jlann._base import inputs, memory
+from jlann._base.extras import require
+from jlann._base.progress import progress_bar
+from jlann._base.threads import map_chunks
+from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
+from jlann._stages.common import storage
+from jlann._stages.common.storage import FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8, Store
+
+_FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
+_KEPT_IN_MEMORY = 32 << 20  # bytes: more than this stays on disk if it came from there
+
+
+def as_source(vectors: Any, dim: int | None) -> Any:
+    """Rows with a checked shape: CSR, or something that gives numbers when sliced, and may still be on disk."""
+    if inputs.is_sparse(vectors):
+        source = inputs.as_rows(vectors, dim)[0]
+    elif (
+        isinstance(getattr(vectors, "dtype", None), np.dtype)
+        and len(vectors.shape) == 2
+        and vectors.dtype.kind in "fiub"
+    ):
+        source = vectors
+    else:
+        source = inputs.numbers(vectors, "vectors")
+        source = source.reshape(0, dim) if source.shape == (0,) and dim else source
+        inputs.check_shape(source.shape, dim, "vectors")
+        source = np.atleast_2d(source)
+    inputs.check_shape(source.shape, dim, "vectors")
+    if source.shape[0] > MAX_ROWS:
+        raise ValueError(f"there are {source.shape[0]:,} vectors, and an index holds up to {MAX_ROWS:,}: shard them")
+    return source
+
+
+def in_form_of(vectors: Store, rows: Any) -> Any:
+    """Checked rows, dense or sparse as the store is."""
+    if (vectors.format == SPARSE) == inputs.is_sparse(rows):
+        return rows
+    return (
+        require("scipy.sparse", "sparse", "a sparse index").csr_array(rows)
+        if vectors.format == SPARSE
+        else rows.toarray()
+    )
+
+
+def read(source: Any, options: Options, threads: int | None, progress: bool) -> Store:
+    """A store with a checked copy of a source."""
+    if inputs.is_sparse(source):
+        if options.storage != "auto":
+            raise ValueError(f'storage="{options.storage}" is for dense vectors; sparse ones are kept as float32')
+        return Store.of(SPARSE, options.dim).appended(source)
+    if options.dim > MAX_DENSE_DIM:
+        raise ValueError(f"dense vectors may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
+    lock = threading.Lock()  # a source need not be thread-safe
+
+    def rows(start: int, stop: int) -> np.ndarray:
+        with lock:
+            chunk = inputs.numbers(source[start:stop], "vectors")
+        return inputs.finite_floats(chunk, "vectors", start)
+
+    with progress_bar(progress, "reading", source.shape[0]) as advance:
+        return _fill(
+            rows, source.shape[0], options.dim, _FORMATS[options.storage], _is_on_disk(source), threads, advance
+        )
+
+
+def checked_rows(vectors: Store, source: Any) -> Any:
+    """All of a source, as float32 rows in the store's form."""
+    return in_form_of(vectors, inputs.as_rows(source if inputs.is_sparse(source) else source[: source.shape[0]])[0])
+
+
+def appended(vectors: Store, rows: Any, options: Options, threads: int | None) -> Store:
+    """The store with these checked rows too, in a wider format if they need one."""
+    formats = _FORMATS[options.storage]
+    if vectors.format not in (SPARSE, formats[-1]) and not storage.holds(vectors.format, rows):
+        wider = next(format for format in formats[2:] if format == formats[-1] or storage.holds(format, rows))
+        old = vectors
+        vectors = _fill(lambda a, b: old.take(np.arange(a, b)), len(old), old.dim, (wider,), old.mapped, threads)
+    return vectors.appended(rows)
+
+
+def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
+    """A store with just these rows."""
+    if vectors.format == SPARSE:
+        return Store.of(SPARSE, vectors.dim).appended(vectors.take(rows))
+    out, mapped = _allocate(len(rows), vectors.rows.base.shape[1], vectors.mapped)
+
+    def copy(start: int, stop: int) -> None:
+        out[start:stop] = vectors.rows.take(rows[start:stop])
+
+    map_chunks(copy, len(rows), chunk_rows(vectors.dim), threads)
+    return Store.of(vectors.format, vectors.dim, out, mapped)
+
+
+def chunk_rows(width: int) -> int:
+    """Rows of this width that fit a core's cache."""
+    return max(8, (1 << 17) // width)
+
+
+def _is_on_disk(source: Any) -> bool:
+    while isinstance(source, np.ndarray) and source.base is not None:
+        source = source.base
+    return isinstance(source, mmap.mmap) or (hasattr(source, "dtype") and not isinstance(source, np.ndarray))
+
+
+def _allocate(count: int, width: int, from_disk: bool) -> tuple[np.ndarray, bool]:
+    mapped = from_disk and count * width > _KEPT_IN_MEMORY
+    return memory.on_disk(count, width) if mapped else memory.zeros((count, width), np.uint8), mapped
+
+
+class _TooNarrow(Exception):
+    pass
+
+
+def _fill(
+    rows: Callable[[int, int], np.ndarray],
+    count: int,
+    dim: int,
+    formats: tuple[int, ...],
+    from_disk: bool,
+    threads: int | None,
+    advance: Callable[[int], Any] | None = None,
+) -> Store:
+    """Store rows in the first of `formats` that loses nothing, or else in the last."""
+    format, last, first = formats[0], len(formats) == 1, rows(0, min(count, 16))
+    if last or storage.holds(format, first):
+        out, mapped = _allocate(count, storage.row_bytes(format, dim), from_disk)
+
+        def copy(start: int, stop: int) -> None:
+            chunk = rows(start, stop)
+            if not (last or storage.holds(format, chunk)):
+                raise _TooNarrow
+            out[start:stop] = storage.encode(chunk, format, start)
+
+        try:
+            map_chunks(copy, count, chunk_rows(dim), threads, advance)
+            return Store.of(format, dim, out, mapped)
+        except _TooNarrow:
+            out = out[:0].copy()
+    return _fill(rows, count, dim, formats[1:], from_disk, threads, advance)

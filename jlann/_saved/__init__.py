@@ -1,0 +1,1 @@
+"""Opening saved indexes of any type."""

@@ -1,0 +1,1 @@
+"""What all the stages work with: the metrics, the stored vectors, bitmaps and heaps."""

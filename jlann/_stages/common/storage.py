@@ -1,0 +1,172 @@
+"""The vectors that an index keeps for reranking: dense in the narrowest type allowed, or sparse."""
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jlann._base import memory
+from jlann._base.inputs import RowError
+from jlann._simd import ByteRows, Bytes, FloatRows, Floats, Ints, Struct, inline, kernel, subroutine, to_float, view
+
+# How a row's bytes are read. SCALED is a byte a number, then the float32s `low` and `step`: x = low + step * byte.
+# A SPARSE row is two int64s, the start and end of its entries; an entry is an int32 column and a float32 value.
+FLOAT32, FLOAT16, UINT8, INT8, SCALED, SPARSE = range(6)
+FORMATS = ("float32", "float16", "uint8", "int8", "scaled", "sparse")
+LOSSLESS = (UINT8, INT8, FLOAT16, FLOAT32)  # narrowest first
+
+
+class Shelf(Struct):
+    """Rows of bytes that only ever grow: a `base`, which may be mapped from a file, and a `tail` with room to spare.
+
+    Appending writes past the `count` of every earlier Shelf, so those go on reading what they always did.
+    """
+
+    base: ByteRows
+    tail: ByteRows
+    count: int
+
+    @staticmethod
+    def of(rows: np.ndarray) -> "Shelf":
+        return Shelf(rows, np.zeros((0, rows.shape[1]), np.uint8), len(rows))
+
+    def appended(self, rows: np.ndarray) -> "Shelf":
+        tail, used = self.tail, self.count - len(self.base)
+        if used + len(rows) > len(tail):
+            tail = memory.zeros((max(used + len(rows), 2 * used, 16), tail.shape[1]), np.uint8)
+            tail[:used] = self.tail[:used]
+        tail[used : used + len(rows)] = rows
+        return Shelf(self.base, tail, self.count + len(rows))
+
+    def parts(self) -> list[np.ndarray]:
+        return [self.base, self.tail[: self.count - len(self.base)]]
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        if self.count == len(self.base):
+            return self.base.take(rows, axis=0)
+        taken, old = np.empty((len(rows), self.base.shape[1]), np.uint8), rows < len(self.base)
+        taken[old], taken[~old] = self.base[rows[old]], self.tail[rows[~old] - len(self.base)]
+        return taken
+
+
+class Store(Struct):
+    format: int
+    dim: int
+    rows: Shelf
+    entries: Shelf
+    mapped: bool = False  # whether the vectors are on disk, and should stay there when they are copied
+
+    @staticmethod
+    def of(format: int, dim: int, rows: np.ndarray | None = None, mapped: bool = False) -> "Store":
+        rows = np.zeros((0, row_bytes(format, dim)), np.uint8) if rows is None else rows
+        return Store(format, dim, Shelf.of(rows), Shelf.of(np.zeros((0, 8), np.uint8)), mapped)
+
+    def __len__(self) -> int:
+        return self.rows.count
+
+    @property
+    def nbytes(self) -> int:
+        return len(self) * self.rows.base.shape[1] + 8 * self.entries.count
+
+    def appended(self, rows: Any) -> "Store":
+        """With these checked float32 rows too: CSR for a sparse store, else dense ones that its format can hold."""
+        if self.format != SPARSE:
+            return Store(
+                self.format, self.dim, self.rows.appended(encode(rows, self.format)), self.entries, self.mapped
+            )
+        ends = rows.indptr.astype(np.int64) + self.entries.count
+        return replace(
+            self,
+            rows=self.rows.appended(np.stack([ends[:-1], ends[1:]], axis=1).view(np.uint8)),
+            entries=self.entries.appended(sparse_entries(rows).view(np.uint8)),
+        )
+
+    def take(self, rows: np.ndarray) -> Any:
+        """Rows as float32: a new array, or CSR from a sparse store."""
+        if self.format != SPARSE:
+            taken = np.empty((len(rows), self.dim), np.float32)
+            _decode_rows(self, np.ascontiguousarray(rows, np.int32), taken)
+            return taken
+        starts, ends = self.rows.take(rows).view(np.int64).T
+        indptr = np.concatenate([[0], np.cumsum(ends - starts)])
+        entries = self.entries.take(np.repeat(starts - indptr[:-1], ends - starts) + np.arange(indptr[-1]))
+        columns, values = entries.view(np.int32)[:, 0].copy(), entries.view(np.float32)[:, 1].copy()
+        return sys.modules["scipy.sparse"].csr_array((values, columns, indptr), shape=(len(rows), self.dim))
+
+
+def row_bytes(format: int, dim: int) -> int:
+    return {FLOAT32: 4 * dim, FLOAT16: 2 * dim, SCALED: dim + 8, SPARSE: 16}.get(format, dim)
+
+
+def sparse_entries(rows: Any) -> np.ndarray:
+    return np.stack([rows.indices.astype(np.int32), rows.data.view(np.int32)], axis=1)
+
+
+def holds(format: int, rows: np.ndarray) -> bool:
+    """Whether a format keeps every bit of these float32 rows, the sign of a zero included."""
+    if format == FLOAT32:
+        return True
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool((rows.astype(FORMATS[format]).astype(np.float32).view(np.int32) == rows.view(np.int32)).all())
+
+
+def encode(rows: np.ndarray, format: int, first_row: int = 0) -> np.ndarray:
+    """Dense float32 rows as rows of bytes."""
+    if format == SCALED:
+        low = rows.min(axis=1, keepdims=True).astype(np.float64)
+        ranges = rows.max(axis=1, keepdims=True) - low
+        if (ranges > 3e38).any():
+            raise RowError("vectors", first_row + int(ranges.argmax()), 'its range is too wide for storage="int8"')
+        whole = (ranges <= 255) & (rows == np.rint(rows)).all(axis=1, keepdims=True)  # such rows lose nothing
+        step = np.where(whole, 1, ranges / 255).astype(np.float32)
+        levels = np.rint((rows - low) / np.where(step > 0, step, 1)).clip(0, 255).astype(np.uint8)
+        return np.hstack([levels, low.astype(np.float32).view(np.uint8), step.view(np.uint8)])
+    if format == FLOAT16 and (beyond := np.abs(rows) > 65504).any():
+        row, column = np.argwhere(beyond)[0]
+        fault = f'{rows[row, column]} in column {column} is too large for storage="float16"'
+        raise RowError("vectors", first_row + int(row), fault)
+    return rows.astype(FORMATS[format], copy=False).view(np.uint8)
+
+
+@inline
+def row_of(shelf: Shelf, row: int) -> Bytes:
+    return shelf.base[row] if row < len(shelf.base) else shelf.tail[row - len(shelf.base)]
+
+
+@inline
+def entries_of(store: Store, row: int) -> Ints:
+    """A sparse row: column, bits of the value, column, ..."""
+    extent, shelf = view(row_of(store.rows, row), np.int64), store.entries
+    old = len(shelf.base)
+    run = shelf.base[extent[0] : extent[1]] if extent[0] < old else shelf.tail[extent[0] - old : extent[1] - old]
+    return view(run, np.int32)
+
+
+@inline
+def _widen(numbers: Any, low: Any, step: Any, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = to_float(numbers[i]) * step + low
+
+
+@subroutine
+def decode(store: Store, row: int, out: Floats) -> None:
+    """Write a dense row's `dim` numbers."""
+    raw, out = row_of(store.rows, row), out[: store.dim]
+    if store.format == FLOAT32:
+        out[:] = view(raw, np.float32)
+    elif store.format == FLOAT16:
+        _widen(view(raw, np.uint16), np.float32(-0.0), np.float32(1), out)
+    elif store.format == UINT8:
+        out[:] = raw
+    elif store.format == INT8:
+        out[:] = view(raw, np.int8)
+    else:
+        factors = view(raw[store.dim :], np.float32)
+        _widen(raw, factors[0], factors[1], out)
+
+
+@kernel
+def _decode_rows(store: Store, rows: Ints, out: FloatRows) -> None:
+    for i in range(len(rows)):
+        decode(store, rows[i], out[i])

@@ -1,0 +1,1 @@
+"""Search without the stages: one query against all `rows`, or many queries through the `sieve`."""

@@ -1,0 +1,99 @@
+"""Exact search, row by row. `sieve` does the same faster for many queries."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jlann._simd import (
+    Bytes,
+    Floats,
+    Ints,
+    Longs,
+    Struct,
+    inline,
+    kernel,
+)
+from jlann._stages.common.bitmap import has
+from jlann._stages.common.heap import clear_heap, offer, sort_heap
+from jlann._stages.common.predicate import NO_PREDICATE, Predicate
+from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.rerank.distances import distance_of, fetch_row, inline_key, rows_ahead
+from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
+from jlann._stages.state.scratch import Room, Scratch, scratch_with
+
+
+class ExactPlan(Struct):
+    """The rows to compare a query with: those `listed`, or if none are, all but the `hidden`."""
+
+    vectors: Store
+    metric: int
+    listed: Ints
+    hidden: Bytes
+    k: int
+
+    @property
+    def count(self) -> int:
+        return len(self.listed) or len(self.vectors)
+
+    @property
+    def room(self) -> Room:
+        return Room(width=1 if self.vectors.format == SPARSE else self.vectors.dim, k=self.k)
+
+    def run(
+        self,
+        queries: Any,
+        rows: np.ndarray,
+        distances: np.ndarray,
+        skip: np.ndarray | None = None,
+        predicate: Predicate = NO_PREDICATE,
+    ) -> np.ndarray:
+        """Answer checked queries one by one on this thread, and return the counts of work done."""
+        if self.vectors.format == SPARSE:
+            dense, extras = np.zeros(0, np.float32), Extras.of(sparse=queries, skip=skip)
+        else:
+            dense, extras = queries, NO_EXTRAS if skip is None else Extras.of(skip=skip)
+        search_exactly(self, scratch_with(self.room), dense, extras, predicate, rows, distances)
+        return np.array([0, 0, len(rows) * self.count])
+
+
+@inline
+def row_at(plan: ExactPlan, position: int) -> int:
+    return int(plan.listed[position]) if len(plan.listed) else position
+
+
+@kernel
+def search_exactly(
+    plan: ExactPlan,
+    scratch: Scratch,
+    queries: Floats,
+    extras: Extras,
+    predicate: Predicate,
+    rows: Longs,
+    distances: Floats,
+) -> int:
+    """As `search`, comparing with every row."""
+    k, vectors, unanswered = plan.k, plan.vectors, 0
+    dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(plan.listed) or vectors.rows.count
+    if k > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
+        return len(rows) // k
+    ahead = rows_ahead(vectors)
+    keys, best = scratch.shortlist.best_keys[:k], scratch.shortlist.best[:k]
+    for i in range(len(rows) // k):
+        query = query_at(
+            vectors, plan.metric, queries[i * dim : (i + 1) * dim], extras, i, scratch.marks, scratch.spare[0]
+        )
+        own = extras.skip[i, 0] if len(extras.skip) else -1
+        clear_heap(keys, best)
+        for position in range(count if query.square < math.inf else 0):
+            if len(plan.listed):
+                fetch_row(vectors, plan.listed[min(position + ahead, count - 1)])
+            row = row_at(plan, position)
+            if row != own and not has(plan.hidden, row):
+                offer(keys, best, inline_key(vectors, row, query), row)
+        unanswered += best[0] < 0
+        sort_heap(keys, best)
+        for j in range(k):
+            rows[i * k + j] = best[j]
+            distances[i * k + j] = distance_of(plan.metric, keys[j])
+    return unanswered

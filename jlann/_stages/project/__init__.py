@@ -1,0 +1,1 @@
+"""Stage 1: centre and scale a vector (`frame`), then apply the Johnson–Lindenstrauss `rotation`."""

@@ -1,0 +1,39 @@
+"""Batches of queries, dense or sparse, as the search kernels take them."""
+
+from typing import Any
+
+import numpy as np
+
+from jlann._simd import Bytes, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline
+from jlann._stages.common.storage import SPARSE, Store, sparse_entries
+from jlann._stages.rerank.distances import Query, make_query
+
+_NO_INTS = np.zeros(0, np.int32)
+
+
+class Extras(Struct):
+    """What some batches bring besides dense values. Each is empty, or has something for every query."""
+
+    projected: FloatRows  # where the kernel cannot project them itself
+    ends: Longs  # of sparse queries' entries, after a leading 0
+    entries: Ints
+    skip: IntRows  # rows that are not to be found, or −1: calibration's queries are themselves in the index
+
+    @staticmethod
+    def of(sparse: Any = None, projected: np.ndarray | None = None, skip: np.ndarray | None = None) -> "Extras":
+        return Extras(
+            np.zeros((0, 0), np.float32) if projected is None else projected,
+            np.zeros(0, np.int64) if sparse is None else sparse.indptr.astype(np.int64),
+            _NO_INTS if sparse is None else sparse_entries(sparse),
+            np.zeros((0, 0), np.int32) if skip is None else skip,
+        )
+
+
+NO_EXTRAS = Extras.of()
+
+
+@inline
+def query_at(store: Store, metric: int, values: Floats, extras: Extras, i: int, marks: Bytes, spare: Floats) -> Query:
+    if store.format == SPARSE:
+        return make_query(metric, values, extras.entries[2 * extras.ends[i] : 2 * extras.ends[i + 1]], marks, spare)
+    return make_query(metric, values, extras.entries[:0], marks[:0], spare)

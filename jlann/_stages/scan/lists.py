@@ -1,0 +1,127 @@
+"""Each bucket's blocks: a packed run, then a chain of tail blocks for the rows added since."""
+
+import numpy as np
+
+from jlann._simd import ByteRows, IntRows, Ints, Longs, Struct, kernel
+from jlann._stages.scan.blocks import BLOCK, Blocks, put_code
+
+_CHUNK = 1 << 16
+
+
+class Tail(Struct):
+    """Written in place by one writer while others read: a reader ignores the rows that are newer than its own count."""
+
+    blocks: Blocks
+    first: Ints  # by bucket: a block, or −1
+    next: Ints  # by block
+    owners: Ints  # by block: its bucket
+    last: Ints  # by bucket
+    sizes: Ints  # by bucket
+    used: Longs  # the blocks taken, and the codes written
+
+    @staticmethod
+    def empty(buckets: int, capacity: int, bits: int) -> "Tail":
+        first, chain, owners, last = (np.full(size, -1, np.int32) for size in (buckets, capacity, capacity, buckets))
+        return Tail(
+            Blocks.empty(capacity, bits), first, chain, owners, last, np.zeros(buckets, np.int32), np.zeros(2, np.int64)
+        )
+
+    def with_room(self, codes: int) -> "Tail":
+        used = int(self.used[0])
+        needed = used + min(codes, len(self.first)) + codes // BLOCK
+        if needed <= len(self.next):
+            return self
+        grown = Tail.empty(len(self.first), max(needed, used + used // 2, 64), self.blocks.bits)
+        for name in ("first", "next", "owners", "last", "sizes", "used"):
+            old = getattr(self, name)
+            getattr(grown, name)[: len(old)] = old
+        grown.blocks.data[:used] = self.blocks.data[:used]
+        grown.blocks.rows[: used * BLOCK] = self.blocks.rows[: used * BLOCK]
+        return grown
+
+
+class Lists(Struct):
+    packed: Blocks
+    starts: Ints  # each bucket's first block, and the end of the last
+    tail: Tail
+    added: int = 0  # codes in the tail
+
+    @staticmethod
+    def of(packed: Blocks, starts: np.ndarray) -> "Lists":
+        return Lists(packed, starts, Tail.empty(len(starts) - 1, 0, packed.bits))
+
+    @staticmethod
+    def laid_out(buckets: np.ndarray, count: int, bits: int) -> tuple["Lists", np.ndarray]:
+        """Empty lists with room for one code in each of `buckets`, and those codes' slots."""
+        starts = np.concatenate([[0], np.cumsum(-(-np.bincount(buckets.ravel(), minlength=count) // BLOCK))])
+        slots = np.empty(buckets.shape, np.int64)
+        _number(buckets, starts[:-1] * BLOCK, slots)
+        return Lists.of(Blocks.empty(int(starts[-1]), bits), starts.astype(np.int32)), slots
+
+    @property
+    def nbytes(self) -> int:
+        blocks = len(self.packed.data) + int(self.tail.used[0])
+        return blocks * (self.packed.data.shape[1] + 4 * BLOCK) + self.starts.nbytes
+
+    def sizes(self) -> np.ndarray:
+        """The number of codes in each bucket."""
+        filled = np.concatenate([[0], np.count_nonzero(self.packed.rows.reshape(-1, BLOCK) >= 0, axis=1).cumsum()])
+        return np.diff(filled[self.starts]) + self.tail.sizes
+
+    def appended(self, buckets: np.ndarray, codes: np.ndarray, first_row: int) -> tuple["Lists", int]:
+        """With these codes too, and the length of the longest tail that they went to."""
+        if self.tail.used[1] != self.added:  # an interrupted write left codes behind
+            return self.repacked(np.ones(first_row, bool)).appended(buckets, codes, first_row)
+        tail = self.tail.with_room(len(codes))
+        return Lists(self.packed, self.starts, tail, self.added + len(codes)), _append(tail, buckets, codes, first_row)
+
+    def filed(self, keep: np.ndarray) -> list[tuple[Blocks, np.ndarray, np.ndarray]]:
+        """For the packed and the tail blocks, the slots and buckets of the rows that `keep` flags."""
+        owners = np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
+        keep, found = np.append(keep, False), []
+        for blocks, by_block in ((self.packed, owners), (self.tail.blocks, self.tail.owners)):
+            slots = np.flatnonzero(keep.take(blocks.rows.view(np.uint32), mode="clip"))
+            found.append((blocks, slots, by_block[slots // BLOCK]))
+        return found
+
+    def repacked(self, keep: np.ndarray) -> "Lists":
+        """The codes of the rows that `keep` flags, in their order, with no tail."""
+        parts = self.filed(keep)
+        buckets = np.concatenate([buckets for _, _, buckets in parts])
+        lists, targets = Lists.laid_out(buckets, len(self.starts) - 1, self.packed.bits)
+        for blocks, slots, _ in parts:
+            for at in range(0, len(slots), _CHUNK):
+                some = slots[at : at + _CHUNK]
+                lists.packed.put(targets[at : at + len(some)], blocks.get(some), blocks.rows[some])
+            targets = targets[len(slots) :]
+        return lists
+
+
+@kernel
+def _number(buckets: Ints, free: Longs, slots: Longs) -> None:
+    for i in range(len(buckets)):
+        slots[i] = free[buckets[i]]
+        free[buckets[i]] += 1
+
+
+@kernel
+def _append(tail: Tail, buckets: IntRows, codes: ByteRows, first_row: int) -> int:
+    longest = 0
+    tail.used[1] += len(codes)
+    for i in range(len(codes)):
+        row = i // buckets.shape[1]
+        bucket = buckets[row, i % buckets.shape[1]]
+        size = tail.sizes[bucket]
+        if size % BLOCK == 0:
+            block = tail.used[0]
+            tail.used[0] += 1
+            tail.owners[block] = bucket
+            if size:
+                tail.next[tail.last[bucket]] = block
+            else:
+                tail.first[bucket] = block
+            tail.last[bucket] = block
+        put_code(tail.blocks, np.int64(tail.last[bucket]) * BLOCK + size % BLOCK, codes[i], first_row + row)
+        tail.sizes[bucket] += 1
+        longest = max(longest, size + 1)
+    return longest
