@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 import jlann
-from bench import filters, sets
+from bench import sets
 from bench.cache import Entry
 from bench.contenders import Hnswlib
 from bench.contenders.jlann import warm_up
 from bench.dataset import Dataset
 from bench.report import cores, describe, figure, machine, ratio, say, section
+from bench.studies import filters
 from bench.timing import in_turns, latency, timed
 
 ROWS = 100_000
