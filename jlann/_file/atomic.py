@@ -1,13 +1,18 @@
 """Replacing a file so that it is never lost, and keeping other writers out meanwhile."""
 
 import contextlib
+import glob
 import os
 import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-PathLike = str | os.PathLike[str]
+from jlann._base import system
+from jlann._base.system import PathLike
+from jlann._file.locks import locked
+
+__all__ = ["PathLike", "locked", "replacing"]
 
 
 @contextlib.contextmanager
@@ -16,7 +21,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise IsADirectoryError(f"cannot save to {os.fspath(path)}: it is not a regular file")
-    part = target.with_name(f".{target.name[:60]}.{os.urandom(4).hex()}.part")
+    part = target.with_name(f".{system.short_name(target)}.{os.urandom(4).hex()}.part")
     try:
         with open(part, "xb") as file:
             with contextlib.suppress(FileNotFoundError):
@@ -24,7 +29,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        part.replace(target)
+        _replace(part, target)
     except BaseException as error:
         with contextlib.suppress(OSError):
             part.unlink()
@@ -39,15 +44,26 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.close(folder)
 
 
-@contextlib.contextmanager
-def locked(path: PathLike) -> Iterator[None]:
-    """Keep out other processes that lock this path, even as saves replace the file. A missing file is not locked."""
-    import fcntl
+def _replace(part: Path, target: Path) -> None:
+    if not system.WINDOWS:
+        return os.replace(part, target)
+    try:
+        os.replace(part, target)
+    except PermissionError:
+        if not os.access(target, os.W_OK):
+            raise
+        _replace_open_file(part, target)
+    for old in target.parent.glob(f".{glob.escape(system.short_name(target))}.{'[0-9a-f]' * 8}.old"):
+        with contextlib.suppress(OSError):  # it is still mapped, and a later save will try again
+            old.unlink()
 
-    while os.path.isfile(path):
-        with open(path, "rb") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
-            if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):  # else it was replaced while we waited
-                yield
-                return
-    yield
+
+def _replace_open_file(part: Path, target: Path) -> None:
+    """Windows will not replace a file that is open or mapped, but lets it be renamed if `open_shared` opened it."""
+    old = part.with_suffix(".old")
+    system.patiently(os.replace, target, old)
+    try:
+        system.patiently(os.replace, part, target)
+    except BaseException:
+        os.replace(old, target)
+        raise

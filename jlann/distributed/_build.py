@@ -16,7 +16,7 @@ import numpy as np
 from jlann._base import inputs
 from jlann._base.memory import scratch_folder
 from jlann._base.progress import progress_bar
-from jlann._file import atomic, container
+from jlann._file import container, locks
 from jlann._fitting.options import Options
 from jlann._index import Index
 from jlann._index.ids import encode_names
@@ -98,8 +98,7 @@ def _claimed(folder: Path) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, but a sharded index is a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / _LOCK).touch()
-    with atomic.locked(folder / _LOCK):
+    with locks.holding(folder / _LOCK):
         yield
 
 

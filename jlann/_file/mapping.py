@@ -1,0 +1,76 @@
+"""Opening and mapping a file so that a save can still replace it, and no file descriptor stays in use."""
+
+import ctypes
+import mmap
+import os
+import weakref
+from functools import cache
+from importlib import import_module
+from typing import IO, Any
+
+import numpy as np
+
+from jlann._base import system
+from jlann._base.system import PathLike
+
+_GENERIC_READ, _GENERIC_WRITE, _OPEN_EXISTING = 0x80000000, 0x40000000, 3
+_SHARE_ALL = 0x7  # Windows' FILE_SHARE_READ, FILE_SHARE_WRITE and FILE_SHARE_DELETE
+_MAP_FAILED = ctypes.c_void_p(-1).value
+
+
+def open_shared(path: PathLike, mode: str = "rb", buffering: int = -1) -> IO[bytes]:
+    """Open an existing file as "rb" or "r+b". On Windows, a plain `open` would make every save over it fail."""
+    return open(path, mode, buffering, opener=_windows_opener if system.WINDOWS else None)
+
+
+def _windows_opener(path: PathLike, flags: int) -> int:
+    access = _GENERIC_READ | (_GENERIC_WRITE if flags & os.O_RDWR else 0)
+    arguments = os.fspath(path), access, _SHARE_ALL, None, _OPEN_EXISTING, 0, None
+    try:  # the file is missing for an instant while a save replaces it
+        handle = system.patiently(_create_file(), *arguments, passing=OSError)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    return import_module("msvcrt").open_osfhandle(handle, flags)
+
+
+@cache
+def _create_file() -> Any:
+    """`CreateFileW`, raising its errors."""
+    windows: Any = ctypes
+    function = windows.WinDLL("kernel32", use_last_error=True).CreateFileW
+    word, pointer = ctypes.c_uint32, ctypes.c_void_p
+    function.argtypes, function.restype = (ctypes.c_wchar_p, word, word, pointer, word, word, pointer), ctypes.c_ssize_t
+
+    def create(*arguments: Any) -> int:
+        if (handle := function(*arguments)) == -1:
+            raise windows.WinError(windows.get_last_error())
+        return handle
+
+    return create
+
+
+def mapped(file: IO[bytes], size: int) -> np.ndarray:
+    """A file's first `size` bytes, read-only. They stay mapped, after the file is closed, until no array uses them."""
+    if system.WINDOWS:  # which has handles to spare
+        return np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ), np.uint8)
+    return np.asarray(_Mapping(file, size))
+
+
+class _Mapping:
+    """Python's `mmap` keeps a descriptor open, and a process is often allowed only 256 or 1,024 of those."""
+
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        address = _libc().mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), 0)
+        if address == _MAP_FAILED:
+            raise OSError(code := ctypes.get_errno(), os.strerror(code), file.name)
+        self.__array_interface__ = {"version": 3, "shape": (size,), "typestr": "|u1", "data": (address, True)}
+        weakref.finalize(self, _libc().munmap, address, size).atexit = False  # a daemon thread may still be searching
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    libc, integer, pointer = ctypes.CDLL(None, use_errno=True), ctypes.c_int, ctypes.c_void_p
+    libc.mmap.argtypes = pointer, ctypes.c_size_t, integer, integer, integer, ctypes.c_int64
+    libc.mmap.restype = pointer
+    libc.munmap.argtypes = pointer, ctypes.c_size_t
+    return libc
