@@ -4,6 +4,7 @@ import contextlib
 import glob
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -12,7 +13,7 @@ from jlann._base import system
 from jlann._base.system import PathLike
 from jlann._file.locks import locked
 
-__all__ = ["PathLike", "locked", "replacing"]
+__all__ = ["PathLike", "locked", "replacing", "sync"]
 
 
 @contextlib.contextmanager
@@ -27,8 +28,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             with contextlib.suppress(FileNotFoundError):
                 part.chmod(stat.S_IMODE(target.stat().st_mode))
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            sync(file)
         _replace(part, target)
     except BaseException as error:
         with contextlib.suppress(OSError):
@@ -42,6 +42,18 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def sync(file: IO[bytes]) -> None:
+    """Return once all that was written to the file would outlast a power cut."""
+    file.flush()
+    if sys.platform == "darwin":  # whose fsync leaves the data in the drive's cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # not every file system has it
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(file.fileno())
 
 
 def _replace(part: Path, target: Path) -> None:
