@@ -8,12 +8,12 @@
 `Source.vectors` and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes.
 """
 
+from jlann._read.arrow.parquet import ParquetRows
 from jlann._read.files import open_parquet, open_vectors, read_vectors
 from jlann._read.options import ReadOptions
-from jlann._read.parquet import ParquetRows
 from jlann._read.rows import Rows
 from jlann._read.source import Source
-from jlann._read.text import decode_text
+from jlann._read.text.lines import decode_text
 
 __all__ = [
     "ParquetRows",

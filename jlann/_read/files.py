@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from jlann._read.csv_file import read_csv
+from jlann._read.arrays.numpy_files import read_npy, read_npz
+from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES, read_bin, read_vecs
+from jlann._read.arrays.safetensors import read_safetensors
+from jlann._read.arrow.parquet import ParquetRows, ParquetTable, read_parquet
+from jlann._read.csv.file import read_csv
 from jlann._read.forms import form_of
 from jlann._read.ids import refuse_repeats
 from jlann._read.joining import join
-from jlann._read.json_file import read_json
-from jlann._read.numpy_files import read_npy, read_npz
+from jlann._read.json.file import read_json
 from jlann._read.options import ReadOptions, Role
-from jlann._read.parquet import ParquetRows, ParquetTable, read_parquet
-from jlann._read.raw import BIN_TYPES, VECS_TYPES, read_bin, read_vecs
 from jlann._read.rows import Rows, rows_per_chunk
-from jlann._read.safetensors import read_safetensors
 from jlann._read.source import Source
 from jlann._read.streams import open_input, spooled
-from jlann._read.words import read_binary_words, read_words
+from jlann._read.text.words import read_binary_words, read_words
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -153,7 +153,7 @@ def _open_on_disk(form: str, path: Path, name: str, options: ReadOptions, role: 
     if form == "parquet":
         return read_parquet(path, name, options)
     if form == "hdf5":
-        from jlann._read.hdf5 import read_hdf5  # h5py is slow to import
+        from jlann._read.arrays.hdf5 import read_hdf5  # h5py is slow to import
 
         return read_hdf5(path, name, options, role)
     return (read_npz if form == "npz" else read_safetensors)(path, name, options, role)

@@ -2,12 +2,12 @@
 
 import re
 
-from jlann._read.numbers import is_number
+from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES
 from jlann._read.options import FORMATS, ReadOptions
-from jlann._read.raw import BIN_TYPES, VECS_TYPES
 from jlann._read.streams import HEAD_BYTES, Input
-from jlann._read.text import encoding_of
-from jlann._read.words import SIZES, fields_of, trailing_numbers
+from jlann._read.text.lines import encoding_of
+from jlann._read.text.numbers import is_number
+from jlann._read.text.words import SIZES, fields_of, trailing_numbers
 
 _SIGNATURES = {b"\x89HDF\r\n\x1a\n": "hdf5", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PAR1\x15": "parquet"}
 _FOREIGN = {

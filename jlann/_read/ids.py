@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jlann._read.source import excerpt
-from jlann._read.text import STRAY_BYTE, mend
+from jlann._read.text.lines import STRAY_BYTE, mend
 
 _CANONICAL = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _OTHER_ALPHABET = re.compile("[\udc80-\udcff]{3}")

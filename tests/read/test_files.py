@@ -118,7 +118,8 @@ def test_an_endless_row_is_refused(monkeypatch, start, unit):
 def test_memory_is_the_vectors_plus_a_chunk(write, name):
     script = """if True:  # in its own process, since tracemalloc counts the threads that other tests leave running
         import sys, tracemalloc
-        from jlann._read import collector, read_vectors
+        from jlann._read import read_vectors
+        from jlann._read.text import collector
         collector.BATCH, collector.COMPILE_FROM = 1 << 16, 1 << 40
         for path in sys.argv[1:]:
             tracemalloc.start()

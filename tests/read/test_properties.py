@@ -15,10 +15,12 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
 from safetensors.numpy import save
 
-from jlann._read import collector, csv_body, open_vectors
-from jlann._read.csv_records import cells_of, records_of
-from jlann._read.fast_numbers import parse_rows
-from jlann._read.numbers import Notation, parse_row
+from jlann._read import open_vectors
+from jlann._read.csv import body as csv_body
+from jlann._read.csv.records import cells_of, records_of
+from jlann._read.text import collector
+from jlann._read.text.fast_numbers import parse_rows
+from jlann._read.text.numbers import Notation, parse_row
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 matrices = arrays(

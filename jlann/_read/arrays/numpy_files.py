@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from jlann._base.extras import require
-from jlann._read.archive import Entry, read_archive
+from jlann._read.arrays.named import Entry, read_archive
 from jlann._read.options import ReadOptions, Role
 from jlann._read.rows import FileRows, matrix_shape
 from jlann._read.source import Source, by_row, excerpt, listing, reason

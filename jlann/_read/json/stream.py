@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NoReturn, TextIO
 
 from jlann._read.source import excerpt
-from jlann._read.text import LONGEST_ROW
+from jlann._read.text.lines import LONGEST_ROW
 
 _CHUNK = 1 << 18
 _LOOKAHEAD = 1 << 12

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from jlann._read.collector import BATCH, Collector
-from jlann._read.columns import Choice
-from jlann._read.csv_header import filled_width
-from jlann._read.csv_records import Record, cells_of, trimmed
-from jlann._read.numbers import unwrap_list
-from jlann._read.text import Lines
+from jlann._read.csv.header import filled_width
+from jlann._read.csv.records import Record, cells_of, trimmed
+from jlann._read.tables.columns import Choice
+from jlann._read.text.collector import BATCH, Collector
+from jlann._read.text.lines import Lines
+from jlann._read.text.numbers import unwrap_list
 
 
 class Body:
@@ -52,7 +52,7 @@ class Body:
         return id, numbers if numbers and numbers.count(self._separator) == len(picked) - 1 else picked
 
     def _add_block(self, first_line: int, text: str) -> tuple[int, int]:
-        from jlann._read.fast_numbers import parse_table
+        from jlann._read.text.fast_numbers import parse_table
 
         dim = len(self._dimensions)
         vectors, starts = parse_table(text, self._collector.notation, self._before, dim, self._after)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jlann._read import json_stream
+from jlann._read.json import stream as json_stream
 
 TWO = [[0.5, 1.5], [2.5, -3.5]]
 

@@ -2,16 +2,16 @@
 
 import re
 
-from jlann._read.collector import Collector
-from jlann._read.columns import Choice, Column, choose_columns, kind_of, usual_kind
-from jlann._read.csv_body import Body
-from jlann._read.csv_header import Row, filled_width, find_start
-from jlann._read.csv_records import cells_of, find_separator, records_of, trimmed
-from jlann._read.numbers import Notation, decimal_mark, is_number
+from jlann._read.csv.body import Body
+from jlann._read.csv.header import Row, filled_width, find_start
+from jlann._read.csv.records import cells_of, find_separator, records_of, trimmed
 from jlann._read.options import ReadOptions
 from jlann._read.source import Source, excerpt
 from jlann._read.streams import Input
-from jlann._read.text import Lines, open_text, take_sample
+from jlann._read.tables.columns import Choice, Column, choose_columns, kind_of, usual_kind
+from jlann._read.text.collector import Collector
+from jlann._read.text.lines import Lines, open_text, take_sample
+from jlann._read.text.numbers import Notation, decimal_mark, is_number
 
 _TOTALS = ("total", "grand total", "sum", "average", "mean")
 

@@ -15,15 +15,24 @@ from typing import Any
 
 import numpy as np
 
-from jlann._read.collector import Collector
-from jlann._read.columns import ID_NAME, VECTOR_NAME, Column, Kind, choose_columns, kind_of, plain_name, usual_kind
 from jlann._read.ids import as_id, mend_ids, typed_ids
-from jlann._read.json_stream import JsonStream
-from jlann._read.numbers import Notation, is_list, parse_row, unwrap_list
+from jlann._read.json.stream import JsonStream
 from jlann._read.options import ReadOptions
 from jlann._read.source import Source, excerpt, listing
 from jlann._read.streams import Input
-from jlann._read.text import open_text, take_sample
+from jlann._read.tables.columns import (
+    ID_NAME,
+    VECTOR_NAME,
+    Column,
+    Kind,
+    choose_columns,
+    kind_of,
+    plain_name,
+    usual_kind,
+)
+from jlann._read.text.collector import Collector
+from jlann._read.text.lines import open_text, take_sample
+from jlann._read.text.numbers import Notation, is_list, parse_row, unwrap_list
 
 Rows = Iterator[tuple[int, Any]]
 """Each with the number of its line."""

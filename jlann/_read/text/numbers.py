@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jlann._read.source import excerpt
-from jlann._read.text import mend
+from jlann._read.text.lines import mend
 
 _LARGEST = 2.0**128 - 2.0**103  # from here on, float32 rounds to infinity
 _SPACES = " \xa0\u202f'’"

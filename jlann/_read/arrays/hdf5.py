@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jlann._read.archive import Entry, read_archive
+from jlann._read.arrays.named import Entry, read_archive
 from jlann._read.options import ReadOptions, Role
 from jlann._read.rows import Rows, matrix_shape
 from jlann._read.source import Source, excerpt, reason

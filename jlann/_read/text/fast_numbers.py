@@ -6,7 +6,7 @@ The text that a kernel is given ends with a line end, at which every loop here s
 
 import numpy as np
 
-from jlann._read.numbers import Notation
+from jlann._read.text.numbers import Notation
 from jlann._simd import Bytes, Doubles, FloatRows, Floats, LongRows, Longs, inline, kernel, subroutine
 
 _RANGE = 64

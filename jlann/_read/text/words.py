@@ -10,13 +10,13 @@ from itertools import chain, takewhile
 
 import numpy as np
 
-from jlann._read.collector import Collector
 from jlann._read.ids import id_array, mend_ids
-from jlann._read.numbers import Notation, decimal_mark, is_number
 from jlann._read.options import ReadOptions
 from jlann._read.source import Source, by_row, excerpt
 from jlann._read.streams import HEAD_BYTES, Input
-from jlann._read.text import LONGEST_ROW, Line, Lines, encoding_of, open_text, take_sample
+from jlann._read.text.collector import Collector
+from jlann._read.text.lines import LONGEST_ROW, Line, Lines, encoding_of, open_text, take_sample
+from jlann._read.text.numbers import Notation, decimal_mark, is_number
 
 SIZES = re.compile(r"\s*([0-9]{1,20})[ \t]+([0-9]{1,20})\s*")
 _GAP = re.compile(r"([ \t]+)")

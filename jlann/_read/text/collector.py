@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jlann._read.ids import id_array, mend_ids
-from jlann._read.numbers import Notation, parse_row
 from jlann._read.source import Source
 from jlann._read.streams import Input
+from jlann._read.text.numbers import Notation, parse_row
 
 BATCH = 1 << 19
 """Characters parsed at a time."""
@@ -110,7 +110,7 @@ class Collector:
         """Parse what the compiled parser can, and return the rows that are left."""
         if not self.worth_compiling or not any(isinstance(row, str) for row in batch):
             return range(len(batch))
-        from jlann._read.fast_numbers import parse_rows
+        from jlann._read.text.fast_numbers import parse_rows
 
         return parse_rows([row if isinstance(row, str) else "" for row in batch], self.notation, out)
 

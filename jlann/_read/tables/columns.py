@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal
 
-from jlann._read.numbers import is_list, is_number
 from jlann._read.options import ReadOptions
 from jlann._read.source import excerpt, listing
-from jlann._read.text import mend
+from jlann._read.text.lines import mend
+from jlann._read.text.numbers import is_list, is_number
 
 Kind = Literal["number", "list", "text", "empty"]
 

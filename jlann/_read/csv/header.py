@@ -3,9 +3,9 @@
 import re
 from dataclasses import dataclass
 
-from jlann._read.columns import ID_NAME, INDEX_NAME, KEY_NAME, Kind, kind_of, plain_name, usual_kind
 from jlann._read.options import ReadOptions
 from jlann._read.source import listing
+from jlann._read.tables.columns import ID_NAME, INDEX_NAME, KEY_NAME, Kind, kind_of, plain_name, usual_kind
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from jlann._base.extras import require
-from jlann._read.columns import Column, Kind, choose_columns, kind_of, usual_kind
 from jlann._read.ids import id_array, join_ids, typed_ids
-from jlann._read.numbers import Notation, parse_row, unwrap_list
 from jlann._read.options import ReadOptions
 from jlann._read.rows import Rows, rows_per_chunk
 from jlann._read.source import Source, by_row, excerpt, reason
+from jlann._read.tables.columns import Column, Kind, choose_columns, kind_of, usual_kind
+from jlann._read.text.numbers import Notation, parse_row, unwrap_list
 
 
 def read_parquet(path: Path, name: str, options: ReadOptions) -> Source:

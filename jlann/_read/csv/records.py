@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from jlann._read.numbers import is_list, is_number
-from jlann._read.text import LONGEST_ROW, Line
+from jlann._read.text.lines import LONGEST_ROW, Line
+from jlann._read.text.numbers import is_list, is_number
 
 Record = tuple[int, str | list[str]]
 """The number of its first line, and either the text of a line without quotes or the cells."""
