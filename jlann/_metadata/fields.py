@@ -1,0 +1,266 @@
+"""The fields of all an index's rows."""
+
+import math
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from jlann._file.container import Contents, IndexFileError
+from jlann._metadata import kinds
+from jlann._metadata.batch import Batch, Schema, repack, schema_from_bytes, schema_to_bytes
+from jlann._metadata.kinds import IN_HEAP, Kind
+from jlann._metadata.tables import check_names
+from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells
+
+# Each update copies the edits so far, and merging them copies the whole table. With this many times √rows edits
+# between merges, the two costs are about equal.
+_EDITS = 4
+_STALE_BYTES = 1 << 20  # that updates may leave in a heap of any size; a large one may be up to half stale
+
+
+class Fields:
+    """Values by row, which never change: each write makes new Fields, sharing the arrays of the old where it can.
+
+    They may end before the index does. The rows past their end have no fields.
+    """
+
+    __slots__ = ("_extended", "_stale", "cells", "lines", "postings", "schema")
+
+    def __init__(self, schema: Schema, cells: Cells, stale: int = 0, postings: dict[int, Any] | None = None) -> None:
+        self.schema, self.cells = schema, cells
+        self.lines = {name: line for line, name in enumerate(schema)}
+        self.postings = {} if postings is None else postings  # by line; of the base and tail, so later Fields share it
+        self._stale = stale  # at least as many bytes as the heap has that no cell points to
+        self._extended = False  # whether later Fields have taken the spare room in the tails
+
+    @staticmethod
+    def empty() -> "Fields":
+        return Fields({}, NO_CELLS)
+
+    # Reading
+
+    def line_of(self, name: Any) -> int:
+        if not isinstance(name, str):
+            raise TypeError(f"a field's name must be a string, not {name!r:.60}")
+        if name not in self.lines:
+            known = suggestion(name, list(self.schema)) if self.schema else "the index has no metadata"
+            raise ValueError(f"unknown field {name!r}: {known}")
+        return self.lines[name]
+
+    def described(self) -> dict[str, str]:
+        return {name: kind.value for name, kind in self.schema.items()}
+
+    def records(self, rows: np.ndarray, names: list[str]) -> list[dict[str, Any]]:
+        """A dict for each row, with None for the fields that it lacks."""
+        columns = [self.values(name, rows) for name in names]
+        return [{name: column[i] for name, column in zip(names, columns, strict=True)} for i in range(len(rows))]
+
+    def values(self, name: str, rows: np.ndarray) -> list[Any]:
+        cells, kind = self._take(self.line_of(name), rows), self.schema[name]
+        present = cells[cells != MISSING]
+        try:
+            if kind in IN_HEAP:
+                found = [kinds.from_bytes(kind, self._read(c >> LENGTH_BITS, c & LONGEST)) for c in present.tolist()]
+            else:
+                found = list(kinds.from_cells(kind, present))
+        except (ValueError, OverflowError) as error:
+            raise IndexFileError(f"the index is damaged: its field {name!r} cannot be read") from error
+        if len(found) == len(cells):
+            return found
+        remaining = iter(found)
+        return [None if cell == MISSING else next(remaining) for cell in cells.tolist()]
+
+    def unedited(self, line: int) -> np.ndarray:
+        """A copy of one field's cells in the base and the tail."""
+        cells, split = self.cells, self.cells.base.shape[1]
+        whole = np.full(cells.count, MISSING)
+        if line < len(cells.base):
+            whole[:split] = cells.base[line]
+        if line < len(cells.tail):
+            whole[split:] = cells.tail[line, : cells.count - split]
+        return whole
+
+    def _take(self, line: int, rows: np.ndarray) -> np.ndarray:
+        cells, split = self.cells, self.cells.base.shape[1]
+        if line < len(cells.base) and rows.max(initial=0) < split:
+            taken = cells.base[line].take(rows)
+        else:
+            taken, old, added = np.full(len(rows), MISSING), rows < split, (rows >= split) & (rows < cells.count)
+            if line < len(cells.base):
+                taken[old] = cells.base[line].take(rows[old])
+            if line < len(cells.tail):
+                taken[added] = cells.tail[line].take(rows[added] - split)
+        if len(cells.edited) and line < len(cells.edits):
+            at = np.minimum(cells.edited.searchsorted(rows), len(cells.edited) - 1)
+            taken = np.where(cells.edited[at] == rows, cells.edits[line].take(at), taken)
+        return taken
+
+    def _table(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """A copy of the cells of these rows, or of all."""
+        cells = self.cells
+        table = np.empty((len(self.schema), cells.count if rows is None else len(rows)), np.int64)
+        for line in range(len(table)):
+            table[line] = self.unedited(line) if rows is None else self._take(line, rows)
+        if rows is None:
+            table[: len(cells.edits), cells.edited] = cells.edits
+        return table
+
+    def _read(self, start: int, length: int) -> memoryview:
+        cells, split = self.cells, len(self.cells.heap)
+        if start >= 0 and start + length <= split:
+            return cells.heap[start : start + length].data
+        if start >= split and start + length <= cells.heap_size:
+            return cells.heap_tail[start - split : start - split + length].data
+        raise IndexFileError("the index is damaged: a field points outside its text")
+
+    # Changing
+
+    def appended(self, batch: Batch | None, first_row: int, count: int) -> "Fields":
+        """With `count` more rows after the `first_row` that there are. With no batch, they have no fields."""
+        if not self.schema and not (batch and batch.schema):
+            return self
+        if batch and not first_row and not self.schema:
+            return Fields(batch.schema, Cells.of(batch.table, batch.heap))
+        new, table = self._receiving(batch or Batch.of({}, count), first_row)
+        cells = new.cells
+        tail, used = cells.tail, first_row - cells.base.shape[1]
+        if len(tail) < len(table) or used + count > tail.shape[1]:
+            tail = np.full((len(table), max(used + count, 2 * used, 16)), MISSING)
+            tail[: len(cells.tail), :used] = cells.tail[:, :used]
+        tail[:, used : used + count] = table
+        new.cells = replace(cells, count=first_row + count, tail=tail)
+        return new
+
+    def updated(self, rows: np.ndarray, batch: Batch) -> "Fields":
+        """With the fields that the batch gives set in these distinct rows."""
+        if not len(rows) or not batch.schema:
+            return self
+        new, table = self._receiving(batch, max(self.cells.count, int(rows.max()) + 1))
+        cells, changed = new.cells, new._table(rows)
+        for name, given in zip(batch.schema, batch.given, strict=True):
+            line = new.lines[name]
+            if new.schema[name] in IN_HEAP:
+                new._stale += int((changed[line, given] & LONGEST).sum())
+            changed[line, given] = table[line, given]
+
+        at = cells.edited.searchsorted(rows)
+        again = at < len(cells.edited)
+        again[again] = cells.edited[at[again]] == rows[again]
+        edits = np.full((len(table), len(cells.edited)), MISSING)
+        edits[: len(cells.edits)] = cells.edits
+        edits[:, at[again]] = changed[:, again]
+        first = np.flatnonzero(~again)[np.argsort(rows[~again])]
+        edits = np.ascontiguousarray(np.insert(edits, at[first], changed[:, first], axis=1))
+        new.cells = replace(cells, edited=np.insert(cells.edited, at[first], rows[first]), edits=edits)
+
+        if new._stale > _STALE_BYTES + cells.heap_size // 2:
+            return new.gathered(np.arange(cells.count))
+        return new._rebased(new._table()) if edits.shape[1] > _EDITS * math.isqrt(cells.count) else new
+
+    def gathered(self, rows: np.ndarray) -> "Fields":
+        """These rows alone, in new arrays that hold nothing of the others. The fields' names and kinds stay."""
+        if not self.schema:
+            return self
+        table = self._table(rows)
+        return Fields(self.schema, Cells.of(table, repack(self.schema, table, self._read)))
+
+    def _rebased(self, table: np.ndarray) -> "Fields":
+        """With this table in place of the base, the tail and the edits."""
+        old = self.cells
+        heap_tail = old.heap_tail[: old.heap_size - len(old.heap)]  # with no spare room, so that it can be shared
+        cells = replace(Cells.of(table, old.heap), heap_tail=heap_tail, heap_size=old.heap_size)
+        return Fields(self.schema, cells, self._stale)
+
+    def _covering(self, count: int) -> "Fields":
+        """With at least `count` rows."""
+        if not self.schema:
+            return Fields({}, Cells.of(np.empty((0, count), np.int64), NO_CELLS.heap))
+        return self if count <= self.cells.count else self.appended(None, self.cells.count, count - self.cells.count)
+
+    def _receiving(self, batch: Batch, count: int) -> tuple["Fields", np.ndarray]:
+        """New Fields of `count` rows that have the batch's names and bytes, and the batch's table in their terms."""
+        old = self._covering(count)
+        schema = {**old.schema, **{name: Kind.EMPTY for name in batch.schema if name not in old.schema}}
+        if len(schema) > len(old.schema):
+            check_names(list(schema))
+        lines, table = list(schema), np.full((len(schema), batch.rows), MISSING)
+        for (name, kind), cells in zip(batch.schema.items(), batch.table, strict=True):
+            if kind is not schema[name]:
+                held, (schema[name], cells) = schema[name], _converted(name, schema[name], kind, cells)
+                if held is Kind.INT and schema[name] is Kind.FLOAT:
+                    widened = old._table()
+                    widened[old.lines[name]] = _as_floats(name, widened[old.lines[name]])
+                    old = old._rebased(widened)
+            if kind in IN_HEAP:
+                cells = np.where(cells == MISSING, MISSING, cells + (old.cells.heap_size << LENGTH_BITS))
+            table[lines.index(name)] = cells
+        return old._successor(schema, batch.heap), table
+
+    def _successor(self, schema: Schema, more: np.ndarray) -> "Fields":
+        """Fields that may write in the tails' spare room, with more bytes in their heap."""
+        cells, postings = self.cells, self.postings
+        if self._extended:  # by a write that then failed, or by another index that started from these
+            cells, postings = replace(cells, tail=cells.tail.copy(), heap_tail=cells.heap_tail.copy()), {}
+        self._extended = True
+        if len(more):
+            heap_tail, used = cells.heap_tail, cells.heap_size - len(cells.heap)
+            if used + len(more) > len(heap_tail):
+                heap_tail = np.zeros(max(used + len(more), 2 * used), np.uint8)
+                heap_tail[:used] = cells.heap_tail[:used]
+            heap_tail[used : used + len(more)] = more
+            cells = replace(cells, heap_tail=heap_tail, heap_size=cells.heap_size + len(more))
+        return Fields(schema, cells, self._stale, postings)
+
+    # Saving
+
+    def flatten(self, count: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Facts and arrays for a file. Values that updates have replaced are left out."""
+        if not self.schema:
+            return {}, {}
+        fields = self.gathered(np.arange(count)) if self._stale or count > self.cells.count else self
+        cells = fields.cells
+        return {}, {
+            "field_names": np.frombuffer(schema_to_bytes(self.schema), np.uint8),
+            "field_cells": fields._table(),
+            "field_heap": [cells.heap, cells.heap_tail[: cells.heap_size - len(cells.heap)]],
+        }
+
+    @staticmethod
+    def restore(file: Contents, count: int) -> "Fields":
+        """Reads the names only: the cells and the heap stay on disk."""
+        if not file.names("field_names"):
+            return Fields.empty()
+        names = file.array("field_names", np.uint8, (None,))
+        try:
+            schema = schema_from_bytes(names.tobytes())
+        except ValueError as error:
+            raise IndexFileError(f"{file.name} is damaged: its fields' names cannot be read") from error
+        table = file.array("field_cells", np.int64, (len(schema), count), bulk=True)
+        return Fields(schema, Cells.of(table, file.array("field_heap", np.uint8, (None,), bulk=True)))
+
+
+def suggestion(name: str, known: list[str]) -> str:
+    folded = {other.casefold(): other for other in known}
+    if close := get_close_matches(name.casefold(), folded, 1):
+        return f"did you mean {folded[close[0]]!r}?"
+    return f"choose from {', '.join(map(repr, known[:20]))}{', ...' * (len(known) > 20)}"
+
+
+def _converted(name: str, held: Kind, given: Kind, cells: np.ndarray) -> tuple[Kind, np.ndarray]:
+    """The kind of a field that holds one kind and is given cells of another, and those cells as that kind."""
+    kind = kinds.common(held, given)
+    if kind is None:
+        raise TypeError(f"the field {name!r} holds {held}, but was given {given}")
+    if held is Kind.INT and given is Kind.FLOAT:  # a data frame turns ints into floats when one of them is missing
+        floats = np.where(cells == MISSING, 0, kinds.floats_of(cells))
+        if ((floats == np.rint(floats)) & (np.abs(floats) <= kinds.EXACT_IN_FLOAT)).all():
+            return held, np.where(cells == MISSING, MISSING, floats.astype(np.int64))
+    return kind, _as_floats(name, cells) if given is Kind.INT and kind is Kind.FLOAT else cells
+
+
+def _as_floats(name: str, cells: np.ndarray) -> np.ndarray:
+    if (beyond := np.abs(cells) > kinds.EXACT_IN_FLOAT).any():  # the magnitude of a missing cell wraps round
+        raise ValueError(f"the field {name!r} cannot hold both floats and {cells[beyond.argmax()]}, which is too large")
+    return kinds.float_cells(np.where(cells == MISSING, np.nan, cells))

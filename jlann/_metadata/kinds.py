@@ -1,0 +1,145 @@
+"""The kinds of value that a field can hold, and each one's way into a cell and back."""
+
+import datetime as dt
+from collections.abc import Iterable
+from enum import Enum, StrEnum
+from numbers import Integral, Real
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+
+from jlann._stages.common.cells import MISSING, TEXT_END
+
+LARGEST = 2**63 - 1
+EXACT_IN_FLOAT = 2**53
+_EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
+_UTC_EPOCH = _EPOCH.replace(tzinfo=dt.UTC)
+FIRST_TIME, LAST_TIME = ((time - _EPOCH) // _MICROSECOND for time in (dt.datetime.min, dt.datetime.max))
+_END = bytes([TEXT_END])
+
+
+class Kind(StrEnum):
+    """The names are saved in files, and shown to users."""
+
+    EMPTY = "empty"  # no row has had a value yet
+    BOOL = "bool"
+    INT = "int"
+    FLOAT = "float"
+    DATE = "date"
+    TIME = "time"
+    ZONED_TIME = "time with zone"
+    TEXT = "text"
+    LIST = "list"  # every list has been empty so far
+    INT_LIST = "list of int"
+    TEXT_LIST = "list of text"
+
+
+TIMES = frozenset({Kind.DATE, Kind.TIME, Kind.ZONED_TIME})
+LISTS = frozenset({Kind.LIST, Kind.INT_LIST, Kind.TEXT_LIST})
+IN_HEAP = LISTS | {Kind.TEXT}
+_WIDER = {
+    (Kind.INT, Kind.FLOAT),
+    (Kind.DATE, Kind.TIME),
+    (Kind.LIST, Kind.INT_LIST),
+    (Kind.LIST, Kind.TEXT_LIST),
+}
+
+
+def common(first: Kind, second: Kind) -> Kind | None:
+    """The kind that holds the values of both, if there is one."""
+    if first is second or first is Kind.EMPTY or (first, second) in _WIDER:
+        return second
+    return first if second is Kind.EMPTY or (second, first) in _WIDER else None
+
+
+def classify(value: Any) -> tuple[Kind | None, Any]:
+    """A value's kind, or None if no field can hold it, and the value as a plain Python one."""
+    if type(value) is str:
+        return Kind.TEXT, value
+    if type(value) is int:
+        return Kind.INT, value
+    if isinstance(value, float):
+        return (Kind.FLOAT, float(value)) if value == value else (Kind.EMPTY, None)
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):  # pandas' missing values
+        return Kind.EMPTY, None
+    if isinstance(value, Enum):
+        return classify(value.value)
+    if isinstance(value, str | UUID):
+        return Kind.TEXT, str(value)
+    if isinstance(value, bool | np.bool_):
+        return Kind.BOOL, bool(value)
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        return _classify_list(value)
+    if isinstance(value, dt.datetime):
+        return Kind.TIME if value.utcoffset() is None else Kind.ZONED_TIME, value
+    if isinstance(value, dt.date):
+        return Kind.DATE, value
+    if isinstance(value, np.datetime64):
+        time = value.astype("M8[D]" if is_date(value.dtype) else "M8[us]").item()
+        return (None, value) if isinstance(time, int) else classify(time)  # an int is past Python's years
+    if isinstance(value, Real) and not isinstance(value, np.timedelta64):
+        return classify(int(value) if isinstance(value, Integral) else float(value))
+    return None, value
+
+
+def _classify_list(items: Any) -> tuple[Kind | None, Any]:
+    classified = list(map(classify, items))
+    found = {kind for kind, _ in classified}
+    for kind, wanted in ((Kind.LIST, set()), (Kind.TEXT_LIST, {Kind.TEXT}), (Kind.INT_LIST, {Kind.INT})):
+        if found == wanted:
+            return kind, tuple(item for _, item in classified)
+    return None, items
+
+
+def is_date(dtype: Any) -> bool:
+    return np.datetime_data(dtype)[0] in ("Y", "M", "W", "D")
+
+
+def time_cell(time: dt.date) -> int:
+    """Microseconds since 1970."""
+    if not isinstance(time, dt.datetime):
+        time = dt.datetime.combine(time, dt.time())
+    return (time - (_EPOCH if time.utcoffset() is None else _UTC_EPOCH)) // _MICROSECOND
+
+
+def float_cells(values: np.ndarray) -> np.ndarray:
+    """The bits of each magnitude, with the value's sign. Those sort as the floats do."""
+    bits = np.abs(values, dtype=np.float64).view(np.int64)
+    return np.where(np.isnan(values), MISSING, np.where(values < 0, -bits, bits))
+
+
+def floats_of(cells: np.ndarray) -> np.ndarray:
+    return np.where(cells == MISSING, np.nan, np.copysign(np.abs(cells).view(np.float64), cells))
+
+
+def utf8(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def to_bytes(kind: Kind, value: Any) -> bytes:
+    """A text or a list, as the heap holds it."""
+    if kind is Kind.TEXT:
+        return utf8(value)
+    if kind is Kind.INT_LIST:
+        return np.array(value, np.int64).tobytes()
+    return b"".join(utf8(text) + _END for text in value)
+
+
+def from_bytes(kind: Kind, raw: memoryview) -> Any:
+    if kind is Kind.TEXT:
+        return str(raw, "utf-8", "surrogatepass")
+    if kind is Kind.INT_LIST:
+        return np.frombuffer(raw, np.int64).tolist()
+    return [text.decode("utf-8", "surrogatepass") for text in bytes(raw).split(_END)[:-1]]
+
+
+def from_cells(kind: Kind, cells: np.ndarray) -> Iterable[Any]:
+    """The values of cells that are not missing, and do not point into the heap."""
+    if kind is Kind.FLOAT:
+        return floats_of(cells).tolist()
+    if kind in TIMES:
+        epoch = _UTC_EPOCH if kind is Kind.ZONED_TIME else _EPOCH
+        times = (epoch + cell * _MICROSECOND for cell in cells.tolist())
+        return map(dt.datetime.date, times) if kind is Kind.DATE else times
+    return (cells != 0 if kind is Kind.BOOL else cells).tolist()

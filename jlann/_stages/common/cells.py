@@ -1,0 +1,74 @@
+"""The rows' fields as kernels read them: a 64-bit cell for each field of each row, and a heap of bytes.
+
+The cell of a number, bool or time is an integer that sorts as the value does. That of a text or a list says where
+its bytes are in the heap, which rows with equal values may share:
+
+    bit   63   62 ... 24   23 ... 0
+           0     start      length
+
+A table has a line for each field and a column for each row. A field past its last line is missing in all its rows.
+"""
+
+import numpy as np
+
+from jlann._simd import Bytes, Ints, LongRows, Struct, inline
+
+MISSING = -(2**63)
+LENGTH_BITS = 24
+LONGEST = (1 << LENGTH_BITS) - 1
+TEXT_END = 0xFF  # follows each text in a list; UTF-8 never uses it
+
+
+class Cells(Struct):
+    """The base table and heap may be mapped from a file. Their tails have room to spare, for what is added later."""
+
+    count: int
+    base: LongRows
+    tail: LongRows
+    edited: Ints  # sorted rows, whose cells are in `edits` and no longer in the base or tail
+    edits: LongRows
+    heap: Bytes
+    heap_tail: Bytes
+    heap_size: int
+
+    @staticmethod
+    def of(table: np.ndarray, heap: np.ndarray) -> "Cells":
+        none = np.zeros((0, 0), np.int64)
+        return Cells(table.shape[1], table, none, np.zeros(0, np.int32), none, heap, np.zeros(0, np.uint8), len(heap))
+
+
+NO_CELLS = Cells.of(np.zeros((0, 0), np.int64), np.zeros(0, np.uint8))
+
+
+@inline
+def first_not_below(ordered: np.ndarray, value: int) -> int:
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) >> 1
+        if ordered[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inline
+def locate(cells: Cells, row: int) -> tuple[LongRows, int]:
+    """The table that has a row's cells, and their column in it."""
+    at = first_not_below(cells.edited, row)
+    if at < len(cells.edited) and cells.edited[at] == row:
+        return cells.edits, at
+    if row < cells.base.shape[1]:
+        return cells.base, row
+    return (cells.tail if row < cells.count else cells.tail[:0]), row - cells.base.shape[1]
+
+
+@inline
+def bytes_of(cells: Cells, cell: int) -> Bytes:
+    """Empty for a cell that points outside the heap, since opening a file does not check its cells."""
+    start, length, split = cell >> LENGTH_BITS, cell & LONGEST, len(cells.heap)
+    if start >= 0 and start + length <= split:
+        return cells.heap[start : start + length]
+    if start >= split and start + length <= cells.heap_size:
+        return cells.heap_tail[start - split : start - split + length]
+    return cells.heap[:0]
