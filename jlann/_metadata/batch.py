@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._base.inputs import RowError
 from jlann._metadata import kinds
-from jlann._metadata.kinds import IN_HEAP, LARGEST, TIMES, Kind
+from jlann._metadata.columns import encode_array, encode_list
+from jlann._metadata.kinds import IN_HEAP, Kind
 from jlann._metadata.tables import check_names, columns_of
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING
 
 Schema = dict[str, Kind]  # in the order of a table's lines
 
 _SIZES = struct.Struct("<QQ")  # rows, and bytes of the schema
-_PLAIN = {str: Kind.TEXT, int: Kind.INT, float: Kind.FLOAT, bool: Kind.BOOL}
 
 
 class Batch(NamedTuple):
@@ -36,9 +35,9 @@ class Batch(NamedTuple):
         cells, given = np.empty((len(columns), count), np.int64), np.empty((len(columns), count), bool)
         for line, (name, column) in enumerate(columns.items()):
             if isinstance(column.values, np.ndarray):
-                schema[name], cells[line] = _encode_array(name, column.values)
+                schema[name], cells[line] = encode_array(name, column.values)
             else:
-                schema[name], cells[line] = _encode_list(name, column.values, heap)
+                schema[name], cells[line] = encode_list(name, column.values, heap)
             given[line] = column.given
         return Batch(schema, cells, given, np.frombuffer(heap, np.uint8))
 
@@ -60,15 +59,69 @@ class Batch(NamedTuple):
     @staticmethod
     def from_bytes(raw: bytes) -> "Batch":
         """Raises ValueError for bytes that `to_bytes` did not make."""
-        try:
-            rows, size = _SIZES.unpack_from(raw)
-            schema, start = schema_from_bytes(bytes(raw[_SIZES.size : _SIZES.size + size])), _SIZES.size + size
-            shape, cells = (len(schema), rows), len(schema) * rows
-            table = np.frombuffer(raw, np.int64, cells, start).reshape(shape).copy()
-            given = np.frombuffer(raw, np.uint8, cells, start + 8 * cells).reshape(shape) != 0
-        except (struct.error, OverflowError) as error:
-            raise ValueError("the fields are cut short") from error
-        return Batch(schema, table, given, np.frombuffer(raw, np.uint8)[start + 9 * cells :].copy())
+        return _from_alike([raw])
+
+    @staticmethod
+    def joined(raws: list[bytes], counts: list[int], held: Schema | None = None) -> "Batch":
+        """The rows of many results of `to_bytes` as one batch; empty bytes stand for rows without fields.
+
+        Ints and floats mix as they would if each batch were appended in turn to Fields whose schema is `held`.
+        """
+        alike: dict[bytes, list[int]] = {}
+        for number, raw in enumerate(raws):
+            if len(raw):
+                alike.setdefault(_head(raw), []).append(number)
+        batches = [_from_alike([raws[number] for number in numbers]) for numbers in alike.values()]
+        schema = dict(held or {})
+        for batch in batches:
+            for (name, kind), cells in zip(batch.schema.items(), batch.table, strict=True):
+                schema[name] = kinds.converted(name, schema.get(name, Kind.EMPTY), kind, cells)[0]
+
+        firsts, lines, heap_size = np.cumsum([0, *counts]), list(schema), 0
+        table, given = np.full((len(schema), firsts[-1]), MISSING), np.zeros((len(schema), firsts[-1]), bool)
+        for batch, numbers in zip(batches, alike.values(), strict=True):
+            each = batch.rows // len(numbers)
+            if (np.diff(firsts)[numbers] != each).any():
+                raise ValueError("the fields are for another number of rows")
+            rows = (firsts[numbers, None] + np.arange(each)).ravel()
+            for (name, kind), cells, named in zip(batch.schema.items(), batch.table, batch.given, strict=True):
+                cells = kinds.converted(name, schema[name], kind, cells)[1]
+                table[lines.index(name), rows] = moved(cells, heap_size) if kind in IN_HEAP else cells
+                given[lines.index(name), rows] = named
+            heap_size += len(batch.heap)
+        return Batch(schema, table, given, np.concatenate([np.zeros(0, np.uint8), *(batch.heap for batch in batches)]))
+
+
+def _head(raw: bytes) -> bytes:
+    """The sizes and the schema."""
+    return bytes(raw[: _SIZES.size + int.from_bytes(raw[8 : _SIZES.size], "little")])
+
+
+def _from_alike(raws: list[bytes]) -> Batch:
+    """One batch from the bytes of several that have the same head."""
+    head = _head(raws[0])
+    schema, rows = schema_from_bytes(head[_SIZES.size :]), _SIZES.unpack_from(head)[0]
+    given_start = len(head) + 8 * len(schema) * rows
+    heap_start = given_start + len(schema) * rows
+    heap_sizes = np.array([len(raw) - heap_start for raw in raws])
+    if heap_sizes.min() < 0:
+        raise ValueError("the fields are cut short")
+
+    def side_by_side(start: int, stop: int, dtype: Any) -> np.ndarray:
+        tables = np.frombuffer(b"".join([raw[start:stop] for raw in raws]), dtype).reshape(len(raws), len(schema), rows)
+        return tables.swapaxes(0, 1).copy().reshape(len(schema), len(raws) * rows)
+
+    table = side_by_side(len(head), given_start, np.int64)
+    for cells, kind in zip(table, schema.values(), strict=True):
+        if kind in IN_HEAP:
+            cells[:] = moved(cells, np.repeat(heap_sizes.cumsum() - heap_sizes, rows))
+    heap = np.frombuffer(b"".join([raw[heap_start:] for raw in raws]), np.uint8)
+    return Batch(schema, table, side_by_side(given_start, heap_start, np.uint8) != 0, heap)
+
+
+def moved(cells: np.ndarray, distance: Any) -> np.ndarray:
+    """Cells that point so many bytes further into the heap."""
+    return np.where(cells == MISSING, MISSING, cells + (distance << LENGTH_BITS))
 
 
 def schema_to_bytes(schema: Schema) -> bytes:
@@ -96,71 +149,3 @@ def repack(schema: Schema, table: np.ndarray, read: Callable[[int, int], memoryv
             for start, length in zip((distinct >> LENGTH_BITS).tolist(), lengths.tolist(), strict=True):
                 heap += read(start, length)
     return np.frombuffer(heap, np.uint8)
-
-
-def _refuse(name: str, row: Any, fault: str) -> RowError:
-    return RowError(f"the field {name!r}", int(row), fault)
-
-
-def _encode_array(name: str, values: np.ndarray) -> tuple[Kind, np.ndarray]:
-    if values.dtype.kind == "f":
-        kind, cells = Kind.FLOAT, kinds.float_cells(values)
-    elif values.dtype.kind == "M":
-        kind = Kind.DATE if kinds.is_date(values.dtype) else Kind.TIME
-        cells = values.astype("M8[us]").view(np.int64)  # NaT has the bits of a missing cell
-        if (beyond := ~np.isnat(values) & ((cells < kinds.FIRST_TIME) | (cells > kinds.LAST_TIME))).any():
-            raise _refuse(name, beyond.argmax(), f"{values[beyond.argmax()]} is not in the years 1 to 9999")
-    else:
-        kind, cells = Kind.BOOL if values.dtype == bool else Kind.INT, values.astype(np.int64)
-        if (beyond := cells < 0 if values.dtype.kind == "u" else cells == MISSING).any():
-            raise _refuse(name, beyond.argmax(), f"{values[beyond.argmax()]} is beyond ±(2⁶³ − 1): store it as text")
-    return kind if (cells != MISSING).any() else Kind.EMPTY, cells
-
-
-def _encode_list(name: str, values: list[Any], heap: bytearray) -> tuple[Kind, Any]:
-    kind, values = _plain_values(name, values)
-    if kind in IN_HEAP:
-        return kind, _encode_in_heap(name, kind, values, heap)
-    if kind in TIMES:
-        return kind, [MISSING if time is None else kinds.time_cell(time) for time in values]
-    for row, value in enumerate(values):
-        if type(value) is int and abs(value) > (kinds.EXACT_IN_FLOAT if kind is Kind.FLOAT else LARGEST):
-            fault = "too large to keep exactly among floats" if kind is Kind.FLOAT else "beyond ±(2⁶³ − 1)"
-            raise _refuse(name, row, f"{value} is {fault}: store it as text")
-    if kind is Kind.FLOAT:
-        return _encode_array(name, np.array(values, np.float64))
-    return kind, [MISSING if value is None else value for value in values]
-
-
-def _plain_values(name: str, values: list[Any]) -> tuple[Kind, list[Any]]:
-    """The one kind of a column, and its values as plain Python ones."""
-    types = set(map(type, values)) - {type(None)}
-    if len(types) == 1 and (only := _PLAIN.get(types.pop())):
-        return only, values
-    kind, plain = Kind.EMPTY, []
-    for row, (found, value) in enumerate(map(kinds.classify, values)):
-        if found is None:
-            raise TypeError(
-                f"the field {name!r}, row {row}: {value!r:.60} is not "
-                "an int, a float, a bool, text, a time, or a list of text or of ints"
-            )
-        if (wider := kinds.common(kind, found)) is None:
-            raise TypeError(f"the field {name!r}, row {row}: {value!r:.60} is {found}, but earlier rows hold {kind}")
-        kind = wider
-        plain.append(value)
-    return kind, plain
-
-
-def _encode_in_heap(name: str, kind: Kind, values: list[Any], heap: bytearray) -> list[int]:
-    cells = {None: MISSING}
-    for row, value in enumerate(values):
-        if value not in cells:
-            try:
-                raw = kinds.to_bytes(kind, value)
-            except OverflowError:
-                raise _refuse(name, row, f"{list(value)!r:.60} has a number that does not fit in 64 bits") from None
-            if len(raw) > LONGEST:
-                raise _refuse(name, row, f"its value takes {len(raw):,} bytes, and the most is {LONGEST:,}")
-            cells[value] = len(heap) << LENGTH_BITS | len(raw)
-            heap += raw
-    return [cells[value] for value in values]

@@ -9,7 +9,7 @@ import numpy as np
 
 from jlann._file.container import Contents, IndexFileError
 from jlann._metadata import kinds
-from jlann._metadata.batch import Batch, Schema, repack, schema_from_bytes, schema_to_bytes
+from jlann._metadata.batch import Batch, Schema, moved, repack, schema_from_bytes, schema_to_bytes
 from jlann._metadata.kinds import IN_HEAP, Kind
 from jlann._metadata.tables import check_names
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells
@@ -58,19 +58,22 @@ class Fields:
         return [{name: column[i] for name, column in zip(names, columns, strict=True)} for i in range(len(rows))]
 
     def values(self, name: str, rows: np.ndarray) -> list[Any]:
-        cells, kind = self._take(self.line_of(name), rows), self.schema[name]
-        present = cells[cells != MISSING]
-        try:
-            if kind in IN_HEAP:
-                found = [kinds.from_bytes(kind, self._read(c >> LENGTH_BITS, c & LONGEST)) for c in present.tolist()]
-            else:
-                found = list(kinds.from_cells(kind, present))
-        except (ValueError, OverflowError) as error:
-            raise IndexFileError(f"the index is damaged: its field {name!r} cannot be read") from error
+        cells = self._take(self.line_of(name), rows)
+        found = self.decoded(name, cells[cells != MISSING])
         if len(found) == len(cells):
             return found
         remaining = iter(found)
         return [None if cell == MISSING else next(remaining) for cell in cells.tolist()]
+
+    def decoded(self, name: str, cells: np.ndarray) -> list[Any]:
+        """The values of some of a field's cells, none of them missing."""
+        kind = self.schema[name]
+        try:
+            if kind not in IN_HEAP:
+                return list(kinds.from_cells(kind, cells))
+            return [kinds.from_bytes(kind, self._read(cell >> LENGTH_BITS, cell & LONGEST)) for cell in cells.tolist()]
+        except (ValueError, OverflowError) as error:
+            raise IndexFileError(f"the index is damaged: its field {name!r} cannot be read") from error
 
     def unedited(self, line: int) -> np.ndarray:
         """A copy of one field's cells in the base and the tail."""
@@ -188,13 +191,13 @@ class Fields:
         lines, table = list(schema), np.full((len(schema), batch.rows), MISSING)
         for (name, kind), cells in zip(batch.schema.items(), batch.table, strict=True):
             if kind is not schema[name]:
-                held, (schema[name], cells) = schema[name], _converted(name, schema[name], kind, cells)
-                if held is Kind.INT and schema[name] is Kind.FLOAT:
+                held, (schema[name], cells) = schema[name], kinds.converted(name, schema[name], kind, cells)
+                if held is Kind.INT and schema[name] is Kind.FLOAT:  # once in a field's life
                     widened = old._table()
-                    widened[old.lines[name]] = _as_floats(name, widened[old.lines[name]])
+                    widened[old.lines[name]] = kinds.as_floats(name, widened[old.lines[name]])
                     old = old._rebased(widened)
             if kind in IN_HEAP:
-                cells = np.where(cells == MISSING, MISSING, cells + (old.cells.heap_size << LENGTH_BITS))
+                cells = moved(cells, old.cells.heap_size)
             table[lines.index(name)] = cells
         return old._successor(schema, batch.heap), table
 
@@ -246,21 +249,3 @@ def suggestion(name: str, known: list[str]) -> str:
     if close := get_close_matches(name.casefold(), folded, 1):
         return f"did you mean {folded[close[0]]!r}?"
     return f"choose from {', '.join(map(repr, known[:20]))}{', ...' * (len(known) > 20)}"
-
-
-def _converted(name: str, held: Kind, given: Kind, cells: np.ndarray) -> tuple[Kind, np.ndarray]:
-    """The kind of a field that holds one kind and is given cells of another, and those cells as that kind."""
-    kind = kinds.common(held, given)
-    if kind is None:
-        raise TypeError(f"the field {name!r} holds {held}, but was given {given}")
-    if held is Kind.INT and given is Kind.FLOAT:  # a data frame turns ints into floats when one of them is missing
-        floats = np.where(cells == MISSING, 0, kinds.floats_of(cells))
-        if ((floats == np.rint(floats)) & (np.abs(floats) <= kinds.EXACT_IN_FLOAT)).all():
-            return held, np.where(cells == MISSING, MISSING, floats.astype(np.int64))
-    return kind, _as_floats(name, cells) if given is Kind.INT and kind is Kind.FLOAT else cells
-
-
-def _as_floats(name: str, cells: np.ndarray) -> np.ndarray:
-    if (beyond := np.abs(cells) > kinds.EXACT_IN_FLOAT).any():  # the magnitude of a missing cell wraps round
-        raise ValueError(f"the field {name!r} cannot hold both floats and {cells[beyond.argmax()]}, which is too large")
-    return kinds.float_cells(np.where(cells == MISSING, np.nan, cells))

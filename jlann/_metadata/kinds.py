@@ -143,3 +143,21 @@ def from_cells(kind: Kind, cells: np.ndarray) -> Iterable[Any]:
         times = (epoch + cell * _MICROSECOND for cell in cells.tolist())
         return map(dt.datetime.date, times) if kind is Kind.DATE else times
     return (cells != 0 if kind is Kind.BOOL else cells).tolist()
+
+
+def converted(name: str, held: Kind, given: Kind, cells: np.ndarray) -> tuple[Kind, np.ndarray]:
+    """The kind of a field that holds one kind and is given cells of another, and those cells as that kind."""
+    kind = common(held, given)
+    if kind is None:
+        raise TypeError(f"the field {name!r} holds {held}, but was given {given}")
+    if held is Kind.INT and given is Kind.FLOAT:  # a data frame turns ints into floats when one of them is missing
+        floats = np.where(cells == MISSING, 0, floats_of(cells))
+        if ((floats == np.rint(floats)) & (np.abs(floats) <= EXACT_IN_FLOAT)).all():
+            return held, np.where(cells == MISSING, MISSING, floats.astype(np.int64))
+    return kind, as_floats(name, cells) if given is Kind.INT and kind is Kind.FLOAT else cells
+
+
+def as_floats(name: str, cells: np.ndarray) -> np.ndarray:
+    if (beyond := np.abs(cells) > EXACT_IN_FLOAT).any():  # the magnitude of a missing cell wraps round
+        raise ValueError(f"the field {name!r} cannot hold both floats and {cells[beyond.argmax()]}, which is too large")
+    return float_cells(np.where(cells == MISSING, np.nan, cells))

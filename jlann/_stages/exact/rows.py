@@ -16,7 +16,7 @@ from jlann._simd import (
 )
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.heap import clear_heap, offer, sort_heap
-from jlann._stages.common.predicate import NO_PREDICATE, Predicate
+from jlann._stages.common.predicate import NO_PREDICATE, Predicate, is_active, rejects
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.rerank.distances import distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
@@ -54,7 +54,7 @@ class ExactPlan(Struct):
         else:
             dense, extras = queries, NO_EXTRAS if skip is None else Extras.of(skip=skip)
         search_exactly(self, scratch_with(self.room), dense, extras, predicate, rows, distances)
-        return np.array([0, 0, len(rows) * self.count])
+        return np.array([0, 0, len(rows) * (len(predicate.listed) or self.count)])
 
 
 @inline
@@ -72,9 +72,10 @@ def search_exactly(
     rows: Longs,
     distances: Floats,
 ) -> int:
-    """As `search`, comparing with every row."""
+    """As `search`, comparing with every row of the plan that passes the predicate, or with those that it lists."""
     k, vectors, unanswered = plan.k, plan.vectors, 0
-    dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(plan.listed) or vectors.rows.count
+    listed = predicate.listed if len(predicate.listed) else plan.listed
+    dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(listed) or vectors.rows.count
     if k > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
         return len(rows) // k
     ahead = rows_ahead(vectors)
@@ -86,10 +87,11 @@ def search_exactly(
         own = extras.skip[i, 0] if len(extras.skip) else -1
         clear_heap(keys, best)
         for position in range(count if query.square < math.inf else 0):
-            if len(plan.listed):
-                fetch_row(vectors, plan.listed[min(position + ahead, count - 1)])
-            row = row_at(plan, position)
-            if row != own and not has(plan.hidden, row):
+            row = position
+            if len(listed):
+                fetch_row(vectors, listed[min(position + ahead, count - 1)])
+                row = listed[position]
+            if row != own and not has(plan.hidden, row) and not (is_active(predicate) and rejects(predicate, row)):
                 offer(keys, best, inline_key(vectors, row, query), row)
         unanswered += best[0] < 0
         sort_heap(keys, best)

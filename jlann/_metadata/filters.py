@@ -1,0 +1,183 @@
+"""The filter language: from a user's dict to a checked tree of tests."""
+
+import datetime as dt
+import math
+import struct
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from jlann._metadata import kinds
+from jlann._metadata.fields import Fields, suggestion
+from jlann._metadata.kinds import LARGEST, LISTS, TIMES, Kind
+from jlann._stages.common.predicate import IN_RANGE, LIST_HAS, LIST_HAS_TEXT, ONE_OF, TEXT_IN_RANGE, TEXT_ONE_OF
+
+MAX_DEPTH = 32  # of $and, $or and $not inside one another
+ALL, ANY, NOT = -1, -2, -3  # the operators that join filters
+
+_JOINS = ("$and", "$or", "$not")
+_COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
+_TESTS = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains")
+_AFTER_ALL_TEXT = b"\xff"
+_FLOAT, _BITS = struct.Struct("d"), struct.Struct("q")
+
+
+class Filter(NamedTuple):
+    """A test of one line of cells, as `jlann._stages.common.predicate` has them, or a join of other filters."""
+
+    operator: int
+    operands: tuple[Any, ...]
+    line: int = 0
+
+
+EVERYTHING, NOTHING = Filter(ALL, ()), Filter(ANY, ())
+EVERY_CELL = (-LARGEST, LARGEST)  # the range that says whether a row has a field, of whatever kind
+
+
+def parse(where: Any, fields: Fields, depth: int = 0) -> Filter:
+    """Equal filters give equal trees, so that a tree can be the key of a cache."""
+    if type(where) is not dict and not isinstance(where, Mapping):
+        raise TypeError(f'a filter must be a dict such as {{"year": {{"$gte": 2020}}}}, not {where!r:.60}')
+    if depth > MAX_DEPTH:
+        raise ValueError(f"a filter may have $and, $or and $not up to {MAX_DEPTH} deep")
+    parts: list[Filter] = []
+    for name, wanted in where.items():
+        if name in fields.lines:
+            _parse_field(name, fields.lines[name], fields.schema[name], wanted, parts)
+        elif isinstance(name, str) and name.startswith("$"):
+            parts.append(_parse_join(name, wanted, fields, depth + 1))
+        else:
+            fields.line_of(name)
+    return parts[0] if len(parts) == 1 else Filter(ALL, tuple(parts))
+
+
+def both(first: Filter | None, second: Filter) -> Filter:
+    return second if first is None else Filter(ALL, (first, second))
+
+
+def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filter:
+    if operator == "$not":
+        return Filter(NOT, (parse(operand, fields, depth),))
+    if operator in _TESTS:
+        raise ValueError(f'{operator} tests a field, so it goes inside one: {{"field": {{"{operator}": ...}}}}')
+    if operator not in _JOINS:
+        raise ValueError(f"unknown operator {operator!r}: {suggestion(operator, list(_JOINS))}")
+    if not isinstance(operand, list | tuple):
+        raise TypeError(f"{operator} takes a list of filters, not {operand!r:.60}")
+    return Filter(ALL if operator == "$and" else ANY, tuple(parse(part, fields, depth) for part in operand))
+
+
+def _parse_field(name: str, line: int, kind: Kind, wanted: Any, parts: list[Filter]) -> None:
+    """Add a part for each test of a field, but one for all its comparisons, which make one range."""
+    if type(wanted) is not dict and (type(wanted) in (int, str) or not isinstance(wanted, Mapping)):
+        parts.append(_one_of(name, line, kind, (wanted,)))
+        return
+    if not wanted:
+        raise ValueError(f"the filter of the field {name!r} is an empty dict: give it a value or an operator")
+    comparisons = []
+    for operator, operand in wanted.items():
+        if operator in _COMPARISONS:
+            comparisons.append((operator, operand))
+        else:
+            parts.append(_parse_test(name, line, kind, operator, operand))
+    if comparisons:
+        parts.append(_in_range(name, line, kind, comparisons))
+
+
+def _parse_test(name: str, line: int, kind: Kind, operator: Any, operand: Any) -> Filter:
+    exists = Filter(IN_RANGE, EVERY_CELL, line)
+    if operator in ("$eq", "$ne", "$in", "$nin"):
+        if operator in ("$eq", "$ne"):
+            operand = (operand,)
+        elif isinstance(operand, str | bytes | Mapping) or not isinstance(operand, Iterable):
+            raise TypeError(f"{operator} on the field {name!r} takes a list of values, not {operand!r:.60}")
+        test = _one_of(name, line, kind, operand)
+        return test if operator in ("$eq", "$in") else Filter(ALL, (exists, Filter(NOT, (test,))))
+    if operator == "$exists":
+        if kinds.classify(operand)[0] is not Kind.BOOL:
+            raise TypeError(f"$exists on the field {name!r} takes True or False, not {operand!r:.60}")
+        return exists if operand else Filter(NOT, (exists,))
+    if operator == "$contains":
+        return _contains(name, line, kind, operand)
+    if operator in _JOINS:
+        raise ValueError(f'{operator} joins whole filters, so it goes outside the field: {{"{operator}": ...}}')
+    raise ValueError(f"unknown operator {operator!r} for the field {name!r}: {suggestion(str(operator), list(_TESTS))}")
+
+
+def _one_of(name: str, line: int, kind: Kind, values: Iterable[Any]) -> Filter:
+    wanted = set()
+    for value in values:
+        below, above = _nearest_cells(name, kind, value)
+        if below == above and (kind is Kind.TEXT or -LARGEST <= below <= LARGEST):
+            wanted.add(below)
+    return Filter(TEXT_ONE_OF if kind is Kind.TEXT else ONE_OF, tuple(sorted(wanted)), line) if wanted else NOTHING
+
+
+def _in_range(name: str, line: int, kind: Kind, comparisons: list[tuple[str, Any]]) -> Filter:
+    is_text = kind is Kind.TEXT
+    widest: Any = (b"", _AFTER_ALL_TEXT, b"\0") if is_text else (-LARGEST, LARGEST + 1, 1)
+    start, stop, step = widest  # adding a step gives the very next value
+    for operator, operand in comparisons:
+        below, above = _nearest_cells(name, kind, operand)
+        if operator in ("$gt", "$gte"):
+            start = max(start, above if operator == "$gte" else below + step)
+        else:
+            stop = min(stop, above if operator == "$lt" else below + step)
+    if start >= stop or kind is Kind.EMPTY:
+        return NOTHING
+    return Filter(TEXT_IN_RANGE, (start, stop), line) if is_text else Filter(IN_RANGE, (start, stop - 1), line)
+
+
+def _contains(name: str, line: int, kind: Kind, item: Any) -> Filter:
+    if kind not in LISTS and kind is not Kind.EMPTY:
+        raise TypeError(f"$contains looks in lists, but the field {name!r} holds {kind}")
+    found, plain = kinds.classify(item)
+    as_list = {Kind.TEXT: Kind.TEXT_LIST, Kind.INT: Kind.INT_LIST}.get(found or Kind.EMPTY)
+    if as_list is None or kinds.common(kind, as_list) is None:
+        raise TypeError(f"the field {name!r} holds {kind}, which cannot contain {item!r:.60}")
+    if kind is Kind.TEXT_LIST:
+        return Filter(LIST_HAS_TEXT, (kinds.utf8(plain),), line)
+    return Filter(LIST_HAS, (plain,), line) if kind is Kind.INT_LIST and -LARGEST - 1 <= plain <= LARGEST else NOTHING
+
+
+def _nearest_cells(name: str, kind: Kind, value: Any) -> tuple[Any, Any]:
+    """The last cell that is not above a value and the first that is not below it; for text, its bytes twice."""
+    found, plain = kinds.classify(value)
+    if found is kind is Kind.INT or found is kind is Kind.BOOL:
+        return int(plain), int(plain)
+    if found is kind is Kind.TEXT:
+        return (raw := kinds.utf8(plain)), raw
+    if kind is Kind.FLOAT and (found is Kind.FLOAT or found is Kind.INT):
+        rounded = plain if found is Kind.FLOAT else float(max(-(2**1023), min(plain, 2**1023)))
+        bits = _BITS.unpack(_FLOAT.pack(abs(rounded)))[0]
+        cell = -bits if rounded < 0 else bits
+        return cell - (rounded > plain), cell + (rounded < plain)
+    if kind is Kind.INT and found is Kind.FLOAT:
+        finite = max(-(2.0**64), min(plain, 2.0**64))
+        return math.floor(finite), math.ceil(finite)
+    if kind in TIMES and (found in TIMES or found is Kind.TEXT):
+        return (cell := _time_cell(name, kind, plain)), cell
+    if kind is Kind.EMPTY and found is not None and found is not Kind.EMPTY and found not in LISTS:
+        return 0, 1
+    raise TypeError(_mismatch(name, kind, found, value))
+
+
+def _time_cell(name: str, kind: Kind, time: Any) -> int:
+    if isinstance(time, str):
+        try:
+            time = dt.datetime.fromisoformat(time)
+        except ValueError:
+            raise ValueError(f"the field {name!r} holds {kind}, and {time!r:.60} is not like '2024-05-17'") from None
+    if kind is not Kind.ZONED_TIME and kinds.classify(time)[0] is Kind.ZONED_TIME:
+        raise TypeError(f"the field {name!r} holds {kind} with no time zone, but {time} has one")
+    return kinds.time_cell(time)
+
+
+def _mismatch(name: str, kind: Kind, found: Kind | None, value: Any) -> str:
+    if found is Kind.EMPTY:
+        return f'the field {name!r} cannot be compared with {value!r}: {{"$exists": False}} finds the rows that lack it'
+    advice = ""
+    if kind in LISTS:
+        advice = ': {"$contains": item} looks in a list'
+    elif isinstance(value, list | tuple | set):
+        advice = ': {"$in": [...]} takes several values'
+    return f"the field {name!r} holds {kind}, which cannot be compared with {value!r:.60}{advice}"

@@ -1,0 +1,75 @@
+"""A filter as a program for kernels, and the kernels that run it on rows apart from any search."""
+
+import struct
+from itertools import accumulate
+
+import numpy as np
+
+from jlann._metadata.filters import ALL, ANY, NOT, Filter
+from jlann._simd import Bytes, Ints, Longs, kernel
+from jlann._stages.common.bitmap import has
+from jlann._stages.common.cells import Cells
+from jlann._stages.common.predicate import FAIL, HEAD, PASS, TEXT_IN_RANGE, passes
+
+# A longer sample tells narrower filters apart, and more hits a share more exactly. Both cost every new filter time.
+SAMPLE, ENOUGH_HITS = 512, 32
+_GOLDEN = 0.6180339887498949  # its multiples spread evenly over the rows, and fall in with no period of theirs
+
+
+def compiled(tree: Filter) -> np.ndarray:
+    """See `jlann._stages.common.predicate` for the layout."""
+    program = bytearray(8)
+    struct.pack_into("q", program, 0, _emit(tree, PASS, FAIL, program))
+    return np.frombuffer(program, np.int64)
+
+
+def _emit(tree: Filter, if_true: int, if_false: int, program: bytearray) -> int:
+    """Write a filter's tests, last first so that each knows where to go on, and return where they start."""
+    operator, operands, line = tree
+    if operator == NOT:
+        return _emit(operands[0], if_false, if_true, program)
+    if operator == ALL:
+        for part in reversed(operands):
+            if_true = _emit(part, if_true, if_false, program)
+        return if_true
+    if operator == ANY:
+        for part in reversed(operands):
+            if_false = _emit(part, if_true, if_false, program)
+        return if_false
+    start, count, texts = len(program), len(operands), b""
+    if operator >= TEXT_IN_RANGE:
+        texts = b"".join(operands)
+        operands = tuple(accumulate(map(len, operands), initial=start + 8 * (HEAD + count + 1)))
+    program += struct.pack(f"{HEAD + len(operands)}q", operator, line, if_true, if_false, count, *operands)
+    program += texts + bytes(-len(texts) % 8)
+    return start // 8
+
+
+@kernel
+def sampled_share(program: Longs, cells: Cells, hidden: Bytes, count: int) -> float:
+    """About what share of the first `count` rows pass and are not hidden."""
+    hits = tried = 0
+    while tried < SAMPLE and hits < ENOUGH_HITS:
+        tried += 1
+        turns = tried * _GOLDEN
+        row = int((turns - int(turns)) * count)
+        hits += passes(program, cells, row) & (not has(hidden, row))
+    return hits / tried
+
+
+def passing(program: np.ndarray, cells: Cells, hidden: np.ndarray, among: np.ndarray | int) -> np.ndarray:
+    """The distinct rows that pass and are not hidden, among these sorted ones or among the first so many."""
+    listed, count = (np.zeros(0, np.int32), among) if isinstance(among, int) else (among, len(among))
+    rows = np.empty(count, np.int32)
+    return rows[: _keep_passing(program, cells, hidden, listed, rows)].copy()
+
+
+@kernel
+def _keep_passing(program: Longs, cells: Cells, hidden: Bytes, listed: Ints, kept: Ints) -> int:
+    count, previous = 0, -1
+    for position in range(len(kept)):
+        row = np.int64(listed[position]) if len(listed) else position
+        kept[count] = row
+        count += passes(program, cells, row) & (row != previous) & (not has(hidden, row))
+        previous = row
+    return count
