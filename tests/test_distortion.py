@@ -26,7 +26,11 @@ def report():
 
 
 def result(report, name):
-    return report.results[projections.NAMES.index(name)]
+    return next(result for result in report.results if result.name == name)
+
+
+def words(report):
+    return " ".join(table(report).split())
 
 
 def test_errors_match_a_direct_computation(report):
@@ -63,7 +67,21 @@ def test_the_table_has_every_projection_and_the_bound(report):
     lines = {line.split()[0]: line.split()[1:] for line in table(report).splitlines() if line}
     assert lines["kac"][0] == f"{result(report, 'kac').distances.median:.1%}"
     assert lines["bound"][1] == f"{distance_bound(128, 0.01):.1%}"
-    assert lines.keys() >= set(projections.NAMES)
+    assert lines.keys() >= {*projections.NAMES, "auto"}
+    assert "Claim A.4 of MUVERA" in words(report)
+
+
+def test_auto_is_as_accurate_as_a_random_rotation(report):
+    assert result(report, "auto").distances.tail == pytest.approx(result(report, "orthogonal").distances.tail, rel=0.15)
+
+
+def test_the_recommendation_comes_last_and_follows_the_data(report):
+    fastest = min((r for r in report.results if r.name != "auto"), key=lambda r: r.seconds_per_row).name
+    advice = words(report).partition("Recommendation: ")[2]
+    assert "--projection auto" in advice and advice.endswith(f"use {fastest}, the fastest of the accurate ones here.")
+    one_hot = measure(scipy.sparse.eye_array(60, 3000, format="csr"), 64)
+    avoided = words(one_hot).partition("Avoid ")[2]
+    assert "very-sparse" in avoided and "gaussian" not in avoided and "auto" not in avoided
 
 
 def test_the_plot_is_written_under_the_name_given(report, tmp_path):
@@ -85,7 +103,7 @@ def test_copies_and_zero_rows_are_passed_over():
 
 def test_large_constructions_are_left_out_by_name(monkeypatch):
     monkeypatch.setattr(measuring, "MAX_STATE_BYTES", 300 * 75 * 20)
-    assert table(measure(ROWS)).endswith("too large at this dimension: orthogonal.")
+    assert "too large at this dimension: orthogonal." in words(measure(ROWS))
 
 
 @pytest.mark.parametrize("rows", [np.ones((1, 4)), np.ones((9, 4)), np.zeros((9, 4)), np.empty((0, 4))])

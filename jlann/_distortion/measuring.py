@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jlann import projections
 from jlann._base import inputs
 from jlann._simhash import SimHash
+from jlann._stages.project.rotation import Projector, draw_signs
 
 SAMPLED_ROWS = 400  # every pair of them is measured
 SAMPLED_NUMBERS = 2**25  # fewer rows are taken if they are very wide
@@ -18,6 +20,9 @@ SLOW_SECONDS = 0.05  # timing stops at the first batch that takes this long
 MAX_STATE_BYTES = 2**29  # a construction that would need more is left out
 TAIL = 0.01  # the tables show the error that this share of the pairs exceeds
 BITS = 256
+AUTO = "auto"  # what an index uses if no projection is named
+
+Transform = Callable[[Any], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0) -> Report
     too_large = [name for name in projections.NAMES if _drawing_bytes(name, dim, reduce_to) > MAX_STATE_BYTES]
     results = [
         _measure_one(name, pairs, reduce_to, range(seed * MAX_DRAWS, seed * MAX_DRAWS + draws))
-        for name in projections.NAMES
+        for name in (*projections.NAMES, AUTO)
         if name not in too_large
     ]
     return Report(count, dim, reduce_to, draws, results, too_large, pairs.angles(), pairs.hamming(seed))
@@ -86,12 +91,12 @@ class _Pairs:
         if not (self._apart.any() and self._directed.any()):
             raise ValueError(f"distortion needs two distinct non-zero rows, and a sample of {len(norms)} has none")
 
-    def distance_errors(self, projection: projections.Projection) -> np.ndarray:
-        distances, _ = self._squared_distances(projection.transform(self.shifted))
+    def distance_errors(self, transform: Transform) -> np.ndarray:
+        distances, _ = self._squared_distances(transform(self.shifted))
         return np.abs(distances[self._apart] / self._distances[self._apart] - 1)
 
-    def product_errors(self, projection: projections.Projection) -> np.ndarray:
-        return np.abs(_gram(projection.transform(self.unit))[self._upper][self._directed] - self._products)
+    def product_errors(self, transform: Transform) -> np.ndarray:
+        return np.abs(_gram(transform(self.unit))[self._upper][self._directed] - self._products)
 
     def angles(self) -> np.ndarray:
         return np.arccos(np.clip(self._products, -1, 1))
@@ -138,22 +143,31 @@ def _drawing_bytes(name: str, dim: int, reduce_to: int) -> int:
 def _measure_one(name: str, pairs: _Pairs, reduce_to: int, seeds: range) -> Result:
     distances, products = [], []
     for seed in seeds:
-        projection = projections.make(name, pairs.unit.shape[1], reduce_to=reduce_to, seed=seed)
-        distances.append(pairs.distance_errors(projection))
-        products.append(pairs.product_errors(projection))
-    return Result(name, _summary(distances), _summary(products), _seconds_per_row(projection, pairs.unit))
+        transform = _draw(name, pairs.unit, reduce_to, seed)
+        distances.append(pairs.distance_errors(transform))
+        products.append(pairs.product_errors(transform))
+    return Result(name, _summary(distances), _summary(products), _seconds_per_row(transform, pairs.unit))
+
+
+def _draw(name: str, rows: Any, reduce_to: int, seed: int) -> Transform:
+    """One draw of a projection for such rows. `AUTO` is a fast rotation, or sparse-block for sparse rows."""
+    dim = rows.shape[1]
+    if name == AUTO and not inputs.is_sparse(rows):
+        rotation = Projector.of(reduce_to, draw_signs(dim, reduce_to, 1.5, np.random.default_rng(seed)))
+        return lambda batch: rotation.apply(batch)[:, :reduce_to]
+    return projections.make("sparse-block" if name == AUTO else name, dim, reduce_to=reduce_to, seed=seed)._apply
 
 
 def _summary(errors: list[np.ndarray]) -> Errors:
     return Errors(*np.quantile(np.concatenate(errors), [0.5, 1 - TAIL, 1]).tolist())
 
 
-def _seconds_per_row(projection: projections.Projection, rows: Any) -> float:
+def _seconds_per_row(transform: Transform, rows: Any) -> float:
     """The best rate over growing batches, so that a slow construction is not given every row."""
     best = math.inf
     for count in (4, 32, *[SAMPLED_ROWS] * 3):
         batch, start = rows[:count], time.perf_counter()
-        projection._apply(batch)
+        transform(batch)
         seconds = time.perf_counter() - start
         best = min(best, seconds / batch.shape[0])
         if seconds > SLOW_SECONDS:

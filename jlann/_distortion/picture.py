@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jlann import bounds
 from jlann._base import extras
-from jlann._distortion.allowed import distance_bound, least_eps, product_bound
+from jlann._distortion.allowed import CLAIM, CLAIM_DELTA, distance_bound, hamming_bound, product_bound
 from jlann._distortion.measuring import BITS, TAIL, Errors, Report
-
-CLAIM_DELTA = 0.01
 
 
 def plot(report: Report, path: str | PathLike[str]) -> None:
@@ -44,12 +41,11 @@ def _plot_errors(axes: Any, names: list[str], errors: list[Errors], bound: float
 
 
 def _plot_hamming(axes: Any, report: Report) -> None:
-    eps = least_eps(lambda eps: bounds.simhash_bits(eps, CLAIM_DELTA, report.rows) <= BITS, 0.5)
-    assert eps is not None  # BITS is ample for SAMPLED_ROWS
+    eps = hamming_bound(BITS, report.rows)
     degrees = np.array([0, 180])
     mean = np.array([0, BITS])
     margin = BITS * math.sqrt(eps)
-    band = f"Claim A.4's band: ±k√ε, for ε = {eps:.3f}, δ = {CLAIM_DELTA}, m = {report.rows}"
+    band = f"the band of {CLAIM}:\n±k√ε, for ε = {eps:.3f}, δ = {CLAIM_DELTA}, m = {report.rows}"
     axes.fill_between(degrees, mean - margin, mean + margin, color="#fee6ce", label=band)
     axes.plot(np.degrees(report.angles), report.hamming, ".", markersize=2, alpha=0.15, rasterized=True)
     axes.plot(degrees, mean, color="#d94801", label="kθ/π")
