@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from jlann._cli import console
+from jlann._cli import console, signals
 
 # As shells report a process that SIGINT or SIGPIPE ended.
 INTERRUPTED, PIPE_CLOSED = 130, 141
@@ -13,14 +13,15 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A failure is one line; ``python -X dev`` shows its traceback."""
     try:
-        with console.attached():
-            from jlann._cli.parser import parse  # here, so that Ctrl-C during the imports is caught too
+        with signals.raising(), console.attached():
+            from jlann._cli.parser import run  # here, so that Ctrl-C during the imports is caught too
 
-            args = parse(sys.argv[1:] if argv is None else argv)
-            args.run(args)
+            run(sys.argv[1:] if argv is None else argv)
             sys.stdout.flush()
     except SystemExit as exit:  # argparse's way out, after --help or a wrong flag
         return int(exit.code or 0)
+    except signals.Terminated as terminated:
+        return terminated.end_process()
     except KeyboardInterrupt:
         console.say("jlann: interrupted")
         return INTERRUPTED
@@ -38,8 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _cause(error: Exception) -> str | None:
     """What to tell the user, or None for what can only be a bug in jlann."""
-    if isinstance(error, RuntimeError) and "can't start new thread" in str(error):
-        return "out of memory or processes for another thread: try fewer --threads"
     if isinstance(error, MemoryError):
         return f"out of memory: {error}" if str(error) else "out of memory"
     if isinstance(error, OSError) and error.strerror:

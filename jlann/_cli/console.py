@@ -5,6 +5,7 @@ import logging
 import re
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -23,6 +24,17 @@ def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
+def size(count: int) -> str:
+    """A number of bytes, in a unit that does not round it to nothing."""
+    if count < 1000:
+        return counted(count, "byte")
+    return f"{count / 1e3:.1f} kB" if count < 999_950 else f"{count / 1e6:,.1f} MB"
+
+
+def duration(seconds: float) -> str:
+    return f"{max(seconds * 1e3, 1):.0f} ms" if seconds < 0.1 else f"{seconds:.1f} s"
+
+
 def say(message: str) -> None:
     if bars := sys.modules.get("tqdm"):  # a bar may be on the line
         bars.tqdm.write(printable(message), sys.stderr)
@@ -36,6 +48,11 @@ def note(message: str) -> None:
 
 def wants_progress(flag: bool | None) -> bool:
     return sys.stderr.isatty() if flag is None else flag
+
+
+def beside_results(flag: bool | None) -> bool | None:
+    """The progress flag for work that prints as it goes: on a terminal, a bar would run through the results."""
+    return False if sys.stdout.isatty() else flag
 
 
 def bar(label: str, total: int | None, progress: bool | None, **style: Any) -> Any:
@@ -74,7 +91,7 @@ class _Sayer(logging.Handler):
 
 @contextmanager
 def attached() -> Iterator[None]:
-    """Show what the library logs, and let standard output take any character."""
+    """Show what the library logs or warns of, and let standard output take any character."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     logger, handler = logging.getLogger("jlann"), _Sayer()
@@ -82,7 +99,9 @@ def attached() -> Iterator[None]:
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where: note(str(message))
+            yield
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

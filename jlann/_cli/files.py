@@ -1,4 +1,4 @@
-"""Opening, changing and writing a command's files."""
+"""The files that a command writes."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -6,44 +6,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import jlann
 from jlann._base import extras
 from jlann._cli import console
 
 
-def open_index(path: str, scheduler: str | None = None) -> Any:
-    if os.path.isdir(path):
-        from jlann.distributed import ShardedIndex
+def is_index(path: str) -> bool:
+    """Whether this is a file that starts as an index does, even if it is damaged further on."""
+    from jlann._file.container import MAGIC
 
-        return ShardedIndex._open_here(path) if scheduler is None else ShardedIndex.open(path, scheduler)
-    if scheduler is not None:
-        raise ValueError(f"--scheduler is for a folder of shards, which {path} is not")
-    return jlann.load(path)
-
-
-def open_verified(path: str, progress: bool | None) -> Any:
-    from jlann._saved.load import verify
-
-    with console.waiting(f"checking {path}", progress):
-        if not os.path.isdir(path):
-            return verify(path)
-        index = open_index(path)
-        index._verify_here()
-        return index
-
-
-@contextmanager
-def changing(path: str, progress: bool | None) -> Iterator[Any]:
-    """The index at `path`, which is saved unless the block fails. Other commands that write to it wait their turn."""
-    from jlann._file.atomic import locked
-
-    if os.path.isdir(path):
-        raise ValueError(f"{path} is a folder, and a sharded index is read-only: build it again to change it")
-    with locked(path), scratch_beside(path):
-        index = open_verified(path, progress)
-        yield index
-        with console.waiting(f"saving {path}", progress):
-            index.save(path)
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
 
 
 def save_index(index: Any, path: str, progress: bool | None) -> None:
@@ -73,6 +47,13 @@ def check_output(path: str, inputs: Iterable[str | None]) -> None:
     existing = (other for other in inputs if other and os.path.exists(other))
     if os.path.exists(path) and any(os.path.samefile(path, other) for other in existing):
         raise ValueError(f"{path} is an input, and would be overwritten: choose another name")
+
+
+def check_replaceable(path: str) -> None:
+    """Refuse to put an index in the place of other data, as ``-o *.csv`` would."""
+    if not os.path.exists(path) or is_index(path) or (os.path.isfile(path) and not os.path.getsize(path)):
+        return
+    raise ValueError(f"{path} exists and is not a jlann index, so it is not replaced: give -o another name")
 
 
 def check_plot(path: str | None, inputs: Iterable[str]) -> None:

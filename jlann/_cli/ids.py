@@ -1,56 +1,105 @@
 """Ids from the command line and from files, in the type that an index has."""
 
 import re
-from collections.abc import Sequence
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jlann._read import Source
+from jlann._cli import console, sources
+from jlann._read import Source, decode_text
 from jlann._read.source import excerpt
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_ONE_BY_ONE = 100  # looking up one id takes about as long as listing this many of an index's
 
 
-def present(texts: Sequence[str], index: Any, path: str) -> list[int | str]:
-    """The ids of `index` that were typed as `texts`."""
+def add_argument(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--ids-from", metavar="FILE", help=f"{meaning}, one on each line; - is standard input")
+
+
+def present(index: Any, args: Namespace) -> list[int | str]:
+    """The ids that were typed or are listed in --ids-from. Each must be in `index`."""
+    named = [(None, text) for text in args.ids or ()] + list(_lines(args))
     numbered = index.info()["ids"] == "int"
-    ids = []
-    for text in texts:
-        id = _integer(text.strip()) if numbered else text
-        if id is None or id not in index:
-            raise ValueError(f"{path} has no id {excerpt(text)}{': its ids are integers' if id is None else ''}")
-        ids.append(id)
+
+    def unknown(at: int, reason: str = "") -> ValueError:
+        line, text = named[at]
+        place = "" if line is None else f"{sources.name([args.ids_from])}, line {line}: "
+        return ValueError(f"{place}{args.index} has no id {excerpt(text)}{reason}")
+
+    ids: list[Any] = [_integer(text.strip()) if numbered else text for _, text in named]
+    if None in ids:
+        raise unknown(ids.index(None), ": its ids are integers")
+    if not (held := _held(np.array(ids, np.int64 if numbered else object), index)).all():
+        raise unknown(int(held.argmin()))
     return ids
 
 
-def absent(source: Source, index: Any, path: str) -> np.ndarray | None:
-    """The ids under which a source's rows can join `index`, or None if it is to number them."""
-    kind = index.info()["ids"]
-    if source.ids is None:
-        if kind == "str":
-            raise ValueError(f"{path} has text ids, so new rows need ids too: --id-column names their column")
+def listed(count: int, args: Namespace) -> np.ndarray:
+    """The ids that --ids-from gives to `count` new rows: integers if all of them are, and otherwise text."""
+    texts = [text for _, text in _lines(args)]
+    if len(texts) != count:
+        has, needs = console.counted(len(texts), "id"), f"{sources.name(args.inputs)} needs {count:,}"
+        raise ValueError(f"{sources.name([args.ids_from])} has {has}, but {needs}")
+    numbers = [_integer(text.strip()) for text in texts]
+    return np.array(texts, object) if None in numbers else np.array(numbers, np.int64)
+
+
+def of_source(source: Source, index: Any, args: Namespace) -> np.ndarray | None:
+    """A source's ids in the type that `index` has, or None if the index is to number the rows."""
+    kind, ids = index.info()["ids"], source.ids
+    if ids is None:
+        if kind == "str" or args.upsert:
+            need = "--upsert needs ids" if args.upsert else f"{args.index} has text ids, so new rows need ids too"
+            column = ", or name their column with --id-column" if source.dimensions else ""
+            raise ValueError(f"{need}, and {sources.name(args.inputs)} has none: list them with --ids-from{column}")
         return None
-    ids = source.ids
     if kind == "str":
-        ids = np.fromiter(map(str, ids.tolist()), object, len(ids))
-    elif kind == "int" and ids.dtype == object:
+        return np.fromiter(map(str, ids.tolist()), object, len(ids))
+    if kind == "int" and ids.dtype == object:
         numbers = [_integer(id) for id in ids]
         if None in numbers:
             row = numbers.index(None)
-            raise ValueError(f"{_place(source, row)}: the id {excerpt(ids[row])} is text, but {path} has integer ids")
-        ids = np.array(numbers, np.int64)
-    if (taken := _among(ids, index.ids)).any():
-        row = int(taken.argmax())
-        fault = f"the id {excerpt(ids.item(row))} is already in {path}; jlann remove frees it"
-        raise ValueError(f"{_place(source, row)}: {fault}")
+            fault = f"the id {excerpt(ids[row])} is text, but {args.index} has integer ids"
+            raise ValueError(f"{_place(source, row)}: {fault}")
+        return np.array(numbers, np.int64)
     return ids
 
 
-def _among(ids: np.ndarray, others: np.ndarray) -> np.ndarray:
-    if ids.dtype == object:  # for which np.isin takes quadratic time
-        return np.fromiter(map(set(others).__contains__, ids), bool, len(ids))
-    return np.isin(ids, others)
+def count_taken(ids: np.ndarray | None, source: Source, index: Any, args: Namespace) -> int:
+    """How many of a source's ids `index` has already. Without --upsert, any is an error."""
+    if ids is None:
+        return 0
+    if (taken := _held(ids, index)).any() and not args.upsert:
+        row = int(taken.argmax())
+        fault = f"the id {excerpt(ids.item(row))} is already in {args.index}; --upsert replaces its row"
+        raise ValueError(f"{_place(source, row)}: {fault}")
+    return int(taken.sum())
+
+
+def _lines(args: Namespace) -> Iterator[tuple[int | None, str]]:
+    """The lines of --ids-from that are not blank, with their numbers."""
+    if (path := args.ids_from) is None:
+        return
+    if path == "-" and "-" in getattr(args, "inputs", ()):
+        raise ValueError("standard input can be read only once")
+    text = decode_text(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes(), sources.name([path]))
+    yield from ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip())
+
+
+def _held(ids: np.ndarray, index: Any) -> np.ndarray:
+    """Which of `ids` are in `index`."""
+    if len(ids) * _ONE_BY_ONE < len(index):
+        known = index
+    elif ids.dtype == object:  # for which np.isin takes quadratic time
+        known = set(index.ids)
+    else:
+        return np.isin(ids, index.ids)
+    return np.fromiter((id in known for id in ids.tolist()), bool, len(ids))
 
 
 def _integer(text: str) -> int | None:

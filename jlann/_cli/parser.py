@@ -1,19 +1,34 @@
 """The command line's grammar. Nothing that it imports may import numba, or ``--help`` would be slow."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jlann
-from jlann._cli import console
-from jlann._cli.commands import add, build, demo, distortion, evaluate, info, query, remove, verify, warmup
+from jlann._cli import console, flags, recipes
+from jlann._cli.commands import (
+    add,
+    build,
+    calibrate,
+    compact,
+    demo,
+    distortion,
+    evaluate,
+    info,
+    query,
+    remove,
+    verify,
+    warmup,
+)
 
 COMMANDS = {
     "build": build,
     "query": query,
     "eval": evaluate,
+    "calibrate": calibrate,
     "add": add,
     "remove": remove,
+    "compact": compact,
     "info": info,
     "verify": verify,
     "distortion": distortion,
@@ -28,15 +43,43 @@ class _Parser(ArgumentParser):
         self.exit(2)
 
 
+def run(argv: Sequence[str]) -> None:
+    """Run the command that `argv` asks for. Advice from the library is put in terms of this command's flags."""
+    args = parse(argv)
+    try:
+        args.command.run(args)
+    except flags.UsageError as error:
+        args.parser.error(str(error))
+    except ValueError as error:
+        if (message := recipes.spelt_as_flags(str(error))) == str(error):
+            raise
+        raise ValueError(message) from error
+    except RuntimeError as error:
+        if "can't start new thread" not in str(error):
+            raise
+        advice = "try fewer --threads" if "threads" in args else "set OMP_NUM_THREADS to a lower number"
+        raise OSError(f"out of memory or processes for another thread: {advice}") from error
+
+
 def parse(argv: Sequence[str]) -> Namespace:
-    """The arguments, with the chosen command's function as `run`."""
-    top = _Parser(prog="jlann", description="Find nearest neighbours among vectors.", allow_abbrev=False)
+    """The arguments, with the chosen `command` and its `parser`."""
+    first_steps = [build.EXAMPLES[0], query.EXAMPLES[0], "jlann query --help"]
+    top = _Parser(prog="jlann", **_settings("Find nearest neighbours among vectors.", first_steps))
     top.add_argument("--version", action="version", version=f"jlann {jlann.__version__}")
     parsers = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, command in COMMANDS.items():
-        parser = parsers.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
-        parser.set_defaults(run=command.run)
+        parser = parsers.add_parser(name, help=command.__doc__, **_settings(command.__doc__, command.EXAMPLES))
+        parser.set_defaults(command=command, parser=parser)
         command.add_arguments(parser)
     if argv and argv[0] in COMMANDS:  # only a command's own parser lets flags stand between file names
         return parsers.choices[argv[0]].parse_intermixed_args(argv[1:])
     return top.parse_args(argv)
+
+
+def _settings(description: str | None, examples: Sequence[str]) -> dict[str, Any]:
+    return {
+        "description": description,
+        "epilog": "\n  ".join(["examples:" if len(examples) > 1 else "example:", *examples]),
+        "formatter_class": RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }

@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jlann._base.inputs import as_rows, is_sparse
-from jlann._cli import sources
+from jlann._cli import indexes, sources
 from jlann._read import Source
 
 _BATCH_QUERIES = 1000
@@ -26,6 +26,9 @@ class Queries:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def first(self, count: int) -> "Queries":
+        return replace(self, labels=self.labels[:count])
 
     def spans(self, k: int = 1) -> Iterator[tuple[int, int]]:
         """The start and stop of batches that take little memory, also with k answers for each query."""
@@ -47,7 +50,6 @@ def from_sets(sets: list[Any], labels: Sequence[int | str] | None = None) -> Que
 def from_source(source: Source, index: Any, args: Namespace) -> Queries:
     """Every row is checked now, so that a bad one stops the command before it has printed any result."""
     sources.check_fits(source, index, args)
-    _check_efforts(index, args)
     labels = None if source.ids is None else source.ids.tolist()
     if source.counts is not None:
         with sources.locating(source):
@@ -59,14 +61,5 @@ def from_source(source: Source, index: Any, args: Namespace) -> Queries:
     return queries
 
 
-def from_ids(ids: Sequence[int | str], index: Any, args: Namespace) -> Queries:
-    _check_efforts(index, args)
-    return (from_sets if sources.holds_sets(index) else from_rows)(index.get(ids), ids)
-
-
-def _check_efforts(index: Any, args: Namespace) -> None:
-    for flag in ("probes", "delta"):
-        if getattr(args, flag, None) and sources.holds_sets(index):
-            raise ValueError(f"{args.index} holds sets of vectors, to which --{flag} does not apply: use --recall")
-    if getattr(args, "delta", None) and index.info()["buckets"] != "simhash":
-        raise ValueError(f"--delta needs an index built with --buckets simhash, and {args.index} was not")
+def from_ids(ids: Sequence[int | str], index: Any) -> Queries:
+    return (from_sets if indexes.holds_sets(index) else from_rows)(index.get(ids), ids)

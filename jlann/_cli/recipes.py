@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from jlann._base import inputs
-from jlann._cli.values import Reader, flag_type, one_of, whole_number
+from jlann._cli.values import Reader, flag_type, one_of, whole_number, yes_no_or_auto
 from jlann._read import ReadOptions, decode_text
 
 MAX_RECIPE_BYTES = 1 << 16
@@ -43,19 +43,31 @@ INDEX_OPTIONS = {
         "auto|float16|int8",
         "how vectors are kept: float16 and int8 trade precision for size (auto, which loses nothing)",
     ),
+    "links": Option(
+        yes_no_or_auto, "auto|yes|no", "link rows to their neighbours: faster searches, and a slower build (auto)"
+    ),
     "seed": Option(whole_number(0), "N", "the seed of every random choice (0)"),
     "threads": Option(whole_number(1, or_auto=True), "N", "how many threads to use (all cores)"),
 }
 _KEYS = (*INDEX_OPTIONS, *(option.name for option in fields(ReadOptions)))
+_KEYWORD = re.compile(rf'(?<= )({"|".join(INDEX_OPTIONS)})="([\w-]+)"')
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def spelt_as_flags(message: str) -> str:
+    """Advice from the library, with each ``buckets="simhash"`` in it as ``--buckets simhash``."""
+    return _KEYWORD.sub(lambda found: f"{flag(found[1])} {found[2]}", message)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the index")
     group.add_argument("--recipe", metavar="FILE", help="a TOML file of settings, which flags override")
     for name, option in INDEX_OPTIONS.items():
-        flag = f"--{name.replace('_', '-')}"
         group.add_argument(
-            flag, type=flag_type(option.read), default=SUPPRESS, metavar=option.metavar, help=option.help
+            flag(name), type=flag_type(option.read), default=SUPPRESS, metavar=option.metavar, help=option.help
         )
 
 

@@ -1,23 +1,16 @@
-"""Neighbours as a table, CSV or JSON Lines. An id is somebody's text, and must never act as anything else."""
+"""What a command found, on standard output: neighbours as a table, CSV or JSON Lines."""
 
-import csv
-import io
-import json
-import math
-import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
-from typing import NamedTuple, TextIO
+import sys
+from argparse import ArgumentParser
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
-from jlann._cli.console import printable
+from jlann._cli import tables
+from jlann._cli.tables import Distance
+from jlann._cli.values import flag_type, one_of
 
-COLUMNS = ("query", "rank", "id", "distance")
-
-# Where a spreadsheet would start a formula: at a cell's start, which in much of Europe is after a semicolon.
-_FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-=+@＝＋－＠])')
-_ALIGNED_ROWS = 10_000  # a table is measured and printed this many rows at a time
-_WIDEST_COLUMN = 60  # a longer id is printed whole, but does not widen the other rows
+FORMATS = ("table", "csv", "jsonl")
 
 
 class Answer(NamedTuple):
@@ -26,55 +19,26 @@ class Answer(NamedTuple):
     distances: list[float]
 
 
-def write_table(answers: Iterable[Answer], out: TextIO) -> None:
-    cells = ((printable(str(q)), str(rank), printable(str(id)), f"{d:.6g}") for q, rank, id, d in _rows(answers))
-    block, widths = [COLUMNS, *islice(cells, _ALIGNED_ROWS)], [0] * len(COLUMNS)
-    while block:
-        for column, texts in enumerate(zip(*block, strict=True)):
-            widths[column] = min(max(widths[column], *map(_width, texts)), _WIDEST_COLUMN)
-        out.writelines(_aligned(row, widths) for row in block)
-        block = list(islice(cells, _ALIGNED_ROWS))
+def add_argument(parser: ArgumentParser, default: str | None = "table", meaning: str = "table") -> None:
+    read, help = flag_type(one_of("format", FORMATS)), f"how to print the results ({meaning})"
+    parser.add_argument("--format", type=read, default=default, metavar="|".join(FORMATS), help=help)
 
 
-def write_csv(answers: Iterable[Answer], out: TextIO) -> None:
-    if isinstance(out, io.TextIOWrapper):
-        out.reconfigure(encoding="utf-8")
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    writer.writerows((_cell(query), rank, _cell(id), f"{d:.9g}") for query, rank, id, d in _rows(answers))
+def print_neighbours(answers: Iterable[Answer], form: str) -> None:
+    """A line of JSON for each query, or a row of a table for each neighbour."""
+    if form == "jsonl":
+        tables.write_jsonl((answer._asdict() for answer in answers), sys.stdout)
+    else:
+        _print_rows(("query", "rank", "id", "distance"), _neighbour_rows(answers), form)
 
 
-def write_jsonl(answers: Iterable[Answer], out: TextIO) -> None:
-    for query, ids, distances in answers:
-        numbers = ", ".join(map(_json_number, distances))
-        out.write(f'{{"query": {json.dumps(query)}, "ids": {json.dumps(ids)}, "distances": [{numbers}]}}\n')
-
-
-WRITERS = {"table": write_table, "csv": write_csv, "jsonl": write_jsonl}
-
-
-def _rows(answers: Iterable[Answer]) -> Iterator[tuple[int | str, int, int | str, float]]:
+def _neighbour_rows(answers: Iterable[Answer]) -> Iterator[tuple[Any, ...]]:
     for query, ids, distances in answers:
         for rank, (id, distance) in enumerate(zip(ids, distances, strict=True), 1):
-            yield query, rank, id, distance
+            yield query, rank, id, Distance(distance)
 
 
-def _aligned(cells: Sequence[str], widths: Sequence[int]) -> str:
-    padded = (cell + " " * (width - _width(cell)) for cell, width in zip(cells, widths, strict=True))
-    return "  ".join(padded).rstrip() + "\n"
-
-
-def _width(text: str) -> int:
-    """The columns that `text` takes in a terminal."""
-    if text.isascii():
-        return len(text)
-    return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
-
-
-def _cell(id: int | str) -> int | str:
-    return _FORMULA.sub("'", printable(id)) if isinstance(id, str) else id
-
-
-def _json_number(number: float) -> str:
-    """JSON has no word for a distance that overflowed, but parsers read 1e999 as infinity."""
-    return "null" if math.isnan(number) else repr(number).replace("inf", "1e999")
+def _print_rows(columns: tables.Row, rows: Iterator[tables.Row], form: str) -> None:
+    first = list(islice(rows, 1))  # if the index refuses the search, not even a header is printed
+    write = tables.write_csv if form == "csv" else tables.write_table
+    write(chain([columns], first, rows), sys.stdout)

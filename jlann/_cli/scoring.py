@@ -1,13 +1,12 @@
 """Measuring an index's recall and speed."""
 
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jlann._base import extras
 from jlann._base.inputs import is_sparse
 from jlann._cli import console
 from jlann._cli.queries import Queries
@@ -16,8 +15,10 @@ Effort = dict[str, float]
 """One keyword of `search` that says how hard to look, such as ``{"recall": 0.9}``."""
 
 SWEEP: list[Effort] = [{"recall": recall} for recall in (0.8, 0.9, 0.95, 0.99)]
+EXACT: Effort = {"recall": 1.0}
 TIMED_QUERIES = 1000
 TIMED_SECONDS = 5.0
+TIMED_EXACTLY = 200  # queries: more make exact search's rate steadier, and the wait for a plot longer
 ROUNDING = 1e-6  # distances this close, relative to their size, are a tie
 
 
@@ -26,7 +27,7 @@ class Truth:
     """Each query's k true neighbours, and how far the last of them is."""
 
     ids: np.ndarray
-    reach: np.ndarray
+    kth_distances: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Score:
     recall: float
     latencies: np.ndarray  # in seconds, one query at a time on one thread
     batch_rate: float  # queries a second
+    standard_error: float | None = None
+    hardest_tenth: float | None = None
 
     @property
     def label(self) -> str:
@@ -56,26 +59,45 @@ class Trial:
     progress: bool | None = None
 
     def exact_truth(self) -> Truth:
-        ids, distances, _ = self._search_all({"recall": 1.0}, "exact search")
+        ids, distances, _ = self._search_all(EXACT, "exact search")
         return Truth(ids, distances[:, -1])
 
     def given_truth(self, ids: np.ndarray) -> Truth:
         """Distances are computed afresh, since sets differ in how they define and round them."""
-        reach = np.empty(len(ids))
+        kth_distances = np.empty(len(ids))
         with console.bar("true distances", len(ids), self.progress, unit=" queries") as bar:
             for start, stop in self.queries.spans():
                 batch = self.queries.batch(start, stop)
                 for row in range(stop - start):
                     hits = self.index.search(batch[row : row + 1], k=1, recall=1.0, allow=ids[start + row, -1:])
-                    reach[start + row] = hits.distances[0, 0]
+                    kth_distances[start + row] = hits.distances[0, 0]
                 bar.update(stop - start)
-        return Truth(ids, reach)
+        return Truth(ids, kth_distances)
+
+    def warm_up(self, effort: Effort) -> None:
+        """Load or compile the kernels. An effort that the index cannot take is refused here."""
+        self.index.search(self.queries.batch(0, 1), k=self.k, **effort)
 
     def score(self, effort: Effort, truth: Truth) -> Score:
-        self.index.search(self.queries.batch(0, 1), k=self.k, **effort)  # loads or compiles the kernels
+        self.warm_up(effort)
         ids, distances, seconds = self._search_all(effort, "measuring")
         found = recall(ids, distances, truth, self.index.metric)
         return Score(effort, found, self._latencies(effort), len(ids) / seconds)
+
+    def own_score(self, effort: Effort) -> Score:
+        """The recall on queries that the index makes for itself. This trial's queries are only timed."""
+        with console.waiting("comparing with exact search", self.progress):
+            report = self.index.evaluate(k=self.k, **effort)
+        timed = self._timed(effort, report["recall"])
+        return replace(timed, standard_error=report["standard_error"], hardest_tenth=report["hardest_tenth"])
+
+    def exact_score(self) -> Score:
+        return replace(self, queries=self.queries.first(TIMED_EXACTLY))._timed(EXACT, 1.0)
+
+    def _timed(self, effort: Effort, recall: float) -> Score:
+        self.warm_up(effort)
+        seconds = self._search_all(effort, "timing")[2]
+        return Score(effort, recall, self._latencies(effort), len(self.queries) / seconds)
 
     def _search_all(self, effort: Effort, label: str) -> tuple[np.ndarray, np.ndarray, float]:
         answers, seconds = [], 0.0
@@ -109,33 +131,20 @@ def recall(ids: np.ndarray, distances: np.ndarray, truth: Truth, metric: str) ->
     Being nearer than that one is not enough: an index that rounds its vectors would then be its own judge.
     """
     listed = np.array([np.isin(found, true) for found, true in zip(ids, truth.ids, strict=True)])
-    tied = np.isclose(distances, truth.reach[:, None], rtol=ROUNDING, atol=ROUNDING if metric == "cosine" else 0)
+    tied = np.isclose(
+        distances, truth.kth_distances[:, None], rtol=ROUNDING, atol=ROUNDING if metric == "cosine" else 0
+    )
     return float((listed | tied).mean())
 
 
-def table(scores: Iterable[Score], k: int) -> str:
-    lines = [f"{'asked for':14}{f'recall@{k}':>11}{'p50 ms':>10}{'p99 ms':>10}{'queries/s':>12}{'in batches':>12}"]
-    for score in scores:
-        p50, p99 = np.quantile(score.latencies, [0.5, 0.99]) * 1e3
-        lines.append(
-            f"{score.label:14}{score.recall:11.4f}{p50:10.3f}{p99:10.3f}{score.rate:12,.0f}{score.batch_rate:12,.0f}"
-        )
-    return "\n".join(lines)
+def table(scores: Sequence[Score], k: int) -> str:
+    header = f"{'asked for':14}{f'recall@{k}':>11}{'p50 ms':>10}{'p99 ms':>10}{'queries/s':>12}{'in batches':>12}"
+    if scores[0].hardest_tenth is not None:
+        header += f"{'std. error':>12}{'hardest tenth':>15}"
+    return "\n".join([header, *map(_row, scores)])
 
 
-def plot(scores: Iterable[Score], k: int, title: str, path: str) -> None:
-    scores = sorted(scores, key=lambda score: score.recall)
-    recalls = [score.recall for score in scores]
-    figure = extras.require("matplotlib.figure", "plot", "--plot").Figure(figsize=(7, 4.5), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(recalls, [score.batch_rate for score in scores], "s--", label="in batches")
-    axes.plot(recalls, [score.rate for score in scores], "o-", label="one at a time, on one thread")
-    for score in scores:
-        below = {"xytext": (0, -14), "textcoords": "offset points", "ha": "center", "fontsize": 8}
-        axes.annotate(score.label, (score.recall, score.rate), **below)
-    axes.set(xlabel=f"measured recall@{k}", ylabel="queries a second", xmargin=0.1, ymargin=0.1)
-    axes.set_ylim(bottom=0)
-    axes.set_title(title, parse_math=False)
-    axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
-    figure.savefig(path, dpi=120)
+def _row(score: Score) -> str:
+    p50, p99 = np.quantile(score.latencies, [0.5, 0.99]) * 1e3
+    row = f"{score.label:14}{score.recall:11.4f}{p50:10.3f}{p99:10.3f}{score.rate:12,.0f}{score.batch_rate:12,.0f}"
+    return row if score.hardest_tenth is None else f"{row}{score.standard_error:12.4f}{score.hardest_tenth:15.4f}"

@@ -7,7 +7,8 @@ from dataclasses import fields
 from typing import Any
 
 from jlann._base.inputs import RowError
-from jlann._cli import console
+from jlann._cli import console, files
+from jlann._cli.indexes import holds_sets
 from jlann._read import ReadOptions, Source, open_vectors
 from jlann._read.options import Role
 
@@ -24,7 +25,13 @@ def read_options(args: Namespace) -> ReadOptions:
     return ReadOptions(**{option.name: getattr(args, option.name, None) for option in fields(ReadOptions)})
 
 
+def check_inputs(args: Namespace) -> None:
+    if index := next(filter(files.is_index, args.inputs), None):
+        raise ValueError(f"{index} is a jlann index, where a file of vectors is needed")
+
+
 def open_source(args: Namespace, role: Role) -> Source:
+    check_inputs(args)
     with console.waiting(f"reading {name(args.inputs)}", args.progress):
         source = open_vectors(args.inputs, read_options(args), role)
     for note in source.notes:
@@ -38,13 +45,9 @@ def name(paths: Sequence[str]) -> str:
     return first if len(paths) == 1 else f"{first} (and {console.counted(len(paths) - 1, 'other file')})"
 
 
-def holds_sets(index: Any) -> bool:
-    return bool(index.metric == "chamfer")
-
-
-def noun(index: Any) -> str:
-    """What one id of an index names."""
-    return "set" if holds_sets(index) else "vector"
+def count(source: Source) -> int:
+    """How many ids a source needs: one for each row, or for each set."""
+    return source.vectors.shape[0] if source.counts is None else len(source.counts)
 
 
 def items(source: Source, what: str = "document") -> Any:
@@ -63,7 +66,8 @@ def check_fits(source: Source, index: Any, args: Namespace) -> None:
     if source.counts is None and holds_sets(index):
         raise ValueError(f"{args.index} holds sets of vectors, but {name(args.inputs)} has no array of counts")
     if (dim := source.vectors.shape[1]) != index.dim:
-        raise ValueError(f"{name(args.inputs)} has vectors of {dim:,} numbers, but {args.index} has {index.dim:,}")
+        numbers = console.counted(dim, "number")
+        raise ValueError(f"{name(args.inputs)} has vectors of {numbers}, but {args.index} has {index.dim:,}")
 
 
 @contextmanager

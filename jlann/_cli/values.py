@@ -37,16 +37,31 @@ def whole_number(low: int, *, or_auto: bool = False) -> Reader:
     return read
 
 
+def yes_no_or_auto(text: str) -> bool | None:
+    return {"auto": None, "yes": True, "no": False}[inputs.choice("setting", text, ("auto", "yes", "no"))]
+
+
+def number(text: str) -> float:
+    if math.isnan(value := _float_or_nan(text)):
+        raise ValueError(f"{text!r} is not a number")
+    return value
+
+
 def share(*, or_one: bool) -> Reader:
-    """A number between 0 and 1, with either decimal mark."""
+    """A number between 0 and 1."""
 
     def read(text: str) -> float:
-        try:
-            number = float(text.replace(",", "."))
-        except ValueError:
-            number = math.nan
-        if not (0 < number < 1 or (or_one and number == 1)):
+        value = _float_or_nan(text)
+        if not (0 < value < 1 or (or_one and value == 1)):
             raise ValueError(f"{text!r} is not a number above 0 and {'at most' if or_one else 'below'} 1")
-        return number
+        return value
 
     return read
+
+
+def _float_or_nan(text: str) -> float:
+    """With either decimal mark."""
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan

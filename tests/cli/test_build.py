@@ -52,6 +52,19 @@ def test_a_bad_row_is_located_and_the_old_index_stays(cli, rows):
     assert Path("rows.jlann").read_bytes() == before
 
 
+def test_only_an_index_or_an_empty_file_is_replaced(cli, rows):
+    Path("a.csv").write_text(text := "id,x,y\na,1.5,0.5\n")
+    Path("b.csv").write_text("id,x\nb,0.5\n")
+    assert "a.csv exists and is not a jlann index" in cli.refuses("build -o a.csv b.csv")
+    assert Path("a.csv").read_text() == text
+    Path("empty").touch()
+    Path("damaged").write_bytes(Path("rows.jlann").read_bytes()[:100])
+    for name in ("empty", "damaged", "rows.jlann"):
+        message = cli(f"build b.csv -o {name}").err
+        assert "1 vector of 1 dimension, " in message and " 0.0 " not in message
+        assert jlann.load(name).ids.tolist() == ["b"]
+
+
 def test_progress_shows_on_a_terminal_only(cli, rows):
     assert "%|" not in cli("build rows.npy -o x").err
     termios = pytest.importorskip("termios")

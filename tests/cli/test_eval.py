@@ -77,4 +77,31 @@ def test_a_sets_neighbours_are_dropped_where_they_no_longer_hold(cli, rows, chan
 def test_the_default_sweep_and_its_plot(cli, rows):
     result = cli("eval rows.jlann rows.npy -k 1000 --plot curve.SVG")
     assert list(recalls(result)) == ["recall=0.8", "recall=0.9", "recall=0.95", "recall=0.99"]
-    assert "measured recall@60" in Path("curve.SVG").read_text("utf-8")
+    drawn = Path("curve.SVG").read_text("utf-8")
+    assert all(label in drawn for label in ("measured recall@60", "exact search, one at a time", "recall=0.99"))
+
+
+def test_with_no_queries_it_reports_what_the_index_measures(cli):
+    index = jlann.Index.build(np.random.default_rng(3).normal(size=(3000, 24)), links=False)
+    index.save("x")
+    expected = index.evaluate(k=5, recall=0.5)
+    title, header, row = cli("eval x -k 5 --recall 0.5").out.splitlines()
+    assert title.startswith("queries made from the rows, 3,000 vectors") and header.endswith("hardest tenth")
+    assert expected["recall"] < 1
+    shown = [float(row.split()[column]) for column in (1, -2, -1)]
+    assert shown == pytest.approx([expected[name] for name in ("recall", "standard_error", "hardest_tenth")], abs=1e-4)
+
+
+def test_calibrate_does_what_the_method_does(cli):
+    train, test = np.split(np.random.default_rng(3).normal(size=(3100, 24)).astype(np.float32), [3000])
+    test[:, 12:] = 0
+    index = jlann.Index.build(train, links=False)
+    index.save("x")
+    work = [index.explain(query, recall=0.5) for query in test]
+    np.save("test.npy", test)
+    np.save("few.npy", test[:3])
+    assert "not 3" in cli.refuses("calibrate x few.npy")
+    cli("calibrate x test.npy")
+    index.calibrate(test)
+    saved = jlann.load("x")
+    assert [saved.explain(q, recall=0.5) for q in test] == [index.explain(q, recall=0.5) for q in test] != work

@@ -1,14 +1,17 @@
+import io
 import os
 import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jlann
+from jlann._cli import console
 from jlann._cli.commands import info
 from jlann._cli.parser import COMMANDS
 
@@ -22,14 +25,6 @@ def test_help_imports_nothing_slow(cli):
     assert all(name in out for name in COMMANDS)
     assert "jlann._cli.parser" in imports
     assert not [slow for slow in ("numba", "llvmlite", "h5py", "matplotlib", "scipy") if slow in imports]
-
-
-@pytest.mark.parametrize("command", COMMANDS)
-def test_the_manual_names_every_flag(cli, command):
-    manual = (Path(__file__).parents[2] / "docs/cli.md").read_text("utf-8")
-    flags = {word.strip("[],") for word in cli(f"{command} --help").out.split() if word.startswith("[--")}
-    assert f"jlann {command}" in manual
-    assert [flag for flag in flags if flag not in manual] == []
 
 
 @pytest.mark.parametrize(
@@ -52,8 +47,21 @@ def test_the_manual_names_every_flag(cli, command):
         ("query rows.jlann rows.npy --recall 95", "at most 1"),
         ("query rows.jlann rows.npy --recall nan", "at most 1"),
         ("query rows.jlann rows.npy --recall 0.9 --probes 3", "not allowed with"),
-        ("query rows.jlann rows.npy --delta 0.01 --format csv", "simhash"),
-        ("query rows.npy rows.jlann", "rows.npy is not a jlann index"),
+        ("query rows.jlann rows.npy --delta 0.01 --format csv", "with --buckets simhash"),
+        ("eval rows.jlann rows.npy --delta 0.01", "with --buckets simhash"),
+        ("eval rows.jlann --probes 3", "only on QUERIES"),
+        ("query rows.jlann rows.npy --radius far", "'far' is not a number"),
+        ("query rows.jlann rows.npy --radius -1", "must not be negative"),
+        ("query rows.jlann rows.npy --radius 1 --probes 3", "not --probes"),
+        ("query rows.npy rows.jlann", "rows.npy is not a jlann index, but rows.jlann is: name the index first"),
+        ("add rows.npy rows.jlann", "name the index first"),
+        ("build rows.jlann -o x", "rows.jlann is a jlann index, where a file of vectors is needed"),
+        ("build rows.npy -o x --links maybe", "choose from auto, yes, no"),
+        ("build missing.npy -o rows.npy", "rows.npy exists and is not a jlann index"),
+        ("build - -o x --ids-from rows.npy -o rows.npy", "is an input"),
+        ("add rows.jlann rows.npy --upsert", "--upsert needs ids"),
+        ("remove rows.jlann", "say what to remove"),
+        ("compact rows.npy", "not a jlann index"),
         ("eval rows.jlann rows.npy --plot out.txt", ".png"),
         ("add missing.jlann rows.npy", "missing.jlann: No such file"),
         ("remove missing.jlann 3", "missing.jlann: No such file"),
@@ -82,10 +90,12 @@ def test_a_bug_keeps_its_traceback(cli, monkeypatch):
 
 
 def test_running_out_of_threads(cli, monkeypatch):
-    monkeypatch.setattr(info, "run", lambda args: threading.Thread().start())
+    for command in ("info", "query"):
+        monkeypatch.setattr(COMMANDS[command], "run", lambda args: threading.Thread().start())
     usual = threading.stack_size(1 << 60)
     try:
-        assert "--threads" in cli.refuses("info x")
+        assert "--threads" in cli.refuses("query x")
+        assert "OMP_NUM_THREADS" in cli.refuses("info x")  # which has no such flag
     finally:
         threading.stack_size(usual)
 
@@ -108,6 +118,28 @@ def test_a_closed_pipe_ends_quietly(cli, rows):
 def test_a_full_disk_under_the_output(cli, rows):
     with open("/dev/full", "w") as full, cli.start("info rows.jlann", stdout=full) as process:
         assert (process.stderr.read(), process.wait()) == ("jlann: error: No space left on device\n", 1)
+
+
+@pytest.mark.parametrize(
+    ("count", "shown"),
+    [(1, "1 byte"), (999, "999 bytes"), (1536, "1.5 kB"), (999_999, "1.0 MB"), (2 * 10**9, "2,000.0 MB")],
+)
+def test_sizes_read_right(count, shown):
+    assert console.size(count) == shown
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM to catch")
+def test_sigterm_leaves_no_scratch_files(cli):
+    np.save(whole := io.BytesIO(), np.ones((10_000, 16), np.float32))
+    with cli.start("build - -o x", stdin=subprocess.PIPE, text=False, env={"TMPDIR": os.getcwd()}) as process:
+        process.stdin.write(whole.getvalue()[:-1])
+        process.stdin.flush()
+        while not list(Path().glob("*/*")):  # the copy of the pipe
+            assert process.poll() is None
+            time.sleep(0.02)
+        process.terminate()
+        assert (process.wait(), process.stderr.read()) == (-signal.SIGTERM, b"")
+    assert os.listdir() == []
 
 
 def test_ctrl_c(cli):

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import jlann
-from jlann._cli.results import Answer, write_jsonl
+from jlann._cli.tables import write_jsonl
 
 AWKWARD = [
     "007",
@@ -39,6 +39,23 @@ def test_every_format_gives_the_brute_force_answer(cli, rows):
         header, *body = cli(f"query rows.jlann rows.npy -k 3 --format {form}").out.splitlines()
         assert header.split(separator) == ["query", "rank", "id", "distance"]
         np.testing.assert_allclose(np.loadtxt(body, delimiter=separator), expected, rtol=1e-5)
+
+
+def test_a_radius_gives_all_rows_within_it_or_the_k_nearest_of_them(cli, rows):
+    distances = np.linalg.norm(rows[:, None].astype(float) - rows, axis=2)
+    within = [np.argsort(row)[: (row <= 3.5).sum()].tolist() for row in distances]
+    assert min(map(len, within)) < 4 < 10 < max(map(len, within))
+    for flag, k in (("", None), ("-k 4", 4)):
+        lines = cli(f"query rows.jlann rows.npy --radius 3.5 {flag} --format jsonl").lines
+        assert [line["ids"] for line in lines] == [ids[:k] for ids in within]
+
+
+def test_stored_vectors_are_named_in_a_file(cli, rows):
+    Path("ids.txt").write_text("5\n3\n")
+    lines = cli("query rows.jlann --id 9 --ids-from ids.txt -k 1 --format jsonl").lines
+    assert [(line["query"], line["ids"]) for line in lines] == [(9, [9]), (5, [5]), (3, [3])]
+    Path("ids.txt").write_text("")
+    assert cli("query rows.jlann --ids-from ids.txt --format jsonl").out == ""
 
 
 def test_queries_keep_their_order_across_batches(cli, rows):
@@ -110,8 +127,9 @@ def test_an_output_encoding_that_lacks_a_letter(cli, named, form, shown):
 
 
 def test_distances_that_overflow_are_valid_json():
-    write_jsonl([Answer(0, [1, 2], [-math.inf, math.inf])], out := io.StringIO())
-    assert json.loads(out.getvalue(), parse_constant=pytest.fail)["distances"] == [-math.inf, math.inf]
+    record = {"ids": ['"Infinity', "NaN\\"], "distances": [-math.inf, math.inf]}
+    write_jsonl([record], out := io.StringIO())
+    assert json.loads(out.getvalue(), parse_constant=pytest.fail) == record
 
 
 def test_an_empty_index_and_no_queries(cli, rows):

@@ -52,6 +52,15 @@ def test_flags_override_a_recipe(cli, rows):
     assert (info["metric"], info["seed"], info["buckets"]) == ("ip", 0, "simhash")
 
 
+@pytest.mark.parametrize(("text", "links"), [("true", True), ('"No"', False), ('"auto"', None)])
+def test_links_in_a_recipe_and_in_a_flag(cli, rows, text, links):
+    Path("r.toml").write_text(f"links = {text}")
+    cli("build rows.npy -o x --recipe r.toml")
+    assert jlann.load("x").info()["links"] is links
+    cli("build rows.npy -o x --recipe r.toml --links no")
+    assert jlann.load("x").info()["links"] is False
+
+
 def test_a_recipe_says_how_to_read(cli):
     Path("r.toml").write_text('id_column = "sku"\nskip_columns = ["year", "price"]\nheader = true')
     Path("v.csv").write_text("x,year,sku,price,y\n0.5,1999,007,9.5,1.5\n2.5,2004,008,3.5,3.5\n")

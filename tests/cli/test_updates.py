@@ -1,3 +1,5 @@
+import io
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -50,9 +52,52 @@ def test_a_refused_add_changes_nothing(cli, named, ids, text, cause):
     assert list(held()) == ids
 
 
+def test_advice_for_a_bare_array_names_no_column(cli, named):
+    named(["a"])
+    np.save("new.npy", np.eye(2))
+    assert cli.refuses("add named.jlann new.npy").endswith("new.npy has none: list them with --ids-from")
+
+
+def test_upsert_replaces_some_rows_and_adds_the_rest(cli, named):
+    named(["a", "7"])
+    Path("new.csv").write_text("id,x,y\n7,0.5,1.5\n8,2.5,3.5\n")
+    assert "added 1 vector and replaced 1; it now has 3" in cli("add named.jlann new.csv --upsert").err
+    assert held() == {"a": [0, 0], "7": [0.5, 1.5], "8": [2.5, 3.5]}
+
+
+def test_new_rows_take_their_ids_from_a_file(cli):
+    np.save("new.npy", [[1, 2], [3, 4]])
+    Path("ids.txt").write_text("007\na b\n")
+    cli("build new.npy -o named.jlann --ids-from ids.txt")
+    Path("ids.txt").write_text("7\n8\n")
+    cli("add named.jlann new.npy --ids-from ids.txt")
+    assert held() == {"007": [1, 2], "a b": [3, 4], "7": [1, 2], "8": [3, 4]}
+    cli("build new.npy -o named.jlann --ids-from ids.txt")
+    assert held() == {7: [1, 2], 8: [3, 4]}
+    Path("ids.txt").write_text("9\n")
+    assert "ids.txt has 1 id, but new.npy needs 2" in cli.refuses("add named.jlann new.npy --ids-from ids.txt")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_ids_to_remove_come_from_standard_input(cli, named, monkeypatch, encoding):
+    named(["café", " a", "a", "-x", "b"])
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("café\r\n\r\n a\r\n-x".encode(encoding))))
+    cli("remove named.jlann b --ids-from -")
+    assert list(held()) == ["a"]
+
+
+def test_compact_erases_a_removed_row(cli, rows):
+    cli("remove rows.jlann 30")
+    assert "rows.jlann: 59 vectors" in cli("compact rows.jlann").err
+    assert rows[30].tobytes() not in Path("rows.jlann").read_bytes()
+    assert held("rows.jlann") == {id: rows[id].tolist() for id in range(60) if id != 30}
+
+
 def test_an_unknown_id_removes_nothing(cli, named):
     named([1, 2])
     assert "named.jlann has no id '3'" in cli.refuses("remove named.jlann 1 3")
+    Path("ids.txt").write_text("1\n\n4\n")
+    assert "ids.txt, line 3: named.jlann has no id '4'" in cli.refuses("remove named.jlann --ids-from ids.txt")
     assert list(held()) == [1, 2]
 
 

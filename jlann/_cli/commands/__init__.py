@@ -1,1 +1,4 @@
-"""One module for each command, with `add_arguments(parser)` and `run(args)`. Its docstring is its line in --help."""
+"""One module for each command, with `add_arguments(parser)` and `run(args)`.
+
+Its docstring and its `EXAMPLES` go into --help.
+"""

@@ -1,23 +1,34 @@
-"""Add vectors to an index."""
+"""Add vectors to an index, or replace some."""
 
 from argparse import ArgumentParser, Namespace
 
-from jlann._cli import console, files, flags, ids, sources
+from jlann._cli import console, flags, ids, indexes, sources
+
+EXAMPLES = ["jlann add docs.jlann more.csv", "jlann add docs.jlann changed.csv --upsert"]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
+    parser.add_argument("--upsert", action="store_true", help="replace the rows whose ids are in the index already")
+    ids.add_argument(parser, "the ids of INPUT's rows")
     flags.add_progress(parser)
     sources.add_arguments(parser)
 
 
 def run(args: Namespace) -> None:
-    files.open_index(args.index)  # a wrong name is refused before a long read,
-    source = sources.open_source(args, "train")  # and nobody waits for the lock during one
-    with files.changing(args.index, args.progress) as index:
-        sources.check_fits(source, index, args)
-        with sources.locating(source), console.waiting("adding", args.progress):
-            added = index.add(sources.items(source), ids=ids.absent(source, index, args.index))
-    numbered = f" as ids {added[0]} to {added[-1]}" if source.ids is None and len(added) else ""
-    count = console.counted(len(added), sources.noun(index))
-    console.say(f"{args.index}: added {count}{numbered}; it now has {len(index):,}")
+    before = indexes.open_changeable(args)
+    source = sources.open_source(args, "train")  # before the lock is taken, so that nobody waits for a long read
+    sources.check_fits(source, before, args)
+    if args.ids_from is not None:
+        source.ids = ids.listed(sources.count(source), args)
+    with indexes.changing(args) as index, sources.locating(source), console.waiting("adding", args.progress):
+        source.ids = ids.of_source(source, index, args)
+        replaced = ids.count_taken(source.ids, source, index, args)
+        written = (index.upsert if args.upsert else index.add)(sources.items(source), source.ids)
+        total = len(index)
+    done = f"added {indexes.counted(len(written) - replaced, before)}"
+    if args.upsert:
+        done += f" and replaced {replaced:,}"
+    elif source.ids is None and len(written):
+        done += f" as id {written[0]}" if len(written) == 1 else f" as ids {written[0]} to {written[-1]}"
+    console.say(f"{args.index}: {done}; it now has {total:,}")

@@ -6,9 +6,11 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import jlann
-from jlann._cli import console, files, flags, recipes, sources
+from jlann._cli import console, files, flags, ids, indexes, recipes, sources
 from jlann._cli.values import flag_type, whole_number
 from jlann._read import Source
+
+EXAMPLES = ["jlann build docs.csv -o docs.jlann", "jlann build rows.npy -o rows.jlann --ids-from ids.txt --metric l2"]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--shards", type=flag_type(whole_number(1)), metavar="N", help="make INDEX a folder of N shards, using Dask"
     )
+    ids.add_argument(parser, "the ids of INPUT's rows")
     flags.add_scheduler(parser, "a cluster on this machine")
     flags.add_progress(parser)
     recipes.add_arguments(parser)
@@ -27,17 +30,20 @@ def run(args: Namespace) -> None:
     recipes.apply(args)
     index, size = _write_file(args) if args.shards is None else _write_shards(args)
     console.say(
-        f"{args.output}: {console.counted(len(index), sources.noun(index))} "
+        f"{args.output}: {indexes.counted(len(index), index)} "
         f"of {console.counted(index.dim, 'dimension')}, "
-        f"{index.metric}, {size / 1e6:,.1f} MB, built in {time.perf_counter() - began:.1f} s"
+        f"{index.metric}, {console.size(size)}, built in {console.duration(time.perf_counter() - began)}"
     )
 
 
 def _write_file(args: Namespace) -> tuple[Any, int]:
     if args.scheduler is not None:
         raise ValueError("--scheduler needs --shards")
-    files.check_output(args.output, [*args.inputs, args.recipe])
+    files.check_output(args.output, [*args.inputs, args.recipe, args.ids_from])
+    files.check_replaceable(args.output)
     source = sources.open_source(args, "train")
+    if args.ids_from is not None:
+        source.ids = ids.listed(sources.count(source), args)
     with files.scratch_beside(args.output), sources.locating(source):
         index = _build(source, args)
         files.save_index(index, args.output, args.progress)
@@ -48,11 +54,14 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
     from jlann.distributed import ShardedIndex
     from jlann.distributed._sources import open_input
 
+    sources.check_inputs(args)
     with console.waiting(f"reading {sources.name(args.inputs)}", args.progress):
         source = open_input(args.inputs, sources.read_options(args))
     for note in source.notes:
         console.note(note)
     options = _options(source.metric, args)
+    if args.ids_from is not None:
+        options["ids"] = ids.listed(source.vectors.shape[0], args)
     with ShardedIndex.build(source, args.output, client=args.scheduler, shards=args.shards, **options) as index:
         return index, index.info()["file_bytes"]
 
@@ -74,7 +83,7 @@ def _build_sets(source: Source, args: Namespace) -> Any:
     options, name = recipes.index_options(args), sources.name(args.inputs)
     for option in options:
         if option not in ("storage", "seed", "threads"):
-            raise ValueError(f"{name} holds sets of vectors, to which --{option.replace('_', '-')} does not apply")
+            raise ValueError(f"{name} holds sets of vectors, to which {recipes.flag(option)} does not apply")
     if source.metric not in (None, "chamfer"):
         console.note(f"{name} is meant for {source.metric}, but sets of vectors are searched by the Chamfer sum")
     progress = console.wants_progress(args.progress)

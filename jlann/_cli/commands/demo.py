@@ -9,6 +9,7 @@ import jlann
 from jlann import _sample
 from jlann._cli import console, flags, queries, scoring
 
+EXAMPLES = ["jlann demo"]
 K = 10
 SHOWN_QUERIES = (0, 1, 2)
 SHOWN_NEIGHBOURS = 4
@@ -23,7 +24,8 @@ def run(args: Namespace) -> None:
     train, test = _sample.load("train"), _sample.load("test")
     began = time.perf_counter()
     index = jlann.Index.build(train.pixels, metric="l2", progress=console.wants_progress(args.progress))
-    print(f"Indexed {len(index):,} Fashion-MNIST images of {index.dim} pixels in {time.perf_counter() - began:.1f} s.")
+    took = console.duration(time.perf_counter() - began)
+    print(f"Indexed {len(index):,} Fashion-MNIST images of {index.dim} pixels in {took}.")
     print(f"{_sample.CREDIT}\n\nImages that the index has not seen, and their nearest neighbours:")
 
     for row in SHOWN_QUERIES:

@@ -5,6 +5,8 @@ from argparse import ArgumentParser, Namespace
 from jlann._cli import console, files, flags, sources
 from jlann._cli.values import flag_type, whole_number
 
+EXAMPLES = ["jlann distortion rows.npy --reduce-to 64 --plot errors.png"]
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(

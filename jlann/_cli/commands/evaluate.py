@@ -1,4 +1,4 @@
-"""Measure an index's recall and latency on some queries."""
+"""Measure an index's recall and speed, on your queries or on some that it makes."""
 
 import os
 from argparse import ArgumentParser, Namespace
@@ -6,41 +6,67 @@ from typing import Any
 
 import numpy as np
 
-from jlann._cli import console, files, flags, queries, scoring, sources
+from jlann._cli import chart, console, files, flags, indexes, queries, scoring, sources
+from jlann._cli.scoring import Effort, Score, Trial
 from jlann._read import Source, open_vectors
+
+EXAMPLES = ["jlann eval docs.jlann", "jlann eval docs.jlann queries.npy --recall 0.9 --recall 0.99 --plot speed.png"]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
-    flags.add_search(parser, several=True)
+    flags.add_k(parser, f"neighbours for each query ({flags.DEFAULT_K})")
+    flags.add_efforts(parser, several=True)
     flags.add_plot(parser)
     flags.add_scheduler(parser, "none: this process searches them")
     flags.add_progress(parser)
-    sources.add_arguments(parser, "QUERIES")
+    sources.add_arguments(parser, "QUERIES", required=False)
 
 
 def run(args: Namespace) -> None:
+    if not args.inputs and (args.probes or args.delta):
+        raise flags.UsageError(f"--{'probes' if args.probes else 'delta'} can be measured only on QUERIES")
     files.check_plot(args.plot, [args.index, *args.inputs])
-    index = files.open_index(args.index, args.scheduler)
+    index = indexes.open_index(args)
+    flags.check_efforts(index, args)
+    if not len(index):
+        raise ValueError(f"nothing to measure: {args.index} is empty")
+    efforts = [{name: value} for name in flags.EFFORTS for value in getattr(args, name) or ()] or scoring.SWEEP
+    trial, scores = (_on_given_queries if args.inputs else _on_made_queries)(index, efforts, args)
+    print(scoring.table(scores, trial.k))
+    if args.plot:
+        chart.plot(scores, trial.exact_score(), trial.k, console.printable(os.path.basename(args.index)), args.plot)
+
+
+def _on_made_queries(index: Any, efforts: list[Effort], args: Namespace) -> tuple[Trial, list[Score]]:
+    indexes.require(index, "evaluate", "eval without QUERIES", args)
+    picks = np.random.default_rng(0).choice(len(index), min(len(index), scoring.TIMED_QUERIES), replace=False)
+    stored = queries.from_ids(index.ids[picks].tolist(), index)
+    trial = Trial(index, stored, min(args.k, max(len(index) - 1, 1)), args.threads, args.progress)
+    scores = [trial.own_score(effort) for effort in efforts]
+    _print_title("queries made from the rows", index, "exact search")
+    return trial, scores
+
+
+def _on_given_queries(index: Any, efforts: list[Effort], args: Namespace) -> tuple[Trial, list[Score]]:
     source = sources.open_source(args, "test")
     asked = queries.from_source(source, index, args)
-    if not len(index) or not len(asked):
-        raise ValueError(f"nothing to measure: {sources.name(args.inputs) if len(index) else args.index} is empty")
-    k = min(args.k, len(index))
-    trial = scoring.Trial(index, asked, k, args.threads, args.progress)
-    listed = _listed_neighbours(source, index, k, args)
+    if not len(asked):
+        raise ValueError(f"nothing to measure: {sources.name(args.inputs)} is empty")
+    trial = Trial(index, asked, min(args.k, len(index)), args.threads, args.progress)
+    for effort in efforts:
+        trial.warm_up(effort)
+    listed = _listed_neighbours(source, index, trial.k, args)
     truth = trial.exact_truth() if listed is None else trial.given_truth(listed)
-    efforts = [{name: value} for name in flags.EFFORTS for value in getattr(args, name) or ()]
-    scores = [trial.score(effort, truth) for effort in efforts or scoring.SWEEP]
-
-    print(
-        f"{console.counted(len(asked), 'query', 'queries')}, {console.counted(len(index), sources.noun(index))}, "
-        f"{index.metric}; "
-        f"true neighbours from {'exact search' if listed is None else 'the set'}"
+    scores = [trial.score(effort, truth) for effort in efforts]
+    _print_title(
+        console.counted(len(asked), "query", "queries"), index, "exact search" if listed is None else "the set"
     )
-    print(scoring.table(scores, k))
-    if args.plot:
-        scoring.plot(scores, k, console.printable(os.path.basename(args.index)), args.plot)
+    return trial, scores
+
+
+def _print_title(asked: str, index: Any, truth: str) -> None:
+    print(f"{asked}, {indexes.counted(len(index), index)}, {index.metric}; true neighbours from {truth}")
 
 
 def _listed_neighbours(source: Source, index: Any, k: int, args: Namespace) -> np.ndarray | None:
@@ -66,6 +92,4 @@ def _listed_neighbours(source: Source, index: Any, k: int, args: Namespace) -> n
 
 def _train_ids(args: Namespace) -> np.ndarray:
     train = open_vectors(args.inputs[0], role="train")
-    if train.ids is not None:
-        return train.ids
-    return np.arange(train.vectors.shape[0] if train.counts is None else len(train.counts))
+    return np.arange(sources.count(train)) if train.ids is None else train.ids

@@ -5,7 +5,9 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from jlann._cli import console, files, flags
+from jlann._cli import console, flags, indexes
+
+EXAMPLES = ["jlann info docs.jlann --json"]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    info = files.open_index(args.index).info()
+    info = indexes.open_index(args).info()
     if args.json:
         print(json.dumps(info, indent=2))
         return

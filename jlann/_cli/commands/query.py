@@ -1,15 +1,17 @@
 """Print the nearest neighbours of each query."""
 
-import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from itertools import chain, islice
 from typing import Any
 
-from jlann._cli import console, files, flags, ids, queries, sources
+from jlann._cli import console, flags, ids, indexes, queries, results, sources
 from jlann._cli.queries import Queries
-from jlann._cli.results import WRITERS, Answer
-from jlann._cli.values import flag_type, one_of
+
+EXAMPLES = [
+    "jlann query docs.jlann queries.npy -k 5",
+    "jlann query docs.jlann --id doc7 --radius 0.2 --format jsonl",
+]
+_ANSWERS_WITHIN = 4096  # for each query, as a guess that sets a batch's size: more costs speed, and fewer memory
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,37 +19,46 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--id", action="append", dest="ids", metavar="ID", help="in place of QUERIES: a stored vector; may be repeated"
     )
-    parser.add_argument(
-        "--format",
-        type=flag_type(one_of("format", WRITERS)),
-        default="table",
-        metavar="|".join(WRITERS),
-        help="how to print the results (table)",
-    )
-    flags.add_search(parser, several=False)
+    ids.add_argument(parser, "in place of QUERIES: the ids of stored vectors")
+    flags.add_k(parser, f"neighbours for each query ({flags.DEFAULT_K}, or with --radius all)", default=None)
+    flags.add_radius(parser, "find the rows that are at most this far from the query")
+    results.add_argument(parser)
+    flags.add_efforts(parser, several=False)
     flags.add_scheduler(parser, "none: this process searches them")
     flags.add_progress(parser)
     sources.add_arguments(parser, "QUERIES", required=False)
 
 
 def run(args: Namespace) -> None:
-    if bool(args.inputs) == bool(args.ids):
-        raise ValueError("give either QUERIES (a file, or - for standard input) or --id")
-    index = files.open_index(args.index, args.scheduler)
-    if args.ids:
-        asked = queries.from_ids(ids.present(args.ids, index, args.index), index, args)
-    else:
+    if bool(args.inputs) == (args.ids is not None or args.ids_from is not None):
+        raise ValueError("give either QUERIES (a file, or - for standard input) or stored ids (--id or --ids-from)")
+    if args.radius is not None and (args.probes or args.delta):
+        raise flags.UsageError(f"--radius takes --recall, not --{'probes' if args.probes else 'delta'}")
+    index = indexes.open_index(args)
+    flags.check_efforts(index, args)
+    if args.radius is not None:
+        indexes.require(index, "within", "--radius", args)
+    if args.inputs:
         asked = queries.from_source(sources.open_source(args, "test"), index, args)
-    answers = _answers(index, asked, args)
-    first = list(islice(answers, 1))  # if the index refuses the search, not even a header is printed
-    WRITERS[args.format](chain(first, answers), sys.stdout)
+    else:
+        asked = queries.from_ids(ids.present(index, args), index)
+    results.print_neighbours(_answers(index, asked, args), args.format)
 
 
-def _answers(index: Any, asked: Queries, args: Namespace) -> Iterator[Answer]:
-    effort = {name: value for name in flags.EFFORTS if (value := getattr(args, name)) is not None}
-    progress = False if sys.stdout.isatty() else args.progress  # a bar would run through the results
-    with console.bar("searching", len(asked), progress, unit=" queries") as bar:
-        for start, stop in asked.spans(min(args.k, len(index))):
-            hits = index.search(asked.batch(start, stop), k=args.k, threads=args.threads, **effort)
-            yield from map(Answer, asked.labels[start:stop], hits.ids.tolist(), hits.distances.tolist())
+def _answers(index: Any, asked: Queries, args: Namespace) -> Iterator[results.Answer]:
+    most = (args.k or flags.DEFAULT_K) if args.radius is None else _ANSWERS_WITHIN
+    with console.bar("searching", len(asked), console.beside_results(args.progress), unit=" queries") as bar:
+        for start, stop in asked.spans(min(most, len(index))):
+            hits = _search(index, asked.batch(start, stop), args)
+            for label, (found, distances) in zip(asked.labels[start:stop], hits, strict=True):
+                yield results.Answer(label, found[: args.k].tolist(), distances[: args.k].tolist())
             bar.update(stop - start)
+
+
+def _search(index: Any, batch: Any, args: Namespace) -> Any:
+    """The ids and distances for each query of a batch."""
+    options = {name: value for name in flags.EFFORTS if (value := getattr(args, name)) is not None}
+    if args.radius is not None:
+        return index.within(batch, args.radius, **options)
+    hits = index.search(batch, k=args.k or flags.DEFAULT_K, threads=args.threads, **options)
+    return zip(*hits, strict=True)

@@ -2,7 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from jlann._cli import console, files, flags
+from jlann._cli import console, flags, indexes
+
+EXAMPLES = ["jlann verify docs.jlann"]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -11,5 +13,5 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    files.open_verified(args.index, args.progress)
+    indexes.open_verified(args)
     print(console.printable(f"{args.index}: ok"))

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 from jlann._cli import console, flags
 
+EXAMPLES = ["jlann warmup"]
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_progress(parser)
@@ -23,4 +25,4 @@ def run(args: Namespace) -> None:
     began = time.perf_counter()
     with console.waiting("compiling", args.progress):
         warm_up()
-    console.say(f"kernels are ready in {folder()} ({time.perf_counter() - began:.1f} s)")
+    console.say(f"kernels are ready in {folder()} ({console.duration(time.perf_counter() - began)})")

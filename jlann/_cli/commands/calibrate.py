@@ -1,0 +1,21 @@
+"""Tune an index to real queries, so that --recall holds for queries unlike its rows."""
+
+from argparse import ArgumentParser, Namespace
+
+from jlann._cli import console, flags, indexes, queries, sources
+
+EXAMPLES = ["jlann calibrate docs.jlann queries.npy"]
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    flags.add_index(parser)
+    flags.add_progress(parser)
+    sources.add_arguments(parser, "QUERIES")
+
+
+def run(args: Namespace) -> None:
+    before = indexes.open_changeable(args)
+    asked = queries.from_source(sources.open_source(args, "test"), before, args)
+    with indexes.changing(args) as index, console.waiting("calibrating", args.progress):
+        index.calibrate(asked.batch(0, len(asked)))
+    console.say(f"{args.index}: calibrated to the queries in {sources.name(args.inputs)}")
