@@ -3,6 +3,7 @@
 import io
 import os
 import threading
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,12 +11,14 @@ import numpy as np
 from jlann._base.threads import thread_count
 from jlann._file import container
 from jlann._index.ids import as_ids, require_distinct
+from jlann._index.snapshot import Origin
+from jlann._metadata import Batch
 
 
 class Collection:
     """A write that fails changes nothing, since its last step is to swap the snapshot."""
 
-    __slots__ = ("__weakref__", "_locks", "_snapshot", "_unchecked", "_writer")
+    __slots__ = ("__weakref__", "_locks", "_refits", "_snapshot", "_unchecked", "_writer")
 
     _ITEMS: ClassVar[str]  # what messages call the things that it holds
     _persist: ClassVar[Any]  # has `flatten(snapshot)` and `restore(contents)`
@@ -38,7 +41,9 @@ class Collection:
         """One for each process: a forked child must not wait for a thread that it does not have."""
         return self._locks.setdefault(os.getpid(), threading.Lock())
 
-    def _add(self, items: Any, count: int, ids: Any) -> np.ndarray:
+    def _add(
+        self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
+    ) -> np.ndarray:
         with self._lock:
             old = self._snapshot
             if ids is None:
@@ -47,16 +52,33 @@ class Collection:
                 ids = _ids_for(count, self._ITEMS, ids)
                 old.ids.require_new(ids)
             if count:
-                self._snapshot = self._writer.added(old, items, ids, np.zeros(0, np.int64))
+                self._snapshot = self._writer.added(
+                    _described(old, count, batch, origin), items, ids, np.zeros(0, np.int64)
+                )
         return ids
 
-    def _upsert(self, items: Any, count: int, ids: Any) -> np.ndarray:
+    def _upsert(
+        self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
+    ) -> np.ndarray:
         ids = _ids_for(count, self._ITEMS, ids)
         with self._lock:
             rows = self._snapshot.ids.find(ids)
             if count:
-                self._snapshot = self._writer.added(self._snapshot, items, ids, rows[rows >= 0])
+                self._snapshot = self._writer.added(
+                    _described(self._snapshot, count, batch, origin), items, ids, rows[rows >= 0]
+                )
         return ids
+
+    def _update(self, ids: Any, batch: Batch) -> None:
+        ids = as_ids(ids)[0]
+        require_distinct(ids)
+        with self._lock:
+            old = self._snapshot
+            self._snapshot = replace(old, fields=old.fields.updated(old.ids.rows_of(ids), batch))
+
+    def _calibrate(self, queries: Any) -> None:
+        with self._lock:
+            self._snapshot = self._writer.calibrated(self._snapshot, queries)
 
     def remove(self, ids: Any) -> None:
         """Remove these ids. An unknown one is a KeyError."""
@@ -82,6 +104,10 @@ class Collection:
     @property
     def dim(self) -> int:
         return self._snapshot.options.dim
+
+    @property
+    def _origin(self) -> Origin | None:
+        return self._snapshot.origin
 
     def __len__(self) -> int:
         return self._snapshot.ids.live
@@ -119,6 +145,10 @@ class Collection:
 
     def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
         self._begin(self._persist.restore(container.from_bytes(state[0])), *state[1:])
+
+
+def _described(old: Any, count: int, batch: Batch | None, origin: Origin | None) -> Any:
+    return replace(old, fields=old.fields.appended(batch, old.ids.count, count), origin=old.origin or origin)
 
 
 def _ids_for(count: int, items: str, ids: Any) -> np.ndarray:

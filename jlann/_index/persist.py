@@ -11,23 +11,38 @@ from jlann._fitting.options import MAX_ROWS, Options
 from jlann._fitting.persist import Facts, flatten_fitted, restore_fitted
 from jlann._fitting.stores import flatten_store, restore_store
 from jlann._index.ids import IdMap, decode_names, encode_names
-from jlann._index.snapshot import Snapshot
+from jlann._index.snapshot import Origin, Snapshot
+from jlann._metadata import Fields
 from jlann._stages.common import bitmap
 
 
 def flatten(snapshot: Snapshot) -> tuple[Facts, dict[str, Any]]:
-    ids = snapshot.ids
-    facts: Facts = {"type": "Index", "options": asdict(snapshot.options), "rows": ids.count, "next_id": ids.next_id}
-    arrays: dict[str, Any] = {"dead": ids.dead}
-    if ids.names is not None:
-        names = ids.names[: ids.count]
-        arrays.update({"text_ids": encode_names(names)} if ids.kind == "str" else {"ids": names})
+    facts, arrays = flatten_common(snapshot)
+    facts.update(type="Index", options=asdict(snapshot.options))
     if snapshot.fitted:
-        flatten_fitted(snapshot.fitted, ids.count, facts, arrays)
+        flatten_fitted(snapshot.fitted, snapshot.ids.count, facts, arrays)
     for name, store in (("queries", snapshot.queries), ("vectors", snapshot.vectors)):
         if store is not None:
             flatten_store(name, store, facts, arrays)
     return facts, arrays
+
+
+def flatten_common(snapshot: Any) -> tuple[Facts, dict[str, Any]]:
+    """The ids, fields and origin, which every type of index has."""
+    ids = snapshot.ids
+    facts, arrays = map(dict, snapshot.fields.flatten(ids.count))
+    facts.update(rows=ids.count, next_id=ids.next_id, origin=snapshot.origin)
+    arrays.update(dead=ids.dead)
+    if ids.names is not None:
+        names = ids.names[: ids.count]
+        arrays.update({"text_ids": encode_names(names)} if ids.kind == "str" else {"ids": names})
+    return facts, arrays
+
+
+def restore_common(file: Contents, count: int) -> tuple[IdMap, Fields, Origin | None]:
+    origin = file.facts.get("origin")
+    file.require(origin is None or isinstance(origin, dict), "its origin cannot be read")
+    return _ids(file, count), Fields.restore(file, count), origin
 
 
 def restore(file: Contents) -> Snapshot:
@@ -39,9 +54,9 @@ def restore(file: Contents) -> Snapshot:
     vectors = restore_store(file, "vectors", options.dim, count)
     queries = restore_store(file, "queries", options.dim, None) if "queries" in file.names() else None
     fitted = restore_fitted(file, options, vectors) if "blocks" in file.names() else None
-    ids = _ids(file, count)
+    ids, fields, origin = restore_common(file, count)
     file.require(fitted is None or ids.live > NEIGHBOURS, "it has buckets, but too few rows")
-    return Snapshot(options, vectors, ids, fitted, queries)
+    return Snapshot(options, vectors, ids, fitted, queries, fields, origin)
 
 
 def _ids(file: Contents, count: int) -> IdMap:

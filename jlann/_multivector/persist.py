@@ -10,7 +10,6 @@ from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._fitting.stores import restore_store
 from jlann._index import Index
 from jlann._index import persist as core
-from jlann._index.ids import encode_names
 from jlann._multivector.calibrate import DEPTH
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
@@ -30,21 +29,17 @@ def checked_options(dim: Any, storage: Any, seed: Any) -> Options:
 
 
 def flatten(snapshot: Snapshot) -> Flat:
-    options, ids, fitted, documents = snapshot.options, snapshot.ids, snapshot.fitted, snapshot.documents
-    facts = {
+    options, fitted, documents = snapshot.options, snapshot.fitted, snapshot.documents
+    facts, arrays = core.flatten_common(snapshot)
+    facts |= {
         "type": TYPE,
         "dim": options.dim,
         "storage": options.storage,
         "seed": options.seed,
-        "rows": ids.count,
-        "next_id": ids.next_id,
         "vectors_format": FORMATS[documents.vectors.format],
         "own_encoder": snapshot.encoder is not None,
     }
-    arrays: dict[str, Any] = {"dead": ids.dead, "bounds": np.vstack(documents.bounds.parts()).view(np.int64).ravel()}
-    if ids.names is not None:
-        names = ids.names[: ids.count]
-        arrays.update({"text_ids": encode_names(names)} if ids.kind == "str" else {"ids": names})
+    arrays["bounds"] = np.vstack(documents.bounds.parts()).view(np.int64).ravel()
     if snapshot.queries:
         arrays.update(queries=snapshot.queries, query_bounds=np.cumsum([0, *map(len, snapshot.queries)]))
     sections = {}
@@ -94,7 +89,7 @@ def restore(file: Contents) -> Snapshot:
     file.require(file.fact("vectors_format", str) != FORMATS[SPARSE], "its vectors are sparse")
     vectors = restore_store(file, "vectors", options.dim, None)
     documents = Documents.of(vectors, _bounds(file, "bounds", count + 1, len(vectors)))
-    ids = core._ids(file, count)
+    ids, fields, origin = core.restore_common(file, count)
     own = file.fact("own_encoder", bool)
     queries = _queries(file, options.dim) if "queries" in file.names() else None
     encoder = fitted = None
@@ -102,7 +97,7 @@ def restore(file: Contents) -> Snapshot:
         encoder = _encoder(_Section(file, "encoder"), options.dim)
         if "rungs" in file.names():
             fitted = _fitted(file, encoder, ids.live_rows(), count)
-    return Snapshot(options, encoder if own else None, documents, ids, fitted, queries)
+    return Snapshot(options, encoder if own else None, documents, ids, fitted, queries, fields, origin)
 
 
 def _queries(file: Contents, dim: int) -> list[np.ndarray] | None:

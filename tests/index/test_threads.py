@@ -50,7 +50,7 @@ def test_a_search_does_not_wait_for_a_writer(built, queries, monkeypatch):
             answers.append(pool.submit(index.search, queries).result(timeout=60))
         raise MemoryError
 
-    monkeypatch.setattr("jlann._index.snapshot.fit", fit)
+    monkeypatch.setattr("jlann._index.writer.fit", fit)
     with pytest.raises(MemoryError):
         index.compact()
     np.testing.assert_array_equal(answers[0].ids, index.search(queries).ids)
