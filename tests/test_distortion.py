@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -76,9 +78,10 @@ def test_auto_is_as_accurate_as_a_random_rotation(report):
 
 
 def test_the_recommendation_comes_last_and_follows_the_data(report):
-    fastest = min((r for r in report.results if r.name != "auto"), key=lambda r: r.seconds_per_row).name
-    advice = words(report).partition("Recommendation: ")[2]
-    assert "--projection auto" in advice and advice.endswith(f"use {fastest}, the fastest of the accurate ones here.")
+    rates = {"auto": 1, "lean-walsh": 2, "toeplitz": 3}
+    results = [replace(r, seconds_per_row=rates.get(r.name, 4)) for r in report.results]
+    advice = words(replace(report, results=results)).partition("Recommendation: ")[2]
+    assert "--projection auto" in advice and advice.endswith("use toeplitz, the fastest reliable one on this data.")
     one_hot = measure(scipy.sparse.eye_array(60, 3000, format="csr"), 64)
     avoided = words(one_hot).partition("Avoid ")[2]
     assert "very-sparse" in avoided and "gaussian" not in avoided and "auto" not in avoided

@@ -3,6 +3,7 @@
 import math
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 from jlann._base import inputs
@@ -42,26 +43,22 @@ def yes_no_or_auto(text: str) -> bool | None:
 
 
 def number(text: str) -> float:
-    if math.isnan(value := _float_or_nan(text)):
-        raise ValueError(f"{text!r} is not a number")
-    return value
+    """An int if it is one, so that a large one keeps every digit. No comma: 1,000 could be one or a thousand."""
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        if not math.isnan(value := float(text)):
+            return value
+    raise ValueError(f"{text!r} is not a number, such as 12 or 0.5")
 
 
 def share(*, or_one: bool) -> Reader:
-    """A number between 0 and 1."""
+    """A number between 0 and 1, with either decimal mark."""
 
     def read(text: str) -> float:
-        value = _float_or_nan(text)
-        if not (0 < value < 1 or (or_one and value == 1)):
-            raise ValueError(f"{text!r} is not a number above 0 and {'at most' if or_one else 'below'} 1")
-        return value
+        with suppress(ValueError):
+            if 0 < (value := float(text.replace(",", "."))) < 1 or (or_one and value == 1):
+                return value
+        raise ValueError(f"{text!r} is not a number above 0 and {'at most' if or_one else 'below'} 1")
 
     return read
-
-
-def _float_or_nan(text: str) -> float:
-    """With either decimal mark."""
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return math.nan
