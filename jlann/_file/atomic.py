@@ -13,7 +13,7 @@ from jlann._base import system
 from jlann._base.system import PathLike
 from jlann._file.locks import locked
 
-__all__ = ["PathLike", "locked", "replacing", "sync"]
+__all__ = ["PathLike", "locked", "replace", "replacing", "sync", "sync_folder"]
 
 
 @contextlib.contextmanager
@@ -29,13 +29,18 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
                 part.chmod(stat.S_IMODE(target.stat().st_mode))
             yield file
             sync(file)
-        _replace(part, target)
+        replace(part, target)
     except BaseException as error:
         with contextlib.suppress(OSError):
             part.unlink()
         if isinstance(error, OSError) and error.errno:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
+    sync_folder(target)
+
+
+def sync_folder(target: Path) -> None:
+    """Make the renaming of a file outlast a power cut."""
     with contextlib.suppress(OSError):  # not every system can sync a folder
         folder = os.open(target.parent, os.O_RDONLY)
         try:
@@ -53,10 +58,11 @@ def sync(file: IO[bytes]) -> None:
         with contextlib.suppress(OSError):  # not every file system has it
             fcntl.fcntl(file, fcntl.F_FULLFSYNC)
             return
-    os.fsync(file.fileno())
+    getattr(os, "fdatasync", os.fsync)(file.fileno())
 
 
-def _replace(part: Path, target: Path) -> None:
+def replace(part: Path, target: Path) -> None:
+    """Rename `part` to `target`, which may be open or mapped."""
     if not system.WINDOWS:
         return os.replace(part, target)
     try:
@@ -72,7 +78,7 @@ def _replace(part: Path, target: Path) -> None:
 
 def _replace_open_file(part: Path, target: Path) -> None:
     """Windows will not replace a file that is open or mapped, but lets it be renamed if `open_shared` opened it."""
-    old = part.with_suffix(".old")
+    old = target.with_name(f".{system.short_name(target)}.{os.urandom(4).hex()}.old")
     system.patiently(os.replace, target, old)
     try:
         system.patiently(os.replace, part, target)

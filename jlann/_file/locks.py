@@ -26,13 +26,17 @@ _descriptors: dict[tuple[int, Path], int] = {}  # by thread and lock file
 @contextlib.contextmanager
 def locked(path: PathLike) -> Iterator[None]:
     """Keep out all others who lock this path, whether or not the file exists. The same thread may lock it again."""
-    target = Path(os.path.realpath(path))
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(holding(target.with_name(f".{system.short_name(target)}.lock"), remove=True))
+            stack.enter_context(holding(lock_file(Path(os.path.realpath(path))), remove=True))
         except OSError as error:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         yield
+
+
+def lock_file(target: Path) -> Path:
+    """The lock file of a path that has no symbolic links. Remove it only through `holding`."""
+    return target.with_name(f".{system.short_name(target)}.lock")
 
 
 @contextlib.contextmanager
