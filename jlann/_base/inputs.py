@@ -1,7 +1,7 @@
 """Checks and conversions of what callers pass in."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -64,15 +64,30 @@ def is_sparse(x: Any) -> bool:
     return scipy_sparse is not None and scipy_sparse.issparse(x)
 
 
+def is_real(dtype: np.dtype) -> bool:
+    return dtype.kind in "fiub" or _is_narrow_float(dtype)
+
+
+def _is_narrow_float(dtype: Any) -> bool:
+    """bfloat16 and the 8-bit floats, of ml_dtypes (which JAX and TensorFlow use) or of PyTorch."""
+    return str(dtype).removeprefix("torch.").startswith(("bfloat16", "float8"))
+
+
+def _widened(x: Any) -> Any:
+    """numpy cannot take a tensor of a type that it lacks."""
+    return x.float() if hasattr(type(x), "float") and _is_narrow_float(getattr(x, "dtype", None)) else x
+
+
 def numbers(x: Any, what: str) -> np.ndarray:
     """Any array-like as a numeric array of its own type and shape, not copied if it need not be."""
     if hasattr(x, "mask") and isinstance(x, np.ma.MaskedArray):
         x = np.ma.filled(x.astype(np.float64), np.nan)
     try:
-        array = np.asarray(x)
-    except ValueError:
-        array = np.empty(len(x), object)
-        array[:] = list(x)
+        array = np.asarray(_widened(x))
+    except (ValueError, TypeError):
+        if not isinstance(x, Sequence):
+            raise
+        array = np.fromiter((np.asarray(_widened(row)) if hasattr(row, "dtype") else row for row in x), object, len(x))
     if array.dtype == object and array.ndim == 1 and len(array) and not isinstance(array[0], Real | str | None):
         shapes = [np.shape(row) for row in array]  # rows one by one: ragged, or a data frame's column of lists
         for row, shape in enumerate(shapes):
@@ -81,6 +96,8 @@ def numbers(x: Any, what: str) -> np.ndarray:
         array = np.array(array.tolist())
     if array.dtype == object and array.ndim and all(isinstance(item, Real | None) for item in array.flat):
         array = array.astype(np.float64)  # None becomes NaN, which is refused with its row
+    if array.dtype.isbuiltin != 1 and _is_narrow_float(array.dtype):
+        array = array.astype(np.float32)
     if array.dtype.kind not in "fiub":
         found = "strings" if array.dtype.kind in "US" else f"{array.dtype} values"
         raise TypeError(f"{what} must be real numbers of shape (rows, dimension), not {found} of shape {array.shape}")

@@ -26,7 +26,7 @@ def as_source(vectors: Any, dim: int | None) -> Any:
     elif (
         isinstance(getattr(vectors, "dtype", None), np.dtype)
         and len(vectors.shape) == 2
-        and vectors.dtype.kind in "fiub"
+        and inputs.is_real(vectors.dtype)
     ):
         source = vectors
     else:

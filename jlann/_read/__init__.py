@@ -2,14 +2,19 @@
 
     read_vectors(path, ...) -> (vectors, ids)                   everything in memory, as float32
     open_vectors(paths, ReadOptions(), role) -> Source          arrays stay on disk, and are read by the slice
+    unpack(frame, ids) -> (vectors, ids, origin)                a data frame, by the rules for files
     open_parquet(paths, ReadOptions()) -> ParquetRows           .shape from the footers; .read(a, b) -> (vectors, ids)
     decode_text(data, name) -> str                              for recipes and other small text files
+
+`files` hands each file to the reader for its kind, in `arrays`, `text`, `csv`, `json` or `arrow`. The last three and
+`frames` choose their columns by the rules in `tables`.
 
 `Source.vectors` and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes.
 """
 
-from jlann._read.arrow.parquet import ParquetRows
+from jlann._read.arrow.parts import ParquetRows
 from jlann._read.files import open_parquet, open_vectors, read_vectors
+from jlann._read.frames import unpack, unpack_queries
 from jlann._read.options import ReadOptions
 from jlann._read.rows import Rows
 from jlann._read.source import Source
@@ -24,4 +29,6 @@ __all__ = [
     "open_parquet",
     "open_vectors",
     "read_vectors",
+    "unpack",
+    "unpack_queries",
 ]

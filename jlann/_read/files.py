@@ -1,30 +1,35 @@
 """Open files of any form: hand each to its reader, and join what they give."""
 
-import os
-import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jlann._base.inputs import counted
 from jlann._read.arrays.numpy_files import read_npy, read_npz
 from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES, read_bin, read_vecs
 from jlann._read.arrays.safetensors import read_safetensors
-from jlann._read.arrow.parquet import ParquetRows, ParquetTable, read_parquet
+from jlann._read.arrow.parts import ParquetRows
+from jlann._read.arrow.table import ArrowTable, read_table
 from jlann._read.csv.file import read_csv
-from jlann._read.forms import form_of
+from jlann._read.folders import Paths, expand
+from jlann._read.forms import TABLES, form_of, with_encoding
 from jlann._read.ids import refuse_repeats
-from jlann._read.joining import join
+from jlann._read.joining import align, join
 from jlann._read.json.file import read_json
+from jlann._read.messages import listing
 from jlann._read.options import ReadOptions, Role
+from jlann._read.origin import Origin, Reading, plain_name
 from jlann._read.rows import Rows, rows_per_chunk
 from jlann._read.source import Source
-from jlann._read.streams import open_input, spooled
+from jlann._read.spooling import spooled
+from jlann._read.streams import Input, open_input
+from jlann._read.tables.choice import keeps_all, names_to_keep
+from jlann._read.tables.fields import holds_text, join_fields
 from jlann._read.text.words import read_binary_words, read_words
-
-Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 _STREAM_READERS = {
     "csv": read_csv,
@@ -81,77 +86,122 @@ def read_vectors(
     source = open_vectors(path, options)
     vectors = _load(source)
     if source.counts is not None:
-        source.notes.append(f"the vectors form {len(source.counts):,} sets, and are returned one set after another")
+        source.notes.append(
+            f"the vectors form {counted(len(source.counts), 'set')}, and are returned one set after another"
+        )
         source.ids = None if source.ids is None else np.repeat(source.ids, source.counts)
     for note in source.notes:
         warnings.warn(note, stacklevel=2)
     return vectors, source.ids
 
 
-def open_vectors(paths: Paths, options: ReadOptions = _NO_OPTIONS, role: Role = "train") -> Source:
-    """Open files as one source. `role` says which part of a benchmark set is meant."""
-    names = _expand(paths)
-    source = join([_open_one(name, options, role) for name in names], names)
+def open_vectors(
+    paths: Paths,
+    options: ReadOptions = _NO_OPTIONS,
+    role: Role = "train",
+    *,
+    origin: Mapping[str, Any] | None = None,
+    keep: str | None = None,
+    queries: bool = False,
+) -> Source:
+    """Open files as one source.
+
+    Args:
+        role: which part of a benchmark set is meant.
+        origin: that of the index which the rows are for. They are read as its first rows were, and aligned by name.
+        keep: the columns to read as fields: names between commas, "all" or "none". Left out, those of the origin.
+        queries: whether the rows will be searched for, and not stored. The role "test" implies it.
+    """
+    reading = _reading(options, origin, keep, queries or role == "test")
+    names, notes = expand(paths)
+    parts = [
+        _open_one(name, replace(reading, keep_required=False) if at else reading, role) for at, name in enumerate(names)
+    ]
+    for part, name in zip(parts, names, strict=True):
+        align(part, name, reading.origin, "the index")
+        part.notes += _fields_lacking(part, name, reading)
+    fields = join_fields(
+        [p.fields or {} for p in parts], [p.vectors.shape[0] for p in parts], reading.origin.text_fields
+    )
+
+    source = join(parts, names)
+    source.notes[:0], source.fields = notes, fields or None
+    source.layout = replace(source.layout, keep=reading.keep, text_fields=[n for n in fields if holds_text(fields[n])])
     if source.ids is not None:
         starts = None if source.counts is None else np.cumsum(source.counts) - source.counts
-        refuse_repeats(source.ids, source.locate if starts is None else lambda at: source.locate(int(starts[at])))
+        locate = source.locate if starts is None else lambda at: source.locate(int(starts[at]))
+        refuse_repeats(source.ids, locate, columns=bool(source.layout.vector or source.layout.dimensions))
     return source
 
 
-def open_parquet(paths: Paths, options: ReadOptions = _NO_OPTIONS) -> ParquetRows:
-    """Open Parquet files without reading them."""
-    return ParquetRows([ParquetTable(Path(name).resolve(strict=True), name, options) for name in _expand(paths)])
+def open_parquet(paths: Paths, options: ReadOptions = _NO_OPTIONS, *, keep: str | None = None) -> ParquetRows:
+    """Open Parquet or Arrow files without reading them."""
+    reading, (names, notes) = _reading(options, None, keep, False), expand(paths)
+    tables = []
+    for name in names:
+        form = "arrow" if name.lower().endswith(".arrow") else "parquet"
+        tables.append(ArrowTable(Path(name).resolve(strict=True), name, form, reading))
+        reading = replace(reading, keep_required=False)
+    rows = ParquetRows(tables, notes)
+    rows.origin = _with_options(replace(Origin.of(rows.origin), keep=reading.keep), options, None).to_dict()
+    return rows
 
 
-def _expand(paths: Paths) -> list[str]:
-    """The files that are meant. A folder stands for the Parquet files in it, as Spark and Dask write them."""
-    names = []
-    for path in paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"a path must be a string or a Path, not {type(path).__name__}")
-        name = os.fspath(path)
-        names += _parquet_parts(name) if name != "-" and os.path.isdir(name) else [name]
-    if not names:
-        raise ValueError("no file to read was given")
-    if names.count("-") > 1:
-        raise ValueError("standard input can be read only once")
-    return names
+def _reading(options: ReadOptions, saved: Mapping[str, Any] | None, keep: str | None, queries: bool) -> Reading:
+    origin = Origin.of(saved)
+    wanted = origin.keep if keep is None else None if plain_name(keep) == "none" else keep
+    return Reading(**asdict(options), origin=origin, queries=queries, keep=wanted, keep_required=keep is not None)
 
 
-def _parquet_parts(folder: str) -> list[str]:
-    parts = [
-        str(path)
-        for path in Path(folder).rglob("*.[pP][aA][rR][qQ][uU][eE][tT]")
-        if path.is_file() and not any(step.startswith((".", "_")) for step in path.relative_to(folder).parts)
-    ]
-    if not parts:
-        raise ValueError(f"{folder} is a folder with no Parquet files: name the files to read")
-    return sorted(parts, key=lambda part: re.sub(r"\d+", lambda digits: digits[0].zfill(20), part))
+def _with_options(layout: Origin, options: ReadOptions, suffix: str | None) -> Origin:
+    """The options that name columns are in the layout already, as the columns that they chose."""
+    names = ("id_column", "dataset", "input_format", "header", "decimal", "encoding")
+    return replace(layout, suffix=options.input_format and suffix, **{name: getattr(options, name) for name in names})
 
 
-def _open_one(path: str, options: ReadOptions, role: Role) -> Source:
+def _fields_lacking(source: Source, name: str, options: Reading) -> list[str]:
+    if options.queries or not options.keep or not source.vectors.shape[0]:
+        return []
+    if source.fields is None:
+        return [f"{name} has no columns to keep as fields"]
+    found = [f".{plain_name(field)}." for field in source.fields]
+    names = [name for name in names_to_keep(options) if not name.isdigit()]
+    lacking = [name for name in names if not any(f".{plain_name(name)}." in field for field in found)]
+    return [f"{name} has no {listing(lacking)} to keep"] if lacking else []
+
+
+def _open_one(path: str, options: Reading, role: Role) -> Source:
     with open_input(path) as file:
-        form = form_of(file, options)
-        if form in _STREAM_READERS:
-            return _STREAM_READERS[form](file, options)
-        if file.path:
-            return _open_on_disk(form, file.path, file.name, options, role)
-        with spooled(file) as copy:
-            source = _open_on_disk(form, copy, file.name, options, role)
-            if isinstance(source.vectors, Rows):
-                source.vectors = np.asarray(source.vectors)
-            return source
+        reading = with_encoding(file, options)
+        form = form_of(file, reading)
+        if form not in TABLES and options.keep and options.keep_required and not keeps_all(options):
+            raise ValueError(f"{file.name} has no columns for --keep: they are in CSV, JSON, Parquet and Arrow files")
+        source = _read(file, form, reading, role)
+        source.layout = _with_options(source.layout, options, file.suffix)
+        return source
 
 
-def _open_on_disk(form: str, path: Path, name: str, options: ReadOptions, role: Role) -> Source:
+def _read(file: Input, form: str, options: Reading, role: Role) -> Source:
+    if form in _STREAM_READERS:
+        return _STREAM_READERS[form](file, options)
+    if file.path:
+        return _open_on_disk(form, file.path, file.name, options, role)
+    with spooled(file, form) as copy:
+        source = _open_on_disk(form, copy, file.name, options, role)
+        if isinstance(source.vectors, Rows):
+            source.vectors = np.asarray(source.vectors)
+        return source
+
+
+def _open_on_disk(form: str, path: Path, name: str, options: Reading, role: Role) -> Source:
     if form in VECS_TYPES:
         return read_vecs(path, name, form)
     if form in BIN_TYPES:
         return read_bin(path, name, form)
     if form == "npy":
         return read_npy(path, name)
-    if form == "parquet":
-        return read_parquet(path, name, options)
+    if form in ("parquet", "arrow"):
+        return read_table(path, name, form, options)
     if form == "hdf5":
         from jlann._read.arrays.hdf5 import read_hdf5  # h5py is slow to import
 

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
+from enum import Enum
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from jlann._read.source import excerpt
+from jlann._read.messages import excerpt
 from jlann._read.text.lines import STRAY_BYTE, mend
 
 _CANONICAL = re.compile(r"0|-?[1-9][0-9]{0,18}")
@@ -16,6 +18,8 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 
 def as_id(value: Any) -> int | str:
     """A typed value, from JSON, Parquet or an array, as an id."""
+    if isinstance(value, Enum):
+        value = value.value
     if value is None or value == "" or value != value:
         raise ValueError("the id is missing")
     if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
@@ -57,6 +61,26 @@ def join_ids(parts: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def ids_from_labels(parts: Sequence[tuple[bool, range | None]]) -> list[range | None]:
+    """The ids that pandas' unnamed ranges give to files, from whether each file has ids and its range.
+
+    Ranges are no ids if they only count the rows, or if each file counts its own.
+    """
+    ranges = [labels for has_ids, labels in parts if labels and not has_ids]
+    spans = sorted(sorted((labels[0], labels[-1])) for labels in ranges)
+    complete = all(has_ids or labels for has_ids, labels in parts)
+    overlap = any(before[1] >= after[0] for before, after in pairwise(spans))
+    starts = np.cumsum([0, *map(len, ranges)]).tolist()
+    counting = len(ranges) == len(parts) and ranges == [range(*pair) for pair in pairwise(starts)]
+    return [labels if complete and not (overlap or counting or has_ids) else None for has_ids, labels in parts]
+
+
+def first_of_each(ids: np.ndarray) -> np.ndarray:
+    """The rows, in order, whose ids no earlier row has."""
+    rows = dict(zip(ids[::-1].tolist(), range(len(ids) - 1, -1, -1), strict=True))
+    return np.sort(np.fromiter(rows.values(), np.int64, len(rows)))
+
+
 def mend_ids(ids: np.ndarray, locate: Callable[[int], str], refuse: bool) -> list[str]:
     """Make proper text, in place, of ids with bytes that were not UTF-8. Return notes on what was done.
 
@@ -82,14 +106,15 @@ def _spell_byte(stray: re.Match[str]) -> str:
     return f"\\x{ord(stray[0]) - 0xDC00:02x}"
 
 
-def refuse_repeats(ids: np.ndarray, locate: Callable[[int], str]) -> None:
-    """Raise a ValueError that names both places of the first id to come twice."""
+def refuse_repeats(ids: np.ndarray, locate: Callable[[int], str], columns: bool = True) -> None:
+    """Name both places of the first id to come twice. `columns` says whether the file may have other ids to offer."""
     keys = np.fromiter(map(hash, ids), np.int64, len(ids)) if ids.dtype == object else ids
     ordered = np.sort(keys)
     first: dict[Any, int] = {}
     for row in np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]])).tolist():
         if (earlier := first.setdefault(id := ids.item(row), row)) != row:
+            other = "choose other ids with --id-column ('none' numbers the rows)"
             raise ValueError(
                 f"{locate(row)}: the id {excerpt(id)} is already at {locate(earlier)}; "
-                "remove one, or choose other ids with --id-column ('none' numbers the rows)"
+                f"remove one, or {other if columns else 'number the rows with --id-column none'}"
             )

@@ -2,13 +2,16 @@
 
 from bisect import bisect_right
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
 from jlann._base.extras import require
-from jlann._read.ids import join_ids
+from jlann._base.inputs import counted
+from jlann._read.ids import id_array, ids_from_labels, join_ids
+from jlann._read.origin import Origin, other_names, positions
 from jlann._read.rows import JoinedRows, Rows
 from jlann._read.source import Source
 
@@ -21,6 +24,9 @@ def join(sources: list[Source], names: list[str]) -> Source:
             raise ValueError(f"{names[0]} holds no vectors")
         return sources[0]
     parts = [source for source, _ in filled]
+    for part, labels in zip(parts, ids_from_labels([(p.ids is not None, p.labels) for p in parts]), strict=True):
+        if labels:
+            part.ids = id_array(labels)
     first, first_name = filled[0]
     if len(parts) == 1:
         return first
@@ -35,7 +41,7 @@ def join(sources: list[Source], names: list[str]) -> Source:
         metric=_common_metric(filled),
         counts=None if first.counts is None else np.concatenate([p.counts for p in parts if p.counts is not None]),
         notes=[note for part in parts for note in part.notes],
-        dimensions=first.dimensions,
+        layout=first.layout,
     )
 
 
@@ -43,15 +49,24 @@ def _match(source: Source, name: str, first: Source, first_name: str) -> None:
     """Check that a source can go below the first, and put its named dimensions in the first one's order."""
     dim, first_dim = source.vectors.shape[1], first.vectors.shape[1]
     if dim != first_dim:
-        raise ValueError(f"{name} has vectors of {dim} numbers, but {first_name} has {first_dim}")
+        raise ValueError(f"{name} has vectors of {counted(dim, 'number')}, but {first_name} has {first_dim}")
     if (source.ids is None) != (first.ids is None):
         has, lacks = (first_name, name) if source.ids is None else (name, first_name)
         raise ValueError(f"{has} has ids, but {lacks} has none: --id-column none numbers all the rows")
     if (source.counts is None) != (first.counts is None):
         raise ValueError(f"only one of {first_name} and {name} holds sets of vectors")
-    ours, theirs = source.dimensions or [], first.dimensions or []
-    if ours != theirs and len(set(ours)) == dim and set(ours) == set(theirs):
-        source.vectors = source.vectors[:, [ours.index(dimension) for dimension in theirs]]
+    align(source, name, first.layout, first_name)
+
+
+def align(source: Source, name: str, model: Origin, model_name: str) -> None:
+    """Put a source's dimensions in the order of the model's if their names match, and add a note if they do not."""
+    ours, theirs = list(source.layout.dimensions), list(model.dimensions)
+    if ours != theirs and len(ours) == len(theirs) and (order := positions(theirs, ours)):
+        if order != sorted(order):
+            source.vectors = source.vectors[:, order]
+        source.layout = replace(source.layout, dimensions=theirs)
+    else:
+        source.notes += other_names(ours, name, theirs, model_name)
 
 
 def _common_metric(filled: list[tuple[Source, str]]) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 Role = Literal["train", "test"]
 
 FORMATS = (
-    *("csv", "tsv", "glove", "word2vec", "word2vec-binary", "json", "jsonl", "parquet"),
+    *("csv", "tsv", "glove", "word2vec", "word2vec-binary", "json", "jsonl", "parquet", "arrow"),
     *("hdf5", "npy", "npz", "safetensors", "fvecs", "ivecs", "bvecs", "fbin", "f16bin", "ibin", "u8bin", "i8bin"),
 )
 
@@ -30,7 +30,7 @@ class ReadOptions:
     encoding: str | None = _option("NAME", "the encoding of a text file, such as cp1251")
 
     def __post_init__(self) -> None:
-        for option in fields(self):
+        for option in fields(ReadOptions):
             value = getattr(self, option.name)
             if value is not None and not isinstance(value, str):
                 raise TypeError(f"{option.name} must be a string, not {type(value).__name__}")

@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jlann._base.inputs import counted
+
 CHUNK_BYTES = 1 << 22
+MOST_COLUMNS = 400_000
+"""Far more than an index takes, since `read_vectors` has other uses, but few enough to be judged in seconds."""
 
 
 class Rows:
@@ -75,7 +79,7 @@ class FileRows(Rows):
         self._stored, self._fortran = dtype, fortran
         if (held := os.path.getsize(path) - offset) < shape[0] * shape[1] * dtype.itemsize:
             raise ValueError(
-                f"{name} says that it has {shape[0]:,} rows of {shape[1]:,} numbers, "
+                f"{name} says that it has {counted(shape[0], 'row')} of {counted(shape[1], 'number')}, "
                 f"but it has only {max(held, 0):,} bytes for them: it may be cut short"
             )
 
@@ -120,11 +124,21 @@ class JoinedRows(Rows):
         return np.concatenate(blocks)
 
 
-def matrix_shape(shape: Sequence[int], dtype: np.dtype, name: str) -> tuple[int, int]:
+def check_width(columns: int, place: str) -> None:
+    if columns > MOST_COLUMNS:
+        raise ValueError(
+            f"{place} has {columns:,} columns, but up to {MOST_COLUMNS:,} can be read, "
+            "and an index takes up to 65,536 dimensions: is each row one vector?"
+        )
+
+
+def matrix_shape(shape: Sequence[int], dtype: np.dtype, name: str, sparse: bool = False) -> tuple[int, int]:
     """Check that an array holds vectors. One of a single axis is a single vector."""
     if dtype.kind not in "fiub":
         pickled = "pickled objects, which jlann never loads" if dtype.hasobject else f"{dtype}, not real numbers"
         raise ValueError(f"{name} holds {pickled}: save a 2-D array of numbers")
     if len(shape) not in (1, 2) or shape[-1] < 1 or shape[0] < 0:
         raise ValueError(f"{name} has shape {tuple(shape)}, but vectors need the shape (rows, dimension)")
+    if not sparse:
+        check_width(shape[-1], name)
     return (1, shape[0]) if len(shape) == 1 else (shape[0], shape[1])

@@ -1,11 +1,14 @@
 """What every reader returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
+
+from jlann._read.messages import excerpt as excerpt
+from jlann._read.origin import Origin
 
 
 @dataclass
@@ -34,27 +37,21 @@ class Source:
     notes: list[str] = field(default_factory=list)
     """What the user should be told, such as columns that were left out."""
 
-    dimensions: list[str] | None = None
-    """The name of each dimension, in a table that has a column for each."""
+    fields: dict[str, list[Any]] | None = None
+    """The columns that were kept, with a value or None for each row."""
+
+    layout: Origin = field(default_factory=Origin)
+    """How it was read."""
+
+    labels: range | None = None
+    """pandas' unnamed range index, which may serve as the ids: see `ids_from_labels`."""
+
+    @property
+    def origin(self) -> dict[str, Any] | None:
+        """What an index saves, and gives back to `open_vectors` with its later files."""
+        return self.layout.to_dict()
 
 
 def by_row(name: str) -> Callable[[int], str]:
     """`Source.locate` for a file that has no lines."""
     return partial("{}, row {}".format, name)
-
-
-def excerpt(value: object) -> str:
-    """A value from a file as a message shows it: short, and with control characters escaped."""
-    shown = repr(value[:60] if isinstance(value, str) else value)
-    return shown if len(shown) <= 50 else f"{shown[:47]}..."
-
-
-def reason(error: Exception) -> str:
-    """A library's complaint on one line. It may quote bytes of the file, so only printable characters are kept."""
-    return "".join(filter(str.isprintable, " ".join(str(error).split())))
-
-
-def listing(names: Sequence[object]) -> str:
-    """The first few of some names, for a message."""
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    return ", ".join(map(excerpt, names[:8])) + more

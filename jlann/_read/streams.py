@@ -3,9 +3,7 @@
 import gzip
 import io
 import os
-import shutil
 import sys
-import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -52,16 +50,6 @@ def open_input(path: str) -> Iterator[Input]:
             yield Input(name, suffix, head, stream, on_disk)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{name} is a damaged or incomplete gzip file: {error}") from None
-
-
-@contextmanager
-def spooled(file: Input) -> Iterator[Path]:
-    """A temporary copy of a stream, for the forms whose readers must seek."""
-    with tempfile.TemporaryDirectory(prefix="jlann-") as folder:
-        path = Path(folder, "input")
-        with path.open("wb") as copy:
-            shutil.copyfileobj(file.stream, copy)
-        yield path
 
 
 def _peek(file: Any) -> tuple[bytes, BinaryIO]:

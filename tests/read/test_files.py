@@ -52,7 +52,7 @@ def test_several_files(write):
     assert (vectors.tolist(), ids.tolist()) == ([[0.5, 1.5], [2.5, 3.5]], ["1", "b"])
     for text, problem in {
         "id,x,y\n2,0.5,1.5\n1,0.5,1.5\n": r"b\.csv, line 3: the id 1 is already at .*a\.csv, line 2",
-        "id,x\n2,0.5\n": r"b\.csv has vectors of 1 numbers, but .*a\.csv has 2",
+        "id,x\n2,0.5\n": r"b\.csv has vectors of 1 number, but .*a\.csv has 2",
         "x,y\n0.5,1.5\n": r"a\.csv has ids, but .*b\.csv has none",
     }.items():
         with pytest.raises(ValueError, match=problem):

@@ -1,5 +1,6 @@
 """Read HDF5 files, and the benchmark sets of ann-benchmarks and VIBE in particular."""
 
+from collections import deque
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,11 @@ import h5py
 import numpy as np
 
 from jlann._read.arrays.named import Entry, read_archive
-from jlann._read.options import ReadOptions, Role
+from jlann._read.messages import excerpt, reason
+from jlann._read.options import Role
+from jlann._read.origin import Reading
 from jlann._read.rows import Rows, matrix_shape
-from jlann._read.source import Source, excerpt, reason
+from jlann._read.source import Source
 
 _METRICS = {
     **dict.fromkeys(("angular", "cosine", "normalized"), "cosine"),
@@ -21,7 +24,7 @@ _METRICS = {
 _DAMAGE = (OSError, KeyError, RuntimeError, TypeError)
 
 
-def read_hdf5(path: Path, name: str, options: ReadOptions, role: Role) -> Source:
+def read_hdf5(path: Path, name: str, options: Reading, role: Role) -> Source:
     try:
         with h5py.File(path, "r") as file:
             distance = _text(file.attrs.get("distance", file.attrs.get("metric", "")))
@@ -42,22 +45,42 @@ def _text(attribute: Any) -> str:
 
 
 def _entries(file: h5py.File, path: Path, name: str) -> dict[str, Entry]:
-    entries = {}
-
-    def visit(key: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape and isinstance(key, str):
+    """Every array under every name that it has. h5py's own walk passes over links, and over second names."""
+    entries: dict[str, Entry] = {}
+    seen: set[Any] = {file}
+    groups: deque[tuple[str, h5py.Group]] = deque([("", file)])
+    while groups:
+        prefix, group = groups.popleft()
+        for member in (member for member in group if isinstance(member, str)):
+            key, item = prefix + member, _followed(group, member)
             label = f"{name}: {excerpt(key)}"
-            numeric = item.dtype.kind in "fiub"
-            entries[key] = Entry(
-                item.shape, numeric, partial(_matrix, item, path, label), partial(_values, item, label)
-            )
-
-    file.visititems(visit)
+            if item is None:
+                link = group.get(member, getlink=True)
+                target = excerpt(getattr(link, "filename", None) or getattr(link, "path", member))
+                entries[key] = Entry.broken(f"{label} is a link to {target}, which cannot be read")
+            elif isinstance(item, h5py.Dataset) and item.shape:
+                matrix, values = partial(_matrix, item, path, key, label), partial(_values, item, label)
+                entries[key] = Entry(item.shape, item.dtype.kind in "fiub", matrix, values, alias=item in seen)
+            elif isinstance(item, h5py.Group) and item not in seen:
+                groups.append((f"{key}/", item))
+            seen.add(item)
     return entries
+
+
+def _followed(group: h5py.Group, member: str) -> Any:
+    try:
+        return group[member]
+    except _DAMAGE:
+        return None
 
 
 def _check_stored(dataset: h5py.Dataset, label: str) -> None:
     """HDF5 gives zeros for rows that were never written, so a tiny file can claim any number of them."""
+    if dataset.is_virtual:
+        folder = Path(dataset.file.filename).parent
+        for part in (source.file_name for source in dataset.virtual_sources()):
+            if "%" not in part and not any(place.exists() for place in (folder / part, Path(part))):
+                raise ValueError(f"{label} takes rows from {excerpt(part)}, which is missing")
     if dataset.is_virtual or dataset.external or not dataset.size:
         return
     if dataset.chunks:
@@ -76,14 +99,12 @@ def _values(dataset: h5py.Dataset, label: str) -> np.ndarray:
     return dataset[()]
 
 
-def _matrix(dataset: h5py.Dataset, path: Path, label: str) -> Any:
+def _matrix(dataset: h5py.Dataset, path: Path, key: str, label: str) -> Any:
     if dataset.dtype.hasobject:
         raise ValueError(f"{label} holds text or rows of varying length, not a 2-D array of numbers")
     shape = matrix_shape(dataset.shape, dataset.dtype, label)
     _check_stored(dataset, label)
-    return (
-        dataset[()].reshape(shape) if dataset.ndim == 1 else _Hdf5Rows(path, dataset.name, label, shape, dataset.dtype)
-    )
+    return dataset[()].reshape(shape) if dataset.ndim == 1 else _Hdf5Rows(path, key, label, shape, dataset.dtype)
 
 
 class _Hdf5Rows(Rows):

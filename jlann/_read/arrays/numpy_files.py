@@ -1,6 +1,7 @@
 """Read numpy's .npy and .npz, and scipy's sparse .npz. Nothing is ever unpickled."""
 
 import math
+import os
 import tokenize
 import zipfile
 import zlib
@@ -13,27 +14,33 @@ from numpy.lib import format as npy
 
 from jlann._base.extras import require
 from jlann._read.arrays.named import Entry, read_archive
-from jlann._read.options import ReadOptions, Role
+from jlann._read.messages import excerpt, listing, reason
+from jlann._read.options import Role
+from jlann._read.origin import Reading
 from jlann._read.rows import FileRows, matrix_shape
-from jlann._read.source import Source, by_row, excerpt, listing, reason
+from jlann._read.source import Source, by_row
 
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError, UnicodeError)
 
 
 def read_npy(path: Path, name: str) -> Source:
     with path.open("rb") as file:
-        shape, fortran, dtype = _header(file, name)
-        return Source(FileRows(path, name, file.tell(), matrix_shape(shape, dtype, name), dtype, fortran), by_row(name))
+        shape, fortran, dtype = header_of(file, name)
+        vectors = FileRows(path, name, file.tell(), matrix_shape(shape, dtype, name), dtype, fortran)
+        file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
+        more = file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
+    notes = [f"{name} holds several arrays, one after another, and only the first was read"] if more else []
+    return Source(vectors, by_row(name), notes=notes)
 
 
-def _header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+def header_of(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
         raise ValueError(f"{name} has no valid .npy header: {excerpt(str(error))}") from None
 
 
-def read_npz(path: Path, name: str, options: ReadOptions, role: Role) -> Source:
+def read_npz(path: Path, name: str, options: Reading, role: Role) -> Source:
     try:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
@@ -58,7 +65,7 @@ def _not_numpy(members: list[str], name: str) -> str:
 def _entry(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Entry:
     label = f"{name}: {excerpt(member.filename.removesuffix('.npy'))}"
     with archive.open(member) as file:
-        shape, _, dtype = _header(file, label)
+        shape, _, dtype = header_of(file, label)
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > member.file_size:
         raise ValueError(f"{label} says that it has shape {shape}, but it has only {member.file_size:,} bytes")
     values = partial(_values, archive, member, dtype, label)
@@ -86,7 +93,7 @@ def _sparse(path: Path, name: str) -> Any:
         matrix = sparse.load_npz(path)
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)  # scipy's compiled code trusts the indices
-        matrix_shape(matrix.shape, matrix.dtype, "it")
+        matrix_shape(matrix.shape, matrix.dtype, "it", sparse=True)
         with np.errstate(over="ignore"):
             return sparse.csr_matrix(matrix, dtype=np.float32)
     except (ValueError, KeyError, TypeError, AttributeError, MemoryError) as error:

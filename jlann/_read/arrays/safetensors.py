@@ -6,14 +6,16 @@ The safetensors package cannot hand bfloat16 to numpy, and the layout is simple 
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from jlann._read.arrays.named import Entry, read_archive
-from jlann._read.options import ReadOptions, Role
+from jlann._read.messages import excerpt
+from jlann._read.options import Role
+from jlann._read.origin import Reading
 from jlann._read.rows import DecodedRows, FileRows, Rows, matrix_shape
-from jlann._read.source import Source, excerpt
+from jlann._read.source import Source
 
 _LONGEST_HEADER = 100_000_000
 _TYPES = {
@@ -22,25 +24,40 @@ _TYPES = {
 }
 
 
-def read_safetensors(path: Path, name: str, options: ReadOptions, role: Role) -> Source:
+class Tensor(NamedTuple):
+    kind: str
+    shape: tuple[int, ...]
+    begin: int
+    end: int
+
+
+def read_safetensors(path: Path, name: str, options: Reading, role: Role) -> Source:
     with path.open("rb") as file:
-        length = int.from_bytes(file.read(8), "little")
-        if length > min(path.stat().st_size - 8, _LONGEST_HEADER):
-            raise ValueError(f"{name} is not a safetensors file, or is cut short: its header claims {length:,} bytes")
-        header = file.read(length)
-    try:
-        tensors = {key: tensor for key, tensor in json.loads(header).items() if key != "__metadata__"}
-        entries = {key: _entry(path, f"{name}: {excerpt(key)}", 8 + length, tensor) for key, tensor in tensors.items()}
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        raise ValueError(f"{name} has a damaged safetensors header") from None
+        tensors, start = header_of(file, name)
+    entries = {key: _entry(path, f"{name}: {excerpt(key)}", start, tensor) for key, tensor in tensors.items()}
     return read_archive(entries, name, options, role)
 
 
-def _entry(path: Path, label: str, base: int, tensor: dict[str, Any]) -> Entry:
-    kind, shape = str(tensor["dtype"]), tuple(tensor["shape"])
-    begin, end = tensor["data_offsets"]
-    if not all(type(number) is int and number >= 0 for number in (*shape, begin, end)):
-        raise TypeError("sizes and offsets are whole numbers")
+def header_of(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> tuple[dict[str, Tensor], int]:
+    """The tensors, and the offset from which theirs count. The bytes that are read go to `copy` too."""
+    length = int.from_bytes(start := file.read(8), "little")
+    header = file.read(length) if length <= _LONGEST_HEADER else b""
+    if len(header) < length:
+        raise ValueError(f"{name} is not a safetensors file, or is cut short: its header claims {length:,} bytes")
+    if copy:
+        copy.write(start + header)
+    try:
+        described = {key: tensor for key, tensor in json.loads(header).items() if key != "__metadata__"}
+        tensors = {key: Tensor(str(t["dtype"]), tuple(t["shape"]), *t["data_offsets"]) for key, t in described.items()}
+        if not all(type(size) is int and size >= 0 for t in tensors.values() for size in (*t.shape, t.begin, t.end)):
+            raise TypeError("sizes and offsets are whole numbers")
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise ValueError(f"{name} has a damaged safetensors header") from None
+    return tensors, 8 + length
+
+
+def _entry(path: Path, label: str, base: int, tensor: Tensor) -> Entry:
+    kind, shape, begin, end = tensor
 
     def matrix() -> Rows:
         if kind not in _TYPES:

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from jlann._read.csv.header import filled_width
 from jlann._read.csv.records import Record, cells_of, trimmed
-from jlann._read.tables.columns import Choice
+from jlann._read.tables.choice import Choice
+from jlann._read.tables.fields import Cells
 from jlann._read.text.collector import BATCH, Collector
 from jlann._read.text.lines import Lines
 from jlann._read.text.numbers import unwrap_list
@@ -16,16 +17,19 @@ class Body:
         self._id = choice.id.position if choice.id else None
         self._vector = choice.vector.position if choice.vector else None
         self._dimensions = [column.position for column in choice.dimensions]
+        self.kept = {column: Cells() for column in choice.kept}
         self._before = min(self._dimensions, default=0)
         self._after = width - self._before - len(self._dimensions)
         self._side_by_side = self._dimensions == list(range(self._before, width - self._after)) and not choice.vector
 
     def add(self, record: Record) -> None:
         try:
-            id, numbers = self._split(cells_of(record[1], self._separator))
+            id, numbers = self._split(cells := cells_of(record[1], self._separator))
         except ValueError as error:
             self._collector.refuse(record[0], error)
         self._collector.add(record[0], id, numbers)
+        for column, kept in self.kept.items():
+            kept.append(trimmed(cells[column.position]))
 
     def add_rest(self, records: Iterator[Record], lines: Lines) -> None:
         """Add all the `records`, which come from `lines`. Runs of plain lines go straight to the compiled parser."""
@@ -56,12 +60,16 @@ class Body:
 
         dim = len(self._dimensions)
         vectors, starts = parse_table(text, self._collector.notation, self._before, dim, self._after)
-        ids = []
-        if self._id is not None:
-            cell = self._id if self._id < self._before else self._id - dim + 1
-            ids = [text[start : end - 1].strip(" \t\xa0") for start, end in starts[:, cell : cell + 2].tolist()]
-            ids = [id[1:-1].replace('""', '"') if id[:1] == '"' else id for id in ids]
+
+        def cells(position: int) -> list[str]:
+            at = position if position < self._before else position - dim + 1
+            found = [text[start : end - 1].strip(" \t\xa0") for start, end in starts[:, at : at + 2].tolist()]
+            return [cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell for cell in found]
+
+        ids = [] if self._id is None else cells(self._id)
         if not len(vectors) or "" in ids or "\ufeff" in text:
             return 0, 0
+        for column, kept in self.kept.items():
+            kept += cells(column.position)
         self._collector.add_parsed(first_line, ids, vectors)
         return len(vectors), int(starts[-1, -1])

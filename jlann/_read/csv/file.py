@@ -3,12 +3,16 @@
 import re
 
 from jlann._read.csv.body import Body
+from jlann._read.csv.comments import Comments
 from jlann._read.csv.header import Row, filled_width, find_start
 from jlann._read.csv.records import cells_of, find_separator, records_of, trimmed
-from jlann._read.options import ReadOptions
-from jlann._read.source import Source, excerpt
+from jlann._read.messages import excerpt
+from jlann._read.origin import Reading
+from jlann._read.rows import check_width
+from jlann._read.source import Source
 from jlann._read.streams import Input
-from jlann._read.tables.columns import Choice, Column, choose_columns, kind_of, usual_kind
+from jlann._read.tables.choice import Choice, choose_columns
+from jlann._read.tables.columns import Column, kind_of, usual_kind
 from jlann._read.text.collector import Collector
 from jlann._read.text.lines import Lines, open_text, take_sample
 from jlann._read.text.numbers import Notation, decimal_mark, is_number
@@ -16,12 +20,14 @@ from jlann._read.text.numbers import Notation, decimal_mark, is_number
 _TOTALS = ("total", "grand total", "sum", "average", "mean")
 
 
-def read_csv(file: Input, options: ReadOptions) -> Source:
+def read_csv(file: Input, options: Reading) -> Source:
     with open_text(file, options.encoding) as stream:
         lines = Lines(stream, file.name)
-        separator = _separator(lines, options)
-        records = records_of(lines, separator, file.name)
+        separator, comments = _dialect(lines, options, file.name)
+        records = records_of(lines, separator, file.name, comments)
         sample = take_sample(records, lambda record: sum(map(len, cells_of(record[1], separator))))
+        for line, text in sample:
+            check_width(len(cells_of(text, separator)), f"{file.name}, line {line}")
         rows = [(line, [trimmed(cell) for cell in cells_of(record, separator)]) for line, record in sample]
         start = find_start(rows, options, file.name)
         columns = _columns(start.names, rows[start.first :], file.name)
@@ -36,20 +42,29 @@ def read_csv(file: Input, options: ReadOptions) -> Source:
             body.add(record)
         body.add_rest(records, lines)
     source = collector.finish(untyped_ids=True)
-    source.notes[:0] = start.notes + choice.notes + _bare_integers(choice, options, file.name)
+    source.notes[:0] = (
+        start.notes + comments.notes(file.name) + choice.notes + _bare_integers(choice, options, file.name)
+    )
     if source.ids is not None and str(source.ids[-1]).casefold() in _TOTALS:
         source.notes.append(f"{source.locate(len(source.ids) - 1)}: the row {source.ids[-1]!r} was read as a vector")
-    source.dimensions = choice.dimension_names
+    source.layout, source.fields = choice.origin, {str(column.label): cells for column, cells in body.kept.items()}
+    for cells in body.kept.values():
+        cells.decimal = collector.notation.decimal if collector.notation.grouped else options.decimal
     return source
 
 
-def _separator(lines: Lines, options: ReadOptions) -> str:
+def _dialect(lines: Lines, options: Reading, name: str) -> tuple[str, Comments]:
+    lines.skip_blank(" \t")
     sample = take_sample(lines, lambda line: len(line[1]), most=20_000)
+    for number, line in sample:
+        if '"' not in line and "[" not in line:  # before any time goes into splitting it
+            check_width(max(map(line.count, "\t;|,")) + 1, f"{name}, line {number}")
     if sample and (declared := re.fullmatch(r'"?sep=([\t;|,:])"?[\s,;]*', sample[0][1], re.IGNORECASE)):
-        lines.put_back(sample[1:])
-        return declared[1]
+        separator, sample = declared[1], sample[1:]
+    else:
+        separator = "\t" if options.input_format == "tsv" else find_separator(sample)
     lines.put_back(sample)
-    return "\t" if options.input_format == "tsv" else find_separator(sample)
+    return separator, Comments(sample, separator)
 
 
 def _columns(names: list[str] | None, rows: list[Row], name: str) -> list[Column]:
@@ -67,23 +82,26 @@ def _columns(names: list[str] | None, rows: list[Row], name: str) -> list[Column
     return columns
 
 
-def _notation(choice: Choice, separator: str, options: ReadOptions, name: str) -> Notation:
+def _notation(choice: Choice, separator: str, options: Reading, name: str) -> Notation:
     cells = [cell for column in choice.dimensions for cell in column.sample if is_number(cell)]
     if decimal := options.decimal or decimal_mark(cells):
         return Notation(separator, decimal, grouped=True)
     if unclear := next((cell for cell in cells if "," in cell or (separator == ";" and "." in cell)), None):
+        if options.origin.decimal:
+            return Notation(separator, options.origin.decimal, grouped=True)
         raise ValueError(
             f"{name}: {excerpt(unclear)} could have decimals or thousands: give --decimal , or --decimal ."
         )
     return Notation(separator)
 
 
-def _bare_integers(choice: Choice, options: ReadOptions, name: str) -> list[str]:
+def _bare_integers(choice: Choice, options: Reading, name: str) -> list[str]:
     """With no names, an id cannot be told from a dimension among whole numbers, or in a lone row: say what was done."""
     columns = choice.dimensions
-    if options.id_column or options.skip_columns or choice.id or len(columns) < 2 or columns[0].name is not None:
+    settled = options.id_column or options.skip_columns or options.origin.dimensions
+    if settled or choice.id or len(columns) < 2 or columns[0].name is not None:
         return []
-    whole = [column.whole_numbers() is not None for column in columns]
+    whole = [column.whole_numbers is not None for column in columns]
     if all(whole) if len(columns[0].sample) > 1 else whole[0] and not any(whole[1:]):
         return [f"{name}: read all {len(columns)} columns as dimensions; see --id-column and --skip-columns"]
     return []

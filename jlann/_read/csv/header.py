@@ -3,9 +3,9 @@
 import re
 from dataclasses import dataclass
 
-from jlann._read.options import ReadOptions
-from jlann._read.source import listing
-from jlann._read.tables.columns import ID_NAME, INDEX_NAME, KEY_NAME, Kind, kind_of, plain_name, usual_kind
+from jlann._read.messages import listing
+from jlann._read.origin import Reading, plain_name
+from jlann._read.tables.columns import ID_NAME, INDEX_NAME, KEY_NAME, Kind, kind_of, usual_kind
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
@@ -19,7 +19,7 @@ class Start:
     notes: list[str]
 
 
-def find_start(rows: list[Row], options: ReadOptions, name: str) -> Start:
+def find_start(rows: list[Row], options: Reading, name: str) -> Start:
     table = _Table([cells for _, cells in rows])
     if not table.values:
         raise ValueError(
@@ -33,6 +33,8 @@ def find_start(rows: list[Row], options: ReadOptions, name: str) -> Start:
         header = table.first_full
     elif header is None and options.header is None:
         guessed = table.looks_like_header()
+        if guessed is None and options.origin.header:
+            guessed = options.origin.header == "yes"
         if guessed is None:
             line, cells = rows[table.first_full]
             raise ValueError(
@@ -85,7 +87,7 @@ class _Table:
         )
         return ["", *names] if unnamed_first and not re.search(r"\d[.,]\d", self.rows[-1][0]) else names
 
-    def plain_header(self, options: ReadOptions) -> int | None:
+    def plain_header(self, options: Reading) -> int | None:
         """A row above the data that can only be a header. Of several: the widest, one of words, the lowest."""
         wanted = {plain_name(name) for name in (options.id_column, options.vector_column) if name}
         headers = [row for row in range(self.first_full + 1) if self._is_worded(row) or self._is_numbered(row, wanted)]

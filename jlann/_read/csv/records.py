@@ -5,11 +5,11 @@ parse the row's numbers. Here a line without quotes is passed on whole.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 
-from jlann._read.text.lines import LONGEST_ROW, Line
+from jlann._read.text.lines import FEW_BLANK, LONGEST_ROW, Line, Lines
 from jlann._read.text.numbers import is_list, is_number
 
 Record = tuple[int, str | list[str]]
@@ -23,11 +23,18 @@ class Quoted(str):
     """A cell that was in quotes, so that its spaces are part of it."""
 
 
-def records_of(lines: Iterator[Line], separator: str, name: str) -> Iterator[Record]:
-    """Every record that is not blank. A space as `separator` stands for any run of white space."""
-    blank = f' \t\xa0\udca0\x1a"{separator}'
+def records_of(
+    lines: Iterator[Line], separator: str, name: str, is_comment: Callable[[Line], bool] | None = None
+) -> Iterator[Record]:
+    """Every record that is neither blank nor a comment. A space as `separator` stands for any run of white space."""
+    blank, run = f" \t\xa0\udca0\x1a{separator}", 0
     for number, line in lines:
-        if not line.lstrip(blank) and line.count('"') % 2 == 0:
+        if not line.lstrip(f'{blank}"') and line.count('"') % 2 == 0:
+            if (run := run + 1) > FEW_BLANK and isinstance(lines, Lines):
+                lines.skip_blank(blank)
+            continue
+        run = 0
+        if line[0] == "#" and is_comment and is_comment((number, line)):
             continue
         if separator == " ":
             line = " ".join(line.split())
@@ -40,6 +47,13 @@ def records_of(lines: Iterator[Line], separator: str, name: str) -> Iterator[Rec
 
 def cells_of(record: str | list[str], separator: str) -> list[str]:
     return record.split(separator) if isinstance(record, str) else record
+
+
+def cells_of_line(line: str, separator: str) -> list[str] | None:
+    """The cells of a line taken by itself. None if it leaves a quote open."""
+    with suppress(ValueError):
+        return next((cells_of(record, separator) for _, record in records_of(iter([(0, line)]), separator, "")), [])
+    return None
 
 
 def trimmed(cell: str) -> str:
@@ -90,6 +104,11 @@ def _until_closed(opened: str, lines: Iterator[Line]) -> str:
 
 def find_separator(sample: list[Line]) -> str:
     """The separator under which most of the text reads as numbers or lists of them."""
+    plain = [line for line in sample if not line[1].startswith("#")]
+    return _best_separator(plain if any(_score(plain, separator) for separator in ",\t;| ") else sample)
+
+
+def _best_separator(sample: list[Line]) -> str:
     scores = {separator: _score(sample, separator) for separator in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
     filled = [line for _, line in sample if line.strip()]
@@ -107,9 +126,9 @@ def _score(sample: list[Line], separator: str) -> int:
             cells = [cell.strip() for cell in cells_of(record, separator)]
             if separator == "," or sum(map(bool, cells)) > 1:
                 step = len(cells) // 256 + 1
-                score += step * sum(len(cell) + 1 for cell in cells[::step] if _is_value(cell))
+                score += step * sum(len(cell) + 1 for cell in cells[::step] if is_value(cell))
     return score
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return is_number(cell) or (is_list(cell) and "\t" not in cell)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NoReturn, TextIO
 
-from jlann._read.source import excerpt
+from jlann._read.messages import excerpt
 from jlann._read.text.lines import LONGEST_ROW
 
 _CHUNK = 1 << 18
@@ -34,14 +34,14 @@ class JsonStream:
         self._move(end)
         return value
 
-    def is_one_of_many(self) -> bool:
-        """Whether the next value is followed by another, as in JSON Lines."""
+    def first_value(self) -> tuple[Any, bool]:
+        """The next value, left unread, or None if it is too long; and whether another follows, as in JSON Lines."""
         try:
-            _, end = self._decode(limit=LONGEST_ROW // 2)
+            value, end = self._decode(limit=LONGEST_ROW // 2)
         except ValueError:
-            return False
+            return None, False
         size = end - self._at
-        return bool(self.peek(size + _LOOKAHEAD)[size:].strip())
+        return value, bool(self.peek(size + _LOOKAHEAD)[size:].strip())
 
     def items(self) -> Iterator[None]:
         """Stop before each item of the array that comes next. The caller reads the item."""

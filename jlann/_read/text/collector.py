@@ -7,7 +7,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from jlann._base.inputs import counted
 from jlann._read.ids import id_array, mend_ids
+from jlann._read.rows import check_width
 from jlann._read.source import Source
 from jlann._read.streams import Input
 from jlann._read.text.numbers import Notation, parse_row
@@ -44,6 +46,7 @@ class Collector:
     def add(self, line: int, id: int | str | None, row: str | Sequence[Any]) -> None:
         if self._dim is None:
             self._dim = row.count(self.notation.separator) + 1 if isinstance(row, str) else len(row)
+            check_width(self._dim, _place(self._name, line, len(self), self._name_rows))
         if len(row) == 0:
             self.refuse(line, "the vector is empty")
         self._lines.append(line)
@@ -94,7 +97,7 @@ class Collector:
                 values = parse_row(batch[row], self.notation)
                 if len(values) != self._dim:
                     others = "earlier" if start + row else "the other"
-                    raise ValueError(f"{len(values)} numbers, but {others} rows have {self._dim}")
+                    raise ValueError(f"{counted(len(values), 'number')}, but {others} rows have {self._dim}")
             except ValueError as error:
                 raise ValueError(f"{self._locate(start + row)}: {error}") from None
             out[row] = values

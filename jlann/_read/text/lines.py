@@ -17,6 +17,10 @@ from jlann._read.streams import Input
 LONGEST_ROW = 1 << 23
 """In characters: room for 300,000 numbers at full precision."""
 
+FEW_BLANK = 8
+"""So many blank lines in a row are passed one by one, which for few is quicker than looking at a block."""
+_FIRST_BLOCK, _LARGEST_BLOCK = 1 << 8, 1 << 18
+
 Line = tuple[int, str]
 T = TypeVar("T")
 
@@ -82,6 +86,7 @@ class Lines(Iterator[Line]):
         self._stream, self._name = stream, name
         self._count = 0
         self._waiting: deque[Line] = deque()
+        self._ahead = io.StringIO()  # text that was taken from the stream, and comes before the rest of it
 
     def __next__(self) -> Line:
         if self._waiting:
@@ -94,12 +99,40 @@ class Lines(Iterator[Line]):
     def put_back(self, lines: list[Line]) -> None:
         self._waiting.extendleft(reversed(lines))
 
+    def skip_blank(self, blank: str) -> None:
+        """Pass the lines that come next and have only these characters, many at a time."""
+        while self._waiting and not self._waiting[0][1].strip(blank):
+            self._waiting.popleft()
+        size = _FIRST_BLOCK
+        while not self._waiting and (text := self._read(size)):
+            ends = text.count("\n")
+            if ends + sum(text.count(mark) for mark in blank if mark in text) < len(text):
+                start = text.rfind("\n", 0, len(text) - len(text.lstrip(f"\n{blank}"))) + 1
+                self._count += text.count("\n", 0, start)
+                self._unread(text[start:])
+                return
+            self._count += ends
+            self._unread(text[text.rfind("\n") + 1 :])
+            if not ends:
+                return  # one long line, which has a limit of its own
+            size = min(2 * size, _LARGEST_BLOCK)
+
+    def filled(self, blank: str) -> Iterator[Line]:
+        """The lines that have some other character than these."""
+        run = 0
+        for line in self:
+            run = 0 if line[1].lstrip(blank) else run + 1
+            if not run:
+                yield line
+            elif run > FEW_BLANK:
+                self.skip_blank(blank)
+
     def offer_blocks(self, take: Callable[[int, str], tuple[int, int]], size: int) -> None:
         """Call ``take(first_line, text)`` with about `size` characters of whole lines, for as long as it takes all.
 
         It returns how many lines and characters it took. The others come next, one by one.
         """
-        while not self._waiting and (text := self._stream.read(size)):
+        while not self._waiting and (text := self._read(size)):
             text += self._rest_of_line(text)
             text += "" if text.endswith("\n") else "\n"
             lines, characters = take(self._count + 1, text)
@@ -107,9 +140,18 @@ class Lines(Iterator[Line]):
             self._waiting.extend(enumerate(rest, self._count + lines + 1))
             self._count += lines + len(rest)
 
+    def _read(self, size: int) -> str:
+        text = self._ahead.read(size)
+        return text + self._stream.read(size - len(text))
+
+    def _unread(self, text: str) -> None:
+        self._ahead = io.StringIO(text + self._ahead.read())
+
     def _rest_of_line(self, before: str) -> str:
-        line = self._stream.readline(LONGEST_ROW)
-        if len(line) == LONGEST_ROW:
+        line = self._ahead.readline()
+        if not line.endswith("\n"):
+            line += self._stream.readline(LONGEST_ROW)
+        if len(line) >= LONGEST_ROW:
             number = self._count + 1 + before.count("\n")
             raise ValueError(f"{self._name}, line {number}: no line end in {LONGEST_ROW:,} characters")
         return line

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jlann._read.source import excerpt
+from jlann._read.messages import excerpt
 from jlann._read.text.lines import mend
+
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "?"}
 
 _LARGEST = 2.0**128 - 2.0**103  # from here on, float32 rounds to infinity
 _SPACES = " \xa0\u202f'’"
@@ -88,6 +90,8 @@ def _items(cell: str) -> str:
 
 def parse_row(row: str | Sequence[Any], notation: Notation) -> np.ndarray:
     """A row of text, or of cells or JSON values, as finite float32 numbers."""
+    if not len(row) and not isinstance(row, str):
+        raise ValueError("the vector is empty")
     plain: Iterable[Any] | None = None
     if not isinstance(row, str):
         plain = row if set(map(type, row)) <= {float, int} else None
@@ -108,7 +112,7 @@ def _parse_cell(cell: Any, notation: Notation) -> float:
     if cell is None or (isinstance(cell, str) and not cell.strip()):
         raise ValueError("a number is null" if cell is None else "a number is missing")
     try:
-        value = float(_plain(cell, notation) if isinstance(cell, str) else cell)
+        value = float(plain_number(cell, notation) if isinstance(cell, str) else cell)
     except OverflowError:
         value = _LARGEST
     except (ValueError, TypeError):
@@ -124,7 +128,7 @@ def _parse_cell(cell: Any, notation: Notation) -> float:
     return value
 
 
-def _plain(cell: str, notation: Notation) -> str:
+def plain_number(cell: str, notation: Notation) -> str:
     """A number as float() takes it."""
     cell = mend(cell).strip().replace("−", "-")
     if notation.grouped and _GROUPED[notation.decimal].fullmatch(cell):

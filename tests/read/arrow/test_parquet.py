@@ -66,7 +66,7 @@ def test_any_range_of_rows(folder, x):
 
 @pytest.mark.parametrize(
     ("cell", "problem"),
-    [(None, "vector is null"), ([0.5, None], "number is null"), ([0.5], "1 numbers, but earlier"), ([], "empty")],
+    [(None, "vector is null"), ([0.5, None], "number is null"), ([0.5], "1 number, but earlier"), ([], "empty")],
 )
 def test_a_bad_row_is_named_and_spoils_only_its_own_range(tmp_path, read, cell, problem):
     pq.write_table(pa.table({"v": [[0.5, 1.5]] * 70 + [cell]}), tmp_path / "v.parquet", row_group_size=40)

@@ -73,14 +73,13 @@ def test_binary_as_gensim_and_the_original_tool_write_it(write, read, name, end)
 @pytest.mark.parametrize(
     ("text", "problem"),
     [
-        ("a 0.5 1.5\nb 0.5\nc 0.5 1.5\n", "line 2: 1 numbers"),
-        ("a 0.5\nb 0.5 1.5\nc 0.5 1.5\n", "line 1: 1 numbers"),
+        ("a 0.5 1.5\nb 0.5\nc 0.5 1.5\n", "line 2: 1 number"),
+        ("a 0.5\nb 0.5 1.5\nc 0.5 1.5\n", "line 1: 1 number"),
         ("a 0.5 1.5\nb 0.5 1.5 2.5\nc 0.5 1.5\n", "line 2: 3 numbers, but the other rows have 2"),
         ("a 1 2\nb 1 2 3\nc 1 2\n", "line 2: 3 numbers"),
         ("a 0.5 1.5\nb 0.5 x\nc 0.5 1.5\n", "line 2: 'x' is not a number"),
-        ("a 0.5 1.5\nb 0.5 1.5\na 0.5 1.5\n", "line 3: the id 'a' is already at .*line 1"),
         ("3 2\na 0.5 1.5\nb 0.5 1.5\n", "says that it has 3 rows, but it has 2"),
-        ("1 2\na 0.5 1.5\nb 0.5 1.5\n", "says that it has 1 rows, but it has 2"),
+        ("1 2\na 0.5 1.5\nb 0.5 1.5\n", "says that it has 1 row, but it has more"),
         ("2 3\na 0.5 1.5\nb 0.5 1.5\n", "line 2: 2 numbers"),
         ("99999999999 2\na 0.5 1.5\n", "cannot hold"),
         (b"99999999999 2\na " + bytes(8), "cannot hold"),

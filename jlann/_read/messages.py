@@ -1,0 +1,20 @@
+"""Values and names from a file, as a message shows them."""
+
+from collections.abc import Sequence
+
+
+def excerpt(value: object) -> str:
+    """A value from a file as a message shows it: short, and with control characters escaped."""
+    shown = repr(value[:60] if isinstance(value, str) else value)
+    return shown if len(shown) <= 50 else f"{shown[:47]}..."
+
+
+def reason(error: Exception) -> str:
+    """A library's complaint on one line. It may quote bytes of the file, so only printable characters are kept."""
+    return "".join(filter(str.isprintable, " ".join(str(error).split())))
+
+
+def listing(names: Sequence[object]) -> str:
+    """The first few of some names, for a message."""
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(map(excerpt, names[:8])) + more
