@@ -1,6 +1,6 @@
 """Get benchmark sets by name: `python -m bench.sets NAME...`.
 
-Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian and PyPI packages (see
+Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian, PyPI and npm packages (see
 bench/makers). All are kept in $JLANN_DATA, or else ~/.cache/jlann.
 """
 
@@ -31,10 +31,14 @@ STANDARD = (
     "nytimes-256-angular",
     "sift-128-euclidean",
 )
-DENSE = (
+DENSE = (  # the sets that the documented figures come from, smallest first
     "fashion-mnist-784-euclidean",
     "wordnet-minilm-384-angular",
+    "attention-64-dot",
+    "mpnet-768-angular",
+    "glove6b-100-angular",
     "gcide-256-angular",
+    "gcide-lookup-256-angular",
     "gcide-256-dot",
     "photosift-128-euclidean",
 )
@@ -42,9 +46,14 @@ NAMES = sorted({*STANDARD, *MAKERS})
 
 
 def full_name(name: str) -> str:
-    """Expand a name from which parts are left out, such as `sift`, `glove-100` or `gcide-dot`."""
+    """Expand a name from which parts are left out, such as `sift`, `glove-100` or `gcide-dot`.
+
+    Of two names that fit, one is meant if the other only adds to it: `gcide-angular` is not the lookup set.
+    """
     parts = name.split("-")
-    matches = [full for full in NAMES if full.split("-")[0] == parts[0] and set(parts) <= set(full.split("-"))]
+    fitting = {full: set(full.split("-")) for full in NAMES if full.split("-")[0] == parts[0]}
+    fitting = {full: words for full, words in fitting.items() if words.issuperset(parts)}
+    matches = [full for full, words in fitting.items() if not any(other < words for other in fitting.values())]
     if len(matches) > 1:
         raise ValueError(f"{name!r} could be {' or '.join(matches)}")
     if not matches:

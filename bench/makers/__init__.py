@@ -1,4 +1,4 @@
-"""Real vector sets made from Debian and PyPI packages, in the ann-benchmarks layout.
+"""Real vector sets made from Debian, PyPI and npm packages, in the ann-benchmarks layout.
 
     name                         rows       made from
     fashion-mnist-784-euclidean  60,000     Fashion-MNIST (Zalando Research, MIT): the standard set itself
@@ -6,19 +6,31 @@
     gcide-256-angular            400,000    passages of the GNU Collaborative International Dictionary of English,
                                             embedded by WordLlama's l2_supercat
     gcide-256-dot                400,000    the same vectors, searched by inner product
+    gcide-lookup-256-angular     400,000    the same vectors, searched with single words
     wordnet-minilm-384-angular   100,000    glosses of WordNet (Princeton University), embedded by all-MiniLM-L6-v2
     wordnet-tokens-384-chamfer   20,000     the same model's vector for each token, one set of them a gloss
+    glove6b-100-angular          339,479    GloVe 6B word vectors (Stanford University, PDDL)
+    mpnet-768-angular            150,000    means of three-token spans of the dictionary's passages, from
+                                            all-mpnet-base-v2
+    attention-64-dot             150,000    the keys of one of that model's attention heads, searched with its queries
 
-They need `apt-get` and `dpkg`; all but the first also need `pip install opencv-python-headless tokenizers safetensors`.
+In the lookup and attention sets the queries are unlike the rows, and `learn` holds more of them to tune on.
+
+GloVe needs `npm`. The others need `apt-get` and `dpkg`, and all but the first of them also need
+`pip install opencv-python-headless tokenizers safetensors`.
 """
 
-from bench.makers import fashion_mnist, gcide, photosift, wordnet
+from bench.makers import fashion_mnist, gcide, glove, mpnet, photosift, wordnet
 
 MAKERS = {
     "fashion-mnist-784-euclidean": fashion_mnist.make,
     "photosift-128-euclidean": photosift.make,
     "gcide-256-angular": gcide.make,
     "gcide-256-dot": gcide.make,
+    "gcide-lookup-256-angular": gcide.make,
+    "glove6b-100-angular": glove.make,
+    "mpnet-768-angular": mpnet.make,
+    "attention-64-dot": mpnet.make,
     "wordnet-minilm-384-angular": wordnet.make,
     "wordnet-tokens-384-chamfer": wordnet.make,
 }

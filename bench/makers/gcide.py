@@ -1,15 +1,17 @@
-"""Dictionary passages as means of word vectors: a stand-in for glove, and as hard to search."""
+"""Dictionary passages as means of word vectors: like the standard glove sets, and as hard to search."""
 
 import gzip
 import re
+from collections import Counter
 
 import numpy as np
 from tqdm import trange
 
-from bench.makers.layout import QUERIES, shuffled, write_set
+from bench.makers.layout import LEARN, QUERIES, shuffled, write_set
 from bench.makers.packages import debian, needed, wheel
 
 ROWS = 400_000
+FEWEST_USES = 5  # of a word that is looked up
 _MARKUP = re.compile(r"\[[^\]]*\]|\\[^\\\n]*\\|[{}]")  # [etymologies and sources], \pronunciations\, braces of links
 _BREAK = re.compile(r"\n\n|[.;]\s")
 _WORD = re.compile(r"[A-Za-z']+")
@@ -44,7 +46,16 @@ def chosen_passages() -> list[str]:
     return [texts[i] for i in shuffled(len(texts))[: QUERIES + ROWS]]
 
 
+def chosen_words(texts: list[str]) -> list[str]:
+    """Words to look up: the queries, then those to tune on."""
+    uses = Counter(word for text in texts for word in text.lower().split())
+    words = sorted(word for word in uses if uses[word] >= FEWEST_USES)
+    return [words[i] for i in shuffled(len(words))[: QUERIES + LEARN]]
+
+
 def make() -> None:
     rows = embed(chosen_passages())
     for name in ("gcide-256-angular", "gcide-256-dot"):
         write_set(name, rows[QUERIES:], rows[:QUERIES])
+    words = embed(chosen_words(passages(dictionary())))
+    write_set("gcide-lookup-256-angular", rows[QUERIES:], words[:QUERIES], learn=words[QUERIES:])

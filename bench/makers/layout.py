@@ -7,11 +7,17 @@ from bench.dataset import METRICS, data_dir, distances, exact_neighbours
 from bench.download import drafted
 
 QUERIES = 2000
+LEARN = 10_000  # more queries, to tune on, in a set whose queries are unlike its rows
 
 
 def shuffled(count: int) -> np.ndarray:
     """The order in which a maker takes its items: the first QUERIES are the queries, and the rows follow."""
     return np.random.default_rng(1).permutation(count)
+
+
+def drawn(items: np.ndarray, count: int | None = None) -> np.ndarray:
+    """The first `count` items in that order."""
+    return items[shuffled(len(items))[:count]]
 
 
 def write_arrays(name: str, **arrays: np.ndarray) -> None:
@@ -21,10 +27,10 @@ def write_arrays(name: str, **arrays: np.ndarray) -> None:
         file.update(arrays)
 
 
-def write_set(name: str, train: np.ndarray, test: np.ndarray) -> None:
+def write_set(name: str, train: np.ndarray, test: np.ndarray, **more: np.ndarray) -> None:
     """Write rows and queries with each query's 100 true neighbours, under the metric that ends the name."""
     metric = METRICS[name.rpartition("-")[2]]
     train, test = np.asarray(train, np.float32), np.asarray(test, np.float32)
     neighbours = exact_neighbours(train, test, metric)
     exact = [distances(train[ids], query, metric) for ids, query in zip(neighbours, test, strict=True)]
-    write_arrays(name, train=train, test=test, neighbors=neighbours, distances=np.array(exact))
+    write_arrays(name, train=train, test=test, neighbors=neighbours, distances=np.array(exact), **more)

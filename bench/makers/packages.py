@@ -1,7 +1,8 @@
-"""Unpack Debian packages and wheels for the files in them. Nothing is installed."""
+"""Unpack Debian packages, wheels and npm packages for the files in them. Nothing is installed."""
 
 import subprocess
 import sys
+import tarfile
 import tempfile
 import zipfile
 from collections.abc import Callable
@@ -16,7 +17,7 @@ def _run(command: list[str], folder: Path, advice: str = "") -> None:
     try:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     except FileNotFoundError:
-        raise OSError(f"this set is made from Debian packages, and there is no {command[0]} here") from None
+        raise OSError(f"making this set needs {command[0]}, which is not installed") from None
     if done.returncode:
         reason = done.stderr.strip().rpartition("\n")[2]
         raise OSError(f"`{' '.join(command)}` failed: {reason}{advice}")
@@ -47,6 +48,15 @@ def wheel(package: str, version: str) -> Path:
         _run([*pip, f"{package}=={version}"], scratch)
         with zipfile.ZipFile(next(scratch.glob("*.whl"))) as archive:
             archive.extractall(scratch / "files")
+
+    return _unpacked(package, unpack)
+
+
+def npm(package: str, version: str) -> Path:
+    def unpack(scratch: Path) -> None:
+        _run(["npm", "pack", f"{package}@{version}"], scratch)
+        with tarfile.open(next(scratch.glob("*.tgz"))) as archive:
+            archive.extractall(scratch / "files", filter="data")
 
     return _unpacked(package, unpack)
 

@@ -1,4 +1,4 @@
-"""A million SIFT descriptors from wallpaper photographs: a stand-in for sift-128."""
+"""A million SIFT descriptors from wallpaper photographs: like the standard sift-128."""
 
 import re
 from collections import defaultdict

@@ -239,7 +239,7 @@ MEASURES = {
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.costs", description=__doc__)
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help=f"any of {', '.join(MEASURES)} (all)")
-    parser.add_argument("--sets", nargs="+", default=sets.DENSE, metavar="SET", help="(the five dense sets)")
+    parser.add_argument("--sets", nargs="+", default=sets.DENSE, metavar="SET", help="(the nine dense sets)")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.measures if name not in MEASURES]:
         parser.error(f"unknown measure {unknown[0]!r}: choose from {', '.join(MEASURES)}")

@@ -1,10 +1,11 @@
 import gzip
+import json
 import struct
 
 import h5py
 import numpy as np
 
-from bench.makers import fashion_mnist, gcide, photosift, wordnet
+from bench.makers import fashion_mnist, gcide, glove, mpnet, photosift, wordnet
 
 
 def test_fashion_mnist_is_written_from_an_unpacked_package(data_folder):
@@ -26,6 +27,27 @@ def test_fashion_mnist_is_written_from_an_unpacked_package(data_folder):
 def test_passages_lose_markup_and_short_clauses():
     text = "Cat \\Cat\\, n. [AS. cat.] A small {tame} beast; a whip. It's kept indoors\n\nA small tame beast"
     assert gcide.passages(text) == ["A small tame beast", "It's kept indoors"]
+
+
+def test_glove_drops_the_packages_own_numbers(data_folder, monkeypatch):
+    monkeypatch.setattr(glove, "QUERIES", 3)
+    (folder := data_folder / "raw" / glove.PACKAGE / "package").mkdir(parents=True)
+    vectors = {f"word{i}": [i + 1] * 100 + [-1, -1] for i in range(10)}
+    (folder / f"{glove.PACKAGE}.json").write_text(json.dumps({"words": list(vectors), "vectors": vectors}))
+    glove.make()
+    with h5py.File(data_folder / "glove6b-100-angular.hdf5") as file:
+        assert (file["train"].shape, file["test"].shape) == ((7, 100), (3, 100))
+        assert sorted(np.vstack([file["train"], file["test"]]).mean(axis=1)) == list(range(1, 11))
+
+
+def test_only_common_words_are_looked_up():
+    assert sorted(gcide.chosen_words(["The cat sat"] * 4 + ["the dog sat"])) == ["sat", "the"]
+
+
+def test_mpnets_position_biases_are_exact_nearby_and_coarse_far_away():
+    classes = mpnet.offset_classes(200)
+    assert classes[[0, 1, 7, 8, 11, 12, 15, 16, 23, 199], 0].tolist() == [0, 1, 7, 8, 8, 9, 9, 10, 11, 15]
+    assert np.array_equal(classes[0, 1:], classes[1:, 0] + 16)
 
 
 def test_distinct_rows():
