@@ -18,12 +18,14 @@ from bench.dataset import data_dir
 class Entry:
     """One build's folder, named by the rows, the build options and the peer's version.
 
-    It holds `index/`, `build.json` and notes such as the settings already swept.
+    Sets that have the same rows and metric therefore share it. It holds `index/`, `build.json` and notes such as the
+    settings already swept.
     """
 
     def __init__(self, contender: Contender) -> None:
         self.contender = contender
-        key = json.dumps([contender.data.fingerprint, contender.version(), contender.options], sort_keys=True)
+        saved = {name: value for name, value in contender.options.items() if name not in contender.load_options}
+        key = json.dumps([contender.data.fingerprint, contender.version(), saved], sort_keys=True)
         self.folder = data_dir() / "peers" / f"{contender.name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
 
     def exists(self) -> bool:
@@ -51,6 +53,11 @@ class Entry:
         self.load()
         return self.contender
 
+    def facts(self) -> dict[str, Any]:
+        """What the build took, and the size of the index as this contender loads it."""
+        size = self.contender.size(self.folder / "index")
+        return {**self.read("build"), "options": self.contender.options, "bytes": size}
+
     def read(self, note: str) -> Any:
         path = self.folder / f"{note}.json"
         return json.loads(path.read_text()) if path.exists() else None
@@ -69,11 +76,14 @@ def timed_build(contender: Contender, threads: int, folder: Path) -> dict[str, A
         start, cpu_start = time.perf_counter(), time.process_time()
         contender.build(threads)
         seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
+        contender.tune()
+        tuning_seconds = time.perf_counter() - start - seconds
     contender.save(folder)
     return {
         "options": contender.options,
         "seconds": seconds,
         "cpu_seconds": cpu_seconds,
+        "tuning_seconds": tuning_seconds,
         "threads": threads,
         "bytes": contender.size(folder),
     }

@@ -24,6 +24,12 @@ def unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.where(norms > 0, norms, 1)
 
 
+def digest(array: np.ndarray, label: str = "") -> str:
+    hashed = hashlib.sha256(label.encode())
+    hashed.update(np.ascontiguousarray(array).data)
+    return hashed.hexdigest()[:16]
+
+
 def distances(rows: np.ndarray, query: np.ndarray, metric: str) -> np.ndarray:
     """From one query to each row, in float64."""
     rows, query = rows.astype(np.float64), query.astype(np.float64)
@@ -53,6 +59,7 @@ class Dataset:
     train: np.ndarray
     test: np.ndarray
     neighbours: np.ndarray
+    learn: np.ndarray | None = None  # more queries, to tune on, where the queries are unlike the rows
 
     @classmethod
     def read(cls, path: Path, queries: int | None = None) -> "Dataset":
@@ -63,11 +70,12 @@ class Dataset:
             distance = file.attrs.get("distance", path.stem.rsplit("-", 1)[-1])
             distance = distance.decode() if isinstance(distance, bytes) else str(distance)
             if distance not in METRICS:
-                raise ValueError(f"{path} has distance {distance!r}; the race knows {', '.join(METRICS)}")
+                raise ValueError(f"{path} has distance {distance!r}; the benchmarks know {', '.join(METRICS)}")
             train, test = np.asarray(file["train"][:], np.float32), np.asarray(file["test"][:queries], np.float32)
-            if "neighbors" not in file:
-                return cls.solved(path.stem, METRICS[distance], train, test)
-            return cls(path.stem, METRICS[distance], train, test, file["neighbors"][:queries])
+            metric = METRICS[distance]
+            neighbours = file["neighbors"][:queries] if "neighbors" in file else exact_neighbours(train, test, metric)
+            learn = np.asarray(file["learn"][:], np.float32) if "learn" in file else None
+            return cls(path.stem, metric, train, test, neighbours, learn)
 
     @classmethod
     def solved(cls, name: str, metric: str, train: np.ndarray, test: np.ndarray) -> "Dataset":
@@ -77,7 +85,8 @@ class Dataset:
     def first_rows(self, count: int) -> "Dataset":
         if count >= len(self.train):
             return self
-        return self.solved(f"{self.name}-first-{count}", self.metric, self.train[:count], self.test)
+        part = self.solved(f"{self.name}-first-{count}", self.metric, self.train[:count], self.test)
+        return replace(part, learn=self.learn)
 
     def first_queries(self, count: int) -> "Dataset":
         return replace(self, test=self.test[:count], neighbours=self.neighbours[:count])
@@ -85,9 +94,13 @@ class Dataset:
     @cached_property
     def fingerprint(self) -> str:
         """Tells apart any two sets of indexed rows."""
-        digest = hashlib.sha256(f"{self.metric} {self.train.shape}".encode())
-        digest.update(np.ascontiguousarray(self.train).data)
-        return digest.hexdigest()[:16]
+        return digest(self.train, f"{self.metric} {self.train.shape}")
+
+    @cached_property
+    def of_bytes(self) -> bool:
+        """Whether an index may hold the rows and the queries as bytes, and lose nothing."""
+        parts = [self.test, *np.array_split(self.train, 100)]
+        return self.metric == "l2" and all(np.array_equal(part, part.clip(0, 255).round()) for part in parts)
 
     @cached_property
     def peer_rows(self) -> np.ndarray:

@@ -20,9 +20,11 @@ STYLES = {  # label, colour, line, marker
     "rabitq-ivf": ("RaBitQ-Library IVF", "#1b9e77", "--", "^"),
     "lorann": ("LoRANN", "#8e5ea2", "-", "D"),
     "scann": ("ScaNN", "#e6a100", "-", "v"),
+    "deg": ("DEG", "#555555", "-", "X"),
     "hnswlib": ("hnswlib", "#8c6d4f", "-", "P"),
     "faiss-hnsw": ("faiss HNSW", "#2166ac", "-", "s"),
     "faiss-ivfpq": ("faiss IVF-PQ fast scan", "#2166ac", "--", "^"),
+    "faiss-pca-ivfpq": ("faiss PCA + IVF-PQ fast scan", "#2166ac", "-.", "D"),
     "faiss-ivfrabitq": ("faiss IVF-RaBitQ fast scan", "#67a9cf", "--", "v"),
     "faiss-lsh-rerank": ("faiss LSH + rerank", "#2166ac", ":", "o"),
     "faiss-lsh": ("faiss LSH", "#67a9cf", ":", "o"),
@@ -72,7 +74,7 @@ def _panel(axes: Any, result: Result) -> None:
 
 
 def plot(results: list[Result], path: Path) -> None:
-    """A grid of panels, with the legend in the cell after the last."""
+    """A grid of panels, with the legend after the last."""
     columns = 2 if len(results) in (1, 3) else 3
     rows = math.ceil((len(results) + 1) / columns)
     alone = len(results) == 1

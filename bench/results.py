@@ -1,4 +1,4 @@
-"""One set's race as a table, and who is compared with whom."""
+"""One set's results as a table, and who is compared with whom."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +9,6 @@ from bench.report import describe, figure, table
 FOLDER = Path(__file__).parent / "results"
 RECALLS = (0.9, 0.95, 0.99)
 BATCH_RECALL = 0.95
-AT_100 = ("jlann", "faiss-ivfpq", "faiss-ivfrabitq", "faiss-hnsw", "faiss-flat")  # who also runs batches at k = 100
 
 Result = dict[str, Any]
 
@@ -56,7 +55,7 @@ def markdown(result: Result) -> str:
         f"{result['rows']:,} rows of {result['dim']} dimensions, {result['metric']}; {result['queries']:,} queries; "
         f"search threads: {result['threads']}. {describe(result['machine'])}.\n",
         f"Queries a second at recall@10, one query a call, and in one batch at recall {BATCH_RECALL}. "
-        "A dash: that recall was not reached, or the cell is not run.\n",
+        "A dash: that recall was not reached, or the index was too far behind to be timed in batches.\n",
         table(["index", *recalls, "batch, k = 10", "batch, k = 100"], speeds),
         f"The fastest setting that reaches recall {BATCH_RECALL}, or else the one that comes nearest. "
         "Builds use all cores; sizes include the vectors that a search needs.\n",
@@ -64,6 +63,11 @@ def markdown(result: Result) -> str:
             ["index", "version", "built with", "searched with", *latencies, "build, s", "CPU s", "size, MB"], details
         ),
     ]
+    if result.get("tuning_queries"):
+        parts.append(
+            "The queries are unlike the rows. Other queries of their kind went to jlann's `calibrate`, which the build "
+            "times leave out, and to LoRANN as training queries. The other indexes take none.\n"
+        )
     if any("†" in row[-2] for row in details):
         parts.append(
             "† From the cache: timed in an earlier run, perhaps under load, and so only a guide (a dash: plainly under "

@@ -1,30 +1,37 @@
-"""Make contenders ready, and time their best settings in turns."""
+"""Build and sweep the contenders, and time their best settings in turns."""
 
 import multiprocessing
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from bench import results
 from bench.cache import Entry, timed_build
+from bench.contenders import CONTENDERS
 from bench.contenders.base import Contender, Setting
 from bench.dataset import Dataset
 from bench.front import bracket, pareto, qps_at
-from bench.report import cores, say
+from bench.report import cores, figure, say
 from bench.results import BATCH_RECALL, RECALLS
-from bench.sweep import SINGLE, Point, Sweep, Task
+from bench.sweep import BATCH_100, SINGLE, Point, Sweep, Task
 from bench.timing import Pass, in_turns, one_by_one, timed
 
 ROUNDS = 12
-CLOSE = 2.0  # a peer within this factor of the best gets every round
-CAREFUL, BRIEF = 1.2, 0.2  # seconds for one setting: no pass outlasts them, and no round starts after them
+CAREFUL, BRIEF = 0.9, 0.1  # seconds for one setting: no pass outlasts them, and no round starts after them
+
+# Time goes to the peers that are within these factors of the best. Wider ones cost time, narrower ones may miss it.
+CLOSE = 1.6  # every round of timing
+UNSURE = 2.5  # a remembered sweep, which may have run on a busy machine, is timed again
+BATCHED = 4.0  # batches, in which an inverted file gains more than a graph does
 
 
-@dataclass
+@dataclass(eq=False)
 class Runner:
     """One name in the results: its builds, and what is measured of them."""
 
@@ -34,8 +41,40 @@ class Runner:
     passes: dict[Point, Pass] = field(default_factory=dict)  # the best pass of each setting that was timed in turns
     batch_qps: dict[int, float | None] = field(default_factory=dict)  # by k
 
-    def sweep(self, task: Task) -> list[Point]:
-        return pareto(point for contender in self.builds for point in Sweep(contender, task).run())
+    @property
+    def name(self) -> str:
+        return self.kind.name
+
+    def joined(self, fronts: Mapping[Contender, list[Point]]) -> list[Point]:
+        """The one front of all its builds, whose indexes are loaded if they are on it."""
+        front = pareto(point for build in self.builds for point in fronts.get(build, []))
+        for build in {point.contender for point in front if self.kind.cached}:
+            Entry(build).load()
+        return front
+
+
+Named = TypeVar("Named", Runner, Contender)
+
+
+def leaders(fronts: Mapping[Named, list[Point]], recalls: Iterable[float], factor: float) -> list[Named]:
+    """jlann, and the peers that at some recall are within a factor of the best peer, or of the best of faiss."""
+    chosen = {each for each in fronts if not results.peers([each.name])}
+    for recall in recalls:
+        for group in (results.peers, results.faiss_peers):
+            speeds = {each: qps_at(front, recall) or 0 for each, front in fronts.items() if group([each.name])}
+            chosen.update(each for each, qps in speeds.items() if factor * qps >= max(speeds.values()) > 0)
+    return [each for each in fronts if each in chosen]
+
+
+def swept(builds: Iterable[Contender], task: Task) -> dict[Contender, list[Point]]:
+    """Each build's front. One that is remembered, and far behind, is taken as it is."""
+    sweeps = {build: Sweep(build, task) for build in builds}
+    remembered = {build: sweep.remembered() for build, sweep in sweeps.items()}
+    fronts = {build: remembered[build] or sweep.run() for build, sweep in sweeps.items()}
+    for build in leaders(fronts, task.recalls, UNSURE):
+        if remembered[build]:
+            fronts[build] = sweeps[build].run()
+    return fronts
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -43,41 +82,76 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return process.submit(function, *arguments).result()
 
 
+def builds_of(kind: type[Contender], data: Dataset) -> list[Contender]:
+    return [kind(data, **options) for options in kind.builds(data)]
+
+
 def _build_cached(path: Path, kind: type[Contender], options: Setting) -> None:
     Entry(kind(Dataset.read(path, queries=1), **options)).build(cores())
 
 
 def enter(kind: type[Contender], data: Dataset, path: Path, rebuild: bool) -> Runner:
-    """Make all of a contender's builds ready. Peers build in a process of their own, where a crash ends only them."""
-    runner = Runner(kind)
-    for options in kind.builds(data):
-        contender = kind(data, **options)
-        entry = Entry(contender)
-        fresh = rebuild or not kind.cached or not entry.exists()
-        say(f"{data.name}: {'building' if fresh else 'loading'} {kind.name} {results.spell(options)}")
+    """Make all of a contender's builds. Peers build in a process of their own, where a crash ends only them."""
+    runner, made = Runner(kind), set()
+    for build in builds_of(kind, data):
+        entry, doing = Entry(build), f"{data.name}: building {kind.name} {results.spell(build.options)}"
         if not kind.cached:
-            contender.warm_up()
+            say(doing)
+            build.warm_up()
             with tempfile.TemporaryDirectory() as folder:
-                runner.builds[contender] = {**timed_build(contender, cores(), Path(folder)), "cached": False}
-            continue
-        if fresh:
-            in_new_process(_build_cached, path, kind, options)
-        entry.load()
-        runner.builds[contender] = {**entry.read("build"), "cached": not fresh}
+                facts = timed_build(build, cores(), Path(folder))
+        else:
+            if entry.folder not in made and (rebuild or not entry.exists()):
+                say(doing)
+                in_new_process(_build_cached, path, kind, build.options)
+                made.add(entry.folder)
+            facts = entry.facts()
+        cached = kind.cached and entry.folder not in made
+        runner.builds[build] = {**facts, "vector_bytes": build.vector_bytes(), "cached": cached}
     return runner
+
+
+def is_prepared(kind: type[Contender], data: Dataset) -> bool:
+    return all(Sweep(build, SINGLE).remembered() for build in builds_of(kind, data))
+
+
+def prepare(path: Path, name: str, queries: int, rebuild: bool) -> None:
+    """Do a peer's slow work, and cache it: its builds, and the sweeps that a comparison will ask of them."""
+    data, kind = Dataset.read(path, queries), CONTENDERS[name]
+    if obstacle := kind.obstacle(data):
+        say(f"{data.name}: skipping {name}: {obstacle}")
+        return
+    builds = builds_of(kind, data)
+    for entry in {entry.folder: entry for entry in map(Entry, reversed(builds))}.values():
+        if rebuild or not entry.exists():
+            entry.build(cores())
+            say(f"{data.name}: built {name} in {entry.read('build')['cpu_seconds']:.0f} CPU seconds")
+
+    def front(build: Contender, task: Task) -> list[Point]:
+        sweep = Sweep(build, task)
+        if not (points := sweep.remembered()):
+            points = sweep.run()
+            speeds = " / ".join(figure(qps_at(points, recall)) for recall in task.recalls)
+            say(f"{data.name}: swept {name} {results.spell(build.options)} at k = {task.k}: {speeds} QPS")
+        return points
+
+    others = [other for other in CONTENDERS.values() if other is not kind and other.cached and not other.obstacle(data)]
+    fronts = {build: Sweep(build, SINGLE).remembered() for other in others for build in builds_of(other, data)}
+    with threadpool_limits(1):
+        fronts |= {build: front(build, SINGLE) for build in builds}
+        for build in leaders(fronts, BATCH_100.recalls, BATCHED):
+            if build in builds and data.neighbours.shape[1] >= BATCH_100.k:
+                front(build, BATCH_100)
 
 
 def _budgets(runners: list[Runner]) -> dict[Point, float]:
     """The settings to time in turns, and the seconds that each may take. Those that decide a ratio get most."""
     budgets: dict[Point, float] = {}
     for recall in RECALLS:
-        speeds = {runner.kind.name: qps_at(runner.front, recall) or 0 for runner in runners}
+        deciding = leaders({runner: runner.front for runner in runners}, [recall], CLOSE)
         for runner in runners:
-            name = runner.kind.name
-            rivals = results.faiss_peers(speeds) if name in results.faiss_peers(speeds) else results.peers(speeds)
-            decides = name not in rivals or CLOSE * speeds[name] >= max(speeds[rival] for rival in rivals)
             for point in bracket(runner.front, recall) or runner.front[-1:]:
-                budget = CAREFUL if decides and not runner.kind.scans_all else BRIEF
+                budget = CAREFUL if runner in deciding and not runner.kind.scans_all else BRIEF
                 budgets[point] = max(budget, budgets.get(point, 0))
     return budgets
 
@@ -113,7 +187,7 @@ def time_batches(fronts: Iterable[tuple[Runner, list[Point]]], k: int, threads: 
         return timed(lambda: search(queries))[0] / len(queries)
 
     measures = {point: partial(one_call, point) for _, pair in pairs for point in pair}
-    for point, seconds in in_turns(measures, ROUNDS, budget=2 * BRIEF).items():
+    for point, seconds in in_turns(measures, ROUNDS, budget=CAREFUL / 2).items():
         point.seconds = seconds
     for runner, pair in pairs:
         runner.batch_qps[k] = qps_at(pair, BATCH_RECALL)

@@ -2,26 +2,30 @@
 
 The settings form a grid with an axis per knob. From a starting point the sweep tries the grid neighbours of every
 point on the Pareto front, until the front spans the recalls of interest and all its neighbours have been tried. So a
-best point never lies at the edge of what was tried, unless the knob itself ends there.
+best point never lies at the edge of what was tried, unless the knob itself ends there. It gives up on a
+recall once a search is slower than exact search.
 """
 
-import hashlib
 import statistics
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from bench.cache import Entry
 from bench.contenders.base import Contender, Setting
-from bench.front import pareto
+from bench.dataset import digest
+from bench.front import bracket, pareto
 from bench.report import cores
+from bench.results import RECALLS, spell
 from bench.timing import one_by_one
 
 Place = tuple[int, ...]  # a position on the grid
 GLANCE = 0.08  # CPU seconds of a short timing
 EARLY = 200  # queries after which a plainly beaten setting is dropped
 NEAR = 1.3  # a remembered setting this close to the front in time is timed again
+SLOW = 2e-3  # seconds a query past which a setting gets all the queries only if a reported figure rests on it
 
 
 class Task(NamedTuple):
@@ -29,6 +33,11 @@ class Task(NamedTuple):
     batched: bool
     low: float  # the recalls that the front should span
     high: float
+
+    @property
+    def recalls(self) -> list[float]:
+        """Those at which a speed is reported."""
+        return [recall for recall in RECALLS if self.low <= recall <= self.high]
 
 
 SINGLE = Task(10, False, 0.85, 0.99)
@@ -42,6 +51,7 @@ class Point:
     seconds: float  # a query
     early_recall: float  # on the first EARLY queries
     recall: float  # on all of them; -1 if it was dropped early
+    estimated: bool = False  # the early recall stands for the whole
 
 
 class Sweep:
@@ -50,21 +60,43 @@ class Sweep:
         self.knobs = contender.knobs(task.k)
         self.queries, self.items = contender.prepare(self.data.test), contender.split(self.data.test)
         self.points: dict[Place, Point] = {}
-        # Seconds a query past which no dearer setting is tried: about a plain scan of every row, or a twentieth of it.
-        self.ceiling = max(2e-3, self.data.train.nbytes / (10e9 if contender.scans_all else 200e9))
+        self.entry = Entry(contender) if contender.cached else None
+        self.note = f"sweep-{task.k}-{int(task.batched)}-{digest(self.data.test, spell(contender.options))}"
+
+    @cached_property
+    def ceiling(self) -> float:
+        """Seconds a query past which no dearer setting is tried: those of a product with every row."""
+        scan = one_by_one(self.data.train.dot, list(self.data.test[:2]))
+        return max(SLOW, scan.cpu_seconds / len(scan.answers))
+
+    def remembered(self) -> list[Point]:
+        """The front as an earlier sweep of a cached index left it, if there was one. The index is not loaded."""
+        for setting, *figures in (self.entry and self.entry.read(self.note)) or []:
+            if all(setting.get(name) in knob.values for name, knob in self.knobs.items()):
+                self.points[self._place(setting)] = Point(self.contender, setting, *figures)
+        return self._front()
 
     def run(self) -> list[Point]:
         """The front. A cached index remembers its recalls, which never change, and is only timed again."""
-        entry = Entry(self.contender) if self.contender.cached else None
-        note = f"sweep-{self.task.k}-{int(self.task.batched)}-{hashlib.sha256(self.data.test.data).hexdigest()[:12]}"
-        if entry:
-            self._resume(entry.read(note) or [])
-        while (place := next(self._untried(), None)) is not None:
-            self.points[place] = self._measure(self._setting(place))
-            self._keep_order()
-        if entry:
-            entry.write(note, [[p.setting, p.seconds, p.early_recall, p.recall] for p in self.points.values()])
+        if self.entry:
+            self.entry.load()
+        if self.remembered():
+            self._time_again()
+        while True:
+            if (place := next(self._untried(), None)) is not None:
+                self.points[place] = self._measure(self._setting(place))
+                self._keep_order()
+            elif point := next((point for point in self._reported() if point.estimated), None):
+                point.recall, point.estimated = self._recall(point.setting, [], len(self.queries)), False
+            else:
+                break
+        if self.entry:
+            kept = [[p.setting, p.seconds, p.early_recall, p.recall, p.estimated] for p in self.points.values()]
+            self.entry.write(self.note, kept)
         return self._front()
+
+    def _reported(self) -> list[Point]:
+        return [point for recall in self.task.recalls for point in bracket(self._front(), recall)]
 
     def _keep_order(self) -> None:
         """Turning knobs down cannot slow a search. Where it seems to, noise would push a good setting off the front."""
@@ -124,26 +156,24 @@ class Sweep:
         answers = list(search(self.queries[:EARLY]))
         return (time.thread_time() - start) / len(answers), answers
 
+    def _recall(self, setting: Setting, answers: list, count: int) -> float:
+        """Recall on the first `count` queries. `answers` holds some of their answers, and gains the rest."""
+        if len(rest := self.queries[len(answers) : count]):
+            answers.extend(self.contender.batch(self.task.k, cores(), **setting)(rest))
+        return self.data.recall(answers[:count], self.task.k)
+
     def _measure(self, setting: Setting) -> Point:
-        k, (seconds, answers) = self.task.k, self._glance(setting)
+        seconds, answers = self._glance(setting)
+        early = self._recall(setting, answers, EARLY)
+        if len(self.knobs) > 1 and any(p.early_recall >= early and NEAR * p.seconds < seconds for p in self._front()):
+            return Point(self.contender, setting, seconds, early, -1)
+        if seconds > SLOW:
+            return Point(self.contender, setting, seconds, early, early, estimated=True)
+        return Point(self.contender, setting, seconds, early, self._recall(setting, answers, len(self.queries)))
 
-        def recall(count: int) -> float:
-            if len(rest := self.queries[len(answers) : count]):
-                answers.extend(self.contender.batch(k, cores(), **setting)(rest))
-            return self.data.recall(answers[:count], k)
-
-        early = recall(EARLY)
-        beaten = len(self.knobs) > 1 and any(
-            other.early_recall >= early and NEAR * other.seconds < seconds for other in self._front()
-        )
-        return Point(self.contender, setting, seconds, early, -1 if beaten else recall(len(self.queries)))
-
-    def _resume(self, remembered: list) -> None:
-        for setting, *figures in remembered:
-            if all(setting.get(name) in knob.values for name, knob in self.knobs.items()):
-                self.points[self._place(setting)] = Point(self.contender, setting, *figures)
-        if not (front := self._spanning()):
-            return
+    def _time_again(self) -> None:
+        """Time the remembered settings that lie near the front, and scale the others' times by as much."""
+        front = self._spanning()
         fresh = {
             point: self._glance(point.setting)[0]
             for point in self.points.values()

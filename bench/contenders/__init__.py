@@ -1,7 +1,8 @@
 """One small adapter per index. A peer's package is imported only when that peer runs."""
 
 from bench.contenders.base import Contender
-from bench.contenders.faiss import Flat, Hnsw, IvfPq, IvfRabitq, Lsh, LshRerank
+from bench.contenders.deg import Deg
+from bench.contenders.faiss import Flat, Hnsw, IvfPq, IvfRabitq, Lsh, LshRerank, PcaIvfPq
 from bench.contenders.hnswlib import Hnswlib
 from bench.contenders.jlann import Jlann, JlannSimhash
 from bench.contenders.lorann import Lorann
@@ -13,11 +14,13 @@ _ALL: tuple[type[Contender], ...] = (
     JlannSimhash,
     SymphonyQG,
     IvfPq,
-    Lorann,
+    PcaIvfPq,
     Scann,
+    Lorann,
+    Deg,
+    Hnsw,
     RabitqIvf,
     IvfRabitq,
-    Hnsw,
     LshRerank,
     Lsh,
     Flat,

@@ -1,4 +1,4 @@
-"""What the race asks of an index."""
+"""What a comparison asks of an index."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,7 +22,7 @@ class Knob(NamedTuple):
     start: float
 
 
-def ladder(low: int, high: int, start: int, ratio: float = 1.45) -> Knob:
+def geometric(low: int, high: int, start: int, ratio: float = 1.45) -> Knob:
     """Whole numbers from low to high, each about `ratio` times the last."""
     values = [min(low, high)]
     while values[-1] < high:
@@ -38,6 +38,7 @@ class Contender(ABC):
     min_dim: ClassVar[int] = 1
     cached: ClassVar[bool] = True  # whether the built index is kept between runs
     scans_all: ClassVar[bool] = False  # slow, so recall comes from batch calls and few queries are timed
+    load_options: ClassVar[tuple[str, ...]] = ()  # builds that differ only in these options share one saved index
 
     def __init__(self, data: Dataset, **options: Any) -> None:
         self.data, self.options = data, options
@@ -47,7 +48,7 @@ class Contender(ABC):
     @classmethod
     @abstractmethod
     def builds(cls, data: Dataset) -> list[Setting]:
-        """The build options worth racing on this set."""
+        """The build options worth trying on this set."""
 
     @abstractmethod
     def build(self, threads: int) -> None: ...
@@ -68,6 +69,9 @@ class Contender(ABC):
     def warm_up(self) -> None:  # noqa: B027
         """Pay any cost that only a process's first build has."""
 
+    def tune(self) -> None:  # noqa: B027
+        """Fit a built index to the set's `learn` queries, if it has any and the index has a way to."""
+
     def single(self, k: int, threads: int, **setting: Any) -> Search:
         """The leanest function from one item of `split` to its ids."""
         return self.batch(k, threads, **setting)
@@ -82,6 +86,10 @@ class Contender(ABC):
     def size(self, folder: Path) -> int:
         """Bytes that a search needs, vectors included, given the saved index."""
         return sum(path.stat().st_size for path in folder.iterdir())
+
+    def vector_bytes(self) -> int:
+        """How much of `size` is the stored vectors."""
+        return self.data.train.nbytes
 
     @classmethod
     def version(cls) -> str | None:

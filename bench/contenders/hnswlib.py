@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from bench.contenders.base import Contender, Knob, Search, Setting, ladder
+from bench.contenders.base import Contender, Knob, Search, Setting, geometric
 from bench.dataset import Dataset
 
 
@@ -31,7 +31,7 @@ class Hnswlib(Contender):
         self.index.load_index(str(folder / "index"))
 
     def knobs(self, k: int) -> dict[str, Knob]:
-        return {"ef": ladder(k, 4096, 2 * k)}
+        return {"ef": geometric(k, 32_768, 2 * k)}
 
     def batch(self, k: int, threads: int, **setting: Any) -> Search:
         self.index.set_ef(setting["ef"])

@@ -20,7 +20,7 @@ def warm_up(data: Dataset, **options: Any) -> None:
 class Jlann(Contender):
     name = package = "jlann"
     cached = False
-    recalls: tuple[float, ...] = (0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998)
+    recalls: tuple[float, ...] = (0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.9995)
 
     @classmethod
     def version(cls) -> str:
@@ -35,6 +35,13 @@ class Jlann(Contender):
 
     def build(self, threads: int) -> None:
         self.index = jlann.Index.build(self.data.train, metric=self.data.metric, threads=threads, **self.options)
+
+    def tune(self) -> None:
+        if self.data.learn is not None:
+            self.index.calibrate(self.data.learn)
+
+    def vector_bytes(self) -> int:
+        return self.index.info()["vector_bytes"]
 
     def save(self, folder: Path) -> None:
         self.index.save(folder / "index")

@@ -6,12 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bench.contenders.base import Contender, Knob, Search, Setting, ladder, list_count
-from bench.dataset import Dataset
-
-
-def _are_bytes(rows: np.ndarray) -> bool:
-    return all(np.array_equal(part, part.clip(0, 255).round()) for part in np.array_split(rows, 100))
+from bench.contenders.base import Contender, Knob, Search, Setting, geometric, list_count
+from bench.dataset import Dataset, digest
 
 
 class Lorann(Contender):
@@ -20,11 +16,11 @@ class Lorann(Contender):
 
     @classmethod
     def builds(cls, data: Dataset) -> list[Setting]:
-        """Sets of bytes are stored as bytes, as jlann stores them."""
-        dim = data.train.shape[1]
-        global_dims = [None] if dim < 256 else [128, 192, None] if dim <= 384 else [128, 192]
-        dtype = "uint8" if data.metric == "l2" and _are_bytes(data.test) and _are_bytes(data.train) else "float32"
-        return [{"clusters": list_count(data), "global_dim": kept, "dtype": dtype} for kept in global_dims]
+        """Sets of bytes are stored as bytes, as jlann stores them. `learn` queries are tried, but need not help."""
+        shared = {"clusters": list_count(data), "dtype": "uint8" if data.of_bytes else "float32"}
+        global_dims = [None] if data.train.shape[1] < 256 else [128, 192]
+        taught = [{}] if data.learn is None else [{}, {"learn": digest(data.learn)[:8]}]
+        return [{**shared, "global_dim": kept, **learn} for kept in global_dims for learn in taught]
 
     def build(self, threads: int) -> None:
         lorann = import_module("lorann")
@@ -33,7 +29,8 @@ class Lorann(Contender):
         self.index = lorann.LorannIndex(
             self.stored, self.options["clusters"], self.options["global_dim"], distance=distance
         )
-        self.index.build(n_threads=threads)
+        learn = self.prepare(self.data.learn) if "learn" in self.options and self.data.learn is not None else None
+        self.index.build(n_threads=threads, training_queries=learn)
 
     def save(self, folder: Path) -> None:
         self.index.save(str(folder / "index"))
@@ -45,7 +42,8 @@ class Lorann(Contender):
         return super().prepare(queries).astype(self.options["dtype"])
 
     def knobs(self, k: int) -> dict[str, Knob]:
-        return {"clusters": ladder(1, self.options["clusters"], 6), "rerank": ladder(k, 1000 * k, 4 * k, ratio=1.6)}
+        rerank = geometric(k, max(k, self.rows), 4 * k, ratio=1.6)
+        return {"clusters": geometric(1, self.options["clusters"], 6), "rerank": rerank}
 
     def batch(self, k: int, threads: int, **setting: Any) -> Search:
         search, clusters, rerank = self.index.index.search, setting["clusters"], setting["rerank"]

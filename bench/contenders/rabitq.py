@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bench.contenders.base import Contender, Knob, Search, Setting, ladder, list_count, sample
+from bench.contenders.base import Contender, Knob, Search, Setting, geometric, list_count, sample
 from bench.dataset import Dataset
 
 
@@ -49,7 +49,7 @@ class RabitqIvf(Rabitq):
         self.index.add(self.data.peer_rows, num_threads=threads)
 
     def knobs(self, k: int) -> dict[str, Knob]:
-        return {"nprobe": ladder(1, self.options["num_clusters"], 6)}
+        return {"nprobe": geometric(1, self.options["num_clusters"], 6)}
 
 
 class SymphonyQG(Rabitq):
@@ -65,4 +65,4 @@ class SymphonyQG(Rabitq):
         self.index.add(self.data.peer_rows, num_threads=threads)
 
     def knobs(self, k: int) -> dict[str, Knob]:
-        return {"ef_search": ladder(k, 8192, 2 * k, ratio=1.35)}
+        return {"ef_search": geometric(k, 32_768, 2 * k, ratio=1.35)}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bench.contenders.base import Contender, Knob, Search, Setting, ladder, list_count
+from bench.contenders.base import Contender, Knob, Search, Setting, geometric, list_count
 from bench.dataset import Dataset
 
 
@@ -48,7 +48,7 @@ class Scann(Contender):
         self.index = import_module("scann").scann_ops_pybind.load_searcher(str(folder))
 
     def knobs(self, k: int) -> dict[str, Knob]:
-        return {"leaves": ladder(1, self.options["leaves"], 6), "reorder": ladder(k, 200 * k, 3 * k, ratio=1.6)}
+        return {"leaves": geometric(1, self.options["leaves"], 6), "reorder": geometric(k, 2000 * k, 3 * k, ratio=1.6)}
 
     def batch(self, k: int, threads: int, **setting: Any) -> Search:
         self.index.set_num_threads(threads)

@@ -1,15 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from bench.cache import Entry
-from bench.contenders import CONTENDERS, IvfPq
+from bench.contenders import CONTENDERS, Hnsw, IvfPq, Lorann, PcaIvfPq
 from bench.dataset import Dataset
+from bench.runner import builds_of
 from bench.sweep import SINGLE, Sweep
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "l2 on bytes"])
 @pytest.mark.parametrize("name", [name for name, kind in CONTENDERS.items() if kind.cached])
 def test_a_cached_peer_finds_the_neighbours(rows, name, metric):
+    if metric == "l2 on bytes":
+        metric, rows = "l2", (10 * rows + 128).clip(0, 250).round()
     kind, data = CONTENDERS[name], Dataset.solved("small", metric, rows[50:], rows[:50])
     if obstacle := kind.obstacle(data):
         pytest.skip(obstacle)
@@ -20,6 +25,27 @@ def test_a_cached_peer_finds_the_neighbours(rows, name, metric):
     least = 0.55 if name == "faiss-lsh" else 0.95
     assert data.recall(list(map(peer.single(10, 1, **setting), peer.split(data.test))), 10) >= least
     assert data.recall(peer.batch(10, 1, **setting)(peer.prepare(data.test)), 10) >= least
+
+
+def test_faiss_builds_are_chosen_from_the_rows():
+    def builds(kind, rows, metric="l2"):
+        return kind.builds(Dataset("any", metric, rows.astype(np.float32), rows[:5], np.zeros((5, 1))))
+
+    rng = np.random.default_rng(0)
+    even, pixels = rng.normal(size=(2000, 256)), rng.integers(256, size=(2000, 256))
+    storages = [builds(IvfPq, rows)[0]["refine"] for rows in (pixels, even, 1e5 * even, 1e-6 * even)]
+    assert storages == ["SQ8_direct", "SQfp16", "Flat", "Flat"]
+    assert builds(IvfPq, pixels, "cosine")[0]["refine"] == "SQfp16"
+    assert builds(PcaIvfPq, even) == []
+    assert [options["pca"] for options in builds(PcaIvfPq, even * (np.arange(256) < 60))] == [64]
+
+
+def test_sets_with_the_same_rows_share_all_but_what_their_queries_taught(rows):
+    plain = Dataset.solved("plain", "cosine", rows[100:], rows[:50])
+    taught = replace(plain, name="taught", test=rows[50:100], learn=rows[:50])
+    for kind, own in ((IvfPq, 0), (Hnsw, 0), (Lorann, 1)):
+        first, second = ({Entry(build).folder for build in builds_of(kind, data)} for data in (plain, taught))
+        assert (len(first), len(first & second), len(second - first)) == (1, 1, own)
 
 
 def test_the_cache_tells_apart_rows_options_and_versions(rows, monkeypatch):
@@ -36,7 +62,7 @@ def test_the_cache_tells_apart_rows_options_and_versions(rows, monkeypatch):
 
 def test_a_failed_build_leaves_nothing(set_file, data_folder):
     with pytest.raises(RuntimeError):
-        Entry(IvfPq(Dataset.read(set_file), factory="nonsense")).build(1)
+        Entry(IvfPq(Dataset.read(set_file), factory="nonsense", refine="Flat")).build(1)
     assert list((data_folder / "peers").iterdir()) == []
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bench import sweep
-from bench.contenders.base import ladder
+from bench.contenders.base import geometric
 from bench.front import pareto, qps_at
 
 
@@ -25,7 +25,7 @@ class Model(sweep.Sweep):
 
     def __init__(self, knobs, formula):
         self.knobs, self.formula, self.task, self.points, self.ceiling = knobs, formula, sweep.SINGLE, {}, np.inf
-        self.contender, self.data = SimpleNamespace(cached=False), SimpleNamespace(test=np.zeros(1))
+        self.contender = self.entry = None
 
     def _measure(self, setting):
         recall, seconds = self.formula(**setting)
@@ -37,7 +37,7 @@ def test_a_sweep_finds_the_best_of_the_whole_grid_from_anywhere(start):
     def formula(probes, rerank):
         return (1 - 0.6 / probes) * (1 - 0.8 / rerank**1.5), 5 + probes + rerank / 2
 
-    knobs = {"probes": ladder(1, 1024, start[0]), "rerank": ladder(1, 512, start[1])}
+    knobs = {"probes": geometric(1, 1024, start[0]), "rerank": geometric(1, 512, start[1])}
     grid = [point(*formula(a, b)) for a in knobs["probes"].values for b in knobs["rerank"].values]
     model = Model(knobs, formula)
     front = model.run()
@@ -47,10 +47,10 @@ def test_a_sweep_finds_the_best_of_the_whole_grid_from_anywhere(start):
 
 
 def test_a_slow_moment_does_not_push_a_setting_off_the_front():
-    model = Model({"effort": ladder(1, 4, 1)}, lambda effort: (0.75 + effort / 20, 9 if effort == 2 else effort))
+    model = Model({"effort": geometric(1, 4, 1)}, lambda effort: (0.75 + effort / 20, 9 if effort == 2 else effort))
     assert [point.setting["effort"] for point in model.run()] == [1, 2, 3, 4]
 
 
 def test_a_sweep_walks_over_settings_that_tie():
-    front = Model({"effort": ladder(1, 100, 2)}, lambda effort: (0.999 if effort > 40 else 0.5, effort)).run()
+    front = Model({"effort": geometric(1, 100, 2)}, lambda effort: (0.999 if effort > 40 else 0.5, effort)).run()
     assert [point.recall for point in front] == [0.5, 0.999]
