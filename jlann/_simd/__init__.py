@@ -16,14 +16,14 @@ array of exactly that type, writable or not. It returns an int, a float or nothi
 functions are called from kernels only, and are compiled for whatever types they are given.
 
 Inside a kernel a span offers `len(x)`, `x[i]`, `x[a:b]`, `x[:] = value`, and for rows `x[i]`, `x[i, j]` and `x.shape`.
-There are no negative indices, no allocation and no numpy array functions; `range`, `min`, `max`, `abs`, `math` and
-casts such as `np.float32(v)` work. Globals are frozen, and must be numbers or tuples. Nothing checks bounds, unless
-the environment has `JLANN_CHECK_BOUNDS=1`, which makes a stray access raise.
+There are no negative indices, no allocation, no nested functions and no numpy array functions; `range`, `min`, `max`,
+`abs`, `math` and casts such as `np.float32(v)` work. Globals are frozen, and must be numbers or tuples. Nothing checks
+bounds, unless the environment has `JLANN_CHECK_BOUNDS=1`, which makes a stray access raise.
 
 Nothing compiles at import, and numba itself is imported only when a kernel is missing from the cache.
 """
 
-from jlann._simd.kernel import inline, kernel, subroutine
+from jlann._simd.kernel import compile_ahead, inline, kernel, subroutine
 from jlann._simd.lanes import (
     Vec,
     below,
@@ -96,6 +96,7 @@ __all__ = [
     "WordRows",
     "Words",
     "below",
+    "compile_ahead",
     "convert",
     "dot2",
     "equal",

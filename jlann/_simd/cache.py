@@ -1,80 +1,75 @@
-"""Compiled kernels on disk, named by a digest of all that went into them."""
+"""Compiled kernels on disk. They are machine code, so only this user's files and root's are trusted."""
 
 import contextlib
 import hashlib
 import os
-import sys
-from collections.abc import Callable, Container, Iterator
-from functools import cache
+import stat
+import warnings
 from pathlib import Path
-from typing import Any
 
-import llvmlite
-import numpy as np
-
-from jlann._simd.spans import Span, kind_of, layout
-from jlann._simd.target import TARGET
+_VARIABLE = "JLANN_CACHE_DIR"
+_PLAIN_FILE = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)  # follow no link, and wait for no pipe
 
 
-def folder() -> Path:
-    if chosen := os.environ.get("JLANN_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jlann", "kernels")
+def folder() -> Path | None:
+    """Where kernels are kept, or None for a user with no home. It never depends on the current folder."""
+    if chosen := _chosen():
+        return chosen
+    bases = os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache")
+    return next((Path(base, "jlann", "kernels") for base in bases if os.path.isabs(base)), None)
 
 
-def fetch(function: Callable[..., Any], callees: Container[Any], compile: Callable[[], bytes]) -> bytes:
-    """The function's object code: from the cache if it is there and whole, else compiled and saved if possible."""
-    facts = repr(
-        [_compiler_digest(), TARGET, sys.version_info[:2], llvmlite.__version__, *_describe(function, callees, set())]
-    )
-    path = folder() / f"{function.__name__}-{hashlib.sha256(facts.encode()).hexdigest()[:24]}.o"
+def _chosen() -> Path | None:
+    chosen = os.path.expanduser(os.environ.get(_VARIABLE, ""))
+    if chosen and not os.path.isabs(chosen):
+        warnings.warn(f"{_VARIABLE} is ignored, since {chosen!r} is not an absolute path", stacklevel=1)
+    return Path(chosen) if os.path.isabs(chosen) else None
+
+
+def writable_folder() -> Path:
+    """The folder, made if need be. Others may read one that the user named, as when root fills it for an image."""
+    if path := folder():
+        with contextlib.suppress(OSError):
+            path.mkdir(0o755 if _chosen() else 0o700, parents=True, exist_ok=True)
+        if path.is_dir() and os.access(path, os.W_OK | os.X_OK):
+            return path
+    raise OSError(f"kernels cannot be kept in {path or '~/.cache'}: set {_VARIABLE} to a folder that can be written")
+
+
+def read(name: str) -> bytes | None:
+    """A kernel's object code, if it is there, whole and trusted."""
+    if (path := folder()) is None:
+        return None
+    try:
+        with open(path / name, "rb", opener=lambda path, flags: os.open(path, flags | _PLAIN_FILE)) as file:
+            if not _is_trusted(os.fstat(file.fileno())):
+                warnings.warn(f"ignoring kernels in {path} that other users could have written", stacklevel=1)
+                return None
+            checksum, code = file.read(32), file.read()
+    except OSError:
+        return None
+    return code if checksum == _checksum(name, code) else None
+
+
+def write(name: str, code: bytes) -> None:
+    """Keep a kernel, if that is possible."""
     with contextlib.suppress(OSError):
-        saved = path.read_bytes()
-        if hashlib.sha256(saved[32:]).digest() == saved[:32]:
-            return saved[32:]
-    _announce()
-    code = compile()
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        part = path.with_suffix(f".{os.getpid()}.part")
-        part.write_bytes(hashlib.sha256(code).digest() + code)
-        part.replace(path)
-    return code
+        part = writable_folder() / f"{name}.{os.urandom(4).hex()}.part"
+        try:
+            with open(part, "xb", opener=lambda path, flags: os.open(path, flags, 0o644)) as file:
+                file.write(_checksum(name, code) + code)
+            part.replace(part.with_name(name))
+        finally:
+            part.unlink(missing_ok=True)
 
 
-@cache
-def _announce() -> None:
-    import logging
-
-    logging.getLogger("jlann").info("compiling kernels for this processor; later runs reuse them")
+def _checksum(name: str, code: bytes) -> bytes:
+    """It covers the name, so that no kernel can be renamed to stand in for another."""
+    return hashlib.sha256(name.encode() + code).digest()
 
 
-@cache
-def _compiler_digest() -> str:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-def _describe(function: Any, callees: Container[Any], seen: set[Any]) -> Iterator[Any]:
-    """A function's code, and that of every function, constant and struct that it reaches."""
-    function = getattr(function, "function", function)
-    if function in seen:
-        return
-    seen.add(function)
-    code = function.__code__
-    yield code.co_code, code.co_consts, code.co_names
-    yield [_describe_kind(kind_of(annotation)) for annotation in function.__annotations__.values()]
-    for name in code.co_names:
-        value = function.__globals__.get(name)
-        if callable(value):
-            if value in callees:
-                yield from _describe(value, callees, seen)
-            yield getattr(value, "_fields", None)  # of a named tuple
-        elif isinstance(value, int | float | tuple | np.generic):
-            yield name, value
-
-
-def _describe_kind(kind: Any) -> Any:
-    if kind in (int, float, bool, None) or isinstance(kind, Span):
-        return kind
-    return [(name, _describe_kind(inner)) for name, (inner, _) in layout(kind)[0].items()]
+def _is_trusted(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):  # Windows, where the access list of the user's profile does this job
+        return True
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return stat.S_ISREG(status.st_mode) and status.st_uid in (0, os.geteuid()) and not others_may_write

@@ -92,7 +92,7 @@ def run(tmp_path, constant, cache, **environment):
         from jlann._simd import Floats, inline, kernel
         STEP = {constant}
         @inline
-        def helper(x): return x + STEP
+        def helper(x): return max(x, int(x)) + STEP
         @kernel
         def item(x: Floats, i: int) -> float: return helper(x[i])
         try:
@@ -110,15 +110,15 @@ def test_the_cache_spares_numba_and_notices_changes_and_damage(tmp_path):
     cache = tmp_path / "cache"
     assert run(tmp_path, 1, cache) == "1.0 True"
     assert run(tmp_path, 1, cache) == "1.0 False"
-    (saved,) = cache.iterdir()
+    (saved,) = cache.glob("item-*")
     saved.write_bytes(saved.read_bytes()[:-9])
     assert run(tmp_path, 1, cache) == "1.0 True"
     assert run(tmp_path, 2, cache) == "2.0 True"
 
 
-def test_kernels_work_with_no_writable_cache(tmp_path):
+def test_kernels_compile_with_no_writable_cache_and_with_numba_switched_off(tmp_path):
     (tmp_path / "file").touch()
-    assert run(tmp_path, 1, tmp_path / "file" / "cache") == "1.0 True"
+    assert run(tmp_path, 1, tmp_path / "file" / "cache", NUMBA_DISABLE_JIT="1") == "1.0 True"
 
 
 def test_bounds_can_be_checked(tmp_path):

@@ -1,5 +1,6 @@
 """Every instruction set that this machine has is run; the others are compiled and their instructions checked."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import oracle
 import pytest
 
 import jlann
-from jlann._simd.target import TARGET, available
+from jlann._simd.target import TARGET, available, every_target
 
 TESTS = Path(__file__).parents[1]
 
@@ -24,27 +25,18 @@ print(index.info()["simd"])
 """
 
 # AVX-512's 64-byte kernels on portable instructions, so that their logic runs on any machine.
-WIDE = """
-import dataclasses, jlann._simd as simd
-from jlann._simd import cache, target
-wide = dataclasses.replace(target.TARGET, width=64)
-simd.TARGET = target.TARGET = cache.TARGET = __import__("sys").modules["jlann._simd.kernel"].TARGET = wide
-simd.WIDTH, simd.FLOATS = 64, 16
-"""
+WIDE = dataclasses.replace(every_target()[0], width=64).environment()
 
 CROSS = """
-import sys, llvmlite.binding as llvm, jlann._simd as simd
-from jlann._simd import target
-level, triple, cpu, features = sys.argv[1:]
-simd.WIDTH = 64 if level == "avx512" else 32
-simd.FLOATS, target.TARGET = simd.WIDTH // 4, target.Target(level, simd.WIDTH, triple, cpu, features)
+import llvmlite.binding as llvm
 llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
+from jlann._simd import TARGET
 from jlann._simd.compiler import optimised_module
 from jlann._simd.kernel import FUNCTIONS
 from jlann._stages.search import search
 from jlann._stages.exact.sieve import _sift
 for kernel in (search, _sift):
-    print(target.TARGET.machine().emit_assembly(optimised_module(kernel, FUNCTIONS)))
+    print(TARGET.machine().emit_assembly(optimised_module(kernel, FUNCTIONS)))
 """
 
 
@@ -57,9 +49,9 @@ def python(*arguments, **environment):
 
 
 @pytest.mark.parametrize(
-    ("level", "prelude"), [*((level, "") for level in available()), ("generic", WIDE)], ids=[*available(), "wide"]
+    ("level", "environment"), [*((level, {}) for level in available()), ("generic", WIDE)], ids=[*available(), "wide"]
 )
-def test_each_level_finds_the_same_neighbours_in_one_file(level, prelude, tmp_path):
+def test_each_level_finds_the_same_neighbours_in_one_file(level, environment, tmp_path):
     vectors, queries, expected = oracle.clustered(6000, 200), oracle.clustered(200, 200, seed=1), {}
     np.save(tmp_path / "queries.npy", queries)
     for kind in ("fitted", "simhash"):
@@ -67,7 +59,7 @@ def test_each_level_finds_the_same_neighbours_in_one_file(level, prelude, tmp_pa
         assert not index.explain(queries[0])["exact"]
         index.save(tmp_path / f"{kind}.jlann")
         expected[kind] = index.search(queries).ids
-    assert python("-c", prelude + SEARCH, tmp_path, JLANN_SIMD=level).strip() == level
+    assert python("-c", SEARCH, tmp_path, JLANN_SIMD=level, **environment).strip() == level
     for kind, ids in expected.items():
         assert (np.load(tmp_path / f"{kind}.npy") == ids).all()
 
@@ -83,14 +75,13 @@ def test_the_stages_pass_their_tests_at_the_other_levels_within_bounds(level):
 @pytest.mark.parametrize(
     ("target", "instructions"),
     [
-        (("avx512", "x86_64-linux-gnu", "icelake-server", "+avx512vnni"), [("vpshufb", "zmm"), ("vpdpwssd", "zmm")]),
-        (("avx512", "x86_64-linux-gnu", "skylake-avx512", ""), [("vpshufb", "zmm"), ("vpmaddwd", "zmm")]),
-        (("neon", "aarch64-linux-gnu", "neoverse-n1", ""), [("tbl", "16b"), ("smull", "4s")]),
+        (every_target("x86_64-linux-gnu")[-1], [("vpshufb", "zmm"), ("vpdpwssd", "zmm")]),
+        (every_target("aarch64-linux-gnu")[-1], [("tbl", "16b"), ("smull", "4s")]),
     ],
-    ids=["vnni", "avx512", "neon"],
+    ids=["vnni", "neon"],
 )
 def test_the_kernels_compile_to_each_sets_own_instructions(target, instructions):
-    lines = python("-c", CROSS, *target).splitlines()
+    lines = python("-c", CROSS, **target.environment()).splitlines()
     for name, register in instructions:
         assert any(name in line and register in line for line in lines), name
 

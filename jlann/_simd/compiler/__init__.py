@@ -11,6 +11,7 @@ import llvmlite.binding as llvm
 
 from jlann._simd.compiler import functions, lanes  # noqa: F401 (importing lanes teaches numba the vocabulary)
 from jlann._simd.compiler.entry import entry_module
+from jlann._simd.compiler.pipeline import compiling
 from jlann._simd.compiler.spans import numba_type
 from jlann._simd.spans import kind_of
 from jlann._simd.target import TARGET
@@ -22,12 +23,14 @@ def optimised_module(kernel: Any, callable_functions: Mapping[Any, bool]) -> llv
     kinds = {name: kind_of(annotation) for name, annotation in function.__annotations__.items() if name != "return"}
     if None in kinds.values() or len(kinds) != function.__code__.co_argcount:
         raise TypeError(f"each argument of the kernel {function.__name__} needs a kernel type")
-    functions.declare(callable_functions)
-    compiled = functions.lower(function, tuple(numba_type(kind) for kind in kinds.values()), False)
+    with compiling():
+        functions.declare(callable_functions)
+        compiled = functions.lower(function, tuple(numba_type(kind) for kind in kinds.values()), False)
+        entry, callees = str(entry_module(function.__name__, kinds, compiled)), compiled.library.texts({})
 
     machine = TARGET.machine()
-    module = _parse(str(entry_module(function.__name__, kinds, compiled)), machine)
-    for text in compiled.library.texts({}).values():
+    module = _parse(entry, machine)
+    for text in callees.values():
         module.link_in(_parse(text, machine))
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.is_declaration and symbol.name != "entry" and symbol.linkage.name != "common":

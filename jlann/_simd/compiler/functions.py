@@ -6,10 +6,11 @@ from typing import Any
 
 from numba import types
 from numba.core import compiler, registry
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin
+
+from jlann._simd.compiler.pipeline import Pipeline
 
 CONTEXT = registry.cpu_target.target_context
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
@@ -44,8 +45,7 @@ class _Library:
             if isinstance(callee, _Library):
                 callee.texts(found)
             elif id(callee) not in found:  # one of numba's own functions
-                with global_compiler_lock:
-                    found[id(callee)] = str(callee._get_module_for_linking())
+                found[id(callee)] = str(callee._get_module_for_linking())
         return found
 
 
@@ -55,7 +55,7 @@ def lower(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.nrt, flags.error_model = False, "numpy"
     library = _Library()
-    compiled = compiler.compile_extra(CONTEXT.typing_context, CONTEXT, function, arguments, None, flags, {}, library)
+    compiled = Pipeline(CONTEXT.typing_context, CONTEXT, library, arguments, None, flags, {}).compile_extra(function)
     for module in library.modules:
         if defined := module.globals.get(compiled.fndesc.mangled_name):
             defined.attributes.add("alwaysinline" if inline else "noinline")
