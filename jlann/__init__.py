@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from jlann._multivector import FixedDimEncoder, MultiVectorIndex
     from jlann._read import read_vectors
     from jlann._saved.load import load
+    from jlann._saved.open import open as open
     from jlann._simhash import SimHash
 
 __version__ = "1.0.0"
@@ -42,17 +43,18 @@ _HOMES = {
     "SimHash": "_simhash",
     "kmeans": "_kmeans",
     "load": "_saved.load",
+    "open": "_saved.open",  # not in __all__, where it would hide the builtin
     "read_vectors": "_read",
 }
 
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
+        if name not in __all__ and name not in _HOMES:
             raise AttributeError(f"module 'jlann' has no attribute {name!r}")
         module = _import_module(f"jlann.{_HOMES.get(name, name)}")
         globals()[name] = getattr(module, name) if name in _HOMES else module
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__all__, "open", "__version__"]

@@ -1,8 +1,8 @@
-"""The file: a prefix, a JSON header, then checksummed arrays on 64-byte boundaries. docs/file-format.md has it all."""
+"""The file: a prefix, a JSON header, checksummed arrays on 64-byte boundaries, and a log. See docs/file-format.md."""
 
+import io
 import json
 import math
-import mmap
 import os
 import struct
 import zlib
@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from jlann._base import memory
+from jlann._file import log, mapping
 from jlann._file.atomic import PathLike, replacing
 
 MAGIC = b"\x89JLANN\r\n"
@@ -19,7 +20,7 @@ FORMAT = 2
 MAX_HEADER = 1 << 20
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float16", "float32", "float64")
 
-_PREFIX = struct.Struct("<8sIIQI")  # magic, format, header size, file size, checksum of those and the header
+_PREFIX = struct.Struct("<8sIIQI")  # magic, format, header size, end of the arrays, checksum of those and the header
 _PIECE = 1 << 23
 
 Arrays = Mapping[str, np.ndarray | list[np.ndarray]]  # a list holds the consecutive pieces of one array
@@ -37,7 +38,16 @@ def write(path: PathLike, facts: Mapping[str, Any], arrays: Arrays) -> None:
         dump(file, facts, arrays)
 
 
-def dump(file: IO[bytes], facts: Mapping[str, Any], arrays: Arrays) -> None:
+def dump(file: IO[bytes], facts: Mapping[str, Any], arrays: Arrays) -> log.Position:
+    pieces = pieces_of_file(facts, arrays)
+    file.write(head := bytes(next(pieces)))
+    for piece in pieces:
+        file.write(piece)
+    return log.Position(head, _PREFIX.unpack_from(head)[3])
+
+
+def pieces_of_file(facts: Mapping[str, Any], arrays: Arrays) -> Iterator[bytes | memoryview]:
+    """The prefix and header, then the rest of a file with an empty log."""
     listed = {name: array if isinstance(array, list) else [array] for name, array in arrays.items()}
     table, size = {}, 0
     for name, parts in listed.items():
@@ -50,9 +60,11 @@ def dump(file: IO[bytes], facts: Mapping[str, Any], arrays: Arrays) -> None:
     header = json.dumps({**facts, "arrays": table}, allow_nan=False).encode()
     header += b" " * (-(_PREFIX.size + len(header)) % 64)
     prefix = _PREFIX.pack(MAGIC, FORMAT, len(header), _PREFIX.size + len(header) + size, 0)[:-4]
-    file.write(prefix + struct.pack("<I", zlib.crc32(prefix + header)) + header)
+    yield prefix + struct.pack("<I", zlib.crc32(prefix + header)) + header
     for parts in listed.values():
-        file.write(bytes(-sum(file.write(piece) for piece in _pieces(parts)) % 64))
+        yield from _pieces(parts)
+        yield bytes(-sum(part.nbytes for part in parts) % 64)
+    yield log.Position(b"", 0).commit_record()
 
 
 def _pieces(parts: list[np.ndarray]) -> Iterator[memoryview]:
@@ -64,9 +76,12 @@ def _pieces(parts: list[np.ndarray]) -> Iterator[memoryview]:
 class Contents:
     """An open file's facts and arrays. Every accessor checks what it hands out."""
 
-    def __init__(self, name: str, data: np.ndarray, mapped: bool, check_all: bool) -> None:
+    def __init__(self, name: str, file: IO[bytes], mapped: bool, check_all: bool) -> None:
         self.name, self.mapped = name, mapped
-        header_end = _check_prefix(name, data[: _PREFIX.size].tobytes(), len(data))
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        version, header_end, arrays_end = _check_prefix(name, file.read(_PREFIX.size), size)
+        data = mapping.mapped(file, arrays_end) if mapped else _read_in(file, arrays_end)
         head = data[:header_end].tobytes()
         checksum = zlib.crc32(head[: _PREFIX.size - 4] + head[_PREFIX.size :])
         self.require(checksum == _PREFIX.unpack_from(head)[-1], "its header's checksum is wrong")
@@ -76,8 +91,17 @@ class Contents:
             self._table = {name: self._locate(entry) for name, entry in self.facts["arrays"].items()}
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError, OverflowError) as error:
             raise IndexFileError(f"{name} is damaged: its header cannot be read") from error
+        try:
+            self._log, self.position = log.read_since(file, log.Position(head, arrays_end if version > 1 else None))
+        except log.Damaged as error:
+            raise IndexFileError(f"{name} is damaged: {error}") from None
         if check_all:
             self.check_every_byte()
+
+    def take_log(self) -> bytes:
+        """The log's records, which are not kept."""
+        records, self._log = self._log, b""
+        return records
 
     def require(self, condition: Any, fault: str) -> None:
         if not condition:
@@ -139,8 +163,8 @@ class Contents:
         self.require(not self._body[end:].any(), "its padding is not empty")
 
 
-def _check_prefix(name: str, prefix: bytes, size: int) -> int:
-    """Returns where the header ends."""
+def _check_prefix(name: str, prefix: bytes, size: int) -> tuple[int, int, int]:
+    """Returns the format, where the header ends, and where the arrays end."""
     if len(prefix) < _PREFIX.size or not prefix.startswith(MAGIC):
         raise IndexFileError(
             f"{name} is {'cut short' if prefix and MAGIC.startswith(prefix[:8]) else 'not a jlann index'}"
@@ -148,27 +172,25 @@ def _check_prefix(name: str, prefix: bytes, size: int) -> int:
     _, version, header_size, expected, _ = _PREFIX.unpack(prefix)
     if version > FORMAT:
         raise IndexFileError(f"{name} has format {version}, and this jlann reads up to {FORMAT}: upgrade jlann")
-    if size != expected:
-        raise IndexFileError(f"{name} is damaged: it has {size:,} bytes, but was saved with {expected:,}")
-    if version < 1 or header_size > min(MAX_HEADER, size - _PREFIX.size) or (_PREFIX.size + header_size) % 64:
+    least = expected + log.COMMIT_SIZE * (version > 1)
+    if size < least or (size > least and version <= 1):
+        raise IndexFileError(f"{name} is damaged: it has {size:,} bytes, but was saved with {least:,}")
+    if version < 1 or header_size > min(MAX_HEADER, expected - _PREFIX.size) or (_PREFIX.size + header_size) % 64:
         raise IndexFileError(f"{name} is damaged: its prefix makes no sense")
-    return _PREFIX.size + header_size
+    return version, _PREFIX.size + header_size, expected
 
 
-def read(path: PathLike, mapped: bool, check_all: bool) -> Contents:
-    name = os.fspath(path)
-    with open(name, "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        _check_prefix(name, file.read(_PREFIX.size), size)
-        if mapped:
-            mapping = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ)
-            data = np.frombuffer(mapping, np.uint8)
-        else:
-            data = memory.zeros(size, np.uint8)
-            file.seek(0)
-            file.readinto(data.data)
-    return Contents(name, data, mapped, check_all)
+def _read_in(file: IO[bytes], size: int) -> np.ndarray:
+    data, done = memory.zeros(size, np.uint8), file.seek(0)
+    while done < size and (count := file.readinto(data[done:].data)):  # type: ignore[attr-defined]
+        done += count
+    return data
+
+
+def read(path: PathLike, mapped: bool, check_all: bool, name: str | None = None) -> Contents:
+    with mapping.open_shared(path, "rb", 0) as file:
+        return Contents(name or os.fspath(path), file, mapped, check_all)
 
 
 def from_bytes(raw: bytes) -> Contents:
-    return Contents("the pickled index", memory.aligned(np.frombuffer(raw, np.uint8)), False, True)
+    return Contents("the pickled index", io.BytesIO(raw), False, True)

@@ -1,97 +1,82 @@
-"""What every type of index shares: a snapshot that writers swap under a lock, its ids, and its file."""
+"""What every type of index shares: the calls that change it, its ids, and its file."""
 
+import contextlib
 import io
-import os
-import threading
-from dataclasses import replace
+import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from jlann._base.threads import thread_count
-from jlann._file import container
+from jlann._file import atomic, container
+from jlann._file.attached import Attached
+from jlann._index.changes import ADD, NO_ROWS, REMOVE, UPDATE, UPSERT, Change, prepared
+from jlann._index.commits import Commits
 from jlann._index.ids import as_ids, require_distinct
 from jlann._index.snapshot import Origin
 from jlann._metadata import Batch
 
+_NEGLECTED = 5  # a log this many times too long is folded by `open`: its writers never live to see a fold through
 
-class Collection:
-    """A write that fails changes nothing, since its last step is to swap the snapshot."""
 
-    __slots__ = ("__weakref__", "_locks", "_refits", "_snapshot", "_unchecked", "_writer")
+class Collection(Commits):
+    __slots__ = ()
 
     _ITEMS: ClassVar[str]  # what messages call the things that it holds
-    _persist: ClassVar[Any]  # has `flatten(snapshot)` and `restore(contents)`
-    _Writer: ClassVar[Any]  # a named tuple of `threads` and `progress`, whose methods make the next snapshot
-
-    def _begin(
-        self, snapshot: Any, threads: int | None, progress: bool, file: container.Contents | None = None
-    ) -> None:
-        self._snapshot, self._unchecked = snapshot, file
-        self._writer = self._Writer(None if threads is None else thread_count(threads), bool(progress))
-        self._locks: dict[int, threading.Lock] = {}
 
     def _threads(self, threads: int | None) -> int | None:
         return self._writer.threads if threads is None else thread_count(threads)
 
     # Changing
 
-    @property
-    def _lock(self) -> threading.Lock:
-        """One for each process: a forked child must not wait for a thread that it does not have."""
-        return self._locks.setdefault(os.getpid(), threading.Lock())
-
     def _add(
         self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
     ) -> np.ndarray:
-        with self._lock:
-            old = self._snapshot
+        ids = None if ids is None else _ids_for(count, self._ITEMS, ids)
+        with self._turn(count):
             if ids is None:
-                ids = old.ids.fresh(count)
+                ids = self._snapshot.ids.fresh(count)
             else:
-                ids = _ids_for(count, self._ITEMS, ids)
-                old.ids.require_new(ids)
+                self._snapshot.ids.require_new(ids)
             if count:
-                self._snapshot = self._writer.added(
-                    _described(old, count, batch, origin), items, ids, np.zeros(0, np.int64)
-                )
+                self._commit(Change(ADD, ids, NO_ROWS, items, batch, origin))
         return ids
 
     def _upsert(
         self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
     ) -> np.ndarray:
         ids = _ids_for(count, self._ITEMS, ids)
-        with self._lock:
+        with self._turn(count):
             rows = self._snapshot.ids.find(ids)
+            rows = rows[rows >= 0]
             if count:
-                self._snapshot = self._writer.added(
-                    _described(self._snapshot, count, batch, origin), items, ids, rows[rows >= 0]
-                )
+                self._commit(Change(UPSERT if len(rows) else ADD, ids, rows, items, batch, origin))
         return ids
 
     def _update(self, ids: Any, batch: Batch) -> None:
         ids = as_ids(ids)[0]
         require_distinct(ids)
-        with self._lock:
-            old = self._snapshot
-            self._snapshot = replace(old, fields=old.fields.updated(old.ids.rows_of(ids), batch))
-
-    def _calibrate(self, queries: Any) -> None:
-        with self._lock:
-            self._snapshot = self._writer.calibrated(self._snapshot, queries)
+        with self._turn(len(ids)):
+            if len(rows := self._snapshot.ids.rows_of(ids)) and batch.schema:
+                self._commit(Change(UPDATE, ids, rows, batch=batch))
 
     def remove(self, ids: Any) -> None:
         """Remove these ids. An unknown one is a KeyError."""
         ids = as_ids(ids)[0]
-        with self._lock:
-            if len(rows := np.unique(self._snapshot.ids.rows_of(ids))):
-                self._snapshot = self._writer.removed(self._snapshot, rows)
+        with self._turn(len(ids)):
+            rows, first = np.unique(self._snapshot.ids.rows_of(ids), return_index=True)
+            if len(rows):
+                self._commit(Change(REMOVE, ids[first], rows))
+
+    def _calibrate(self, queries: Any) -> None:
+        self._finish(self._rebuild)
+        with self._turn():
+            self._replace_with(self._writer.calibrated(self._snapshot, queries))
 
     def compact(self) -> None:
-        """Refit, and drop what was removed, now. This also happens by itself when it is needed."""
-        with self._lock:
-            self._check_file()
-            self._snapshot = self._writer.refitted(self._snapshot)
+        """Refit now, and erase removed rows with their ids and fields. This also happens by itself when it is due."""
+        with self._turn():
+            self._refit(self._snapshot)
 
     # Looking
 
@@ -119,36 +104,101 @@ class Collection:
         except (TypeError, ValueError):
             return False
 
-    # Saving
+    # Its file
 
     def save(self, path: container.PathLike) -> None:
-        """Write one file, atomically: after any failure, `path` is what it was."""
-        self._check_file()
-        container.write(path, *self._persist.flatten(self._snapshot))
+        """Write one file, atomically: after any failure, `path` is what it was. A refit under way is finished first.
 
-    def _check_file(self) -> None:
-        """Or damage in a mapped file could be copied on, and saved under fresh checksums."""
-        if contents := self._unchecked:
-            contents.check_every_byte()
-            self._unchecked = None
+        Warns if `path` is the file that this index came from, and someone else has changed it since.
+        """
+        self._finish(self._rebuild)
+        if self._durable and self._file and self._file.is_at(path):
+            with self._turn():
+                return self._replace_with(self._snapshot)
+        self._check_file()
+        snapshot = self._snapshot
+        with contextlib.ExitStack() as locks:  # which are held only from the check to the renaming
+            with atomic.replacing(path) as file:
+                position = container.dump(file, *self._persist.flatten(snapshot))
+                atomic.sync(file)
+                if own := self._file is None or self._file.is_at(path):
+                    locks.enter_context(self._lock)
+                locks.enter_context(atomic.locked(path))
+                if own and self._file and self._file.has_changed():
+                    warnings.warn(
+                        f"{self._file.name} has been changed since this index loaded or saved it, and this save "
+                        "discards those changes: use jlann.open to change a file that others also write to",
+                        stacklevel=2,
+                    )
+            if own:
+                self._file = Attached(path, position, self._file is None or self._file.mapped)
+                self._unsaved = self._snapshot is not snapshot
+
+    def refresh(self) -> None:
+        """Take in what others have written to this index's file. It does not wait for them."""
+        with self._lock:
+            if self._file is None:
+                raise ValueError("this index has no file to refresh from: it must come from jlann.open or jlann.load")
+            if self._unsaved:
+                raise ValueError(
+                    f"this index has changes that {self._file.name} lacks, and a refresh would lose them: "
+                    "use jlann.open to change a file that others also write to"
+                )
+            self._catch_up()
+
+    def close(self) -> None:
+        """End the changes to an index from `jlann.open`, once any refit under way is done. It can still be searched."""
+        try:
+            for _ in range(2):  # what was logged during one rebuild may call for another
+                if self._durable and self._rebuild:
+                    with self._turn():
+                        self._rebuild_if_due()
+                    self._finish(self._rebuild)
+        finally:
+            self._end()
+
+    def _end(self) -> None:
+        with self._lock:
+            if self._file and self._durable:
+                self._durable, self._closed = False, True
+                self._drop_rebuild()
+                self._file.release()
+
+    def __enter__(self) -> Self:
+        if not self._durable:
+            raise ValueError("`with` needs an index that jlann.open has opened: changes to this one reach no file")
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: Any) -> None:
+        self._end() if failure else self.close()
 
     @classmethod
     def _restore(cls, contents: container.Contents) -> Self:
         index = cls.__new__(cls)
-        index._begin(cls._persist.restore(contents), None, False, contents if contents.mapped else None)
+        index._begin(None, None, False)
+        index._file = Attached(contents.name, contents.position, contents.mapped)
+        index._take_in(contents)
         return index
 
+    def _make_durable(self, threads: int | None, progress: bool) -> None:
+        assert self._file
+        self._file.prepare_to_write()
+        self._writer = self._Writer(None if threads is None else thread_count(threads), bool(progress))
+        self._durable = True
+        prepared(self._snapshot)
+        if self._log_fullness() >= _NEGLECTED:
+            with self._turn():
+                self._rebuild_if_due()
+            self._finish(self._rebuild)
+
     def __getstate__(self) -> tuple[bytes, int | None, bool]:
+        self._finish(self._rebuild)
         self._check_file()
         container.dump(saved := io.BytesIO(), *self._persist.flatten(self._snapshot))
         return saved.getvalue(), self._writer.threads, self._writer.progress
 
     def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
         self._begin(self._persist.restore(container.from_bytes(state[0])), *state[1:])
-
-
-def _described(old: Any, count: int, batch: Batch | None, origin: Origin | None) -> Any:
-    return replace(old, fields=old.fields.appended(batch, old.ids.count, count), origin=old.origin or origin)
 
 
 def _ids_for(count: int, items: str, ids: Any) -> np.ndarray:

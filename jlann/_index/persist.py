@@ -15,10 +15,12 @@ from jlann._index.snapshot import Origin, Snapshot
 from jlann._metadata import Fields
 from jlann._stages.common import bitmap
 
+TYPE = "Index"
+
 
 def flatten(snapshot: Snapshot) -> tuple[Facts, dict[str, Any]]:
     facts, arrays = flatten_common(snapshot)
-    facts.update(type="Index", options=asdict(snapshot.options))
+    facts.update(type=TYPE, options=asdict(snapshot.options))
     if snapshot.fitted:
         flatten_fitted(snapshot.fitted, snapshot.ids.count, facts, arrays)
     for name, store in (("queries", snapshot.queries), ("vectors", snapshot.vectors)):

@@ -1,70 +1,139 @@
 """Making the next snapshot of an index of vectors."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jlann._base import memory
+from jlann._base.extras import require
 from jlann._fitting import ingest
 from jlann._fitting.fit import SMALLEST, fit, recalibrated
 from jlann._fitting.insert import inserted
 from jlann._fitting.options import MAX_ROWS
+from jlann._index.changes import NO_ROWS
+from jlann._index.ids import IdMap
 from jlann._index.snapshot import Snapshot
-from jlann._stages.common.storage import SPARSE
+from jlann._stages.common.storage import FORMATS, SPARSE, Shelf, Store
 
 # A refit costs about as much as a build, so each of these waits for changes in proportion to the index's size.
-_GROWTH = 2.0  # rows, against those that were fitted
+# Lower values would keep searches nearer to the speed of a fresh build, for more refits.
+_GROWTH = 1.5  # rows, against those that were fitted
 _GRACE = 4000  # further rows: a small index is quick anyway, and calibrating costs it as much as a large one
-_DEAD = 0.2  # dead rows, against all
+_DEAD = 0.15  # dead rows, against all
+
+_QUICK_COPY = 1 << 22  # bytes: a store this small can double in a call's time
+_MOST_ROOM = 1 << 30  # bytes of address space that a store reserves; they take memory only as they are filled
 
 
 class Writer(NamedTuple):
-    """Makes an index's next snapshot from its current one. One thread at a time may write to an index."""
+    """Makes an index's next snapshot from its current one.
+
+    A snapshot shares arrays with those made from it, so one thread at a time may write, and only to the newest.
+    `refitted` is the exception: it is safe beside a writer, and its result shares nothing that is written to.
+    """
 
     threads: int | None
     progress: bool
 
-    def added(self, old: Snapshot, source: Any, ids: np.ndarray, replaced: np.ndarray) -> Snapshot:
-        """With the rows of a source under new ids, and with the `replaced` rows dead."""
-        if len(old.vectors) + len(ids) > MAX_ROWS:
-            raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
-        if len(old.vectors) or old.vectors.format == SPARSE:
-            source = ingest.checked_rows(old.vectors, source)
-            vectors = ingest.appended(old.vectors, source, old.options, self.threads)
-        else:
-            vectors = ingest.read(source, old.options, self.threads, self.progress)
-        names = old.ids.without(replaced) if len(replaced) else old.ids
-        new = replace(old, vectors=vectors, ids=names.appended(ids))
-        if old.fitted is None or self._is_stale(new):
-            return self._tidied(new)
-        if new.options.storage != "auto":  # codes describe what is stored
-            source = vectors.take(np.arange(len(old.vectors), len(vectors)))
-        new.fitted = inserted(old.fitted, vectors, source, self.threads)
-        return self.refitted(new) if new.fitted.drifted else new
+    @property
+    def smallest(self) -> int:
+        return SMALLEST
 
-    def removed(self, old: Snapshot, rows: np.ndarray) -> Snapshot:
-        return self._tidied(replace(old, ids=old.ids.without(rows)))
+    def checked(self, old: Snapshot, source: Any) -> Any:
+        """A source as the other methods take it. The first rows of an index may stay on disk."""
+        return source if _is_blank(old.vectors) else ingest.checked_rows(old.vectors, source)
+
+    def stored(self, old: Snapshot, rows: Any) -> dict[str, Store]:
+        """The parts of a snapshot that have to be replaced for it to hold these rows too."""
+        if len(old.vectors) + rows.shape[0] > MAX_ROWS:
+            raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
+        if _is_blank(old.vectors):
+            return {"vectors": ingest.read(rows, old.options, self.threads, self.progress)}
+        return {"vectors": ingest.appended(with_room(old.vectors), rows, old.options, self.threads)}
+
+    def filed(self, old: Snapshot, new: Snapshot, rows: Any, dead: np.ndarray, quick: bool) -> Snapshot:
+        """`new`, with its stages told of the rows added and the rows that have died since `old`."""
+        if old.fitted and rows is not None:
+            if new.options.storage != "auto":  # codes describe what is stored
+                rows = new.vectors.take(np.arange(len(old.vectors), len(new.vectors)))
+            new.fitted = inserted(old.fitted, new.vectors, rows, self.threads)
+        return new
+
+    @staticmethod
+    def is_due(new: Snapshot) -> bool:
+        """Whether it should be refitted."""
+        if not new.fitted:
+            return new.ids.live >= SMALLEST or has_many_dead(new.ids)
+        return new.fitted.drifted or new.ids.count >= _GROWTH * new.fitted.rows + _GRACE or has_many_dead(new.ids)
+
+    def refitted(self, old: Snapshot) -> Snapshot:
+        live = old.ids.live_rows()
+        whole = len(live) == len(old.vectors)
+        vectors = unshared(old.vectors) if whole else ingest.gathered(old.vectors, live, self.threads)
+        fitted = None
+        if len(vectors) >= SMALLEST:
+            fitted = fit(vectors, old.options, old.queries, self.threads, self.progress)
+        return replace(old, vectors=vectors, ids=old.ids.compacted(), fitted=fitted, fields=old.fields.gathered(live))
 
     def calibrated(self, old: Snapshot, queries: Any) -> Snapshot:
         fitted = old.fitted and recalibrated(old.fitted, old.vectors, old.options, old.ids.dead, queries, self.threads)
         kept = ingest.read(queries, replace(old.options, storage="auto"), self.threads, False)
         return replace(old, fitted=fitted, queries=kept)
 
-    def refitted(self, old: Snapshot) -> Snapshot:
-        vectors = old.vectors
-        if old.ids.live < len(vectors):
-            vectors = ingest.gathered(vectors, old.ids.live_rows(), self.threads)
-        fitted = None
-        if len(vectors) >= SMALLEST:
-            fitted = fit(vectors, old.options, old.queries, self.threads, self.progress)
-        fields = old.fields.gathered(old.ids.live_rows())
-        return replace(old, vectors=vectors, ids=old.ids.compacted(), fitted=fitted, fields=fields)
-
-    def _tidied(self, new: Snapshot) -> Snapshot:
-        return self.refitted(new) if self._is_stale(new) else new
-
     @staticmethod
-    def _is_stale(new: Snapshot) -> bool:
-        rows, live = new.ids.count, new.ids.live
-        outgrown = rows >= _GROWTH * new.fitted.rows + _GRACE if new.fitted else live >= SMALLEST
-        return outgrown or rows - live > _DEAD * rows
+    def packed(new: Snapshot, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Added rows as the sizes and values of a record. The sizes of sparse rows count columns and values."""
+        if new.vectors.format != SPARSE:
+            return NO_ROWS, narrowed(new.vectors, rows)
+        return 2 * np.diff(rows.indptr), np.stack([rows.indices.astype(np.int32).view(np.float32), rows.data], axis=1)
+
+    def unpacked(self, old: Snapshot, count: int, sizes: np.ndarray, values: np.ndarray) -> Any:
+        shape = count, old.options.dim
+        if old.vectors.format != SPARSE:
+            return self.checked(old, values.reshape(shape))
+        columns, numbers = values.reshape(-1, 2).T.copy()
+        arrays = numbers, columns.view(np.int32), np.cumsum([0, *sizes.tolist()]) // 2
+        rows = require("scipy.sparse", "sparse", "a sparse index").csr_array(arrays, shape=shape)
+        rows.check_format()
+        return self.checked(old, rows)
+
+
+def has_many_dead(ids: IdMap) -> bool:
+    return ids.count - ids.live > _DEAD * ids.count
+
+
+def narrowed(vectors: Store, rows: np.ndarray) -> np.ndarray:
+    """Float32 rows in the type of a store, if that keeps every bit."""
+    if (name := FORMATS[vectors.format]) in ("uint8", "int8", "float16"):
+        with np.errstate(over="ignore", invalid="ignore"):
+            narrow = rows.astype(name)
+        if narrow.astype(np.float32).tobytes() == rows.tobytes():
+            return narrow
+    return rows
+
+
+def with_room(vectors: Store) -> Store:
+    """A store that can grow until its next refit without copying what was added before."""
+    return vectors if len(vectors.rows.tail) or vectors.nbytes < _QUICK_COPY else unshared(vectors, room=True)
+
+
+def unshared(vectors: Store, room: bool = False) -> Store:
+    """A store with the same rows, and tails of its own."""
+    return replace(vectors, rows=own_tail(vectors.rows, room), entries=own_tail(vectors.entries, room))
+
+
+def own_tail(shelf: Shelf, room: bool = False) -> Shelf:
+    used = shelf.parts()[1]
+    count, width = used.shape
+    spare = min(shelf.count, _MOST_ROOM // width) if room or count else 0
+    with contextlib.suppress(MemoryError):
+        tail = memory.zeros((count + spare, width), np.uint8)
+        tail[:count] = used
+        return Shelf(shelf.base, tail, shelf.count)
+    return Shelf(shelf.base, memory.aligned(used), shelf.count)
+
+
+def _is_blank(vectors: Store) -> bool:
+    return not len(vectors) and vectors.format != SPARSE

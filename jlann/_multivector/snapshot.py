@@ -36,6 +36,10 @@ class Snapshot:
     def __post_init__(self) -> None:
         self._filters = core.Snapshot(self.options, self.documents.vectors, self.ids, fields=self.fields)
 
+    @property
+    def views(self) -> dict[int, Any]:
+        return self._filters.views
+
     def view(self, allow: Any = None, exclude: Any = None) -> View:
         return view_of(self._filters, allow, exclude)
 

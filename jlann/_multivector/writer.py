@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._base.progress import progress_bar
+from jlann._index import writer as core
 from jlann._multivector import design
 from jlann._multivector.calibrate import Sample, ladder
 from jlann._multivector.candidates import Candidates
@@ -14,24 +15,43 @@ from jlann._multivector.sets import Sets
 from jlann._multivector.snapshot import Fitted, Snapshot
 
 SMALLEST = 500  # fewer documents are searched exactly
-_GROWTH = 2.0  # a refit is due at this many rows, against those that were fitted,
-_DEAD = 0.2  # or at this share of dead ones
+_GROWTH = 2.0  # a refit is due at this many rows, against those that were fitted: less is more refits, for less gain
 
 
 class Writer(NamedTuple):
-    """Makes an index's next snapshot from its current one. One thread at a time may write to an index."""
+    """Makes an index's next snapshot from its current one. Its methods mean what those of an `Index`'s writer do."""
 
     threads: int | None
     progress: bool
 
-    def added(self, old: Snapshot, sets: Sets, ids: np.ndarray, replaced: np.ndarray) -> Snapshot:
-        """With these sets under new ids, and with the `replaced` rows dead."""
-        documents = old.documents.appended(sets, old.options, self.threads, self.progress)
-        names = old.ids.without(replaced) if len(replaced) else old.ids
-        return self._updated(replace(old, documents=documents, ids=names.appended(ids)), len(old.documents), replaced)
+    @property
+    def smallest(self) -> int:
+        return SMALLEST
 
-    def removed(self, old: Snapshot, rows: np.ndarray) -> Snapshot:
-        return self._updated(replace(old, ids=old.ids.without(rows)), len(old.documents), rows)
+    @staticmethod
+    def checked(old: Snapshot, sets: Sets) -> Sets:
+        return sets  # `Documents` checks them as it stores them
+
+    def stored(self, old: Snapshot, sets: Sets) -> dict[str, Documents]:
+        documents = replace(old.documents, vectors=core.with_room(old.documents.vectors))
+        return {"documents": documents.appended(sets, old.options, self.threads, self.progress)}
+
+    def filed(self, old: Snapshot, new: Snapshot, sets: Sets | None, dead: np.ndarray, quick: bool) -> Snapshot:
+        if old.fitted is None:
+            return new
+        candidates, first = old.fitted.candidates, old.ids.count
+        if len(removed := dead[dead < first]):
+            candidates = candidates.without(removed, self.threads)
+        if len(added := np.setdiff1d(np.arange(first, new.ids.count), dead, assume_unique=True)):
+            candidates = candidates.added(new.documents, added, self.threads)
+        return replace(new, fitted=old.fitted._replace(candidates=candidates))
+
+    @staticmethod
+    def is_due(new: Snapshot) -> bool:
+        if not new.fitted:
+            return new.ids.live >= SMALLEST or core.has_many_dead(new.ids)
+        outgrown = new.ids.count >= _GROWTH * new.fitted.rows
+        return outgrown or core.has_many_dead(new.ids) or core.Writer.is_due(new.fitted.candidates.encodings._snapshot)
 
     def calibrated(self, old: Snapshot, queries: list[np.ndarray]) -> Snapshot:
         fitted = old.fitted
@@ -41,27 +61,26 @@ class Writer(NamedTuple):
         return replace(old, fitted=fitted, queries=queries)
 
     def refitted(self, old: Snapshot) -> Snapshot:
-        documents = old.documents
-        if old.ids.live < len(documents):
-            documents = documents.gathered(old.ids.live_rows(), self.threads)
+        documents, live = old.documents, old.ids.live_rows()
+        if len(live) < len(documents):
+            documents = documents.gathered(live, self.threads)
+        else:
+            documents = Documents(core.unshared(documents.vectors), core.own_tail(documents.bounds))
         fitted = self._fit(old, documents) if len(documents) >= SMALLEST else None
-        fields = old.fields.gathered(old.ids.live_rows())
+        fields = old.fields.gathered(live)
         return replace(old, documents=documents, ids=old.ids.compacted(), fitted=fitted, fields=fields)
 
-    def _updated(self, new: Snapshot, first_added: int, removed: np.ndarray) -> Snapshot:
-        """Bring the candidate stage up to date, by a refit if one is due."""
-        rows, live, fitted = new.ids.count, new.ids.live, new.fitted
-        outgrown = rows >= _GROWTH * fitted.rows if fitted else live >= SMALLEST
-        if outgrown or rows - live > _DEAD * rows:
-            return self.refitted(new)
-        if fitted is None:
-            return new
-        candidates = fitted.candidates
-        if len(removed):
-            candidates = candidates.without(removed, self.threads)
-        if first_added < rows:
-            candidates = candidates.added(new.documents, np.arange(first_added, rows), self.threads)
-        return replace(new, fitted=fitted._replace(candidates=candidates))
+    @staticmethod
+    def packed(new: Snapshot, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
+        vectors = core.narrowed(new.documents.vectors, sets.checked(0, len(sets)))
+        return np.diff(sets.bounds) * sets.dim, vectors
+
+    @staticmethod
+    def unpacked(old: Snapshot, count: int, sizes: np.ndarray, values: np.ndarray) -> Sets:
+        dim = old.options.dim
+        if len(sizes) != count or not 0 < sizes.min() <= sizes.max() <= len(values):
+            raise ValueError("a record's sets have the wrong sizes")
+        return Sets(values.reshape((sizes // dim).sum(), dim), sizes // dim)
 
     def _fit(self, old: Snapshot, documents: Documents) -> Fitted:
         rng = np.random.default_rng(old.options.seed)

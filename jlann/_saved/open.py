@@ -1,0 +1,50 @@
+"""Opening an index so that its changes go to its file."""
+
+import errno
+import os
+from typing import Any
+
+from jlann._base.system import PathLike
+from jlann._file.locks import locked
+from jlann._index import Index
+from jlann._saved.load import load
+
+
+def open(path: PathLike, *, threads: int | None = None, progress: bool = False, **options: Any) -> Any:
+    """Open an index whose every change is on disk when its call returns. Several processes may have it open at once.
+
+    A missing file is made if `dim` is given, with any other options of `Index`; `metric="chamfer"` makes a
+    `MultiVectorIndex`. Options given for a file that exists must be those that it has.
+    """
+    if not os.path.exists(path):
+        if options.get("dim") is None:
+            raise FileNotFoundError(errno.ENOENT, "No such index (give dim= to make one)", os.fspath(path))
+        empty = _empty({**options, "threads": threads})
+        with locked(path):
+            if not os.path.exists(path):
+                empty.save(path)
+    index = load(path)
+    _require_options(index, options, os.fspath(path))
+    index._make_durable(threads, progress)
+    return index
+
+
+def _empty(options: dict[str, Any]) -> Any:
+    if options.get("metric") != "chamfer":
+        return Index(**options)
+    from jlann._multivector import MultiVectorIndex
+
+    return MultiVectorIndex(**{name: value for name, value in options.items() if name != "metric"})
+
+
+def _require_options(index: Any, options: dict[str, Any], name: str) -> None:
+    if options:
+        wanted = _empty({"metric": index.metric, **options, "dim": options.get("dim") or index.dim})
+        for option in options:
+            has, asked = (_option(one, option) for one in (index, wanted))
+            if has != asked:
+                raise ValueError(f"{name} has {option}={has!r}, not {asked!r}: options apply only to a new file")
+
+
+def _option(index: Any, name: str) -> Any:
+    return index.metric if name == "metric" else getattr(index._snapshot.options, name, None)
