@@ -50,7 +50,7 @@ def read_since(file: IO[bytes], known: Position) -> tuple[bytes, Position]:
     if known.commit_at is None:
         return b"", known
     commit = _read(file, known.commit_at, COMMIT_SIZE)
-    while commit != known.commit_record():
+    while commit != known.commit_record() or file.seek(0, os.SEEK_END) < known.end:
         try:
             return _committed(file, known, commit)
         except Damaged:

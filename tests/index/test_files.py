@@ -92,7 +92,7 @@ def test_a_kill_at_any_moment_leaves_a_whole_file(vectors, tmp_path):
         (lambda raw: b"\x93NUMPY" + raw, "not a jlann index"),
         (lambda raw: raw[:12], "cut short"),
         (lambda raw: raw[:-1], "was saved with"),
-        (lambda raw: raw[:8] + b"\x63" + raw[9:], "has format 99, and this jlann reads up to 1: upgrade"),
+        (lambda raw: raw[:8] + b"\x63" + raw[9:], "has format 99, and this jlann reads up to 2: upgrade"),
         (lambda raw: raw[:40] + b"?" + raw[41:], "checksum"),
     ],
 )
@@ -115,17 +115,20 @@ def test_damage_in_a_mapped_file_is_not_saved_as_sound(built, tmp_path):
             call()
 
 
+EMPTY_LOG = bytes(60) + struct.pack("<I", zlib.crc32(bytes(60)))
+
+
 def unpack(raw):
     size = struct.unpack_from("<I", raw, 12)[0]
-    return json.loads(raw[28 : 28 + size]), bytearray(raw[28 + size :])
+    return json.loads(raw[28 : 28 + size]), bytearray(raw[28 + size : -64])
 
 
 def pack(header, body):
     """A file with good checksums, written from docs/file-format.md."""
     text = json.dumps(header).encode()
     text += b" " * (-(28 + len(text)) % 64)
-    prefix = b"\x89JLANN\r\n" + struct.pack("<IIQ", 1, len(text), 28 + len(text) + len(body))
-    return prefix + struct.pack("<I", zlib.crc32(prefix + text)) + text + body
+    prefix = b"\x89JLANN\r\n" + struct.pack("<IIQ", 2, len(text), 28 + len(text) + len(body))
+    return prefix + struct.pack("<I", zlib.crc32(prefix + text)) + text + body + EMPTY_LOG
 
 
 def resealed(raw, rng):
@@ -188,13 +191,13 @@ def test_offsets_past_two_to_the_31_work(tmp_path):
     header, _ = unpack(path.read_bytes())
     header.update(rows=count, next_id=count)
     header["arrays"]["vectors"]["shape"][0] = count
-    head = bytearray(pack(header, b""))
+    head = bytearray(pack(header, b"")[:-64])
     head[16:24] = struct.pack("<Q", len(head) + count * dim)
     head[24:28] = struct.pack("<I", zlib.crc32(head[:24] + head[28:]))
     with open(path, "wb") as file:
         file.write(head)
         file.seek(len(head) + (count - 1) * dim)
-        file.write(b"\7" * dim)
+        file.write(b"\7" * dim + EMPTY_LOG)
     index = jlann.load(path)
     assert index.search(np.full(dim, 7), 2, allow=[0, count - 1]).distances.tolist() == [0, 7 * 64]
     assert index.get(count - 1).tolist() == [7] * dim
