@@ -112,9 +112,9 @@ def test_a_refit_that_fails_warns_once_and_is_tried_again(fitted, monkeypatch):
         patch.setattr(writer, "fit", lambda *_: (_ for _ in ()).throw(MemoryError("no room")))
         make_due(fitted).thread.join()
     with pytest.warns(RuntimeWarning, match="could not refit.*no room") as caught:
-        for first in range(500, 1100, 50):
+        for first in range(500, 1150, 50):
             fitted.remove(range(first, first + 50))
-    assert len(caught) == 1 and len(fitted) == 1940 and fitted.info()["removed"] <= 300
+    assert len(caught) == 1 and len(fitted) == 1890 and fitted.info()["removed"] <= 300
 
 
 def test_a_refit_does_not_copy_damage_on(fitted, tmp_path):
