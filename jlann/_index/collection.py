@@ -27,6 +27,9 @@ class Collection(Commits):
     def _threads(self, threads: int | None) -> int | None:
         return self._writer.threads if threads is None else thread_count(threads)
 
+    def _use_threads(self, threads: int | None) -> None:
+        self._writer = self._writer._replace(threads=None if threads is None else thread_count(threads))
+
     # Changing
 
     def _add(
@@ -183,7 +186,8 @@ class Collection(Commits):
     def _make_durable(self, threads: int | None, progress: bool) -> None:
         assert self._file
         self._file.prepare_to_write()
-        self._writer = self._Writer(None if threads is None else thread_count(threads), bool(progress))
+        self._use_threads(threads)
+        self._writer = self._writer._replace(progress=bool(progress))
         self._durable = True
         prepared(self._snapshot)
         if self._log_fullness() >= _NEGLECTED:

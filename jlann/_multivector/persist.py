@@ -7,7 +7,7 @@ import numpy as np
 from jlann import projections
 from jlann._file.container import Contents, IndexFileError
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
-from jlann._fitting.stores import restore_store
+from jlann._fitting.stores import flatten_store, restore_store
 from jlann._index import Index
 from jlann._index import persist as core
 from jlann._multivector.calibrate import DEPTH
@@ -36,7 +36,6 @@ def flatten(snapshot: Snapshot) -> Flat:
         "dim": options.dim,
         "storage": options.storage,
         "seed": options.seed,
-        "vectors_format": FORMATS[documents.vectors.format],
         "own_encoder": snapshot.encoder is not None,
     }
     arrays["bounds"] = np.vstack(documents.bounds.parts()).view(np.int64).ravel()
@@ -53,7 +52,8 @@ def flatten(snapshot: Snapshot) -> Flat:
     for section, (its_facts, its_arrays) in sections.items():
         facts[section] = its_facts
         arrays.update({f"{section}.{name}": array for name, array in its_arrays.items()})
-    return facts, {**arrays, "vectors": documents.vectors.rows.parts()}
+    flatten_store("vectors", documents.vectors, facts, arrays)
+    return facts, arrays
 
 
 def _flatten_encoder(encoder: FixedDimEncoder) -> Flat:

@@ -27,8 +27,8 @@ def test_a_saved_or_pickled_index_is_the_same(corpus, built, full, tmp_path):
             np.testing.assert_equal(*(tuple(x.search(corpus.queries[:20], recall=0.6)) for x in (index, other)))
             assert {**other.info(), "index_bytes": 0} == {**index.info(), "index_bytes": 0}
             (added,) = other.add(corpus.queries[9], "new" if index is full else None)
-            other.save(path)
-            np.testing.assert_array_equal(jlann.load(path).get(added), other.get(added))
+            other.save(changed := tmp_path / "changed")
+            np.testing.assert_array_equal(jlann.load(changed).get(added), other.get(added))
 
 
 def test_damaged_vectors_are_found_and_never_saved_again(corpus, built, tmp_path):
