@@ -23,6 +23,6 @@ def test_neighbours_are_merged_across_chunks(rows, monkeypatch):
 
 
 def test_the_vectors_are_found_in_a_file(rows, tmp_path):
-    jlann.Index.build(rows[:100], "l2", storage="float32").save(file := tmp_path / "index")
+    jlann.Index.build(rows[:100], "l2").save(file := tmp_path / "index")
     offset, length = scale._vectors_in(file)
     assert file.read_bytes()[offset : offset + length] == rows[:100].tobytes()
