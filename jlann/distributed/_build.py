@@ -31,7 +31,7 @@ from jlann.distributed._manifest import SHARD_NAME, Manifest, Shard
 ROWS_PER_SHARD = 10_000_000  # at most, unless the user says how many shards
 
 _LOCK = ".jlann-lock"
-_LEFTOVER = re.compile(rf"{SHARD_NAME.pattern}|\.{SHARD_NAME.pattern}\.[0-9a-f]+\.part")
+_LEFTOVER = re.compile(rf"{SHARD_NAME.pattern}|\.{SHARD_NAME.pattern}\.[0-9a-f]+\.(?:part|old)")
 _log = logging.getLogger("jlann")
 
 
@@ -112,7 +112,8 @@ def _remove_leftovers(folder: Path, manifest: Manifest) -> None:
     listed = {shard.file for shard in manifest.shards}
     for path in folder.iterdir():
         if _LEFTOVER.fullmatch(path.name) and path.name not in listed:
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError, PermissionError):  # Windows keeps a file that is mapped
+                path.unlink()
 
 
 def build_shard(job: Job, part: Any) -> Built:

@@ -1,4 +1,4 @@
-"""Running functions on Dask's workers, any of which may die. No other module talks to Dask's client."""
+"""Running functions on Dask's workers, any of which may die. Dask's client is made and kept here."""
 
 import asyncio
 import contextlib
@@ -15,6 +15,7 @@ from typing import Any
 
 from jlann._base.extras import require
 from jlann._base.threads import thread_count
+from jlann.distributed._activity import Activity
 from jlann.distributed._local import local_cluster
 
 ATTEMPTS = 5
@@ -43,6 +44,7 @@ class Cluster:
         self._starting = threading.Lock()
         self._owned = contextlib.ExitStack()
         self._owners: dict[int, str] = {}
+        self._activity = Activity()
         weakref.finalize(self, self._owned.close)
 
     @property
@@ -69,7 +71,7 @@ class Cluster:
         """Each worker's threads, by its address, once there is a worker."""
         while not (workers := self.client.nthreads()):
             _log.warning("the Dask cluster has no workers: waiting for one")
-            self.client.wait_for_workers(1)
+            self.client.submit(int, pure=False).result()  # an adaptive cluster starts a worker only for a task
         return workers
 
     def ask(self, question: Question, shards: int) -> list[Any]:
@@ -87,7 +89,8 @@ class Cluster:
             shares: dict[str, list[int]] = {}
             for shard in sorted(left):
                 shares.setdefault(owners[shard], []).append(shard)
-            replies = self.client.run(_answer, question, shares, workers=list(shares), on_error="return")
+            with self._activity.shown(self.client, shares) if self._given else contextlib.nullcontext():
+                replies = self.client.run(_answer, question, shares, workers=list(shares), on_error="return")
             for worker, reply in replies.items():
                 if isinstance(reply, OSError):  # the connection's: those of the question come pickled
                     lost[worker] = reply

@@ -9,7 +9,7 @@ from jlann._index import Index
 from jlann._saved.load import verify
 from jlann.distributed._manifest import NAME, Manifest
 
-_Stamp = tuple[int, int, int] | None
+_Stamp = tuple[int, ...] | None
 _open: dict[Path, tuple[_Stamp, object, Index]] = {}
 _opening = threading.Lock()
 
@@ -38,4 +38,4 @@ def _stamp(path: Path) -> _Stamp:
         status = os.stat(path)
     except FileNotFoundError:
         return None
-    return status.st_ino, status.st_size, status.st_ctime_ns
+    return status.st_ino, status.st_size, status.st_ctime_ns, status.st_mtime_ns  # Windows' ctime never changes
