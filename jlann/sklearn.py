@@ -97,7 +97,8 @@ class NeighborsTransformer(_Transformer):
 
     def fit_transform(self, X: _Any, y: _Any = None) -> _Any:
         """The graph of X on itself. Each row's first entry is the row itself."""
-        distances, ids = self._search_among_others(self._fit(X), self._row_length() - 1)
+        self._fit(X)
+        distances, ids = self._search(None, self._row_length() - 1)
         own = _np.arange(len(ids))
         return self._graph(_np.insert(distances, 0, 0, axis=1), _np.insert(ids, 0, own, axis=1), self.mode)
 
@@ -105,10 +106,7 @@ class NeighborsTransformer(_Transformer):
         """Distances and row numbers of the neighbours of X; without X, of the fitted rows, each leaving itself out."""
         _validation.check_is_fitted(self)
         k = inputs.integer("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors, 1)
-        if X is None:
-            distances, ids = self._search_among_others(self.index_.get(self.index_.ids), k)
-        else:
-            distances, ids = self._search(self._rows(X, fitting=False), k)
+        distances, ids = self._search(None if X is None else self._rows(X, fitting=False), k)
         return (distances, ids) if return_distance else ids
 
     def kneighbors_graph(self, X: _Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> _Any:
@@ -116,8 +114,8 @@ class NeighborsTransformer(_Transformer):
         distances, ids = self.kneighbors(X, n_neighbors)
         return self._graph(distances, ids, mode)
 
-    def _fit(self, X: _Any) -> _Any:
-        """Check every parameter before the slow part, build the index, and return the checked rows."""
+    def _fit(self, X: _Any) -> None:
+        """Check every parameter before the slow part, then build the index."""
         self._row_length()
         if not 0 < inputs.real("recall", self.recall) <= 1:
             raise ValueError(f"recall must be above 0 and at most 1, not {self.recall}")
@@ -125,7 +123,6 @@ class NeighborsTransformer(_Transformer):
         self.index_ = _jlann.Index.build(rows, _METRICS[metric], seed=self._seed(), threads=self._threads())
         self._squared = metric == "sqeuclidean"
         self.n_samples_fit_ = self._n_features_out = len(self.index_)
-        return rows
 
     def _row_length(self) -> int:
         return inputs.integer("n_neighbors", self.n_neighbors, 1) + _holds_distances(self.mode)
@@ -134,20 +131,20 @@ class NeighborsTransformer(_Transformer):
         return _effective_n_jobs(self.n_jobs)
 
     def _search(self, rows: _Any, k: int) -> tuple[_np.ndarray, _np.ndarray]:
-        if k > self.n_samples_fit_:
+        """The neighbours of some rows, or for None those of each fitted row among the others."""
+        if (needed := k + (rows is None)) > self.n_samples_fit_:
             raise ValueError(
-                f"each row needs {k} neighbours, counting itself, but only n_samples={self.n_samples_fit_} were fitted:"
-                " lower n_neighbors"
+                f"each row needs {needed} neighbours, counting itself, "
+                f"but only n_samples={self.n_samples_fit_} were fitted: lower n_neighbors"
             )
-        hits = self.index_.search(rows, k, recall=self.recall, threads=self._threads())
-        distances = hits.distances.astype(_np.float64)
-        return distances**2 if self._squared else distances, hits.ids
-
-    def _search_among_others(self, fitted_rows: _Any, k: int) -> tuple[_np.ndarray, _np.ndarray]:
-        distances, ids = self._search(fitted_rows, k + 1)
-        keep = ids != _np.arange(len(ids))[:, None]
-        keep[keep.all(axis=1), -1] = False  # a row that missed itself, or was crowded out by its copies
-        return distances[keep].reshape(len(ids), k), ids[keep].reshape(len(ids), k)
+        if rows is not None:
+            ids, distances = self.index_.search(rows, k, recall=self.recall, threads=self._threads())
+        elif k:
+            ids, distances = self.index_._graph(k, self.recall, self._threads())
+        else:
+            ids = distances = _np.empty((self.n_samples_fit_, 0), _np.int64)
+        distances = distances.astype(_np.float64)
+        return distances**2 if self._squared else distances, ids
 
     def _graph(self, distances: _np.ndarray, ids: _np.ndarray, mode: str) -> _Any:
         values = distances.ravel() if _holds_distances(mode) else _np.ones(ids.size)

@@ -1,20 +1,31 @@
 """Users' ids, and the row that each one names."""
 
 from collections.abc import Iterable, Iterator
+from enum import Enum
 from itertools import repeat
 from numbers import Integral
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
 from jlann._stages.common import bitmap
 
 _LARGEST = 2**63 - 1
+_NOT_A_MASK = (
+    "ids cannot be True or False: to filter by a mask, pass the ids that it picks, as in your_ids[mask], "
+    "or np.flatnonzero(mask) if the ids are your row numbers"
+)
 
 
 def as_ids(ids: Any) -> tuple[np.ndarray, bool]:
-    """Ids as a new int64 array, or an object array of str, and whether there was one bare id."""
-    single = isinstance(ids, str | bytes) or not isinstance(ids, Iterable) or getattr(ids, "ndim", 1) == 0
+    """Ids as a new int64 array, or an object array of str, and whether there was one bare id.
+
+    A UUID counts as its text, and a member of an enum as its value.
+    """
+    single = isinstance(ids, str | bytes | Enum) or not isinstance(ids, Iterable) or getattr(ids, "ndim", 1) == 0
+    if hasattr(ids, "to_pylist") and "uuid" in str(getattr(ids, "type", "")):  # numpy would see only Arrow's bytes
+        ids = ids.to_pylist()
     if hasattr(ids, "__array__"):
         array = np.atleast_1d(np.asarray(ids))
         if array.ndim > 1:
@@ -22,13 +33,18 @@ def as_ids(ids: Any) -> tuple[np.ndarray, bool]:
         if array.dtype.kind in "iu" and (array.dtype != np.uint64 or array.max(initial=0) <= _LARGEST):
             return array.astype(np.int64), single
         if array.dtype == bool:
-            raise TypeError("ids cannot be True or False: to filter by a mask, pass index.ids[mask]")
+            raise TypeError(_NOT_A_MASK)
         items = array.tolist()
     elif isinstance(ids, range) and abs(ids.start) + abs(ids.stop) + abs(ids.step) <= _LARGEST:
         return np.arange(ids.start, ids.stop, ids.step, dtype=np.int64), False
     else:
         items = [ids] if single else list(ids)
     kinds = set(map(type, items))
+    if any(issubclass(kind, Enum | UUID) for kind in kinds):
+        items = list(map(_plain, items))
+        kinds = set(map(type, items))
+    if kinds and kinds <= {bool, np.bool_}:
+        raise TypeError(_NOT_A_MASK)
     if kinds and all(issubclass(kind, str) for kind in kinds):
         return np.array([str(item) for item in items], object), single
     if not all(issubclass(kind, Integral) and kind is not bool for kind in kinds):
@@ -39,6 +55,11 @@ def as_ids(ids: Any) -> tuple[np.ndarray, bool]:
         if not -_LARGEST - 1 <= int(extreme) <= _LARGEST:
             raise ValueError(f"the id {extreme} does not fit in 64 bits: use strings")
     return np.array(items, np.int64), single
+
+
+def _plain(id: Any) -> Any:
+    id = id.value if isinstance(id, Enum) else id
+    return str(id) if isinstance(id, UUID) else id
 
 
 def require_distinct(ids: np.ndarray) -> None:

@@ -1,33 +1,28 @@
 """The public face of the index of vectors."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy import empty, float32, int64, ndarray
 
 from jlann._base import inputs
 from jlann._calibration.sample import SAMPLE
 from jlann._fitting import ingest
 from jlann._fitting.options import Options
-from jlann._index import answer, evaluation, persist, report
-from jlann._index.collection import Collection
+from jlann._index import answer, evaluation, hints, persist, report
 from jlann._index.ids import as_ids
 from jlann._index.planning import DEFAULT_RECALL, Request
-from jlann._index.snapshot import Snapshot, Writer
-from jlann._index.subset import Subset, view_of
-from jlann._stages.common.predicate import NO_PREDICATE
-from jlann._stages.rerank.queries import NO_EXTRAS
-from jlann._stages.state.scratch import this_thread
+from jlann._index.searchable import Searchable, batch_of
+from jlann._index.shortcut import search_one
+from jlann._index.snapshot import Snapshot
+from jlann._index.subset import view_of
+from jlann._index.writer import Writer
+from jlann._read import unpack, unpack_queries
+
+_FEWEST_QUERIES = 20  # for `calibrate`
+_ONE = 1  # to compare by identity, which True and 1.0 fail
 
 
-class Hits(NamedTuple):
-    """Neighbours, nearest first: their ids, and their exact distances as float32."""
-
-    ids: ndarray
-    distances: ndarray
-
-
-class Index(Collection):
+class Index(Searchable):
     """An approximate nearest-neighbour index that can be searched while it is changed.
 
     >>> import numpy as np, jlann
@@ -51,6 +46,8 @@ class Index(Collection):
     _ITEMS = "vectors"
     _persist: ClassVar[Any] = persist
     _Writer = Writer
+    _view = staticmethod(view_of)
+    _nearest = staticmethod(answer.nearest_passing)
 
     def __init__(
         self,
@@ -66,6 +63,7 @@ class Index(Collection):
         threads: int | None = None,
         progress: bool = False,
     ) -> None:
+        hints.check_constructor("Index", dim, metric)
         options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links)
         self._begin(Snapshot.empty(options), threads, progress)
 
@@ -76,6 +74,7 @@ class Index(Collection):
         metric: str = "cosine",
         *,
         ids: Any = None,
+        metadata: Any = None,
         projection: str = "auto",
         reduce_to: int | None = None,
         buckets: str = "fitted",
@@ -85,7 +84,12 @@ class Index(Collection):
         threads: int | None = None,
         progress: bool = False,
     ) -> "Index":
-        """Index the rows of an array or scipy.sparse matrix. A memory map or h5py dataset is read in chunks."""
+        """Index the rows of an array or scipy.sparse matrix. A memory map or h5py dataset is read in chunks.
+
+        metadata: fields for each row, as a dict of columns, a list of dicts, a data frame or an Arrow table.
+        """
+        hints.check_build(vectors, metric)
+        vectors, ids, origin = unpack(vectors, ids)
         source = ingest.as_source(vectors, None)
         index = cls(
             source.shape[1],
@@ -99,7 +103,7 @@ class Index(Collection):
             threads=threads,
             progress=progress,
         )
-        index.add(source, ids)
+        index._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
         return index
 
     # Searching
@@ -114,9 +118,11 @@ class Index(Collection):
         delta: float | None = None,
         allow: Any = None,
         exclude: Any = None,
+        where: Any = None,
+        group_by: str | None = None,
         threads: int | None = None,
-    ) -> Hits:
-        """The k nearest points of one query (1-D) or of each of a batch (2-D); fewer if there are not k.
+    ) -> Any:
+        """`Hits`: the k nearest rows of one query (1-D) or of each of a batch (2-D); fewer if there are not k.
 
         A query is projected, routed to its buckets, scanned against their codes and reranked exactly: see
         `jlann._stages.search`. At most one of these says how hard to try:
@@ -126,51 +132,29 @@ class Index(Collection):
         delta: on a "simhash" index, the most that the chance of missing any true neighbour may be.
 
         allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
+        where: return only rows whose fields pass a filter, such as `{"year": {"$gte": 2020}}`. A list of filters, one
+            for each query, gives a list of `Hits`.
+        group_by: a field. The answer is then the nearest row of each of the k nearest groups.
         """
-        # One query with a request that was seen before goes straight to the kernel: the checks and planning below would
-        # take as long as the search. Types are compared exactly, since True and 10.0 must not pass for 1 and 10.
         snapshot = self._snapshot
-        one = type(queries) is ndarray and queries.ndim == 1 and (threads is None or threads is _ONE)
-        usual = one and type(k) is int and type(recall) is float and probes is delta is exclude is None
-        if usual and (view := snapshot.views.get(id(allow))) and (shortcut := view.shortcuts.get((k, recall))):
-            run, plan, size, names = shortcut
-            rows, distances = empty(size, int64), empty(size, float32)
-            query = queries if queries.dtype is _FLOAT32 else _checked_queries(snapshot, queries)[0]
-            try:
-                unanswered = run(plan, this_thread.scratch, query, NO_EXTRAS, NO_PREDICATE, rows, distances)
-                if not unanswered:
-                    return _new_tuple(Hits, (rows if names is None else names[rows], distances))
-            except TypeError:
-                pass  # the query is not contiguous
+        is_plain = probes is delta is exclude is group_by is None and (threads is None or threads is _ONE)
+        if is_plain and (hits := search_one(snapshot, queries, k, recall, allow, where)):
+            return hits
 
+        hints.check_queries_first("search", queries, "k", k)
         request = Request.checked(snapshot.options, k, recall, probes, delta)
-        checked, single = _checked_queries(snapshot, queries)
         view = view_of(snapshot, allow, exclude)
-        rows, distances = answer.nearest(snapshot, view, request, checked, self._threads(threads))
-        if usual and id(allow) in snapshot.views and len(view.shortcuts) < 256 and not view.shortcuts.get((k, recall)):
-            view.shortcuts[k, recall] = answer.shortcut(snapshot, view, request)
-        ids = snapshot.ids.of_rows(rows)
-        return Hits(ids[0], distances[0]) if single else Hits(ids, distances)
+        return self._search(snapshot, view, request, queries, where, group_by, self._threads(threads))
 
-    def within(
-        self, query: Any, radius: float, *, recall: float = DEFAULT_RECALL, allow: Any = None, exclude: Any = None
-    ) -> Any:
-        """All points at most `radius` away: `Hits` for one query, and a list of them for a batch."""
-        snapshot, radius = self._snapshot, inputs.real("radius", radius)
-        if radius < 0 and self.metric != "ip":
-            raise ValueError(f"radius must not be negative under {self.metric}, but is {radius}")
-        recall = Request.checked(snapshot.options, 1, recall).recall
-        queries, single = _checked_queries(snapshot, query)
-        view = view_of(snapshot, allow, exclude)
-        found = answer.within(snapshot, view, recall, queries, radius, self._writer.threads)
-        hits = [Hits(snapshot.ids.of_rows(rows), distances) for rows, distances in found]
-        return hits[0] if single else hits
+    @staticmethod
+    def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:
+        dim = snapshot.options.dim
+        rows, single = inputs.as_rows(unpack_queries(queries, snapshot.origin, dim), dim, "queries")
+        return (ingest.in_form_of(snapshot.vectors, rows) if len(snapshot.vectors) else rows), single
 
-    def subset(self, ids: Any) -> Subset:
-        """Prepare a filter once, to pass as `allow` or `exclude`. Ids that the index lacks are ignored."""
-        subset = Subset(ids)
-        view_of(self._snapshot, subset, None)
-        return subset
+    @staticmethod
+    def _as_queries(snapshot: Snapshot, rows: np.ndarray) -> Any:
+        return snapshot.vectors.take(rows)
 
     def explain(self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
         """The work that one query takes: buckets probed, codes and bytes scanned, and vectors reranked."""
@@ -181,7 +165,7 @@ class Index(Collection):
     ) -> dict[str, Any]:
         snapshot = self._snapshot
         request = Request.checked(snapshot.options, k, recall, **instead)
-        queries, _ = _checked_queries(snapshot, query)
+        queries, _ = self._checked_queries(snapshot, query)
         if queries.shape[0] != 1:
             raise ValueError(f"explain takes one query, of shape ({self.dim},), not shape {queries.shape}")
         return report.explain(snapshot, view_of(snapshot, allow, None), request, queries)
@@ -194,29 +178,36 @@ class Index(Collection):
         """
         snapshot = self._snapshot
         request = Request.checked(snapshot.options, k, recall)
-        checked = None if queries is None else _checked_queries(snapshot, queries)[0]
+        checked = None if queries is None else self._checked_queries(snapshot, queries)[0]
         return evaluation.evaluate(snapshot, request, checked, self._writer.threads)
 
     # Changing
 
-    def add(self, vectors: Any, ids: Any = None) -> ndarray:
-        """Add rows and return their ids: all int64 or all str. Left out, ids count up and are never reused."""
-        source = ingest.as_source(vectors, self.dim)
-        return self._add(source, source.shape[0], ids)
+    def add(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
+        """Add rows and return their ids: all int64 or all str. Left out, ids count up and are never reused.
 
-    def upsert(self, vectors: Any, ids: Any) -> ndarray:
-        """Add rows, replacing those that have the same ids, and return the ids."""
+        metadata: as for `build`, or for one bare vector a dict of its fields.
+        """
+        hints.check_rows_first("add", "vectors", vectors, ids)
+        vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
         source = ingest.as_source(vectors, self.dim)
-        return self._upsert(source, source.shape[0], ids)
+        return self._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
+
+    def upsert(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
+        """Add rows, replacing those that have the same ids, fields and all, and return the ids."""
+        hints.check_rows_first("upsert", "vectors", vectors, ids)
+        vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
+        if ids is None:
+            raise TypeError("upsert needs ids, to know which rows to replace")
+        source = ingest.as_source(vectors, self.dim)
+        return self._upsert(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
 
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later refits."""
-        rows = _checked_queries(self._snapshot, queries)[0]
+        rows = self._checked_queries(self._snapshot, queries)[0]
         if rows.shape[0] < _FEWEST_QUERIES:
             raise ValueError(f"calibrate needs {_FEWEST_QUERIES} queries or more, not {rows.shape[0]}")
-        rows = rows[np.random.default_rng(0).permutation(rows.shape[0])[:SAMPLE]]
-        with self._lock:
-            self._snapshot = self._writer.calibrated(self._snapshot, rows)
+        self._calibrate(rows[np.random.default_rng(0).permutation(rows.shape[0])[:SAMPLE]])
 
     # Looking
 
@@ -224,11 +215,12 @@ class Index(Collection):
         """The vectors as float32: 1-D for one bare id, CSR from a sparse index. An unknown id is a KeyError."""
         snapshot, (ids, single) = self._snapshot, as_ids(ids)
         vectors = snapshot.vectors.take(snapshot.ids.rows_of(ids))
-        return vectors[0] if single and isinstance(vectors, ndarray) else vectors
+        return vectors[0] if single and isinstance(vectors, np.ndarray) else vectors
 
     def info(self) -> dict[str, Any]:
-        """Settings, sizes and the SIMD level."""
-        return report.info(self._snapshot)
+        """Settings, sizes, the fields' kinds and the SIMD level."""
+        snapshot = self._snapshot
+        return {**report.info(snapshot), "fields": snapshot.fields.described()}
 
     @property
     def metric(self) -> str:
@@ -238,11 +230,8 @@ class Index(Collection):
         return f"<jlann.Index of {len(self):,} vectors, dim={self.dim}, metric={self.metric!r}>"
 
 
-Index.__module__ = Hits.__module__ = "jlann"  # so that pickles do not name a private module
-_FEWEST_QUERIES = 20
-_new_tuple, _ONE, _FLOAT32 = tuple.__new__, 1, np.dtype(float32)
+Index.__module__ = "jlann"  # so that pickles do not name a private module
 
 
-def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:
-    rows, single = inputs.as_rows(queries, snapshot.options.dim, "queries")
-    return (ingest.in_form_of(snapshot.vectors, rows) if len(snapshot.vectors) else rows), single
+def _batch(metadata: Any, vectors: Any, source: Any) -> Any:
+    return batch_of(metadata, source.shape[0], single=source.shape[0] == 1 and hints.depth(vectors) == 1)

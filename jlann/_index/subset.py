@@ -1,4 +1,4 @@
-"""Filters: which rows a search may return."""
+"""Which rows a search may return. `matches` narrows these down by their fields."""
 
 from functools import partial
 from typing import Any
@@ -33,14 +33,18 @@ class View:
     ) -> None:
         self.total = snapshot.ids.count
         self.plans: dict[Any, Any] = {}  # by request
-        self.shortcuts: dict[tuple[int, float], Any] = {}  # by k and recall: see `Index.search`
+        self.shortcuts: dict[tuple[int, float], Any] = {}  # by k and recall: see `shortcut`
+        self.matches: dict[Any, Any] = {}  # by filter: see `matches`
+        self.listed_rows = 0  # that those hold between them
+        self.narrowed: dict[int, View] = {}  # by count: see `narrowed_to`
+        self.is_listed = allowed is not None  # whether `rows` is at hand, and `hidden` takes a pass over all rows
         self.watch: Any = None  # on the Subset that it stands for
         self.packed: Lists | None = None  # the codes of these rows alone
         self.even = False  # whether those are spread over the buckets as a random choice would be
         self.searches = 0
         self.settled = False  # whether packing has been done or ruled out
         if allowed is not None:
-            self.rows = (allowed if excluded is None else np.setdiff1d(allowed, excluded, True)).astype(np.int32)
+            self.rows = np.asarray(allowed if excluded is None else np.setdiff1d(allowed, excluded, True), np.int32)
             self.count = len(self.rows)
         elif excluded is not None:
             self.hidden = bitmap.with_rows(snapshot.ids.dead, excluded, self.total)
@@ -57,6 +61,20 @@ class View:
         flags = np.ones(self.total, bool)
         flags[self.rows] = False
         return bitmap.pack(flags)
+
+    def narrowed_to(self, snapshot: Snapshot, count: int) -> "View":
+        """A view to plan with, for any predicate that about `count` of these rows pass.
+
+        It lists no rows and hides no further ones, so its plans are right only when they are run with the predicate.
+        """
+        rough_bits = max(count.bit_length() - 3, 0)  # so that many filters share each plan
+        count = count >> rough_bits << rough_bits
+        view = self.narrowed.get(count)
+        if view is None:
+            view = View(snapshot, np.zeros(0, np.int32))
+            view.hidden, view.count, view.settled = self.hidden, count, True
+            self.narrowed[count] = view
+        return view
 
     def pack(self, lists: Lists) -> None:
         """Copy out the rows' codes, so that a scan reads no others."""

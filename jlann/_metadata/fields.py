@@ -1,6 +1,7 @@
 """The fields of all an index's rows."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
@@ -48,6 +49,15 @@ class Fields:
             known = suggestion(name, list(self.schema)) if self.schema else "the index has no metadata"
             raise ValueError(f"unknown field {name!r}: {known}")
         return self.lines[name]
+
+    def chosen(self, names: Any) -> list[str]:
+        """The names that a caller gave as one, as several, or as None for all."""
+        if names is None:
+            return list(self.schema)
+        names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        for name in names:
+            self.line_of(name)
+        return names
 
     def described(self) -> dict[str, str]:
         return {name: kind.value for name, kind in self.schema.items()}

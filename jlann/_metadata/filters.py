@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from jlann._metadata import kinds
@@ -88,7 +88,7 @@ def _parse_test(name: str, line: int, kind: Kind, operator: Any, operand: Any) -
     if operator in ("$eq", "$ne", "$in", "$nin"):
         if operator in ("$eq", "$ne"):
             operand = (operand,)
-        elif isinstance(operand, str | bytes | Mapping) or not isinstance(operand, Iterable):
+        elif isinstance(operand, str | bytes | Mapping) or not isinstance(operand, Collection):
             raise TypeError(f"{operator} on the field {name!r} takes a list of values, not {operand!r:.60}")
         test = _one_of(name, line, kind, operand)
         return test if operator in ("$eq", "$in") else Filter(ALL, (exists, Filter(NOT, (test,))))

@@ -68,7 +68,7 @@ def passing(program: np.ndarray, cells: Cells, hidden: np.ndarray, among: np.nda
 def _keep_passing(program: Longs, cells: Cells, hidden: Bytes, listed: Ints, kept: Ints) -> int:
     count, previous = 0, -1
     for position in range(len(kept)):
-        row = np.int64(listed[position]) if len(listed) else position
+        row = int(listed[position]) if len(listed) else position
         kept[count] = row
         count += passes(program, cells, row) & (row != previous) & (not has(hidden, row))
         previous = row

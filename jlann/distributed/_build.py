@@ -20,6 +20,7 @@ from jlann._file import container, locks
 from jlann._fitting.options import Options
 from jlann._index import Index
 from jlann._index.ids import encode_names
+from jlann._metadata import Batch
 from jlann._read import ParquetRows
 from jlann._read.ids import refuse_repeats
 from jlann._read.rows import rows_per_chunk
@@ -50,12 +51,14 @@ class Job:
     number: int
     runs: _layout.Runs
     ids: np.ndarray | None
+    batch: Batch | None
     threads: int
     text_ids: bool = False
 
 
 def build(
     source: _sources.Input,
+    batch: Batch | None,
     folder: Path,
     options: Options,
     shards: int | None,
@@ -69,10 +72,11 @@ def build(
         shards = max(1, min(count, shards or max(len(workers), -(-count // ROWS_PER_SHARD))))
         threads = min(threads or min(workers), min(workers), -(-sum(workers) // shards))
         layout = _layout.deal(count, shards, options.metric)
-        jobs = [
-            Job(folder, options, number, runs, None if source.ids is None else source.ids[_layout.rows(runs)], threads)
-            for number, runs in enumerate(layout)
-        ]
+        jobs = []
+        for number, runs in enumerate(layout):
+            rows = _layout.rows(runs)
+            ids = None if source.ids is None else source.ids[rows]
+            jobs.append(Job(folder, options, number, runs, ids, None if batch is None else batch.taken(rows), threads))
         try:
             with _sources.parts(source.vectors, layout, folder) as parts:
                 built = _run(cluster, jobs, parts, count, progress)
@@ -81,7 +85,8 @@ def build(
         except inputs.RowError as error:
             raise ValueError(f"{source.locate(error.row)}: {error.fault}") from None
 
-        manifest = Manifest(options, built[0].ids, tuple(one.shard for one in built))
+        fields = batch.schema if batch and count else {}
+        manifest = Manifest(options, built[0].ids, tuple(one.shard for one in built), fields)
         if isinstance(source.vectors, ParquetRows) and source.ids is None and source.vectors.read(0, 1)[1] is not None:
             _repeats.refuse(cluster, folder, manifest, layout, source.locate)  # the client has not seen these ids
         manifest.check_shards(folder)
@@ -130,21 +135,22 @@ def build_shard(job: Job, part: Any) -> Built:
                 refuse_repeats(ids, lambda at: part[0].whole.locate(int(rows[at])))
             if job.text_ids:
                 ids = np.array([str(id) for id in ids.tolist()], object)
-            path = job.folder / f"shard-{job.number:05d}-{_digest(job.options, vectors, ids)}.jlann"
+            path = job.folder / f"shard-{job.number:05d}-{_digest(job.options, vectors, ids, job.batch)}.jlann"
             kept = _is_sound(path)
             if not kept:
                 options = {name: value for name, value in asdict(job.options).items() if name != "dim"}
-                Index.build(vectors, ids=ids, threads=job.threads, **options).save(path)
+                Index.build(vectors, ids=ids, metadata=job.batch, threads=job.threads, **options).save(path)
     except inputs.RowError as error:
         raise inputs.RowError(error.what, int(rows[error.row]), error.fault) from None
     kind = "str" if ids.dtype == object else "int"
     return Built(Shard.of(path, len(ids)), kind if len(ids) else None, kept)
 
 
-def _digest(options: Options, vectors: Any, ids: np.ndarray) -> str:
+def _digest(options: Options, vectors: Any, ids: np.ndarray, batch: Batch | None) -> str:
     """Names a shard by what goes into it. A file's date or a Dask array's name can stay the same as its rows change."""
     digest = hashlib.sha256(json.dumps([asdict(options), len(ids), ids.dtype.kind], sort_keys=True).encode())
     digest.update(encode_names(ids).data if ids.dtype == object else np.ascontiguousarray(ids).data)
+    digest.update(b"" if batch is None else batch.to_bytes())
     step = rows_per_chunk(options.dim)
     for start in range(0, len(vectors), step):
         digest.update(inputs.finite_floats(np.asarray(vectors[start : start + step]), "vectors", start).data)

@@ -3,16 +3,18 @@
 import json
 import os
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jlann._file import atomic
 from jlann._file.container import IndexFileError
 from jlann._fitting.options import Options
+from jlann._metadata.batch import Schema
+from jlann._metadata.kinds import Kind
 
 NAME = "jlann-shards.json"
-FORMAT = 1
+FORMAT = 2  # 1 had no `fields`, and no `links` among the options
 SHARD_NAME = re.compile(r"shard-[0-9]{5,}-[0-9a-f]{24}\.jlann")
 
 _HEADER_CHECKSUM = slice(24, 28)  # of an index file. The header lists the checksums of all else.
@@ -50,6 +52,7 @@ class Manifest:
     options: Options
     ids: str | None
     shards: tuple[Shard, ...]
+    fields: Schema = field(default_factory=dict)  # every shard has them all, in this order
 
     @property
     def count(self) -> int:
@@ -81,9 +84,11 @@ class Manifest:
 
 def _parse(facts: dict[str, Any]) -> Manifest:
     shards = tuple(Shard(**entry) for entry in facts["shards"])
-    manifest = Manifest(Options.checked(**facts["options"]), facts["ids"], shards)
+    fields = {name: Kind(kind) for name, kind in dict(facts["fields"] if facts["format"] > 1 else {}).items()}
+    manifest = Manifest(Options.checked(**facts["options"]), facts["ids"], shards, fields)
     if not (
-        (facts["type"], facts["format"], facts["count"]) == ("ShardedIndex", FORMAT, manifest.count)
+        (facts["type"], facts["count"]) == ("ShardedIndex", manifest.count)
+        and facts["format"] in (1, FORMAT)
         and manifest.ids in ("int", "str", None)
         and len({shard.file for shard in shards}) == len(shards) > 0
         and all(SHARD_NAME.fullmatch(shard.file) for shard in shards)

@@ -1,13 +1,17 @@
-"""What a worker is asked about its shards. Each function's last two arguments are those of a `Question`."""
+"""What a worker is asked about its shards. The last two arguments of `search` and `of_each` are a `Question`'s."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jlann._file.container import IndexFileError
+from jlann._index import Hits, Index
+from jlann._metadata.filters import Filter
 from jlann.distributed import _mapped
-from jlann.distributed._manifest import Manifest
+from jlann.distributed._manifest import NAME, Manifest
 
 
 class Found(NamedTuple):
@@ -16,6 +20,32 @@ class Found(NamedTuple):
     ids: np.ndarray
     distances: np.ndarray
     shards: np.ndarray
+
+
+class Listed(NamedTuple):
+    """One query's neighbours in one shard, however many there are."""
+
+    hits: Hits
+    groups: list[Any] | None = None  # the value of each, in a search by groups
+
+
+def _shard(folder: Path, manifest: Manifest, number: int) -> Index:
+    index = _mapped.shard(folder, manifest, number)
+    if list(index._snapshot.fields.schema.items()) != list(manifest.fields.items()):
+        raise IndexFileError(f"{folder / NAME} is damaged: it does not describe {manifest.shards[number].file}")
+    return index
+
+
+def merged(lists: Sequence[Listed], k: int | None) -> Hits:
+    """One query's k nearest of all the shards' lists, with each group once. Ties go to the earlier shard."""
+    ids, distances = (np.concatenate(arrays) for arrays in zip(*(one.hits for one in lists), strict=True))
+    order = np.argsort(distances, kind="stable")
+    if lists[0].groups is not None:
+        values, firsts = [value for one in lists for value in one.groups or ()], dict[Any, int]()
+        for place in order.tolist():
+            firsts.setdefault(values[place], place)
+        order = np.fromiter(firsts.values(), np.int64)
+    return Hits(ids[order[:k]], distances[order[:k]])
 
 
 def nearest(found: Sequence[Found], k: int) -> Found:
@@ -34,22 +64,49 @@ def search(
     settings = {**settings, "threads": settings["threads"] or threads}
     best: list[Found] = []
     for number in numbers:
-        ids, distances = _mapped.shard(folder, manifest, number).search(queries, **settings)
+        ids, distances = _shard(folder, manifest, number).search(queries, **settings)
         best = [nearest([*best, Found(ids, distances, np.full(ids.shape, number, np.int32))], settings["k"])]
     return best[0]
 
 
-def ids(folder: Path, manifest: Manifest, numbers: Sequence[int], threads: int) -> dict[int, np.ndarray]:
-    return {number: _mapped.shard(folder, manifest, number).ids for number in numbers}
+def of_each(
+    folder: Path, manifest: Manifest, question: Callable[[Index, int], Any], numbers: Sequence[int], threads: int
+) -> dict[int, Any]:
+    """Each shard's own answer to one of the questions below, which take a shard and a number of threads last."""
+    return {number: question(_shard(folder, manifest, number), threads) for number in numbers}
 
 
-def vectors(
-    folder: Path, manifest: Manifest, wanted: np.ndarray, numbers: Sequence[int], threads: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each shard that has some of these ids, their positions in `wanted` and their vectors."""
-    held = []
-    for number in numbers:
-        index = _mapped.shard(folder, manifest, number)
-        if len(at := np.flatnonzero(index._snapshot.ids.find(wanted) >= 0)):
-            held.append((at, index.get(wanted[at])))
-    return held
+def search_lists(queries: Any, settings: dict[str, Any], index: Index, threads: int) -> list[Listed]:
+    """For a search by groups, or with a filter for each query."""
+    found = index.search(queries, **{**settings, "threads": settings["threads"] or threads})
+    lists = found if isinstance(found, list) else list(map(Hits, *found))
+    if (name := settings["group_by"]) is None or not len(index):
+        return list(map(Listed, lists))
+    snapshot = index._snapshot
+    return [Listed(hits, snapshot.fields.values(name, snapshot.ids.rows_of(hits.ids))) for hits in lists]
+
+
+def within(queries: Any, settings: dict[str, Any], index: Index, threads: int) -> list[Listed]:
+    return list(map(Listed, index._within(queries, threads=threads, **settings)))
+
+
+def select(tree: Filter | None, index: Index, threads: int) -> np.ndarray:
+    return index.ids if tree is None else index.select(tree)
+
+
+def vectors(wanted: np.ndarray, index: Index, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions in `wanted` of the ids that a shard has, and their vectors."""
+    at = np.flatnonzero(index._snapshot.ids.find(wanted) >= 0)
+    return at, index.get(wanted[at])
+
+
+def records(wanted: np.ndarray, names: list[str], index: Index, threads: int) -> tuple[np.ndarray, list[Any]]:
+    """As `vectors`, for their fields."""
+    at = np.flatnonzero(index._snapshot.ids.find(wanted) >= 0)
+    return at, index.metadata(wanted[at], names)
+
+
+def sample(share: float, index: Index, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ids and vectors of this share of the rows."""
+    ids = np.random.default_rng(0).choice(index.ids, math.ceil(share * len(index)), replace=False)
+    return ids, index.get(ids)

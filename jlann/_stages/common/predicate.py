@@ -86,7 +86,7 @@ def _compare(first: Bytes, second: Bytes) -> int:
     """Below, at or above zero, as the first sorts before, with or after the second."""
     for i in range(min(len(first), len(second))):
         if first[i] != second[i]:
-            return np.int64(first[i]) - np.int64(second[i])
+            return -1 if first[i] < second[i] else 1
     return len(first) - len(second)
 
 
