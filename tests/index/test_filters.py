@@ -58,5 +58,5 @@ def test_a_subset_follows_the_index():
     assert index.search(query, allow=subset, exclude="b").ids.tolist() == ["later"]
     assert index.search(query, allow=[]).ids.tolist() == []
     assert index.within(query, 2, exclude=subset).ids.tolist() == ["c", "d"]
-    with pytest.raises(TypeError, match=r"index.ids\[mask\]"):
+    with pytest.raises(TypeError, match=r"your_ids\[mask\]"):
         index.search(query, allow=np.array([True, False]))
