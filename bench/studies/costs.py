@@ -180,13 +180,13 @@ def recall(subject: Subject) -> Rows:
 
 def overshoot(subject: Subject) -> Rows:
     """Time at recall=r against the cheapest recall= or probes= that reaches r on the test queries."""
-    ladders = {
+    choices = {
         "recall": np.unique((1 - np.geomspace(0.5, 0.001, 63)).round(4)).tolist(),
         "probes": np.unique(np.geomspace(1, subject.index.info()["bucket_count"], 63).round().astype(int)).tolist(),
     }
     for asked in RECALLS:
         rivals = {}
-        for name, values in ladders.items():
+        for name, values in choices.items():
             settings = [{name: value} for value in values]
             place = bisect_left(settings, asked, key=lambda setting: subject.recall(**setting))
             if place < len(settings):

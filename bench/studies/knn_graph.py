@@ -34,8 +34,8 @@ def descent_graph(rows: np.ndarray, metric: str, **setting: Any) -> np.ndarray:
 
 
 GRAPHS = {"jlann": jlann_graph, "PyNNDescent": descent_graph}
-# Each ladder is climbed until it reaches the target. An empty setting is the default.
-LADDERS: list[tuple[str, list[dict[str, Any]]]] = [
+# Each method's settings are tried in order until one reaches the target. An empty setting is the default.
+SETTINGS: list[tuple[str, list[dict[str, Any]]]] = [
     ("jlann", [{"recall": recall} for recall in (0.95, 0.96, 0.98, 0.99)]),
     ("PyNNDescent", [{}]),
     *(("PyNNDescent", [{"n_trees": trees, "n_iters": rounds} for rounds in (1, 2, 3, 5)]) for trees in (2, 4, 8)),
@@ -67,8 +67,8 @@ def trials(data: Dataset) -> Iterator[Trial]:
     for method, graph in GRAPHS.items():
         say(f"{data.name}: compiling {method}")
         graph(data.train[:8000], metric)
-    for method, ladder in LADDERS:
-        for setting in ladder:
+    for method, settings in SETTINGS:
+        for setting in settings:
             run = partial(GRAPHS[method], data.train, metric, **setting)
             label = ", ".join(f"{name}={value}" for name, value in setting.items()) or "default"
             say(f"{data.name}: {method}, {label}")

@@ -6,6 +6,7 @@ import pytest
 from bench.cache import Entry
 from bench.contenders import CONTENDERS, Hnsw, IvfPq, Lorann, PcaIvfPq
 from bench.dataset import Dataset
+from bench.front import bracket
 from bench.runner import builds_of
 from bench.sweep import SINGLE, Sweep
 
@@ -76,3 +77,16 @@ def test_a_second_sweep_remembers_recalls(set_file):
     second.run()
     assert all(second.points[place].recall == point.recall for place, point in first.points.items())
     assert not [point for point in first.points.values() if point.setting in measured]
+
+
+def test_a_slow_setting_gets_all_the_queries_if_a_figure_rests_on_it(set_file, monkeypatch):
+    monkeypatch.setattr("bench.sweep.SLOW", 0)
+    monkeypatch.setattr("bench.sweep.EARLY", 10)
+    data = Dataset.read(set_file)
+    peer = Entry(IvfPq(data, **IvfPq.builds(data)[0])).ready(1)
+    sweep = Sweep(peer, SINGLE)
+    sweep.ceiling = np.inf
+    pairs = [bracket(sweep.run(), 0.9), bracket(sweep.remembered(), 0.99)]
+    assert all(pairs) and any(point.estimated for point in sweep.points.values())
+    for point in pairs[0] + pairs[1]:
+        assert point.recall == data.recall(peer.batch(10, 1, **point.setting)(data.test), 10)

@@ -56,6 +56,8 @@ def test_a_broken_download_keeps_the_old_file(server, tmp_path):
 
 def test_names():
     assert sets.full_name("gcide-dot") == "gcide-256-dot"
+    assert sets.full_name("gcide-angular") == "gcide-256-angular"
+    assert sets.full_name("gcide-lookup") == "gcide-lookup-256-angular"
     assert sets.full_name("mnist") == "mnist-784-euclidean"
     assert all(sets.full_name(name) == name for name in sets.NAMES)
     with pytest.raises(ValueError, match="could be gcide-256-angular or gcide-256-dot"):

@@ -54,3 +54,9 @@ def test_a_slow_moment_does_not_push_a_setting_off_the_front():
 def test_a_sweep_walks_over_settings_that_tie():
     front = Model({"effort": geometric(1, 100, 2)}, lambda effort: (0.999 if effort > 40 else 0.5, effort)).run()
     assert [point.recall for point in front] == [0.5, 0.999]
+
+
+def test_a_sweep_gives_up_once_it_is_slower_than_exact_search():
+    model = Model({"effort": geometric(1, 10_000, 1, ratio=2)}, lambda effort: (0.9 - 0.5 / effort, effort))
+    model.ceiling = 100
+    assert model.run()[-1].setting == {"effort": 128}
