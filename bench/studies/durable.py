@@ -59,6 +59,8 @@ class Study:
         return index.evaluate(self.queries)["recall"]
 
     def against(self, index: Any, fresh: Any, recalls: list[float]) -> dict[str, Any]:
+        """Compare speeds once any refit has ended: it would share the cores with both."""
+        index._finish(index._rebuild)
         seconds = in_turns({one: latency(one.search, list(self.queries)) for one in (index, fresh)}, 5)
         return {
             "QPS, against fresh": figure(seconds[fresh] / seconds[index], "×"),
@@ -91,9 +93,9 @@ def committing(study: Study) -> Rows:
             os.fsync(plain.fileno())
 
         for row in next(study.new_rows()):
-            before = path.stat().st_size
+            before = index._file.position.length
             ours.append(timed(partial(index.add, row))[0])
-            theirs.append(timed(partial(append, bytes(size := max(path.stat().st_size - before, 0))))[0])
+            theirs.append(timed(partial(append, bytes(size := max(index._file.position.length - before, 0))))[0])
     add, sync = 1e6 * float(np.median(ours)), 1e6 * float(np.median(theirs))
     yield {"bytes": size, "add": add, "append and sync": sync, "times as long": figure(add / sync, "×")}
 
@@ -107,7 +109,6 @@ def growing(study: Study, durable: bool = False) -> Rows:
         index, fresh = jlann.open(path), jlann.load(study.file("fresh"))
     calls = [partial(index.add, study.rows[at : at + STEP]) for at in range(first, len(study.rows), STEP)]
     seconds, recalls = study.run(index, calls)
-    index._finish(index._rebuild)  # or it would share the cores with the searches below
     yield {
         "build, s": build,
         "median add, ms": 1e3 * float(np.median(seconds)),

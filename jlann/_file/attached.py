@@ -56,9 +56,11 @@ class Attached:
         return locks.holding(self._lock_file)
 
     def release(self) -> None:
-        """Remove the lock's file, which stays between writes since making it takes as long as a commit."""
+        """Remove what makes writes quick: the room after the log, and the lock's file."""
         with contextlib.suppress(OSError), locks.locked(self.path):
-            pass
+            if news := self.news():
+                with open_shared(self.path, "r+b", 0) as file:
+                    log.trim(file, news[1])
 
     def appended(self, records: bytes) -> Position:
         if self._synced_head is not self.position.head:  # whoever renamed this file may have died before doing so

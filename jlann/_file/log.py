@@ -1,6 +1,6 @@
 """The end of a file: a commit record, then a log of the changes made since its arrays were written.
 
-    | prefix, header, arrays | commit record | record | record | ... | part of a record that was never committed |
+    | prefix, header, arrays | commit record | record | record | ... | zeros, or what was never committed |
 
 The commit record has the log's length and checksum. A writer appends a record and syncs, then overwrites the commit
 record and syncs again. So a crash leaves a record in the log whole or not at all, and a log that is shorter than its
@@ -18,6 +18,9 @@ from jlann._file.atomic import sync
 COMMIT_SIZE = 64
 _COMMIT = struct.Struct("<QI48x")  # the log's length and checksum; the checksum of these follows
 _LENGTH = struct.Struct("<Q")  # each record starts with its own
+
+# A sync is about twice as quick if the file has not grown, so a writer extends it with zeros ahead of the log.
+_MOST_ROOM, _ROOM_SHARE = 1 << 18, 1 / 64
 
 
 class Damaged(Exception):
@@ -92,12 +95,14 @@ def append(file: IO[bytes], old: Position, records: bytes) -> Position:
     new = old.after(records)
     if _read(file, old.commit_at, COMMIT_SIZE) != old.commit_record():  # one that is torn twice could not be read
         _write(file, old.commit_at, old.commit_record())
-    if file.seek(0, os.SEEK_END) > old.end:
-        _cut(file, old.end)
     try:
+        if file.seek(0, os.SEEK_END) < new.end and len(records) < (room := min(_MOST_ROOM, int(_ROOM_SHARE * old.end))):
+            with contextlib.suppress(OSError):  # the disk may still have space for the records
+                file.seek(new.end)
+                file.write(bytes(room))
         _write(file, old.end, records)
     except BaseException:
-        _cut(file, old.end)
+        trim(file, old)
         raise
     try:
         _write(file, old.commit_at, new.commit_record())
@@ -125,6 +130,8 @@ def _write(file: IO[bytes], at: int, data: bytes) -> None:
     sync(file)
 
 
-def _cut(file: IO[bytes], size: int) -> None:
+def trim(file: IO[bytes], position: Position) -> None:
+    """Drop what follows the log in a file that is at this position, and locked."""
     with contextlib.suppress(OSError):  # Windows cuts no file that is mapped, and nobody reads past the log anyway
-        file.truncate(size)
+        if position.commit_at is not None and file.seek(0, os.SEEK_END) > position.end:
+            file.truncate(position.end)

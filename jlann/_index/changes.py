@@ -102,10 +102,10 @@ def replayed(writer: Any, snapshot: Any, records: bytes, quick: bool) -> tuple[A
 
 def _headers(records: bytes) -> tuple[np.ndarray, np.ndarray]:
     """Each record's header, and where each of its parts starts."""
-    starts, at, length_at = [], 0, struct.Struct("<Q").unpack_from
-    while at + _HEADER.size <= len(records):
+    starts, at, last, length_at = [], 0, len(records) - _HEADER.size, struct.Struct("<Q").unpack_from
+    while at <= last:
         starts.append(at)
-        at += max(length_at(records, at)[0], _HEADER.size)
+        at += length_at(records, at)[0] or _HEADER.size
     if at != len(records):
         raise ValueError("a record is cut short")
     windows = np.lib.stride_tricks.sliding_window_view(np.frombuffer(records, np.uint8), _HEADER.size)

@@ -71,7 +71,8 @@ def after_power_cuts(image, steps):
     assert not pending, "the call returned before its writes were synced"
 
 
-def test_a_power_cut_at_any_byte_leaves_each_call_whole_or_absent(path, steps, held, tmp_path):
+def test_a_power_cut_at_any_byte_leaves_each_call_whole_or_absent(path, steps, held, tmp_path, monkeypatch):
+    monkeypatch.setattr(attached.log, "_ROOM_SHARE", 0.07)  # enough for one more record
     index, copy, recorded = jlann.open(path), tmp_path / "copy", []
     for call in ("add", "upsert", "remove"):
         image, before, outcomes = path.read_bytes(), held(index), []
@@ -158,7 +159,7 @@ def test_damage_to_the_log_is_never_a_shorter_index(path, held):
 def test_a_writer_does_not_append_to_a_file_that_was_cut(path):
     index = jlann.open(path)
     CALLS["add"](index)
-    os.truncate(path, path.stat().st_size - 1)
+    os.truncate(path, index._file.position.end - 1)
     with pytest.raises(jlann.IndexFileError, match="but was saved with"):
         CALLS["remove"](index)
 

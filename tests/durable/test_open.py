@@ -35,7 +35,8 @@ def test_a_missing_file_is_made_only_with_a_dimension(tmp_path):
 
 def test_a_small_write_appends_to_the_file(path):
     before, inode = path.read_bytes(), path.stat().st_ino
-    jlann.open(path).add([1, 2, 3, 4.1])
+    with jlann.open(path) as index:
+        index.add([1, 2, 3, 4.1])
     assert path.stat().st_ino == inode and path.read_bytes().startswith(before[:-64])
     assert path.stat().st_size - len(before) < 100
     assert jlann.load(path).search([1, 2, 3, 4.1], 1).ids.tolist() == [100]
