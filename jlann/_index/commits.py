@@ -21,6 +21,7 @@ from jlann._index.rebuild import ROWS_MEANWHILE, Rebuild
 # would make the file smaller and quicker to open, but each byte would be written again more often.
 _LOG_BYTES, _FEWEST_LOG_BYTES = 0.07, 1 << 16
 _LOG_ROWS, _FEWEST_LOG_ROWS = 0.05, 1000
+_LONG_NEWS = 1 << 20  # bytes: more of others' changes than this are taken in quickly, at some cost to later searches
 _SECONDS_A_ROW = {True: 1e-5, False: 2e-6}  # of a refit and of a fold, until one has been timed
 
 
@@ -86,7 +87,7 @@ class Commits:
         if (news := self._file.news()) is None:
             self._take_in(self._file.read())
         elif news[0]:
-            new, rows = self._replayed(self._snapshot, news[0])
+            new, rows = self._replayed(self._snapshot, news[0], quick=len(news[0]) > _LONG_NEWS)
             self._advance(new, news[1], news[0], rows)
 
     def _take_in(self, contents: Contents) -> None:
@@ -94,7 +95,7 @@ class Commits:
         assert self._file
         if (kind := contents.fact("type", str)) != self._persist.TYPE:
             raise IndexFileError(f"{contents.name} now holds another type of index, {kind!r:.40}: open it again")
-        new, rows = self._replayed(self._persist.restore(contents), contents.take_log())
+        new, rows = self._replayed(self._persist.restore(contents), contents.take_log(), quick=True)
         self._become(new, contents, contents.position, rows)
 
     def _become(self, new: Any, contents: Contents, position: Position, logged_rows: int) -> None:
@@ -103,10 +104,10 @@ class Commits:
         self._unchecked = contents if contents.mapped else None
         self._snapshot, self._file.position, self._file.logged_rows = new, position, logged_rows
 
-    def _replayed(self, snapshot: Any, records: bytes) -> tuple[Any, int]:
+    def _replayed(self, snapshot: Any, records: bytes, quick: bool) -> tuple[Any, int]:
         assert self._file
         try:
-            return changes.replayed(self._writer, snapshot, records, quick=True)
+            return changes.replayed(self._writer, snapshot, records, quick)
         except IndexFileError:
             raise
         except (ValueError, TypeError, LookupError, RecursionError) as error:

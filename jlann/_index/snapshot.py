@@ -26,11 +26,3 @@ class Snapshot:
     @staticmethod
     def empty(options: Options) -> "Snapshot":
         return Snapshot(options, Store.of(UINT8, options.dim), IdMap.empty())
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Writer":
-        raise AttributeError(name)
-    from jlann._index.writer import Writer
-
-    return Writer

@@ -42,11 +42,3 @@ class Snapshot:
 
     def view(self, allow: Any = None, exclude: Any = None) -> View:
         return view_of(self._filters, allow, exclude)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Writer":
-        raise AttributeError(name)
-    from jlann._multivector.writer import Writer
-
-    return Writer
