@@ -42,8 +42,10 @@ class Attached:
             except log.Damaged:  # or it is a new file with the same arrays: reading it afresh will tell
                 return None
 
-    def has_changed(self) -> bool:
-        return self.path.is_file() and self.news() != (b"", self.position)
+    def is_current(self) -> bool:
+        position = self.position
+        with open_shared(self.path, "rb", 0) as file:
+            return file.read(len(position.head)) == position.head and log.is_at(file, position)
 
     # Writing
 

@@ -63,6 +63,11 @@ def read_since(file: IO[bytes], known: Position) -> tuple[bytes, Position]:
     return b"", known
 
 
+def is_at(file: IO[bytes], position: Position) -> bool:
+    """Whether nothing has been committed since. Unlike `read_since`, it does not read what has been."""
+    return position.commit_at is None or _read(file, position.commit_at, COMMIT_SIZE) == position.commit_record()
+
+
 def _committed(file: IO[bytes], known: Position, commit: bytes) -> tuple[bytes, Position]:
     if len(commit) < COMMIT_SIZE:
         raise Damaged("its commit record is cut short")
@@ -93,7 +98,7 @@ def append(file: IO[bytes], old: Position, records: bytes) -> Position:
     """Commit records to an unbuffered file that is at `old`, and locked. After an error it is at `old` again."""
     assert old.commit_at is not None
     new = old.after(records)
-    if _read(file, old.commit_at, COMMIT_SIZE) != old.commit_record():  # one that is torn twice could not be read
+    if not is_at(file, old):  # one that is torn twice could not be read
         _write(file, old.commit_at, old.commit_record())
     try:
         if file.seek(0, os.SEEK_END) < new.end and len(records) < (room := min(_MOST_ROOM, int(_ROOM_SHARE * old.end))):

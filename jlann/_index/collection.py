@@ -124,10 +124,10 @@ class Collection(Commits):
             with atomic.replacing(path) as file:
                 position = container.dump(file, *self._persist.flatten(snapshot))
                 atomic.sync(file)
+                locks.enter_context(atomic.locked(path))
                 if own := self._file is None or self._file.is_at(path):
                     locks.enter_context(self._lock)
-                locks.enter_context(atomic.locked(path))
-                if own and self._file and self._file.has_changed():
+                if own and self._file and self._file.path.is_file() and not self._file.is_current():
                     warnings.warn(
                         f"{self._file.name} has been changed since this index loaded or saved it, and this save "
                         "discards those changes: use jlann.open to change a file that others also write to",
@@ -139,15 +139,16 @@ class Collection(Commits):
 
     def refresh(self) -> None:
         """Take in what others have written to this index's file. It does not wait for them."""
-        with self._lock:
-            if self._file is None:
-                raise ValueError("this index has no file to refresh from: it must come from jlann.open or jlann.load")
-            if self._unsaved:
-                raise ValueError(
-                    f"this index has changes that {self._file.name} lacks, and a refresh would lose them: "
-                    "use jlann.open to change a file that others also write to"
-                )
-            self._catch_up()
+        if self._file is None:
+            raise ValueError("this index has no file to refresh from: it must come from jlann.open or jlann.load")
+        if self._unsaved or not self._file.is_current():
+            with self._lock:
+                if self._unsaved:
+                    raise ValueError(
+                        f"this index has changes that {self._file.name} lacks, and a refresh would lose them: "
+                        "use jlann.open to change a file that others also write to"
+                    )
+                self._catch_up()
 
     def close(self) -> None:
         """End the changes to an index from `jlann.open`, once any refit under way is done. It can still be searched."""
@@ -161,11 +162,11 @@ class Collection(Commits):
             self._end()
 
     def _end(self) -> None:
-        with self._lock:
-            if self._file and self._durable:
-                self._durable, self._closed = False, True
+        if self._file and self._durable:
+            with self._lock:
+                self._closed, self._durable = True, False
                 self._drop_rebuild()
-                self._file.release()
+            self._file.release()
 
     def __enter__(self) -> Self:
         if not self._durable:

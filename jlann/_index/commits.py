@@ -69,17 +69,20 @@ class Commits:
         """Keep other writers out, having taken in what they wrote, in order to change so many rows. It can nest."""
         if rows and (rebuild := self._rebuild) and not rebuild.cancelled and not self._is_large(rows):
             rebuild.pace(rows)
-        with self._lock:
-            if self._closed:
-                raise ValueError("this index is closed: it can be searched, but jlann.open must open it to change it")
-            if self._file and self._durable:
-                with self._file.locked(), scratch_folder(self._file.path.parent):
+        if self._file and self._durable:
+            # The file's lock comes first, so that `refresh` never waits behind a thread that waits for another process.
+            with self._file.locked(), self._lock, scratch_folder(self._file.path.parent):
+                if not self._closed:
                     self._catch_up()
                     self._tend()
                     yield
-            else:
-                self._tend()
-                yield
+                    return
+            self._file.release()  # it was closed while we waited, and locking has made the lock's file again
+        with self._lock:
+            if self._closed:
+                raise ValueError("this index is closed: it can be searched, but jlann.open must open it to change it")
+            self._tend()
+            yield
 
     def _catch_up(self) -> None:
         """Take in what has been committed to the file since."""
@@ -250,10 +253,9 @@ class Commits:
         if rebuild:
             if not rebuild.cancelled:
                 rebuild.ready.wait()
-            with self._lock:
-                if self._rebuild is rebuild:
-                    with self._turn():
-                        self._tend(finish=self._rebuild is rebuild)
+            if self._rebuild is rebuild:
+                with self._turn():
+                    self._tend(finish=self._rebuild is rebuild)
 
     def _drop_rebuild(self) -> None:
         rebuild, self._rebuild = self._rebuild, None

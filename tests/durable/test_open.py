@@ -135,6 +135,20 @@ def test_readers_do_not_wait_for_a_writer(path):
         assert lengths == [99, 99]
 
 
+def test_a_refresh_does_not_wait_behind_a_write_that_waits(path):
+    index, other = jlann.open(path), jlann.open(path)
+    waiting, reading = threading.Thread(target=index.remove, args=(2,)), threading.Thread(target=index.refresh)
+    with other._turn():
+        other.remove(1)
+        waiting.start()
+        waiting.join(0.05)
+        reading.start()
+        reading.join(30)
+        assert index.ids[:2].tolist() == [0, 2]
+    waiting.join()
+    assert verify(path).ids[:2].tolist() == [0, 3]
+
+
 def test_refresh_never_drops_changes(path):
     index = jlann.load(path)
     index.remove(0)
