@@ -3,6 +3,7 @@
 import mmap
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from jlann._base.progress import progress_bar
 from jlann._base.threads import map_chunks
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._stages.common import storage
+from jlann._stages.common.quantization import NO_COLUMNS, fit_columns
 from jlann._stages.common.storage import FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8, Store
 
 _FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
+_SAMPLE_RUNS, _SAMPLE_NUMBERS = 16, 1 << 18  # for int8's columns: more runs follow sorted data better, and seek more
 _KEPT_IN_MEMORY = 32 << 20  # bytes: more than this stays on disk if it came from there
 
 
@@ -84,6 +87,11 @@ def appended(vectors: Store, rows: Any, options: Options, threads: int | None) -
         wider = next(format for format in formats[2:] if format == formats[-1] or storage.holds(format, rows))
         old = vectors
         vectors = _fill(lambda a, b: old.take(np.arange(a, b)), len(old), old.dim, (wider,), old.mapped, threads)
+        if wider == SCALED:
+            # The old rows are whole numbers, and need no columns. One new row sets them, so that the stored values
+            # do not depend on how the rows were divided into calls: a file's log is replayed in bulk.
+            first = next(row for row in rows[:, None] if not storage.holds(old.format, row))
+            vectors = replace(vectors, columns=fit_columns(first))
     return vectors.appended(rows)
 
 
@@ -97,7 +105,7 @@ def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
         out[start:stop] = vectors.rows.take(rows[start:stop])
 
     map_chunks(copy, len(rows), chunk_rows(vectors.dim), threads)
-    return Store.of(vectors.format, vectors.dim, out, mapped)
+    return Store.of(vectors.format, vectors.dim, out, mapped, vectors.columns)
 
 
 def chunk_rows(width: int) -> int:
@@ -114,6 +122,16 @@ def _is_on_disk(source: Any) -> bool:
 def _allocate(count: int, width: int, from_disk: bool) -> tuple[np.ndarray, bool]:
     mapped = from_disk and count * width > _KEPT_IN_MEMORY
     return memory.on_disk(count, width) if mapped else memory.zeros((count, width), np.uint8), mapped
+
+
+def _columns_for(rows: Callable[[int, int], np.ndarray], count: int, dim: int) -> np.ndarray:
+    """int8's centres and scales, from runs of rows that are spread through the data."""
+    run, gap = max(4, _SAMPLE_NUMBERS // dim // _SAMPLE_RUNS), count // _SAMPLE_RUNS
+    try:
+        runs = [rows(start, min(start + run, count)) for start in range(0, count, max(run, gap))]
+    except inputs.RowError:
+        return NO_COLUMNS  # the copy will name the first bad row, which this may not be
+    return fit_columns(np.concatenate(runs)) if runs else NO_COLUMNS
 
 
 class _TooNarrow(Exception):
@@ -133,16 +151,17 @@ def _fill(
     format, last, first = formats[0], len(formats) == 1, rows(0, min(count, 16))
     if last or storage.holds(format, first):
         out, mapped = _allocate(count, storage.row_bytes(format, dim), from_disk)
+        columns = _columns_for(rows, count, dim) if format == SCALED else NO_COLUMNS
 
         def copy(start: int, stop: int) -> None:
             chunk = rows(start, stop)
             if not (last or storage.holds(format, chunk)):
                 raise _TooNarrow
-            out[start:stop] = storage.encode(chunk, format, start)
+            out[start:stop] = storage.encode(chunk, format, columns, start)
 
         try:
             map_chunks(copy, count, chunk_rows(dim), threads, advance)
-            return Store.of(format, dim, out, mapped)
+            return Store.of(format, dim, out, mapped, columns)
         except _TooNarrow:
             out = out[:0].copy()
     return _fill(rows, count, dim, formats[1:], from_disk, threads, advance)

@@ -12,13 +12,18 @@
 `Source.vectors` and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes.
 """
 
-from jlann._read.arrow.parts import ParquetRows
-from jlann._read.files import open_parquet, open_vectors, read_vectors
-from jlann._read.frames import unpack, unpack_queries
-from jlann._read.options import ReadOptions
-from jlann._read.rows import Rows
-from jlann._read.source import Source
-from jlann._read.text.lines import decode_text
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jlann._read.unpacking import unpack, unpack_queries
+
+if TYPE_CHECKING:
+    from jlann._read.arrow.parts import ParquetRows
+    from jlann._read.files import open_parquet, open_vectors, read_vectors
+    from jlann._read.options import ReadOptions
+    from jlann._read.rows import Rows
+    from jlann._read.source import Source
+    from jlann._read.text.lines import decode_text
 
 __all__ = [
     "ParquetRows",
@@ -32,3 +37,16 @@ __all__ = [
     "unpack",
     "unpack_queries",
 ]
+
+_MODULES = {
+    **dict.fromkeys(("open_parquet", "open_vectors", "read_vectors"), "files"),
+    **{"ParquetRows": "arrow.parts", "ReadOptions": "options", "Rows": "rows"},
+    **{"Source": "source", "decode_text": "text.lines"},
+}
+
+
+def __getattr__(name: str) -> Any:
+    """The readers take as long to import as numpy, which a program that only searches should not pay."""
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

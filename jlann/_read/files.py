@@ -17,10 +17,10 @@ from jlann._read.arrow.table import ArrowTable, read_table
 from jlann._read.csv.file import read_csv
 from jlann._read.folders import Paths, expand
 from jlann._read.forms import TABLES, form_of, with_encoding
-from jlann._read.ids import refuse_repeats
+from jlann._read.ids import NO_IDS, OTHER_IDS, refuse_repeats
 from jlann._read.joining import align, join
 from jlann._read.json.file import read_json
-from jlann._read.messages import listing
+from jlann._read.messages import excerpt, listing
 from jlann._read.options import ReadOptions, Role
 from jlann._read.origin import Origin, Reading, plain_name
 from jlann._read.rows import Rows, rows_per_chunk
@@ -28,7 +28,8 @@ from jlann._read.source import Source
 from jlann._read.spooling import spooled
 from jlann._read.streams import Input, open_input
 from jlann._read.tables.choice import keeps_all, names_to_keep
-from jlann._read.tables.fields import holds_text, join_fields
+from jlann._read.tables.fields import doubtful_text, holds_text, join_fields
+from jlann._read.text.lines import mend_column
 from jlann._read.text.words import read_binary_words, read_words
 
 _STREAM_READERS = {
@@ -130,20 +131,20 @@ def open_vectors(
     if source.ids is not None:
         starts = None if source.counts is None else np.cumsum(source.counts) - source.counts
         locate = source.locate if starts is None else lambda at: source.locate(int(starts[at]))
-        refuse_repeats(source.ids, locate, columns=bool(source.layout.vector or source.layout.dimensions))
+        refuse_repeats(source.ids, locate, OTHER_IDS if source.layout.vector or source.layout.dimensions else NO_IDS)
     return source
 
 
-def open_parquet(paths: Paths, options: ReadOptions = _NO_OPTIONS, *, keep: str | None = None) -> ParquetRows:
+def open_parquet(paths: Paths, options: ReadOptions = _NO_OPTIONS) -> ParquetRows:
     """Open Parquet or Arrow files without reading them."""
-    reading, (names, notes) = _reading(options, None, keep, False), expand(paths)
-    tables = []
-    for name in names:
-        form = "arrow" if name.lower().endswith(".arrow") else "parquet"
-        tables.append(ArrowTable(Path(name).resolve(strict=True), name, form, reading))
-        reading = replace(reading, keep_required=False)
+    reading, (names, notes) = Reading(**asdict(options)), expand(paths)
+    forms = ["arrow" if name.lower().endswith(".arrow") else "parquet" for name in names]
+    tables = [
+        ArrowTable(Path(name).resolve(strict=True), name, form, reading)
+        for name, form in zip(names, forms, strict=True)
+    ]
     rows = ParquetRows(tables, notes)
-    rows.origin = _with_options(replace(Origin.of(rows.origin), keep=reading.keep), options, None).to_dict()
+    rows.origin = _with_options(Origin.of(rows.origin), options, None).to_dict()
     return rows
 
 
@@ -178,6 +179,10 @@ def _open_one(path: str, options: Reading, role: Role) -> Source:
             raise ValueError(f"{file.name} has no columns for --keep: they are in CSV, JSON, Parquet and Arrow files")
         source = _read(file, form, reading, role)
         source.layout = _with_options(source.layout, options, file.suffix)
+        for name, cells in (source.fields or {}).items():
+            source.notes += mend_column(cells, f"the field {excerpt(name)}", source.locate, refuse=True)
+            if name not in options.origin.text_fields and (why := doubtful_text(name, cells)):
+                source.notes.append(f"{file.name}: {why}")
         return source
 
 

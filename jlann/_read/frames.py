@@ -1,5 +1,6 @@
-"""Read data frames by the rules for files. pandas, polars and pyarrow are known by sight, and never imported."""
+"""Read the tables of pandas, polars and pyarrow by the rules for files."""
 
+import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,70 +15,76 @@ from jlann._base.inputs import RowError
 from jlann._read.ids import typed_ids
 from jlann._read.messages import excerpt
 from jlann._read.origin import Origin, Reading, other_names
-from jlann._read.source import Source, by_row
+from jlann._read.source import by_row
 from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import ID_NAME, Column
-from jlann._read.tables.records import column_of, vector_of
+from jlann._read.tables.records import column_of, flattened, vector_of
 from jlann._read.text.numbers import Notation, parse_row
+from jlann._read.unpacking import is_a
 
 _NAME = "the data frame"
-_TABLES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch"))
 _SAMPLE = 32  # rows that show a column's kind: more would outvote more bad cells, and slow every call
 
 
-def unpack(
-    vectors: Any, ids: Any = None, origin: Mapping[str, Any] | None = None, dim: int | None = None
+def read_frame(
+    table: Any, ids: Any, origin: Mapping[str, Any] | None, dim: int | None
 ) -> tuple[Any, Any, dict[str, Any] | None]:
-    """The vectors, ids and origin of a data frame or a `Source`, for an index that has this `origin` and `dim`.
-
-    Anything else comes back as it is. `ids` that are given come before a table's own.
-    """
-    if type(vectors) is np.ndarray:
-        return vectors, ids, None
-    if isinstance(vectors, Source):
-        return vectors.vectors, vectors.ids if ids is None else ids, vectors.origin
-    if not (frame := _Frame.of(vectors, origin)):
-        return vectors, ids, None
+    """As `unpack`, for a table or a pandas Series."""
+    if _is_aligned(table, origin) or not (frame := _Frame.of(table, origin)):
+        return table, ids, None
     rows, choice = frame.read(Reading(origin=Origin.of(origin)), dim)
     if ids is None and choice.id:
         ids = typed_ids(frame.values(choice.id.position), by_row(_NAME))
-        if not ID_NAME.fullmatch(choice.id.plain) and not origin:
+        if not ID_NAME.fullmatch(choice.id.plain) and choice.id.label != Origin.of(origin).id:
             _warn(f"{_NAME}: the ids are from column {excerpt(choice.id.label)}; ids= gives others")
     return rows, ids, choice.origin.to_dict()
 
 
-def unpack_queries(queries: Any, origin: Mapping[str, Any] | None, dim: int) -> Any:
-    """The vectors of a data frame, with its dimensions in the index's order. Anything else comes back as it is."""
-    if type(queries) is np.ndarray or not (frame := _Frame.of(queries, origin)):
-        return queries
-    if origin and frame.names == origin.get("dimensions"):
-        return queries
+def read_queries(table: Any, origin: Mapping[str, Any] | None, dim: int) -> Any:
+    """As `unpack_queries`, for a table or a pandas Series."""
+    if _is_aligned(table, origin) or not (frame := _Frame.of(table, origin)):
+        return table
     return frame.read(Reading(origin=Origin.of(origin), queries=True), dim)[0]
+
+
+def _is_aligned(table: Any, origin: Mapping[str, Any] | None) -> bool:
+    """Whether it has just the index's dimensions, in their order, so that it will do as an array."""
+    names = _names(table.index if is_a(table, "pandas", "Series") else table)
+    return origin is not None and names == origin.get("dimensions")
+
+
+def _names(table: Any) -> list[Any]:
+    names = table.column_names if hasattr(type(table), "column_names") else getattr(table, "columns", table)
+    return names.tolist() if hasattr(names, "tolist") else list(names)
 
 
 class _Frame:
     def __init__(self, table: Any, single: bool = False) -> None:
         self._table, self._single = table, single
-        self._is_pandas = _is_a(table, "pandas", "DataFrame")
-        self.names = list(table.column_names if hasattr(type(table), "column_names") else table.columns)
+        self._is_pandas = is_a(table, "pandas", "DataFrame")
+        self.names = _names(table)
+        types = enumerate(table.dtypes if self._is_pandas else ())
+        self._numpy_types = {at: dtype for at, dtype in types if isinstance(dtype, np.dtype) and dtype.kind in "fiub"}
+        self._inner: dict[int, int] = {}  # for each field of a column of dicts, the position of that column
 
     @staticmethod
     def of(given: Any, origin: Mapping[str, Any] | None) -> "_Frame | None":
-        """None for all but a table, or one row of a pandas table that the index has names for."""
-        if any(_is_a(given, *kind) for kind in _TABLES):
+        """None for an array in all but name: numbers in unnamed columns, or a Series that is not a table's row."""
+        if not is_a(given, "pandas", "Series"):
             frame = _Frame(given)
             unnamed = not any(isinstance(name, str) for name in frame.names)
             return None if unnamed and all(dtype.kind in "fiub" for dtype in getattr(given, "dtypes", ())) else frame
-        if origin and _is_a(given, "pandas", "Series") and len(given) and isinstance(given.index[0], str):
+        if origin and len(given) and isinstance(given.index[0], str):
             has_numbers = "dimensions" in origin and np.ndim(given.iloc[0]) == 0
             if has_numbers or origin.get("vector") in given.index:
                 return _Frame(given.to_frame().T, single=True)
         return None
 
     def read(self, options: Reading, dim: int | None) -> tuple[np.ndarray, Choice]:
-        columns = [self._column(position) for position in range(len(self.names))]
-        if not len(self._table) and dim and any(column.kind == "empty" for column in columns):
+        if dim and not len(self._table):
             return np.empty((0, dim), np.float32), Choice()
+        plain = self._plain_columns()
+        columns = [c for at in range(len(self.names)) for c in ([plain[at]] if at in plain else self._columns(at))]
         choice = choose_columns(columns, options, _NAME, frame=True)
         if len(choice.dimensions) != dim == len(columns) and all(column.kind == "number" for column in columns):
             every = Origin(dimensions=[column.label for column in columns])
@@ -89,9 +96,14 @@ class _Frame:
         return rows[0] if self._single else rows, choice
 
     def array(self, position: int, stop: int | None = None) -> np.ndarray:
+        if position in self._inner:
+            records = self._records(self._inner[position], stop)
+            return np.fromiter((record.get(self.names[position]) for record in records), object, len(records))
         if self._is_pandas:
             return np.asarray(self._table.iloc[:stop, position])
         column = self._table.to_series(position) if hasattr(self._table, "to_series") else self._table.column(position)
+        if str(getattr(column, "dtype", "")).startswith("Struct"):  # polars would drop the names
+            return np.fromiter(column[:stop].to_list(), object)
         return np.asarray(column[:stop])
 
     def values(self, position: int, stop: int | None = None) -> list[Any]:
@@ -99,6 +111,29 @@ class _Frame:
         if array.dtype.kind in "mM":
             return [None if np.isnat(time) else str(time) for time in array]
         return list(map(_plain, array)) if array.dtype == object else array.tolist()
+
+    def _plain_columns(self) -> dict[int, Column]:
+        """pandas' columns of numpy numbers, all at once, since it is slow to give each of a thousand by itself."""
+        if not (places := list(self._numpy_types)):
+            return {}
+        samples = self._table.iloc[:_SAMPLE, places].to_numpy(object).T.tolist()
+        return {
+            at: Column(at, str(self.names[at]), "number", list(map(str, sample)))
+            for at, sample in zip(places, samples, strict=True)
+        }
+
+    def _records(self, position: int, stop: int | None) -> list[dict[str, Any]]:
+        return [flattened({self.names[position]: value}) for value in self.values(position, stop)]
+
+    def _columns(self, position: int) -> list[Column]:
+        """The column at this position, or the fields within it."""
+        column = self._column(position)
+        records = self._records(position, _SAMPLE) if column.kind == "other" else []
+        inner = [key for key in dict.fromkeys(key for record in records for key in record) if key != column.name]
+        places = range(len(self.names), len(self.names) + len(inner))
+        self.names += inner
+        self._inner |= dict.fromkeys(places, position)
+        return [replace(self._column(place), nested=True) for place in places] or [column]
 
     def _column(self, position: int) -> Column:
         name, array = str(self.names[position]), self.array(position, _SAMPLE)
@@ -111,9 +146,13 @@ class _Frame:
         return replace(column, kind="text") if is_code else column
 
     def _numbers(self, columns: list[Column]) -> np.ndarray:
-        arrays = [self.array(column.position) for column in columns]
-        if self._is_pandas and len({array.dtype for array in arrays}) == 1 and arrays[0].dtype != object:
-            return np.asarray(self._table.iloc[:, [column.position for column in columns]])  # not copied, if it can be
+        places = [column.position for column in columns]
+        if all(place in self._numpy_types for place in places):
+            dtype = np.result_type(*{self._numpy_types[place] for place in places})
+            return (self._table if places == list(range(len(self.names))) else self._table.iloc[:, places]).to_numpy(
+                dtype
+            )
+        arrays = list(map(self.array, places))
         for at, column in enumerate(columns):
             if not inputs.is_real(arrays[at].dtype):
                 cells = [[int(cell) if isinstance(cell, bool) else cell] for cell in self.values(column.position)]
@@ -158,13 +197,9 @@ def _plain(value: Any) -> Any:
     return float(value) if type(value).__name__ == "Decimal" else value
 
 
-def _is_a(value: Any, module: str, name: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
 def _warn(note: str) -> None:
     """Name the line of the user's program, however deep in jlann this call is."""
-    package, frame, level = str(Path(__file__).parents[1] / "_")[:-1], sys._getframe(), 1
+    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(note, stacklevel=level)

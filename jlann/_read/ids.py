@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from jlann._read.messages import excerpt
-from jlann._read.text.lines import STRAY_BYTE, mend
+from jlann._read.text.lines import mend_column
+
+OTHER_IDS = "remove one, or choose other ids with --id-column ('none' numbers the rows)"
+NO_IDS = "remove one, or number the rows with --id-column none"
 
 _CANONICAL = re.compile(r"0|-?[1-9][0-9]{0,18}")
-_OTHER_ALPHABET = re.compile("[\udc80-\udcff]{3}")
-_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def as_id(value: Any) -> int | str:
@@ -82,39 +83,14 @@ def first_of_each(ids: np.ndarray) -> np.ndarray:
 
 
 def mend_ids(ids: np.ndarray, locate: Callable[[int], str], refuse: bool) -> list[str]:
-    """Make proper text, in place, of ids with bytes that were not UTF-8. Return notes on what was done.
-
-    Among ids in good UTF-8, such bytes are damage, and are spelt out so that the ids stay distinct. Otherwise single
-    ones are the accents of Windows-1252, and runs of them are some other alphabet, which cannot be guessed.
-    """
-    foreign = [row for row, id in enumerate(ids) if not id.isascii()] if ids.dtype == object else []
-    broken = [row for row in foreign if _SURROGATE.search(ids[row])]
-    if not broken:
-        return []
-    found = f"{locate(broken[0])}: the id is not UTF-8"
-    unknown = any(_OTHER_ALPHABET.search(ids[row]) for row in broken)
-    damaged = len(foreign) >= 2 * len(broken)
-    if unknown and refuse and not damaged:
-        raise ValueError(f"{found}: name the file's code page with --encoding, such as cp1251, cp932 or gbk")
-    for row in broken:
-        id = STRAY_BYTE.sub(_spell_byte, ids[row]) if damaged or unknown else mend(ids[row])
-        ids[row] = id.encode("utf-8", "backslashreplace").decode()
-    return [f"{found}, and was read as {excerpt(ids[broken[0]])} ({len(broken):,} in all); --encoding sets a code page"]
+    return mend_column(ids, "the id", locate, refuse) if ids.dtype == object else []
 
 
-def _spell_byte(stray: re.Match[str]) -> str:
-    return f"\\x{ord(stray[0]) - 0xDC00:02x}"
-
-
-def refuse_repeats(ids: np.ndarray, locate: Callable[[int], str], columns: bool = True) -> None:
-    """Name both places of the first id to come twice. `columns` says whether the file may have other ids to offer."""
+def refuse_repeats(ids: np.ndarray, locate: Callable[[int], str], advice: str = OTHER_IDS) -> None:
+    """Raise a ValueError that names both places of the first id to come twice."""
     keys = np.fromiter(map(hash, ids), np.int64, len(ids)) if ids.dtype == object else ids
     ordered = np.sort(keys)
     first: dict[Any, int] = {}
     for row in np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]])).tolist():
         if (earlier := first.setdefault(id := ids.item(row), row)) != row:
-            other = "choose other ids with --id-column ('none' numbers the rows)"
-            raise ValueError(
-                f"{locate(row)}: the id {excerpt(id)} is already at {locate(earlier)}; "
-                f"remove one, or {other if columns else 'number the rows with --id-column none'}"
-            )
+            raise ValueError(f"{locate(row)}: the id {excerpt(id)} is already at {locate(earlier)}; {advice}")

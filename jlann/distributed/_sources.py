@@ -14,8 +14,8 @@ import numpy as np
 from jlann._base import inputs, memory
 from jlann._fitting.ingest import as_source
 from jlann._index.ids import as_ids, require_distinct
-from jlann._read import ParquetRows, ReadOptions, Rows, open_parquet, open_vectors
-from jlann._read.ids import join_ids
+from jlann._read import ParquetRows, ReadOptions, Rows, open_parquet, open_vectors, unpack
+from jlann._read.ids import join_ids, refuse_repeats
 from jlann._read.rows import FileRows, JoinedRows, rows_per_chunk
 from jlann._read.source import by_row
 from jlann.distributed._layout import Runs
@@ -33,6 +33,8 @@ class Input:
     ids: np.ndarray | None = None
     metric: str | None = None
     notes: list[str] = field(default_factory=list)
+    fields: dict[str, list[Any]] | None = None
+    origin: dict[str, Any] | None = None
 
     def name_rows(self, ids: Any) -> None:
         self.ids = as_ids(ids)[0]
@@ -41,31 +43,36 @@ class Input:
         require_distinct(self.ids)
 
 
-def open_input(source: Any, options: ReadOptions) -> Input:
+def open_input(source: Any, options: ReadOptions, keep: str | None = None) -> Input:
+    """`keep` names the columns of files to read as fields, as in `open_vectors`."""
     paths = [source] if _is_path(source) else source
     if isinstance(paths, list | tuple) and paths and all(map(_is_path, paths)):
-        opened = _open_files(paths, options)
-    elif options != ReadOptions():
+        opened = _open_files(paths, options, keep)
+    elif options != ReadOptions() or keep:
         raise ValueError("the names of columns and datasets are for files, but the source is an array")
     elif _is_dask(source) and np.isnan(source.shape).any():
         raise ValueError("the Dask array's chunks have unknown sizes: call its compute_chunk_sizes() first")
     elif _is_dask(source) and (source.ndim != 2 or source.dtype.kind not in "fiub"):
         raise ValueError(f"the Dask array must be numbers of shape (rows, dimension), not {source.dtype}{source.shape}")
     else:
-        opened = Input(source if _is_dask(source) else as_source(source, None), by_row("vectors"))
+        vectors, ids, origin = unpack(source)
+        opened = Input(vectors if _is_dask(vectors) else as_source(vectors, None), by_row("vectors"), origin=origin)
+        if ids is not None:
+            refuse_repeats(ids, opened.locate, advice="remove one, or drop the frame's column of ids")
+            opened.ids = ids
     if inputs.is_sparse(opened.vectors):
         raise ValueError("a sharded index holds dense vectors, but these are sparse")
     return opened
 
 
-def _open_files(paths: Sequence[Any], options: ReadOptions) -> Input:
-    if all(map(_is_parquet, paths)) and options.input_format in (None, "parquet"):
+def _open_files(paths: Sequence[Any], options: ReadOptions, keep: str | None) -> Input:
+    if not keep and all(map(_is_parquet, paths)) and options.input_format in (None, "parquet"):
         rows = open_parquet(paths, options)
-        return Input(rows, rows.locate, notes=rows.notes)
-    source = open_vectors(paths, options)
+        return Input(rows, rows.locate, notes=rows.notes, origin=rows.origin)
+    source = open_vectors(paths, options, keep=keep)
     if source.counts is not None:
         raise ValueError(f"a sharded index holds single vectors, but {paths[0]} holds sets of them")
-    return Input(source.vectors, source.locate, source.ids, source.metric, source.notes)
+    return Input(source.vectors, source.locate, source.ids, source.metric, source.notes, source.fields, source.origin)
 
 
 def _is_path(source: Any) -> bool:

@@ -9,7 +9,6 @@ from jlann._read.arrow.table import ArrowTable
 from jlann._read.ids import id_array, ids_from_labels, join_ids
 from jlann._read.origin import plain_name
 from jlann._read.rows import Rows
-from jlann._read.tables.fields import Fields, join_fields
 
 
 class ParquetRows(Rows):
@@ -36,20 +35,15 @@ class ParquetRows(Rows):
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The rows ``[start:stop]`` as float32, and their ids if there are any. Repeated ids are not looked for."""
-        return self.read_with_fields(start, stop)[:2]
-
-    def read_with_fields(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None, Fields]:
         span = range(len(self))[start:stop]
         vectors = np.empty((len(span), self.shape[1]), np.float32)
-        ids, fields, counts = [id_array([])], [], []
+        ids = [id_array([])]
         for table, labels, first in zip(self._tables, self._labels, self._starts, strict=False):
             low, high = max(span.start, first), min(span.stop, first + table.rows)
             if low < high:
-                found, columns = table.read_into(vectors[low - span.start : high - span.start], low - first)
+                found, _ = table.read_into(vectors[low - span.start : high - span.start], low - first)
                 ids.append(id_array(labels[low - first : high - first] if labels else []) if found is None else found)
-                fields.append(columns)
-                counts.append(high - low)
-        return vectors, join_ids(ids) if self._has_ids else None, join_fields(fields, counts, ())
+        return vectors, join_ids(ids) if self._has_ids else None
 
     def locate(self, row: int) -> str:
         part = int(np.searchsorted(self._starts, row, side="right")) - 1

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._read.tables.columns import Column, Kind, kind_of, usual_kind
+from jlann._read.tables.columns import Column, Kind
 from jlann._read.tables.records import DEEPEST, column_of, is_group, is_spark_vector
 
 Leaf = tuple[str, Any]
@@ -33,9 +33,10 @@ def described(position: int, name: str, array: Any, nested: bool) -> Column:
     if _is_time(array.type):
         return Column(position, name, kind, [], nested)
     column = column_of(position, name, field_values(array), nested)
-    if "string" in str(array.type) and usual_kind([kind_of(cell) for cell in column.sample]) == "list":
-        kind = "list" if kind == "text" and not _is_list(array.type) else kind
-    column.kind = kind
+    holds_lists = _is_list(array.type) and _is_list(array.type.value_type)
+    printed = not _is_list(array.type) and "string" in str(array.type)
+    if not (column.kind == "list" and (holds_lists or printed)):
+        column.kind = kind
     return column
 
 

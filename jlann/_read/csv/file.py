@@ -58,7 +58,7 @@ def _dialect(lines: Lines, options: Reading, name: str) -> tuple[str, Comments]:
     sample = take_sample(lines, lambda line: len(line[1]), most=20_000)
     for number, line in sample:
         if '"' not in line and "[" not in line:  # before any time goes into splitting it
-            check_width(max(map(line.count, "\t;|,")) + 1, f"{name}, line {number}")
+            check_width(max(max(map(line.count, "\t;|,")) + 1, len(line.split())), f"{name}, line {number}")
     if sample and (declared := re.fullmatch(r'"?sep=([\t;|,:])"?[\s,;]*', sample[0][1], re.IGNORECASE)):
         separator, sample = declared[1], sample[1:]
     else:

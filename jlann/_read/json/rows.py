@@ -126,7 +126,9 @@ class _Kept:
                 column = self._fields.setdefault(name, [])
                 column[row:] = []
                 column += [None] * (row - len(column))
-                column.append(mend(value) if isinstance(value, str) and not value.isascii() else value)
+                column.append(
+                    [mend(v) if isinstance(v, str) else v for v in value] if isinstance(value, list) else value
+                )
             elif keeps_all(self._options):
                 self._dropped.append(name)
             else:

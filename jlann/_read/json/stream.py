@@ -19,6 +19,7 @@ class JsonStream:
         self.line = 1
         self._stream, self._name = stream, name
         self._text, self._at, self._ended = "", 0, False
+        self._dropped_lines = self._dropped_after = 0  # lines that `first_value` passed, and how far ahead they were
 
     def peek(self, size: int = 1) -> str:
         """Move past white space, and show what comes next: "" at the end."""
@@ -40,8 +41,12 @@ class JsonStream:
             value, end = self._decode(limit=LONGEST_ROW // 2)
         except ValueError:
             return None, False
-        size = end - self._at
-        return value, bool(self.peek(size + _LOOKAHEAD)[size:].strip())
+        text, line = self._text[self._at : end], self.line
+        self._at = end
+        more = bool(self.peek())  # drops the white space between the two, of which there may be any amount
+        self._dropped_lines, self._dropped_after = self.line - line, len(text)
+        self._text, self._at, self.line = f"{text} {self._text[self._at :]}", 0, line
+        return value, more
 
     def items(self) -> Iterator[None]:
         """Stop before each item of the array that comes next. The caller reads the item."""
@@ -72,7 +77,7 @@ class JsonStream:
     def _expect(self, mark: str) -> None:
         if self.peek() != mark:
             self._unexpected(repr(mark))
-        self._at += 1
+        self._move(self._at + 1)
 
     def _unexpected(self, wanted: str) -> NoReturn:
         found = excerpt(self.peek(20)) if self.peek() else "the end of the file"
@@ -101,6 +106,10 @@ class JsonStream:
 
     def _move(self, to: int) -> None:
         self.line += self._text.count("\n", self._at, to)
+        if self._dropped_lines:
+            self._dropped_after -= to - self._at
+            if self._dropped_after < 0:
+                self.line, self._dropped_lines = self.line + self._dropped_lines, 0
         self._at = to
 
     def _read_more(self) -> bool:

@@ -9,8 +9,8 @@ from contextlib import suppress
 from datetime import date, datetime
 from typing import Any
 
+from jlann._read.messages import excerpt
 from jlann._read.origin import plain_name
-from jlann._read.text.lines import mend
 from jlann._read.text.numbers import MISSING, Notation, decimal_mark, is_number, plain_number
 
 Fields = dict[str, list[Any]]
@@ -20,6 +20,7 @@ FIELD_TYPES = "numbers, booleans, text, times, or lists of text or of whole numb
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 _CODE = re.compile(r"[-+]?0\d|\+\d+$|-?\d{16,}$")  # 007, a telephone number, or too many digits for a float
+_LOCAL_DATE = re.compile(r"\d\d?[-/. ]\w{1,3}[-/. ]\d{4}\b|\d{4}/\d\d/\d\d")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -55,6 +56,19 @@ def join_fields(tables: Sequence[Fields], counts: Sequence[int], text_fields: Se
     return joined
 
 
+def doubtful_text(name: str, cells: list[Any]) -> str | None:
+    """Why a CSV column that looks like numbers or dates is text, which a filter compares letter by letter."""
+    sample = [cell for cell in cells[:1000] if cell]
+    if not isinstance(cells, Cells) or not sample:
+        return None
+    if all(map(_LOCAL_DATE.match, sample)):
+        return f"{excerpt(name)} is kept as text, since {excerpt(sample[0])} is not a date of the form 2024-12-31"
+    if 2 * sum(map(is_number, sample)) > len(sample):
+        odd = next((cell for cell in cells if not is_number(cell) and cell.strip().lower() not in MISSING), None)
+        return odd and f"{excerpt(name)} is kept as text, since {excerpt(odd)} is not a number"
+    return None
+
+
 def holds_text(column: list[Any]) -> bool:
     return isinstance(next((value for value in column if value is not None), None), str)
 
@@ -72,7 +86,7 @@ def _typed(column: list[Any], is_text: bool) -> list[Any]:
                 return [values.get(cell) for cell in column]
     if not distinct and not is_text:
         return [None] * len(column)
-    return [(cell if cell.isascii() else mend(cell)) or None for cell in column]
+    return [cell or None for cell in column]
 
 
 def _integer(cell: str) -> int:
@@ -97,9 +111,9 @@ def _list(cell: str) -> list[Any]:
     if not (cell.startswith("[") and cell.endswith("]")):
         raise ValueError(cell)
     try:
-        items = json.loads(mend(cell))
+        items = json.loads(cell)
     except (ValueError, RecursionError):
-        items = _python_list(mend(cell))
+        items = _python_list(cell)
     if not isinstance(items, list) or not fits_a_field(items):
         raise ValueError(cell)
     return items

@@ -1,7 +1,7 @@
 """Turn bytes into lines of text, whatever the encoding and the line ends.
 
 Numbers are ASCII in UTF-8 and in every code page, so a file with no mark of its encoding is read as UTF-8 with other
-bytes kept as surrogates. Only names and ids then need `mend`.
+bytes kept as surrogates. Only names, ids and fields then need `mend`.
 """
 
 import codecs
@@ -10,8 +10,9 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TextIO, TypeVar
+from typing import Any, TextIO, TypeVar
 
+from jlann._read.messages import excerpt
 from jlann._read.streams import Input
 
 LONGEST_ROW = 1 << 23
@@ -24,7 +25,9 @@ _FIRST_BLOCK, _LARGEST_BLOCK = 1 << 8, 1 << 18
 Line = tuple[int, str]
 T = TypeVar("T")
 
-STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_OTHER_ALPHABET = re.compile("[\udc80-\udcff]{3}")
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -62,7 +65,33 @@ def decode_text(data: bytes, name: str) -> str:
 
 def mend(text: str) -> str:
     """Read the bytes that were not UTF-8 as Windows-1252."""
-    return STRAY_BYTE.sub(lambda stray: _windows_1252(ord(stray[0]) - 0xDC00), text)
+    return _STRAY_BYTE.sub(lambda stray: _windows_1252(ord(stray[0]) - 0xDC00), text)
+
+
+def mend_column(cells: Any, what: str, locate: Callable[[int], str], refuse: bool) -> list[str]:
+    """Make proper text, in place, of the cells with bytes that were not UTF-8. Return notes on what was done.
+
+    Among cells in good UTF-8, such bytes are damage, and are spelt out so that ids stay distinct. Otherwise single
+    ones are the accents of Windows-1252, and runs of them are some other alphabet, which cannot be guessed.
+    """
+    foreign = [row for row, cell in enumerate(cells) if isinstance(cell, str) and not cell.isascii()]
+    broken = [row for row in foreign if _SURROGATE.search(cells[row])]
+    if not broken:
+        return []
+    found = f"{locate(broken[0])}: {what} is not UTF-8"
+    unknown = any(_OTHER_ALPHABET.search(cells[row]) for row in broken)
+    damaged = len(foreign) >= 2 * len(broken)
+    if unknown and refuse and not damaged:
+        raise ValueError(f"{found}: name the file's code page with --encoding, such as cp1251, cp932 or gbk")
+    for row in broken:
+        text = _STRAY_BYTE.sub(_spell_byte, cells[row]) if damaged or unknown else mend(cells[row])
+        cells[row] = text.encode("utf-8", "backslashreplace").decode()
+    first = excerpt(cells[broken[0]])
+    return [f"{found}, and was read as {first} ({len(broken):,} in all); --encoding sets a code page"]
+
+
+def _spell_byte(stray: re.Match[str]) -> str:
+    return f"\\x{ord(stray[0]) - 0xDC00:02x}"
 
 
 def _windows_1252(byte: int) -> str:

@@ -8,9 +8,25 @@ import numpy as np
 
 from jlann._base import memory
 from jlann._base.inputs import RowError
-from jlann._simd import ByteRows, Bytes, FloatRows, Floats, Ints, Struct, inline, kernel, subroutine, to_float, view
+from jlann._simd import (
+    FLOATS,
+    ByteRows,
+    Bytes,
+    FloatRows,
+    Floats,
+    Ints,
+    Struct,
+    inline,
+    kernel,
+    load,
+    subroutine,
+    to_float,
+    view,
+)
+from jlann._simd import store as store_lanes
+from jlann._stages.common.quantization import NO_COLUMNS, quantized
 
-# How a row's bytes are read. SCALED is a byte a number, then the float32s `low` and `step`: x = low + step * byte.
+# How a row's bytes are read. SCALED is a byte a number, then two float32s: see `quantization`.
 # A SPARSE row is two int64s, the start and end of its entries; an entry is an int32 column and a float32 value.
 FLOAT32, FLOAT16, UINT8, INT8, SCALED, SPARSE = range(6)
 FORMATS = ("float32", "float16", "uint8", "int8", "scaled", "sparse")
@@ -55,12 +71,15 @@ class Store(Struct):
     dim: int
     rows: Shelf
     entries: Shelf
+    columns: FloatRows  # the centres and scales that SCALED rows may refer to, or empty
     mapped: bool = False  # whether the vectors are on disk, and should stay there when they are copied
 
     @staticmethod
-    def of(format: int, dim: int, rows: np.ndarray | None = None, mapped: bool = False) -> "Store":
+    def of(
+        format: int, dim: int, rows: np.ndarray | None = None, mapped: bool = False, columns: np.ndarray = NO_COLUMNS
+    ) -> "Store":
         rows = np.zeros((0, row_bytes(format, dim)), np.uint8) if rows is None else rows
-        return Store(format, dim, Shelf.of(rows), Shelf.of(np.zeros((0, 8), np.uint8)), mapped)
+        return Store(format, dim, Shelf.of(rows), Shelf.of(np.zeros((0, 8), np.uint8)), columns, mapped)
 
     def __len__(self) -> int:
         return self.rows.count
@@ -72,9 +91,8 @@ class Store(Struct):
     def appended(self, rows: Any) -> "Store":
         """With these checked float32 rows too: CSR for a sparse store, else dense ones that its format can hold."""
         if self.format != SPARSE:
-            return Store(
-                self.format, self.dim, self.rows.appended(encode(rows, self.format)), self.entries, self.mapped
-            )
+            added = self.rows.appended(encode(rows, self.format, self.columns))
+            return Store(self.format, self.dim, added, self.entries, self.columns, self.mapped)
         ends = rows.indptr.astype(np.int64) + self.entries.count
         return replace(
             self,
@@ -111,17 +129,10 @@ def holds(format: int, rows: np.ndarray) -> bool:
         return bool((rows.astype(FORMATS[format]).astype(np.float32).view(np.int32) == rows.view(np.int32)).all())
 
 
-def encode(rows: np.ndarray, format: int, first_row: int = 0) -> np.ndarray:
+def encode(rows: np.ndarray, format: int, columns: np.ndarray = NO_COLUMNS, first_row: int = 0) -> np.ndarray:
     """Dense float32 rows as rows of bytes."""
     if format == SCALED:
-        low = rows.min(axis=1, keepdims=True).astype(np.float64)
-        ranges = rows.max(axis=1, keepdims=True) - low
-        if (ranges > 3e38).any():
-            raise RowError("vectors", first_row + int(ranges.argmax()), 'its range is too wide for storage="int8"')
-        whole = (ranges <= 255) & (rows == np.rint(rows)).all(axis=1, keepdims=True)  # such rows lose nothing
-        step = np.where(whole, 1, ranges / 255).astype(np.float32)
-        levels = np.rint((rows - low) / np.where(step > 0, step, 1)).clip(0, 255).astype(np.uint8)
-        return np.hstack([levels, low.astype(np.float32).view(np.uint8), step.view(np.uint8)])
+        return quantized(rows, columns, first_row)
     if format == FLOAT16 and (beyond := np.abs(rows) > 65504).any():
         row, column = np.argwhere(beyond)[0]
         fault = f'{rows[row, column]} in column {column} is too large for storage="float16"'
@@ -149,6 +160,23 @@ def _widen(numbers: Any, low: Any, step: Any, out: Floats) -> None:
         out[i] = to_float(numbers[i]) * step + low
 
 
+@inline
+def is_relative(store: Store, raw: Bytes) -> bool:
+    """Whether a SCALED row is relative to the store's `columns`."""
+    return len(store.columns) > 0 and view(raw[store.dim :], np.float32)[1] < 0
+
+
+@subroutine
+def decode_relative(store: Store, raw: Bytes, out: Floats) -> None:
+    factors, centres, scales = view(raw[store.dim :], np.float32), store.columns[0], store.columns[1]
+    low, step, whole = factors[0], factors[1], len(out) & -FLOATS
+    for i in range(0, whole, FLOATS):
+        levels = to_float(load(raw, i, FLOATS)) * step + low
+        store_lanes(out, i, levels * load(scales, i, FLOATS) + load(centres, i, FLOATS))
+    for i in range(whole, len(out)):
+        out[i] = (to_float(raw[i]) * step + low) * scales[i] + centres[i]
+
+
 @subroutine
 def decode(store: Store, row: int, out: Floats) -> None:
     """Write a dense row's `dim` numbers."""
@@ -161,6 +189,8 @@ def decode(store: Store, row: int, out: Floats) -> None:
         out[:] = raw
     elif store.format == INT8:
         out[:] = view(raw, np.int8)
+    elif is_relative(store, raw):
+        decode_relative(store, raw, out)
     else:
         factors = view(raw[store.dim :], np.float32)
         _widen(raw, factors[0], factors[1], out)

@@ -23,7 +23,19 @@ from jlann._simd import (
 )
 from jlann._stages.common.bitmap import has, insert
 from jlann._stages.common.metric import COSINE, IP, L2
-from jlann._stages.common.storage import FLOAT16, FLOAT32, INT8, SPARSE, UINT8, Store, decode, entries_of, row_of
+from jlann._stages.common.storage import (
+    FLOAT16,
+    FLOAT32,
+    INT8,
+    SPARSE,
+    UINT8,
+    Store,
+    decode,
+    decode_relative,
+    entries_of,
+    is_relative,
+    row_of,
+)
 
 STRIDE = 4 * FLOATS  # four sums at a time hide the latency of an addition
 MARKS = 1 << 16  # bits in the filter of a sparse query's columns
@@ -92,6 +104,13 @@ def _sums(x: Any, low: Any, step: Any, q: Floats, metric: int) -> tuple[float, f
     return first1, second1
 
 
+@subroutine
+def _relative_sums(store: Store, raw: Bytes, query: Query) -> tuple[float, float]:
+    x = query.spare[: store.dim]
+    decode_relative(store, raw, x)
+    return _sums(x, np.float32(-0.0), np.float32(1), query.values, query.metric)
+
+
 @inline
 def _key(query: Query, dot: float, square: float) -> float:
     if query.metric == IP:
@@ -146,6 +165,8 @@ def inline_key(store: Store, row: int, query: Query) -> float:
         first, second = _sums(view(raw, np.int8), zero, one, q, metric)
     elif store.format == UINT8:
         first, second = _sums(raw, zero, one, q, metric)
+    elif is_relative(store, raw):
+        first, second = _relative_sums(store, raw, query)
     else:
         factors = view(raw[store.dim :], np.float32)
         first, second = _sums(raw, factors[0], factors[1], q, metric)

@@ -210,3 +210,35 @@ def test_headers_that_claim_too_much(tmp_path, write):
 def test_fvecs_with_a_row_of_another_dimension(write):
     with pytest.raises(ValueError, match="row 1: dimension 1, but the first row has 3"):
         read_vectors(write("v.fvecs", struct.pack("<i3fififi3f", 3, 0, 0, 0, 1, 0, 1, 0, 3, 0, 0, 0)))
+
+
+@pytest.mark.parametrize("link", ["external", "soft", "hard", "group"])
+def test_hdf5_links_are_followed(tmp_path, read, x, link):
+    with h5py.File(tmp_path / "base.h5", "w") as base, h5py.File(tmp_path / "set.h5", "w") as file:
+        base["deep/rows"], file["test"], file["all/data"], file["all/loop"] = x, x[:3], x, h5py.SoftLink("/all")
+        file["train"] = {
+            "external": h5py.ExternalLink("base.h5", "/deep/rows"),
+            "soft": h5py.SoftLink("/all/data"),
+            "hard": file["all/data"],
+            "group": h5py.ExternalLink("base.h5", "/deep"),
+        }[link]
+    assert_array_equal(read(tmp_path / "set.h5", dataset="train/rows" if link == "group" else None)[0], x)
+
+
+def test_hdf5_rows_in_a_missing_file_are_not_passed_over(tmp_path, read, x):
+    with h5py.File(tmp_path / "set.h5", "w") as file:
+        file["train"], file["test"] = h5py.ExternalLink("gone.h5", "/train"), x
+        layout = h5py.VirtualLayout(x.shape, x.dtype)
+        layout[:] = h5py.VirtualSource("gone.h5", "train", x.shape)
+        file.create_virtual_dataset("virtual", layout)
+    for dataset in (None, "virtual"):
+        with pytest.raises(ValueError, match=r"'gone\.h5', which"):
+            read(tmp_path / "set.h5", dataset=dataset)
+    assert_array_equal(read(tmp_path / "set.h5", dataset="test")[0], x)
+
+
+@pytest.mark.parametrize("name", ["truth.ibin", "truth.fbin", "truth.bin", "msturing-gt100"])
+def test_a_big_ann_truth_file_is_refused_by_name(write, read, name):
+    ids, distances = np.arange(6, dtype="<i4"), np.ones(6, "<f4")
+    with pytest.raises(ValueError, match="Big-ANN truth file, with 3 neighbours"):
+        read(write(name, np.array([2, 3], "<u4").tobytes() + ids.tobytes() + distances.tobytes()))

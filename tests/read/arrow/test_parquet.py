@@ -81,3 +81,31 @@ def test_a_null_id_and_a_damaged_file(tmp_path, write, read):
         read(tmp_path / "v.parquet")
     with pytest.raises(ValueError, match="not a readable Parquet file"):
         read(write("cut.parquet", (tmp_path / "v.parquet").read_bytes()[:-20]))
+
+
+@pytest.mark.parametrize(
+    ("indexes", "ids"),
+    [
+        ([pd.RangeIndex(1, 3, name="id")], [1, 2]),
+        ([pd.RangeIndex(2, name="sku")], [0, 1]),
+        ([pd.RangeIndex(10, 0, -5)], [10, 5]),
+        ([pd.RangeIndex(2)], None),
+        ([pd.RangeIndex(2), pd.RangeIndex(2)], None),
+        ([pd.RangeIndex(2), pd.RangeIndex(2, 4)], None),
+        ([pd.RangeIndex(2), pd.RangeIndex(7, 9)], [0, 1, 7, 8]),
+        ([pd.RangeIndex(2), pd.Index([9, 4])], [0, 1, 9, 4]),
+    ],
+)
+def test_pandas_keeps_a_range_index_in_the_metadata(tmp_path, read, indexes, ids):
+    for part, index in enumerate(indexes):
+        pd.DataFrame({"x": [0.5, 2.5], "y": [1.5, 3.5]}, index).to_parquet(tmp_path / f"{part}.parquet")
+    vectors, found, _ = read(tmp_path)
+    assert (vectors.shape[1], found) == (2, ids)
+    last = open_parquet(tmp_path).read(1, 9)[1]
+    assert (last is None) if ids is None else last.tolist() == ids[1:]
+
+
+def test_a_range_index_that_no_longer_fits_the_rows_is_ignored(tmp_path, read):
+    table = pa.Table.from_pandas(pd.DataFrame({"v": [[0.5]] * 3}, pd.RangeIndex(1, 4, name="id")))
+    pq.write_table(table.slice(1), tmp_path / "v.parquet")
+    assert read(tmp_path / "v.parquet")[1] is None

@@ -97,3 +97,19 @@ def test_naming_the_form_accepts_a_word_that_ends_in_a_number(write, read):
     with pytest.raises(ValueError, match="--input-format glove"):
         read(path)
     assert read(path, input_format="glove")[1] == ["a", "web 2.0", "c"]
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_repeated_word_keeps_its_first_vector(write, read, binary):
+    rows = [(word, np.array([row + 0.5, 1.5], "<f4")) for row, word in enumerate("abacbd")]
+    numbers = (lambda row: row.tobytes()) if binary else (lambda row: f"{row[0]} {row[1]}".encode())
+    data = b"6 2\n" + b"".join(b"%s %s\n" % (word.encode(), numbers(row)) for word, row in rows)
+    vectors, ids, notes = read(write("v.bin" if binary else "v.txt", data))
+    assert (vectors[:, 0].tolist(), ids) == ([0.5, 1.5, 3.5, 5.5], list("abcd"))
+    assert f"{'row 2' if binary else 'line 4'}: the word 'a' comes again" in notes
+    assert "2 such rows" in notes
+
+
+def test_a_fasttext_model_is_refused_by_name(write, read):
+    with pytest.raises(ValueError, match=r"fastText model.*\.vec"):
+        read(write("cc.bin", np.array([793712314, 12, 300], "<i4").tobytes()))

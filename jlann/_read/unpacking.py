@@ -1,0 +1,48 @@
+"""What an index calls with whatever it is given. Arrays pass straight through, and load none of the readers."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from numpy import ndarray
+
+_TABLES = (
+    *(("pandas", "DataFrame"), ("pandas", "Series"), ("polars", "DataFrame")),
+    *(("pyarrow", "Table"), ("pyarrow", "RecordBatch")),
+)
+
+
+def unpack(
+    vectors: Any, ids: Any = None, origin: Mapping[str, Any] | None = None, dim: int | None = None
+) -> tuple[Any, Any, dict[str, Any] | None]:
+    """The vectors, ids and origin of a data frame or a `Source`, for an index that has this `origin` and `dim`.
+
+    Anything else comes back as it is. `ids` that are given come before a table's own.
+    """
+    if type(vectors) is ndarray:
+        return vectors, ids, None
+    if is_a(vectors, "jlann._read.source", "Source"):
+        return vectors.vectors, vectors.ids if ids is None else ids, vectors.origin
+    if not _is_table(vectors):
+        return vectors, ids, None
+    from jlann._read.frames import read_frame
+
+    return read_frame(vectors, ids, origin, dim)
+
+
+def unpack_queries(queries: Any, origin: Mapping[str, Any] | None, dim: int) -> Any:
+    """The vectors of a data frame, with its dimensions in the index's order. Anything else comes back as it is."""
+    if type(queries) is ndarray or not _is_table(queries):
+        return queries
+    from jlann._read.frames import read_queries
+
+    return read_queries(queries, origin, dim)
+
+
+def is_a(value: Any, module: str, name: str) -> bool:
+    """Nobody has an instance of a class without having imported its module."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def _is_table(value: Any) -> bool:
+    return any(is_a(value, *kind) for kind in _TABLES)

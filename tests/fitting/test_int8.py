@@ -1,0 +1,81 @@
+"""storage="int8" against float64 brute force, on columns that differ in place and in scale."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jlann
+
+DIM = 43
+
+
+def data(rows, offset=0.0, scale=1.0, seed=0):
+    x = np.random.default_rng(seed).normal(size=(rows, DIM))
+    x[:, 5] = x[:, 5] * scale + offset
+    return x.astype(np.float32)
+
+
+def recall(index, x, queries):
+    truth = np.linalg.norm(x.astype(np.float64) - queries[:, None], axis=2).argsort(axis=1)[:, :10]
+    found = index.search(queries, recall=1.0).ids
+    return np.mean([len(set(a) & set(b)) for a, b in zip(found.tolist(), truth.tolist(), strict=True)]) / 10
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(0, 1), (100, 1), (-1e5, 1), (2000, 0), (0, 100), (1e4, 1000)])
+@pytest.mark.parametrize("first", [1, 900])
+def test_no_column_drowns_the_others(offset, scale, first):
+    x, queries = data(900, offset, scale), data(40, offset, scale, seed=1)
+    index = jlann.Index.build(x[:first], "l2", storage="int8")
+    index.add(x[first:])
+    assert recall(index, x, queries) >= (0.97 if first > 1 or scale <= 1 else 0.7)
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+def test_distances_are_those_of_the_stored_rows_also_after_saving(tmp_path, metric):
+    x, query = data(300, offset=50), data(1, offset=50, seed=1)[0].astype(np.float64)
+    index = jlann.Index.build(x, metric, storage="int8")
+    stored = index.get(index.ids).astype(np.float64)
+    assert np.abs(stored - x).max() < 0.02
+    expected = {
+        "l2": np.linalg.norm(stored - query, axis=1),
+        "cosine": 1 - stored @ query / np.linalg.norm(stored, axis=1) / np.linalg.norm(query),
+        "ip": -stored @ query,
+    }[metric]
+    index.save(tmp_path / "i")
+    for copy in (index, jlann.load(tmp_path / "i"), pickle.loads(pickle.dumps(index))):
+        hits = copy.search(query, k=300)
+        assert_allclose(hits.distances, expected[hits.ids], rtol=1e-4)
+
+
+def test_rows_unlike_the_first_lose_nothing_by_them():
+    index = jlann.Index.build(data(200, offset=1000), storage="int8")
+    others = np.vstack([data(5) * 1e-6, np.zeros(DIM), np.arange(DIM), data(2) * 1e37])
+    stored = index.get(index.add(others))
+    assert (np.abs(stored - others).max(axis=1) <= np.ptp(others, axis=1) / 500).all()
+    assert_array_equal(stored[5:7], others[5:7])
+
+
+def test_the_columns_outlive_removals_and_a_start_with_small_integers():
+    x = data(400, offset=1000)
+    index = jlann.Index.build(np.ones((1, DIM)), "l2", storage="int8")
+    ids = index.add(x)
+    index.remove(ids[:300])
+    assert np.abs(index.get(ids[300:]) - x[300:]).max() < 0.03
+    assert_array_equal(index.get(0), np.ones(DIM))
+
+
+def test_stored_values_do_not_depend_on_how_added_rows_are_divided():
+    x = np.vstack([np.arange(DIM), data(40, offset=1000)])
+    at_once, in_turn = (jlann.Index.build(np.ones((1, DIM)), storage="int8") for _ in range(2))
+    ids = at_once.add(x)
+    for row in x:
+        in_turn.add(row)
+    assert_array_equal(at_once.get(ids), in_turn.get(ids))
+
+
+def test_sets_of_vectors_keep_their_columns_in_a_file(tmp_path):
+    x = data(60, offset=1000)
+    jlann.MultiVectorIndex.build(np.split(x, 6), storage="int8").save(tmp_path / "i")
+    assert np.abs(jlann.load(tmp_path / "i").get(2) - x[20:30]).max() < 0.02
