@@ -1,6 +1,7 @@
 """storage="int8" against float64 brute force, on columns that differ in place and in scale."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,6 +48,18 @@ def test_distances_are_those_of_the_stored_rows_also_after_saving(tmp_path, metr
     for copy in (index, jlann.load(tmp_path / "i"), pickle.loads(pickle.dumps(index))):
         hits = copy.search(query, k=300)
         assert_allclose(hits.distances, expected[hits.ids], rtol=1e-4)
+
+
+def test_a_format_1_file_takes_adds_and_keeps_its_rows(tmp_path):
+    index = jlann.load(Path(__file__).parents[1] / "formats" / "1" / "simhash.jlann")
+    assert index.info()["stored_as"] == "int8"
+    old_ids, old = index.ids, index.get(index.ids)
+    new = np.random.default_rng(0).normal(size=(3, index.dim))
+    new_ids = index.add(new, [-1, -2, -3] if old_ids.dtype.kind == "i" else ["new 1", "new 2", "new 3"])
+    index.save(tmp_path / "i")
+    again = jlann.load(tmp_path / "i")
+    assert_array_equal(again.get(old_ids), old)
+    assert_allclose(again.get(new_ids), new, atol=0.02)
 
 
 def test_rows_unlike_the_first_lose_nothing_by_them():

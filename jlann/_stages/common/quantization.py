@@ -9,6 +9,7 @@ shared a few of them. The second form takes that out first. Each row has the for
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._base.inputs import RowError
 
 NO_COLUMNS = np.zeros((0, 0), np.float32)
@@ -32,7 +33,7 @@ def fit_columns(sample: np.ndarray) -> np.ndarray:
     if len(sample) >= _ROWS_FOR_SCALES and spreads.any():
         spreads = np.maximum(spreads, np.median(spreads[spreads > 0]))  # a constant column may vary in later rows
         scales = np.sqrt(spreads / spreads.mean()).clip(1e-6)  # their mean square is 1, so that steps compare
-    columns = np.stack([centres, scales]).astype(np.float32)
+    columns = memory.aligned(np.stack([centres, scales]).astype(np.float32))
     return columns if _is_finer(_relative(sample, columns), sample).mean() > 0.1 else NO_COLUMNS
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jlann._base import memory
 from jlann._base.inputs import RowError
 from jlann._simd import (
-    FLOATS,
     ByteRows,
     Bytes,
     FloatRows,
@@ -18,12 +17,10 @@ from jlann._simd import (
     Struct,
     inline,
     kernel,
-    load,
     subroutine,
     to_float,
     view,
 )
-from jlann._simd import store as store_lanes
 from jlann._stages.common.quantization import NO_COLUMNS, quantized
 
 # How a row's bytes are read. SCALED is a byte a number, then two float32s: see `quantization`.
@@ -167,17 +164,6 @@ def is_relative(store: Store, raw: Bytes) -> bool:
 
 
 @subroutine
-def decode_relative(store: Store, raw: Bytes, out: Floats) -> None:
-    factors, centres, scales = view(raw[store.dim :], np.float32), store.columns[0], store.columns[1]
-    low, step, whole = factors[0], factors[1], len(out) & -FLOATS
-    for i in range(0, whole, FLOATS):
-        levels = to_float(load(raw, i, FLOATS)) * step + low
-        store_lanes(out, i, levels * load(scales, i, FLOATS) + load(centres, i, FLOATS))
-    for i in range(whole, len(out)):
-        out[i] = (to_float(raw[i]) * step + low) * scales[i] + centres[i]
-
-
-@subroutine
 def decode(store: Store, row: int, out: Floats) -> None:
     """Write a dense row's `dim` numbers."""
     raw, out = row_of(store.rows, row), out[: store.dim]
@@ -189,11 +175,13 @@ def decode(store: Store, row: int, out: Floats) -> None:
         out[:] = raw
     elif store.format == INT8:
         out[:] = view(raw, np.int8)
-    elif is_relative(store, raw):
-        decode_relative(store, raw, out)
     else:
         factors = view(raw[store.dim :], np.float32)
         _widen(raw, factors[0], factors[1], out)
+        if is_relative(store, raw):
+            centres, scales = store.columns[0], store.columns[1]
+            for i in range(len(out)):
+                out[i] = out[i] * scales[i] + centres[i]
 
 
 @kernel

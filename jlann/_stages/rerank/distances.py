@@ -8,6 +8,7 @@ import numpy as np
 from jlann._simd import (
     FLOATS,
     Bytes,
+    FloatRows,
     Floats,
     Ints,
     convert,
@@ -31,7 +32,6 @@ from jlann._stages.common.storage import (
     UINT8,
     Store,
     decode,
-    decode_relative,
     entries_of,
     is_relative,
     row_of,
@@ -76,39 +76,49 @@ def dot64(x: Floats, y: Floats) -> float:
 
 
 @inline
-def _sums(x: Any, low: Any, step: Any, q: Floats, metric: int) -> tuple[float, float]:
-    """Σ(x − q)² for l2, where norms and a dot product would cancel; else Σxq and Σx². x stands for low + step·x."""
+def _sums(x: Any, low: Any, step: Any, relative: bool, store: Store, query: Query) -> tuple[float, float]:
+    """Σ(x − q)² for l2, where norms and a dot product would cancel; else Σxq and Σx².
+
+    x stands for low + step·x, and that for centre + scale·x if it is `relative` to the store's columns. Each caller
+    gives a constant for `relative`, so that the tests of it are compiled away.
+    """
+    q, metric, columns = query.values, query.metric, store.columns
     wide, whole = len(q) & -STRIDE, len(q) & -8
     first = second = splat(np.float32(0), STRIDE)
     if metric == L2:
         for i in range(0, wide, STRIDE):
-            difference = to_float(load(x, i, STRIDE)) * step + low - load(q, i, STRIDE)
+            difference = _wide_lanes(x, i, low, step, relative, columns) - load(q, i, STRIDE)
             first += difference * difference
     else:
         for i in range(0, wide, STRIDE):
-            lanes = to_float(load(x, i, STRIDE)) * step + low
+            lanes = _wide_lanes(x, i, low, step, relative, columns)
             first += lanes * load(q, i, STRIDE)
             second += lanes * lanes
     first8, second8 = fold(first, 8), fold(second, 8)
     for i in range(wide, whole, 8):
         x8, q8 = to_float(load(x, i, 8)) * step + low, load(q, i, 8)
+        if relative:
+            x8 = x8 * load(columns[1], i, 8) + load(columns[0], i, 8)
         first8 += (x8 - q8) * (x8 - q8) if metric == L2 else x8 * q8
         second8 += x8 * x8
     first1, second1 = total(first8), total(second8)
     i = whole
     while i < len(q):
         x1 = to_float(x[i]) * step + low
+        if relative:
+            x1 = x1 * columns[1, i] + columns[0, i]
         first1 += (x1 - q[i]) * (x1 - q[i]) if metric == L2 else x1 * q[i]
         second1 += x1 * x1
         i += 1
     return first1, second1
 
 
-@subroutine
-def _relative_sums(store: Store, raw: Bytes, query: Query) -> tuple[float, float]:
-    x = query.spare[: store.dim]
-    decode_relative(store, raw, x)
-    return _sums(x, np.float32(-0.0), np.float32(1), query.values, query.metric)
+@inline
+def _wide_lanes(x: Any, i: int, low: Any, step: Any, relative: bool, columns: FloatRows) -> Any:
+    lanes = to_float(load(x, i, STRIDE)) * step + low
+    if relative:
+        return lanes * load(columns[1], i, STRIDE) + load(columns[0], i, STRIDE)
+    return lanes
 
 
 @inline
@@ -155,21 +165,22 @@ def inline_key(store: Store, row: int, query: Query) -> float:
     """A row's key: in float32, unless that would overflow, underflow or lose a small angle."""
     if store.format == SPARSE:
         return _sparse_key(entries_of(store, row), query)
-    raw, q, metric = row_of(store.rows, row), query.values, query.metric
+    raw, metric = row_of(store.rows, row), query.metric
     zero, one = np.float32(-0.0), np.float32(1)  # x·1 + −0 compiles to x
     if store.format == FLOAT32:
-        first, second = _sums(view(raw, np.float32), zero, one, q, metric)
+        first, second = _sums(view(raw, np.float32), zero, one, False, store, query)
     elif store.format == FLOAT16:
-        first, second = _sums(view(raw, np.uint16), zero, one, q, metric)
+        first, second = _sums(view(raw, np.uint16), zero, one, False, store, query)
     elif store.format == INT8:
-        first, second = _sums(view(raw, np.int8), zero, one, q, metric)
+        first, second = _sums(view(raw, np.int8), zero, one, False, store, query)
     elif store.format == UINT8:
-        first, second = _sums(raw, zero, one, q, metric)
+        first, second = _sums(raw, zero, one, False, store, query)
     elif is_relative(store, raw):
-        first, second = _relative_sums(store, raw, query)
+        factors = view(raw[store.dim :], np.float32)
+        first, second = _sums(raw, factors[0], factors[1], True, store, query)
     else:
         factors = view(raw[store.dim :], np.float32)
-        first, second = _sums(raw, factors[0], factors[1], q, metric)
+        first, second = _sums(raw, factors[0], factors[1], False, store, query)
     key = first if metric == L2 else _key(query, first, second)
     if 1e-30 < abs(first) < 1e30 and (metric != COSINE or (1e-30 < second < 1e30 and key > 0.004)):
         return key
