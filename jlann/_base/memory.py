@@ -1,13 +1,14 @@
 """Arrays for kernels: aligned in memory, or mapped from a scratch file."""
 
 import contextlib
+import errno
 import math
 import mmap
 import os
 import tempfile
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -51,11 +52,19 @@ def halves(array: np.ndarray) -> np.ndarray:
 def on_disk(rows: int, width: int) -> np.ndarray:
     """Rows of bytes in a nameless scratch file, which the system pages in and out as it needs."""
     with tempfile.TemporaryFile(dir=_scratch_folder.get()) as file:
-        if hasattr(os, "posix_fallocate"):  # a full disk is an error now, not a signal later
-            os.posix_fallocate(file.fileno(), 0, rows * width)
-        else:
-            file.truncate(rows * width)
+        _reserve(file, rows * width)
         return np.frombuffer(mmap.mmap(file.fileno(), rows * width), np.uint8).reshape(rows, width)
+
+
+def _reserve(file: IO[bytes], size: int) -> None:
+    """Where the system can, take the space at once: a full disk is then an error now, not a signal later."""
+    file.truncate(size)
+    try:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # as some network file systems answer
+            raise
 
 
 @contextlib.contextmanager

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jlann._base.splitmix import STEP, Word, mix
 from jlann._simd import FloatRows, Floats, Ints, Longs, Words, inline, kernel, view
+from jlann._simd.splitmix import STEP, Word, mix
 from jlann.projections._base import Arrays, Projection, copies
 from jlann.projections._rows import column_of, entries
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from jlann._base import inputs
-from jlann._base.splitmix import Word
 from jlann._simd import DoubleRows, Doubles, WordRows, Words, inline, kernel, load, maximum, minimum, store
+from jlann._simd.splitmix import Word
 from jlann.sketches._base import Sketch
 from jlann.sketches._hashes import LANES, bucket, cubes, sign
 from jlann.sketches._updates import Updates, read_keys

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jlann._base.splitmix import STEP, Word, mix
 from jlann._simd import Ints, Longs, Vec, Words, inline, kernel, load, popcount, splat, store, view
+from jlann._simd.splitmix import STEP, Word, mix
 
 LANES = 16
 HALF = np.uint64(32)

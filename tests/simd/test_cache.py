@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import pkgutil
 import stat
 import sys
 from importlib import import_module
@@ -126,3 +127,14 @@ def test_a_wait_is_explained_only_where_somebody_is_watching(monkeypatch, caplog
     monkeypatch.setattr(sys, "stderr", stream())
     announce("compiling")
     assert sys.stderr.getvalue() == ("jlann: compiling\n" if said else "")
+
+
+def test_warming_all_levels_asks_for_every_kernel_on_every_target_by_a_name_that_finds_it(monkeypatch):
+    asked = []
+    monkeypatch.setattr(Kernel, "load", lambda kernel: None)
+    monkeypatch.setattr(warmup, "_compile_for", lambda *arguments: asked.append(arguments))
+    warmup.warm_up(all_levels=True)
+    assert [target for target in every_target() if target not in [target for target, _ in asked]] == []
+    kernels = asked[0][1]
+    assert {"exercise", "search", "_sift"} <= {kernel.function.__name__ for kernel in kernels}
+    assert [pkgutil.resolve_name(f"{kernel.__module__}:{kernel.__qualname__}") for kernel in kernels] == kernels
