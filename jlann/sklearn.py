@@ -120,7 +120,10 @@ class NeighborsTransformer(_Transformer):
         if not 0 < inputs.real("recall", self.recall) <= 1:
             raise ValueError(f"recall must be above 0 and at most 1, not {self.recall}")
         metric, rows = inputs.choice("metric", self.metric, _METRICS), self._rows(X, fitting=True)
-        self.index_ = _jlann.Index.build(rows, _METRICS[metric], seed=self._seed(), threads=self._threads())
+        # Links take longer to make than the one search for each row that they would speed up.
+        self.index_ = _jlann.Index.build(
+            rows, _METRICS[metric], links=False, seed=self._seed(), threads=self._threads()
+        )
         self._squared = metric == "sqeuclidean"
         self.n_samples_fit_ = self._n_features_out = len(self.index_)
 

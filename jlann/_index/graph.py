@@ -20,11 +20,15 @@ def recall_with_self(k: int, recall: float) -> float:
 
 
 def neighbours(find: Find, stored: Stored, rows: np.ndarray, dim: int, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each of these rows, the k nearest other rows and their distances; fewer if there are not k."""
+    """For each row in ascending order, the k nearest others and their distances; fewer if there are not k.
+
+    The rows are searched for in the order given.
+    """
     k = max(min(k, len(rows) - 1), 0)
     found, distances = np.empty((len(rows), k), np.int64), np.empty((len(rows), k), np.float32)
+    places = np.sort(rows).searchsorted(rows)
     for some in _slices(len(rows) if k else 0, dim + k):
-        found[some], distances[some] = without_own(rows[some], *find(stored(rows[some]), k + 1))
+        found[places[some]], distances[places[some]] = without_own(rows[some], *find(stored(rows[some]), k + 1))
     return found, distances
 
 

@@ -156,6 +156,16 @@ class Index(Searchable):
     def _as_queries(snapshot: Snapshot, rows: np.ndarray) -> Any:
         return snapshot.vectors.take(rows)
 
+    @staticmethod
+    def _alike_together(snapshot: Snapshot) -> np.ndarray:
+        """Bucket by bucket, so that each search finds in the processor's cache what the last one read."""
+        rows, places = snapshot.ids.live_rows(), np.zeros(snapshot.ids.count, np.int64)
+        if snapshot.fitted:
+            filed = snapshot.fitted.lists.packed.rows
+            slots = np.flatnonzero((filed >= 0) & (filed < len(places)))
+            places[filed[slots]] = slots
+        return rows[np.argsort(places[rows], kind="stable")]
+
     def explain(self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
         """The work that one query takes: buckets probed, codes and bytes scanned, and vectors reranked."""
         return self._explain(query, k, recall)

@@ -40,12 +40,13 @@ def checked_filter(snapshot: Any, where: Any) -> Filter | None:
 class Matches:
     """What is known of one filter on one view. Every method must be given that same view and its snapshot."""
 
-    __slots__ = ("_count", "_own_view", "_predicate", "_program", "_rows", "_searches", "_tree")
+    __slots__ = ("_count", "_listing", "_own_view", "_predicate", "_program", "_rows", "_searches", "_tree")
 
     def __init__(self, tree: Filter) -> None:
         self._tree, self._searches, self._count = tree, 0, -1
         self._program: np.ndarray | None = None
         self._predicate: Predicate | None = None
+        self._listing: Predicate | None = None
         self._rows: np.ndarray | None = None
         self._own_view: View | None = None
 
@@ -63,7 +64,7 @@ class Matches:
         if self._own_view:
             return self._own_view, NO_PREDICATE
         if self._count < 0:
-            self._count = self._estimate(snapshot, view)
+            self._estimate(snapshot, view)
         self._searches += queries
         if self._count < 2 * request.k or self._repays_a_view(view, queries):
             return self.own_view(snapshot, view), NO_PREDICATE
@@ -73,10 +74,11 @@ class Matches:
             if self._predicate is None:
                 self._predicate = Predicate(self._compiled(), snapshot.fields.cells, UNLISTED)
             return narrowed, self._predicate
-        rows = self.rows(snapshot, view)
-        if queries > 1 or len(rows) < request.k:
+        if self._listing is None:
+            self._listing = Predicate(NO_PROGRAM, snapshot.fields.cells, self.rows(snapshot, view))
+        if queries > 1 or len(self._listing.listed) < request.k:
             return self.own_view(snapshot, view), NO_PREDICATE
-        return narrowed, Predicate(NO_PROGRAM, snapshot.fields.cells, rows)
+        return narrowed, self._listing
 
     def own_view(self, snapshot: Any, view: View) -> View:
         if self._own_view is None:
@@ -88,20 +90,23 @@ class Matches:
 
     def rows(self, snapshot: Any, view: View) -> np.ndarray:
         """The sorted rows that pass."""
-        if self._rows is None:
-            is_narrow = self._count < _SORTABLE * view.total and view.total > _FEW_ROWS
-            self._list(snapshot, view, postings.cover_of(self._tree, snapshot.fields, build=is_narrow))
-        return self._rows  # type: ignore[return-value]
+        if self._rows is not None:
+            return self._rows
+        is_narrow = self._count < _SORTABLE * view.total and view.total > _FEW_ROWS
+        return self._list(snapshot, view, postings.cover_of(self._tree, snapshot.fields, build=is_narrow))
 
-    def _estimate(self, snapshot: Any, view: View) -> int:
-        cover = postings.cover_of(self._tree, snapshot.fields, build=False)
+    def _estimate(self, snapshot: Any, view: View) -> None:
+        """Count the rows that pass: exactly if they are few, and else from a sample."""
+        cover = snapshot.fields.postings and postings.cover_of(self._tree, snapshot.fields, build=False)
         if cover and cover.size < _NARROW * view.total:
-            return len(self._list(snapshot, view, cover))
+            self._list(snapshot, view, cover)
+            return
         if view.total > _FEW_ROWS and not (view.is_listed and view.watch is None):
             share = program.sampled_share(self._compiled(), snapshot.fields.cells, view.hidden, view.total)
             if share >= _NARROW:
-                return min(int(share * view.total), view.count)
-        return len(self.rows(snapshot, view))
+                self._count = min(int(share * view.total), view.count)
+                return
+        self.rows(snapshot, view)
 
     def _list(self, snapshot: Any, view: View, cover: postings.Cover | None) -> np.ndarray:
         fields = snapshot.fields

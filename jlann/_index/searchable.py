@@ -23,7 +23,7 @@ Found = tuple[np.ndarray, np.ndarray]  # rows and distances
 
 
 class Searchable(Collection):
-    """A subclass says how to check queries and find their neighbours, in the four methods that come first."""
+    """A subclass says how to check queries and find their neighbours, in the methods that come first."""
 
     __slots__ = ()
     metric: Any
@@ -36,6 +36,11 @@ class Searchable(Collection):
     @staticmethod
     def _as_queries(snapshot: Any, rows: np.ndarray) -> Any:
         raise NotImplementedError
+
+    @staticmethod
+    def _alike_together(snapshot: Any) -> np.ndarray:
+        """The live rows, in the order in which they are quickest to use as queries."""
+        return snapshot.ids.live_rows()
 
     @staticmethod
     def _view(snapshot: Any, allow: Any, exclude: Any) -> View:
@@ -131,7 +136,7 @@ class Searchable(Collection):
         request = request._replace(recall=graph.recall_with_self(request.k, request.recall))
         find = self._finder(snapshot, self._view(snapshot, None, None), None, request, self._threads(threads))
         stored = partial(self._as_queries, snapshot)
-        rows, distances = graph.neighbours(find, stored, snapshot.ids.live_rows(), self.dim, request.k)
+        rows, distances = graph.neighbours(find, stored, self._alike_together(snapshot), self.dim, request.k)
         return Hits(snapshot.ids.of_rows(rows), distances)
 
     def pairs(self, radius: float, recall: float = DEFAULT_RECALL) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -143,7 +148,7 @@ class Searchable(Collection):
         request = Request.checked(snapshot.options, 1, recall)
         find = self._finder(snapshot, self._view(snapshot, None, None), None, request, self._threads(None))
         stored = partial(self._as_queries, snapshot)
-        firsts, seconds, distances = graph.pairs(find, stored, snapshot.ids.live_rows(), self.dim, radius)
+        firsts, seconds, distances = graph.pairs(find, stored, self._alike_together(snapshot), self.dim, radius)
         return snapshot.ids.of_rows(firsts), snapshot.ids.of_rows(seconds), distances
 
     # Fields

@@ -9,8 +9,6 @@ from jlann._metadata import kinds
 from jlann._metadata.kinds import IN_HEAP, LARGEST, TIMES, Kind
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING
 
-_PLAIN = {str: Kind.TEXT, int: Kind.INT, float: Kind.FLOAT, bool: Kind.BOOL}
-
 
 def _refuse(name: str, row: Any, fault: str) -> RowError:
     return RowError(f"the field {name!r}", int(row), fault)
@@ -49,7 +47,7 @@ def encode_list(name: str, values: list[Any], heap: bytearray) -> tuple[Kind, An
 def _plain_values(name: str, values: list[Any]) -> tuple[Kind, list[Any]]:
     """The one kind of a column, and its values as plain Python ones."""
     types = set(map(type, values)) - {type(None)}
-    if len(types) == 1 and (only := _PLAIN.get(types.pop())):
+    if len(types) == 1 and (only := kinds.PLAIN.get(types.pop())):
         return only, values
     kind, plain = Kind.EMPTY, []
     for row, (found, value) in enumerate(map(kinds.classify, values)):

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import math
-import struct
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ _JOINS = ("$and", "$or", "$not")
 _COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
 _TESTS = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains")
 _AFTER_ALL_TEXT = b"\xff"
-_FLOAT, _BITS = struct.Struct("d"), struct.Struct("q")
+_TO_CELL: dict[Kind, Any] = {Kind.BOOL: int, Kind.INT: int, Kind.FLOAT: kinds.float_cell, Kind.TEXT: kinds.utf8}
 
 
 class Filter(NamedTuple):
@@ -104,12 +103,12 @@ def _parse_test(name: str, line: int, kind: Kind, operator: Any, operand: Any) -
 
 
 def _one_of(name: str, line: int, kind: Kind, values: Iterable[Any]) -> Filter:
-    wanted = set()
+    wanted, is_text = set(), kind is Kind.TEXT
     for value in values:
         below, above = _nearest_cells(name, kind, value)
-        if below == above and (kind is Kind.TEXT or -LARGEST <= below <= LARGEST):
+        if below == above and (is_text or -LARGEST <= below <= LARGEST):
             wanted.add(below)
-    return Filter(TEXT_ONE_OF if kind is Kind.TEXT else ONE_OF, tuple(sorted(wanted)), line) if wanted else NOTHING
+    return Filter(TEXT_ONE_OF if is_text else ONE_OF, tuple(sorted(wanted)), line) if wanted else NOTHING
 
 
 def _in_range(name: str, line: int, kind: Kind, comparisons: list[tuple[str, Any]]) -> Filter:
@@ -142,14 +141,11 @@ def _contains(name: str, line: int, kind: Kind, item: Any) -> Filter:
 def _nearest_cells(name: str, kind: Kind, value: Any) -> tuple[Any, Any]:
     """The last cell that is not above a value and the first that is not below it; for text, its bytes twice."""
     found, plain = kinds.classify(value)
-    if found is kind is Kind.INT or found is kind is Kind.BOOL:
-        return int(plain), int(plain)
-    if found is kind is Kind.TEXT:
-        return (raw := kinds.utf8(plain)), raw
-    if kind is Kind.FLOAT and (found is Kind.FLOAT or found is Kind.INT):
-        rounded = plain if found is Kind.FLOAT else float(max(-(2**1023), min(plain, 2**1023)))
-        bits = _BITS.unpack(_FLOAT.pack(abs(rounded)))[0]
-        cell = -bits if rounded < 0 else bits
+    if found is kind and (to_cell := _TO_CELL.get(kind)):
+        return (cell := to_cell(plain)), cell
+    if kind is Kind.FLOAT and found is Kind.INT:
+        rounded = float(max(-(2**1023), min(plain, 2**1023)))
+        cell = kinds.float_cell(rounded)
         return cell - (rounded > plain), cell + (rounded < plain)
     if kind is Kind.INT and found is Kind.FLOAT:
         finite = max(-(2.0**64), min(plain, 2.0**64))

@@ -1,6 +1,7 @@
 """The kinds of value that a field can hold, and each one's way into a cell and back."""
 
 import datetime as dt
+import struct
 from collections.abc import Iterable
 from enum import Enum, StrEnum
 from numbers import Integral, Real
@@ -16,6 +17,7 @@ EXACT_IN_FLOAT = 2**53
 _EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=dt.UTC)
 FIRST_TIME, LAST_TIME = ((time - _EPOCH) // _MICROSECOND for time in (dt.datetime.min, dt.datetime.max))
+_FLOAT, _BITS = struct.Struct("d"), struct.Struct("q")
 _END = bytes([TEXT_END])
 
 
@@ -38,6 +40,7 @@ class Kind(StrEnum):
 TIMES = frozenset({Kind.DATE, Kind.TIME, Kind.ZONED_TIME})
 LISTS = frozenset({Kind.LIST, Kind.INT_LIST, Kind.TEXT_LIST})
 IN_HEAP = LISTS | {Kind.TEXT}
+PLAIN = {str: Kind.TEXT, int: Kind.INT, float: Kind.FLOAT, bool: Kind.BOOL}
 _WIDER = {
     (Kind.INT, Kind.FLOAT),
     (Kind.DATE, Kind.TIME),
@@ -55,10 +58,8 @@ def common(first: Kind, second: Kind) -> Kind | None:
 
 def classify(value: Any) -> tuple[Kind | None, Any]:
     """A value's kind, or None if no field can hold it, and the value as a plain Python one."""
-    if type(value) is str:
-        return Kind.TEXT, value
-    if type(value) is int:
-        return Kind.INT, value
+    if (kind := PLAIN.get(type(value))) and value == value:
+        return kind, value
     if isinstance(value, float):
         return (Kind.FLOAT, float(value)) if value == value else (Kind.EMPTY, None)
     if value is None or type(value).__name__ in ("NAType", "NaTType"):  # pandas' missing values
@@ -67,7 +68,7 @@ def classify(value: Any) -> tuple[Kind | None, Any]:
         return classify(value.value)
     if isinstance(value, str | UUID):
         return Kind.TEXT, str(value)
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, np.bool_):
         return Kind.BOOL, bool(value)
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
         return _classify_list(value)
@@ -103,8 +104,13 @@ def time_cell(time: dt.date) -> int:
     return (time - (_EPOCH if time.utcoffset() is None else _UTC_EPOCH)) // _MICROSECOND
 
 
+def float_cell(value: float) -> int:
+    """The bits of the magnitude, with the value's sign. Those sort as the floats do."""
+    bits = _BITS.unpack(_FLOAT.pack(abs(value)))[0]
+    return -bits if value < 0 else bits
+
+
 def float_cells(values: np.ndarray) -> np.ndarray:
-    """The bits of each magnitude, with the value's sign. Those sort as the floats do."""
     bits = np.abs(values, dtype=np.float64).view(np.int64)
     return np.where(np.isnan(values), MISSING, np.where(values < 0, -bits, bits))
 

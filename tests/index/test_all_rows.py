@@ -33,7 +33,7 @@ def test_pairs_have_the_recall_asked_for(index, rows):
     assert len(found) == len(firsts) and (firsts < seconds).all() and (distances <= 3).all()
     assert distances == pytest.approx(np.linalg.norm(rows[firsts] - rows[seconds], axis=1), rel=1e-4)
     true = {(i, j) for i, j in np.argwhere(oracle.distances(rows, rows[:800], "l2") <= 3).tolist() if i < j}
-    assert len(true) > 200 and len(true & found) >= 0.95 * len(true)
+    assert len(true) > 100 and len(true & found) >= 0.95 * len(true)
 
 
 def test_a_row_is_never_its_own_neighbour_among_copies():

@@ -8,6 +8,8 @@ import pytest
 
 import jlann
 from jlann._metadata import program
+from jlann._simd import Struct
+from jlann._stages.common.predicate import Predicate
 
 
 def never_repeated(field, share, number):
@@ -151,3 +153,8 @@ def test_sparse_rows_and_sets_of_vectors_have_fields_too(tmp_path):
         assert index.select({"doc": "a"}).tolist() == [0, 1]
         assert index.metadata(3) == {"doc": "c", "year": 0}
         assert index.info()["fields"] == {"doc": "text", "year": "int"}
+
+
+def test_a_predicates_quick_record_is_the_usual_one(index):
+    predicate = Predicate(np.arange(3), index._snapshot.fields.cells, np.arange(9, dtype=np.int32)[2:])
+    assert predicate._record == Struct._record._compute(predicate)
