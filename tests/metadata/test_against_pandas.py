@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import jlann
+from jlann._index import matches
+from jlann._metadata import postings
 
 pd = pytest.importorskip("pandas")
 
@@ -110,14 +112,16 @@ def check(index, model, rng):
         assert index.select(where).tolist() == expected.tolist(), where
 
 
-@pytest.mark.parametrize(("seed", "count"), [(0, 30), (1, 1300), (2, 1300)])
-def test_filters_agree_with_pandas_through_every_kind_of_write(seed, count, tmp_path):
+@pytest.mark.parametrize(("seed", "count"), [(0, 30), (1, 500), (2, 500)])
+def test_filters_agree_with_pandas_through_every_kind_of_write(seed, count, tmp_path, monkeypatch):
+    for module in (matches, postings):  # so that these few rows are sampled and get postings, as many would
+        monkeypatch.setattr(module, "_FEW_ROWS", 50)
     rng, points = random.Random(seed), np.random.default_rng(seed)
     model = dict(enumerate(draw_rows(rng, count)))
     index = jlann.Index.build(points.random((count, 2)), "l2", metadata=list(model.values()))
     check(index, model, rng)
     for step in ["add", "update", "upsert", "bare", "update", "remove", "save", "add", "update", "compact", "pickle"]:
-        ids = rng.sample(list(model), min(rng.choice([1, 5, 200]), len(model) // 3))
+        ids = rng.sample(list(model), min(rng.choice([1, 5, 120]), len(model) // 3))
         rows = draw_rows(rng, len(ids), share=0.5)
         if step == "add":
             model.update(zip(index.add(points.random((len(ids), 2)), metadata=rows).tolist(), rows, strict=True))
