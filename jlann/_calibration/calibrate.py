@@ -1,111 +1,130 @@
-"""Measuring what effort reaches each recall, on sample queries whose true neighbours are known."""
+"""Finding, for each recall, the threshold at which every kind of sample query reaches it."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jlann._base.threads import map_chunks
-from jlann._calibration.coverage import Walks
-from jlann._calibration.effort import EVERY_BUCKET, KS, RUNG, Effort, Hiding, Ladders, Prices, blend
-from jlann._calibration.sample import SAMPLE, Sample
+from jlann._calibration.coverage import Coverage
+from jlann._calibration.regression import learn_rule, scores
+from jlann._calibration.sample import Sample
+from jlann._calibration.stages import Effort, Stages
+from jlann._calibration.table import ALLOWANCES, ESTIMATE_SHARE, KS, LINK_EFFORT, MISSES, RecallTable
+from jlann._calibration.traces import Tracer, Traces
 from jlann._stages.common.storage import Store
-from jlann._stages.scan.lists import Lists
-from jlann._stages.state.model import Model
+from jlann._stages.stop.rule import Rule
 
-_MISSES = (0.5, 0.25, 0.11, 0.05, 0.02, 0.007, 0.002)  # what the rungs of a ladder aim to miss
-_BY_BUCKETS = 0.8  # the part of that which is to be lost in unvisited buckets; the scan's error loses the rest
-_LAST_RESORTS = (1e-3, 1e-4, 1e-6)  # further rungs, which visit every bucket
-_LUCKIEST = 0.5  # a rung claims to miss at least this share of its aim, in case the sample is easy by luck
-_FINEST = 0.008  # a ladder ends once it misses no more than this
-_BUDGET = 5e6, 1.5e7  # the least and most for measuring one rung, in the units of `Prices`
-_CAUTION, _CAUTION_FOR_ONE = 1.5, 2.5  # standard errors taken off a measured recall, and off that of k = 1
+_CAUTION = 1.5  # standard errors by which the usual queries must do better than was asked, in case of a lucky sample
+_UNUSUAL = 1.1  # how much more the other kinds of query may miss
+_EXTREMES = 1.5  # and the fifths of the usual ones with the nearest and the furthest neighbours
+_ERROR_SCALES = 1.25 ** np.arange(16)
 
 
-class _Rung(NamedTuple):
-    missed: float  # at most
-    effort: Effort
+class Calibrator(NamedTuple):
+    """The first sample is of the usual queries."""
 
-
-class Calibration(NamedTuple):
-    """The walks choose each rung's buckets, and real searches measure its recall."""
-
-    model: Model
-    lists: Lists
+    stages: Stages
     vectors: Store
-    hidden: np.ndarray
-    sample: Sample
-    walks: Walks
+    rng: np.random.Generator
     threads: int | None
 
-    def ladders(self) -> Ladders:
-        prices = Prices.of_model(self.model, self.vectors)
-        haste = self.walks.haste(self.model.copies, prices)
-        rungs = [(k, recall, *effort) for k in KS for recall, effort in self._ladder(k, haste, prices)]
-        return Ladders(np.array(rungs, np.float64).reshape(-1, RUNG))
-
-    def _ladder(self, k: int, haste: float, prices: Prices) -> Iterator[tuple[float, Effort]]:
-        model = self.model
-        shares = [1 - _BY_BUCKETS * miss for miss in _MISSES]
-        all_probes = self.walks.probes(k, shares, model.copies, haste) + [EVERY_BUCKET] * len(_LAST_RESORTS)
-        costs = self.walks.costs(k, all_probes, model.copies, haste, prices)
-        last, extra_z = None, 0.0
-        for aim, probes, cost in zip(_MISSES + _LAST_RESORTS, all_probes, costs, strict=True):
-            effort = Effort(probes, haste, _z_for(aim) + extra_z)
-            effort, missed, at_most = self._measure(effort, k, cost + k * prices.rerank)
-            at_most = max(at_most, _LUCKIEST * aim)
-            if prices.cost(effort) > prices.exact * len(self.vectors):
-                return
-            if at_most < (last.missed if last else 1):
-                rung = _Rung(at_most, effort)
-                if last and aim in _MISSES:
-                    yield from self._between(k, last, rung)
-                yield 1 - at_most, effort
-                last = rung
-            if missed > 1.3 * aim:  # the estimates are worse than they claim to be
-                extra_z += 0.5 * min(math.log(missed / aim), 3)
-            if max(missed, _LUCKIEST * aim) <= _FINEST / 2 or at_most <= _FINEST:
-                break
-        if not model.space.sketcher and extra_z < 1:
-            # A sample cannot measure the highest recalls. If the estimates kept their word, every bucket reaches them.
-            count, blocks = model.router.count, len(self.lists.packed.data)
-            probes = min(effort.probes * count, EVERY_BUCKET)
-            yield 0.9999, Effort(probes, haste, 4.5 + extra_z, count, blocks, 8 * effort.reranked)
-
-    def _between(self, k: int, low: _Rung, high: _Rung) -> Iterator[tuple[float, Effort]]:
-        """Rungs between two measured ones. Effort may pay off in steps: the walks know those of the buckets, and z
-        leans towards the higher."""
-        shares, walk = np.array([0.25, 0.5, 0.75]), (self.model.copies, high.effort.haste)
-        most, least = (max(self.walks.missed(k, rung.effort.probes, *walk).mean(), 1e-4) for rung in (low, high))
-        needed = self.walks.probes(k, (1 - most * (least / most) ** shares).tolist(), *walk)
-        for share, probes in zip(shares, needed, strict=True):
-            missed, z = low.missed * (high.missed / low.missed) ** share, blend(low.effort, high.effort, share**0.5).z
-            yield 1 - missed, blend(low.effort, high.effort, share)._replace(probes=probes, z=z)
-
-    def _measure(self, effort: Effort, k: int, cost: float) -> tuple[Effort, float, float]:
-        """The effort with its work, the share of the k nearest that it missed, and the most that it may really miss.
-
-        The walks know what all the queries miss in unvisited buckets, so a costly effort is run on some of them only,
-        to learn how real searches differ from that.
-        """
-        plan = effort.plan(self.model, self.lists, self.vectors, k, Hiding(self.hidden))
-        queries, skip, _, truth = self.sample
-        foreseen = self.walks.missed(k, effort.probes, self.model.copies, effort.haste)
-        affordable = int(np.clip(200 * len(self.vectors), *_BUDGET) / cost)
-        count = min(len(skip), max(affordable, SAMPLE // 16 if k > 1 else SAMPLE // 4))
-        rows, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
-        work = map_chunks(
-            lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, 32, self.threads
+    def for_buckets(self, coverages: list[Coverage]) -> RecallTable:
+        tracer = Tracer(self.stages, self.vectors, self.threads)
+        traces = [
+            [tracer.of_buckets(some.part(_traced(some.sample, size)), size) for some in coverages] for size in KS[1:]
+        ]
+        return self._with_error_scale(
+            self._table(traces, [some.sample for some in coverages]), coverages[0].sample, traces[0][0]
         )
-        missed = (distances > truth[:count, k - 1, None]).mean(axis=1)
-        surplus = missed - foreseen[:count]
-        mean = max(foreseen.mean() + surplus.mean(), 0)
-        variance = max(missed.var(), foreseen.var()) / len(skip) + surplus.var() * (1 / count - 1 / len(skip))
-        margin = (_CAUTION if k > 1 else _CAUTION_FOR_ONE) * math.sqrt(variance) + 0.5 / len(skip)
-        buckets, blocks, reranked = np.sum(work, axis=0) / count
-        return effort._replace(buckets=buckets, blocks=blocks, reranked=reranked), mean, mean + margin
+
+    def for_links(self, samples: list[Sample], first_buckets: int, bucket_pace: float) -> RecallTable:
+        tracer = Tracer(self.stages, self.vectors, self.threads)
+        effort = Effort(None, most=LINK_EFFORT, first_buckets=first_buckets, bucket_pace=bucket_pace)
+        traces = [
+            [tracer.of_links(some.part(_traced(some, size)), size, effort) for some in samples] for size in KS[1:]
+        ]
+        return replace(self._table(traces, samples), first_buckets=first_buckets, bucket_pace=bucket_pace)
+
+    def _table(self, traces: list[list[Traces]], samples: list[Sample]) -> RecallTable:
+        """`traces` are by the size of their lists, then by sample."""
+        rule = learn_rule([some for of_size in traces for some in of_size], self.rng)
+        thresholds, work = np.empty((len(KS), len(MISSES))), np.empty((len(KS), len(MISSES), 3))
+        outlooks = [[_Outlook.of(rule, some) for some in of_size] for of_size in traces]
+        for i, k in enumerate(KS):
+            of_size = outlooks[max(i - 1, 0)]
+            order = np.argsort(samples[0].distances[: len(of_size[0].passed), k - 1], kind="stable")
+            thresholds[i] = np.min(list(_thresholds([outlook.losses(k) for outlook in of_size], order)), axis=0)
+            work[i] = [of_size[0].work(threshold) for threshold in thresholds[i]]
+        return RecallTable(rule, np.minimum.accumulate(thresholds, axis=1), work)
+
+    def _with_error_scale(self, table: RecallTable, sample: Sample, traces: Traces) -> RecallTable:
+        """Widen the estimates' bounds until real searches lose no more by them than is allowed."""
+        losses, k = _Outlook.of(table.rule, traces).losses(KS[1]), KS[1]
+        scales = iter(_ERROR_SCALES.tolist())
+        table = replace(table, error_scale=next(scales))
+        for miss in (0.1, 0.02):
+            while setting := table.setting(k, 1 - miss):
+                foreseen = (losses <= setting.effort.thresholds[0] - ALLOWANCES[0]).mean()
+                allowed = ESTIMATE_SHARE * miss + 1.5 * math.sqrt(ESTIMATE_SHARE * miss / losses.size)
+                if self._missed(sample, k, setting.effort) - foreseen <= allowed:
+                    break
+                if (scale := next(scales, None)) is None:
+                    return replace(table, thresholds=np.full_like(table.thresholds, -math.inf))
+                table = replace(table, error_scale=scale)
+        return table
+
+    def _missed(self, sample: Sample, k: int, effort: Effort) -> float:
+        plan, count = self.stages.plan(self.vectors, sample.hidden, k, effort), len(sample.rows)
+        rows, found = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
+        map_chunks(
+            lambda a, b: plan.run(sample.queries[a:b], rows[a:b], found[a:b], sample.skip[a:b]), count, 64, self.threads
+        )
+        return float((found > sample.distances[:, k - 1, None]).mean())
 
 
-def _z_for(miss: float) -> float:
-    return 0.85 + 0.55 * math.log(0.1 / miss)
+def _traced(sample: Sample, size: int) -> slice:
+    """A longer list takes longer to trace, and says more, so fewer queries will do."""
+    return slice(None if size == KS[1] else max(len(sample.rows) // 4, 40))
+
+
+class _Outlook(NamedTuple):
+    """What traced queries would do at any threshold."""
+
+    traces: Traces
+    passed: np.ndarray  # queries × (rounds + 1): a query runs a round only if the threshold is below this
+
+    @staticmethod
+    def of(rule: Rule, traces: Traces) -> "_Outlook":
+        odds = scores(rule, traces)
+        lowest = np.minimum.accumulate(odds - ALLOWANCES[: odds.shape[1]], axis=1)
+        return _Outlook(traces, np.pad(lowest[:, :-1], ((0, 0), (1, 1)), constant_values=((0, 0), (np.inf, -np.inf))))
+
+    def losses(self, k: int) -> np.ndarray:
+        """queries × k: the threshold from which on each true neighbour is missed."""
+        return np.take_along_axis(self.passed, np.minimum(self.traces.met[:, :k], self.passed.shape[1] - 1), axis=1)
+
+    def work(self, threshold: float) -> np.ndarray:
+        last = np.maximum((self.passed[:, :-1] > threshold).sum(axis=1) - 1, 0)
+        return self.traces.work[np.arange(len(last)), last].mean(axis=0)
+
+
+def _thresholds(losses: list[np.ndarray], by_distance: np.ndarray) -> Iterator[np.ndarray]:
+    """For each group of queries that must reach a recall, the highest threshold for each of MISSES."""
+    usual, allowed = losses[0], (1 - ESTIMATE_SHARE) * np.array(MISSES)
+    draws = len(usual) * math.sqrt(usual.shape[1])  # one query's neighbours are not missed independently
+    yield _below_quantiles(usual, np.maximum(allowed - _CAUTION * np.sqrt(allowed / draws), allowed / 3))
+    fifth = -(-len(usual) // 5)
+    groups = [(usual[by_distance[:fifth]], _EXTREMES), (usual[by_distance[-fifth:]], _EXTREMES)]
+    for group, leeway in groups + [(some, _UNUSUAL) for some in losses[1:]]:
+        if len(group):  # a small group cannot tell a rare miss from bad luck
+            yield _below_quantiles(group, np.maximum(leeway * allowed, allowed + 1 / len(group)))
+
+
+def _below_quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """For each share, the highest number that at most that share of the values are at or below."""
+    ordered = np.sort(values, axis=None).astype(np.float64)
+    highest = ordered[np.isfinite(ordered)].max(initial=0.0)  # a query never stops above what the sample has seen
+    return np.minimum(ordered[np.minimum(shares * len(ordered), len(ordered) - 1).astype(int)] - 1e-3, highest)

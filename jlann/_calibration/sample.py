@@ -1,81 +1,191 @@
-"""Sample queries and their true neighbours: what an index is designed and calibrated by."""
+"""Sample queries and their true neighbours: what an index is designed and calibrated by.
 
+A row makes too easy a query: its document's other chunks, or its near-copies, are in the index and lie in its own
+bucket. So rows are also made into harder queries, and the index is taught on all the kinds together.
+"""
+
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann._stages.common import bitmap
-from jlann._stages.common.metric import COSINE, IP
+from jlann._stages.common.metric import COSINE, IP, L2
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.exact.sieve import search_many
 from jlann._stages.project.frame import Frame
 
 SAMPLE = 1000
-NEIGHBOURS = 100
-_MOST_TWINS = 24
-_TWIN_RATIO = 2  # twins are this many times nearer than the next neighbour
+NEIGHBOURS = 100  # the largest k that is measured
+_KNOWN = 2 * NEIGHBOURS  # true neighbours kept for each query: those past k spare its trace most scans
+_MOST_HIDDEN = 200  # nearest rows
+_FILTER_SHARE = 0.6
+_UNCHANGED = 0.5  # the share of the sample's rows that are asked as they are
+_OCTAVES = 6  # of squared distance, in one level of scale
+_RARE_SAMPLE, _MOST_RARE = 100, 6  # queries for a level that the sample hardly has, and how many such levels get them
 
 
 class Sample(NamedTuple):
+    """Queries of one kind."""
+
+    kind: str
     queries: Any
     skip: np.ndarray  # for each query, the rows that count as absent, padded with −1
+    hidden: np.ndarray  # a bitmap of the rows that no query may return
     rows: np.ndarray
     distances: np.ndarray
 
-    @staticmethod
-    def of_queries(queries: Any, vectors: Store, dead: np.ndarray, frame: Frame, threads: int | None) -> "Sample":
-        queries, no_rows = _in_range(queries, frame.metric), np.full((queries.shape[0], 1), -1, np.int32)
-        plan = ExactPlan(vectors, frame.metric, np.zeros(0, np.int32), dead, NEIGHBOURS)
-        return Sample(queries, no_rows, *search_many(plan, frame, queries, threads))
+    def part(self, which: slice | np.ndarray) -> "Sample":
+        queries, skip, rows, distances = (x[which] for x in (self.queries, self.skip, self.rows, self.distances))
+        return Sample(self.kind, queries, skip, self.hidden, rows, distances)
 
-    @staticmethod
-    def of_rows(
-        own: np.ndarray, vectors: Store, frame: Frame, rng: np.random.Generator, threads: int | None
-    ) -> "Sample":
-        """Rows as queries. Each skips itself, and its copies and near-copies too: they are found at no cost, and would
-        flatter the index to queries that have no such twins."""
-        queries, own = _in_range(vectors.take(own), frame.metric), own.astype(np.int32)[:, None]
-        plan = ExactPlan(vectors, frame.metric, np.zeros(0, np.int32), bitmap.EMPTY, NEIGHBOURS + _MOST_TWINS)
-        rows, distances = search_many(plan, frame, queries, threads, own)
-        twins = _count_twins(distances, frame.metric)
-        outlooks = np.hstack([distances, rows[:, -1:]])  # equal for equal queries, of which one is enough
-        kept = np.sort(np.unique(outlooks, axis=0, return_index=True)[1])
-        kept = kept[twins[kept] <= _MOST_TWINS]
-        if len(kept) < len(own) / 8:  # nearly all rows are copies of a few
-            kept, twins = np.arange(len(own)), 0 * twins
-        kept = kept[np.cumsum(1 + twins[kept]) <= len(vectors) // 3]  # the rest are left to train on
-        queries, rows, distances, twins = queries[kept], rows[kept], distances[kept], twins[kept, None]
-        skip = np.hstack([own[kept], np.where(np.arange(_MOST_TWINS) < twins, rows[:, :_MOST_TWINS], -1)])
-        if vectors.format != SPARSE and _often_tied(np.take_along_axis(distances, twins + np.arange(9, 11), 1)):
-            queries = _nudged(queries, _in_range(vectors.take(rows[:, -1]), frame.metric), rng)
-            rows, distances = search_many(plan, frame, queries, threads, own[kept])
-        others = twins + np.arange(NEIGHBOURS)
-        rows, distances = np.take_along_axis(rows, others, 1), np.take_along_axis(distances, others, 1)
-        return Sample(queries, skip.astype(np.int32), rows, distances)
+    def keys(self, metric: int) -> np.ndarray:
+        return self.distances.astype(np.float64) ** (2 if metric == L2 else 1)
 
-    def held_out(self, count: int) -> np.ndarray:
-        """Flags for the rows that must take no part in fitting, or the sample would find them too easily."""
-        flags = np.zeros(count, bool)
-        flags[self.skip[self.skip >= 0]] = True
-        return flags
+
+class Sampler(NamedTuple):
+    """Makes samples for the rows of a store that are not `dead`."""
+
+    vectors: Store
+    dead: np.ndarray
+    frame: Frame
+    rng: np.random.Generator
+    threads: int | None
+
+    def samples(self, own: np.ndarray, given: Any) -> list[Sample]:
+        """Samples of each kind, the usual queries first: those `given`, or for None the rows `own` as they are.
+
+        Each of those rows counts as absent for the queries that are made from it.
+        """
+        unchanged, own = int(_UNCHANGED * len(own)), own.astype(np.int32)[:, None]
+        if given is None:
+            return self._made_from(own, unchanged)
+        no_rows = np.full((given.shape[0], 1), -1, np.int32)
+        return self._with_rows_hidden("given", given, no_rows) + self._made_from(own[: len(own) // 2], unchanged // 2)
+
+    def at_rare_scales(self, scales: np.ndarray, sampled: np.ndarray) -> list[Sample]:
+        """Rows from places far denser or sparser than any that the `sampled` rows cover well, a sample for each.
+
+        `scales` has, for every row, the typical squared distance around it.
+        """
+        levels = (np.log2(np.maximum(scales, 1e-30) / max(np.median(scales[sampled]), 1e-30)) / _OCTAVES).round()
+        found, sizes = np.unique(levels, return_counts=True)
+        rare = [level for level in found[sizes >= _RARE_SAMPLE] if (levels[sampled] == level).sum() < _RARE_SAMPLE]
+        rare = sorted((level for level in rare if level), key=abs)[-_MOST_RARE:]
+        picks = [self.rng.choice(np.flatnonzero(levels == level), _RARE_SAMPLE, replace=False) for level in rare]
+        if not picks:
+            return []
+        own = np.concatenate(picks).astype(np.int32)
+        whole = self._solved("rare", self.vectors.take(own), own[:, None], _KNOWN)
+        return [whole.part(slice(at, at + _RARE_SAMPLE)) for at in range(0, len(own), _RARE_SAMPLE)]
+
+    def _made_from(self, own: np.ndarray, unchanged: int) -> list[Sample]:
+        samples = self._with_rows_hidden("rows", self.vectors.take(own[:unchanged, 0]), own[:unchanged])
+        if self.frame.metric != IP:
+            samples.append(_with_own_rows(samples[0].part(slice(unchanged // 2, None))))
+        count = (len(own) - unchanged) // 5
+        plain, own = samples[0].part(slice(count)), own[unchanged:][: 4 * count]
+        a, b, c, d = (self.vectors.take(some) for some in np.split(own[:, 0], 4))
+        neighbours = self.vectors.take(plain.rows[np.arange(count), self.rng.integers(0, plain.rows.shape[1], count)])
+        kinds = {
+            "masked": self._masked(a),
+            "noisy": self._noisy(b),
+            "between": self._mixed((0.5, c), (0.5, d)),
+            "random": self._mixed((0.5, d), (-0.5, a), (0.5, b), (-0.5, c)),
+            "difference": self._mixed((1, self.vectors.take(plain.skip[:, 0])), (-1, neighbours)),
+        }
+        made = self._solved("", _stacked(list(kinds.values())), np.vstack([own, plain.skip]), _KNOWN)
+        parts = (made.part(slice(at, at + count)) for at in range(0, len(made.rows), count))
+        return samples + [part._replace(kind=kind) for part, kind in zip(parts, kinds, strict=True)]
+
+    def _solved(self, kind: str, queries: Any, skip: np.ndarray, depth: int) -> Sample:
+        metric, depth = self.frame.metric, min(depth, len(self.vectors) - int(np.unpackbits(self.dead).sum()) - 1)
+        queries, plan = (
+            _in_range(queries, metric),
+            ExactPlan(self.vectors, metric, np.zeros(0, np.int32), self.dead, depth),
+        )
+        return Sample(kind, queries, skip, self.dead, *search_many(plan, self.frame, queries, self.threads, skip))
+
+    def _with_rows_hidden(self, kind: str, queries: Any, skip: np.ndarray) -> list[Sample]:
+        """The queries; the same without their nearest rows; and some of them under a random filter."""
+        deep = self._solved(kind, queries, skip, _KNOWN + _MOST_HIDDEN)
+        count, depth = deep.rows.shape
+        known = min(_KNOWN, depth)
+        places = np.arange(depth)
+        absent = np.exp(self.rng.uniform(0, np.log(depth - known + 1), (count, 1))).astype(int).clip(0, depth - known)
+        nearest = np.where(places < absent, deep.rows, -1)[:, : depth - known].astype(np.int32)
+        filtered = self.rng.random(len(self.vectors), np.float32) > _FILTER_SHARE
+        hidden = bitmap.pack(filtered | bitmap.unpack(self.dead, len(filtered)))
+
+        def keeping(kept: np.ndarray, **changes: Any) -> Sample:
+            at = np.argsort(~kept, axis=1, kind="stable")[:, :known]
+            at = np.maximum.accumulate(at, axis=1)  # if too few are kept, the last is repeated
+            rows, distances = (np.take_along_axis(x, at, axis=1) for x in (deep.rows, deep.distances))
+            return deep._replace(rows=rows, distances=distances, **changes)
+
+        return [
+            keeping(np.ones((count, depth), bool)),
+            keeping(places >= absent, kind="without nearest", skip=np.hstack([skip, nearest])),
+            keeping(~filtered[deep.rows], kind="filtered", hidden=hidden).part(slice(count // 2)),
+        ]
+
+    def _masked(self, rows: Any) -> Any:
+        """Each row with a random half or so of its numbers left out."""
+        if self.vectors.format == SPARSE:
+            rows = rows.copy()
+            rows.data *= self.rng.random(len(rows.data)) < 0.5
+            return rows
+        mean = self.frame.mean[: self.frame.dim]
+        centred = self.frame.metric != COSINE and np.linalg.norm(mean) * self.frame.scale > 3  # zero would be absurd
+        kept = self.rng.random(rows.shape) < self.rng.uniform(0.2, 0.8, (len(rows), 1))
+        return np.where(kept, rows, mean if centred else 0).astype(np.float32)
+
+    def _noisy(self, rows: Any) -> Any:
+        """Each row, moved in a random direction by between a fifth and twice the rows' usual distance from the mean."""
+        if self.vectors.format == SPARSE:
+            return self._mixed((1, rows), (0.3, rows[self.rng.permutation(rows.shape[0])]))
+        lengths = 10 ** self.rng.uniform(-0.7, 0.3, (len(rows), 1)) / self.frame.scale
+        return _as_floats(
+            self._mixed((1, rows)) + lengths * self.rng.standard_normal(rows.shape) / rows.shape[1] ** 0.5
+        )
+
+    def _mixed(self, *parts: tuple[float, Any]) -> Any:
+        """The mean of all rows, plus a weighted sum of these rows' offsets from it."""
+        if self.vectors.format == SPARSE:
+            return reduce(add, (np.float32(weight) * rows for weight, rows in parts))
+        mixed = mean = self.frame.mean[: self.frame.dim]
+        for weight, rows in parts:
+            rows = rows.astype(np.float64)
+            if self.frame.metric == COSINE:
+                rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+            mixed = mixed + weight * (rows - mean)
+        return _as_floats(mixed)
 
 
 def sample_size(vectors: Store) -> int:
-    """About SAMPLE rows stand in for queries: more where their true neighbours are cheap to find."""
+    """About SAMPLE rows are made into queries: more where their true neighbours are cheap to find."""
     numbers = vectors.nbytes * 8 if vectors.format == SPARSE else len(vectors) * vectors.dim
-    return min(int(np.clip(4e10 / numbers, 0.8 * SAMPLE, 2 * SAMPLE)), len(vectors) // 3)
+    return min(int(np.clip(4e10 / numbers, SAMPLE, 1.5 * SAMPLE)), len(vectors) // 3)
 
 
-def _often_tied(pairs: np.ndarray) -> bool:
-    """Among binary rows, say, any of many will do as the tenth neighbour. Real queries need not be so lucky."""
-    return bool(np.isclose(pairs[:, 0], pairs[:, 1], rtol=1e-6, atol=0).mean() > 0.1)
+def _with_own_rows(sample: Sample) -> Sample:
+    """Rows as queries that find themselves."""
+    rows, distances = np.hstack([sample.skip, sample.rows[:, :-1]]), np.pad(sample.distances[:, :-1], ((0, 0), (1, 0)))
+    return sample._replace(kind="stored", skip=np.full_like(sample.skip, -1), rows=rows, distances=distances)
 
 
-def _nudged(queries: np.ndarray, far: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each query, moved at random by a hundredth of the way to its furthest neighbour."""
-    steps = 0.01 * np.sqrt(np.square(far.astype(np.float64) - queries).mean(axis=1, keepdims=True))
-    return (queries + steps * rng.standard_normal(queries.shape)).clip(-3e38, 3e38).astype(np.float32)
+def _as_floats(rows: np.ndarray) -> np.ndarray:
+    return rows.clip(-3e38, 3e38).astype(np.float32)
+
+
+def _stacked(parts: list[Any]) -> Any:
+    if isinstance(parts[0], np.ndarray):
+        return np.vstack(parts)
+    from scipy import sparse
+
+    return sparse.csr_array(sparse.vstack(parts))
 
 
 def _in_range(queries: Any, metric: int) -> Any:
@@ -83,12 +193,3 @@ def _in_range(queries: Any, metric: int) -> Any:
     if metric != IP or not isinstance(queries, np.ndarray):
         return queries
     return np.ldexp(queries, -np.frexp(np.abs(queries).max(axis=1, keepdims=True))[1])
-
-
-def _count_twins(distances: np.ndarray, metric: int) -> np.ndarray:
-    """How many of each query's neighbours come before the last leap in distance."""
-    if metric == IP:
-        return np.zeros(len(distances), int)
-    ratio = _TWIN_RATIO**2 if metric == COSINE else _TWIN_RATIO  # 1 − cos is a squared distance
-    leaps = distances[:, :-1] <= distances[:, 1:] / ratio
-    return (leaps * np.arange(1, distances.shape[1])).max(axis=1)

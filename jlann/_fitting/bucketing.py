@@ -5,15 +5,20 @@ import numpy as np
 from jlann._base import memory
 from jlann._calibration.sample import Sample
 from jlann._fitting.design import Design
-from jlann._fitting.passes import Advance, Passes, Turns
-from jlann._stages.bucket.bands import Filer, lengths
-from jlann._stages.bucket.cluster import Clusters, Means, add_by_label
+from jlann._fitting.passes import Advance, InOrder, Passes
+from jlann._fitting.trimming import trim
+from jlann._stages.bucket.bands import BandedClusters, lengths
+from jlann._stages.bucket.cluster import Clusters, Means, add_by_label, add_squares_by_label
 from jlann._stages.common.metric import IP
+from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.state.model import Model, simhash_keys
 
 _SEEDS, _BATCH = 4, 10  # rows for each bucket: to place the first hyperplanes, and in each round of Lloyd's algorithm
 _ROUNDS = 3, 10  # the fewest and the most; between them, as many as see each row once
 _TRAINING_SHORTLIST = 3
+# Spreads, against their centres' squared lengths, below which rounding would be a bucket's largest error:
+_LOCAL = 0.01  # that of the query's tables; tables of its own cost a visit about two blocks' time
+_FINE = 1e-5  # that of float16 centres; float32 ones are twice as much to read
 _BAND_EDGES = (0.55, 0.8, 0.92, 0.975)  # as shares of the rows
 
 
@@ -27,31 +32,48 @@ def simhash_buckets(rows: Passes, design: Design, advance: Advance) -> tuple[Mod
 
 
 def fitted_buckets(
-    rows: Passes, design: Design, training: np.ndarray, sample: Sample, rng: np.random.Generator, advance: Advance
+    rows: Passes,
+    design: Design,
+    training: np.ndarray,
+    held_out: np.ndarray,
+    sample: Sample,
+    rng: np.random.Generator,
+    advance: Advance,
 ) -> tuple[Model, np.ndarray]:
     """Cluster training rows in the JL space, file every row twice, and centre each bucket on its rows."""
     edges, bands = _bands(rows, design, training, sample)
-    filer = Filer(edges, [_clusters(rows, members, count, design.route_dims, rng) for members, count in bands])
-    count, frame = sum(len(band.centres) for band in filer.clusters), rows.space.frame
-    buckets, held = np.empty((len(rows.vectors), 2), np.int32), sample.held_out(len(rows.vectors))
+    banded = BandedClusters(
+        edges, [_clusters(rows, members, count, design.route_dims, rng) for members, count in bands]
+    )
+    count, frame = sum(len(band.centres) for band in banded.clusters), rows.space.frame
+    buckets, held = np.empty((len(rows.vectors), 2), np.int32), np.zeros(len(rows.vectors), bool)
+    held[held_out] = True
     # Held-out rows are summed in a spare bucket, so that they move no centre.
-    sums, squares, turns = np.zeros((count + 1, len(frame.mean))), np.zeros(count + 1), Turns()
+    sums, squares, in_order = np.zeros((count + 1, len(frame.mean))), np.zeros(count + 1), InOrder()
 
     def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
-        buckets[at] = filer.file(frame, working, projected, 2)
-        labels, own = np.where(held[at], np.int32(count), buckets[at, 0]), np.einsum("ij,ij->i", working, working)
+        buckets[at] = banded.assign(frame, working, projected, 2)
+        labels = np.where(held[at], np.int32(count), buckets[at, 0])
 
         def count_in() -> None:
             add_by_label(working, labels, sums)
-            np.add.at(squares, labels, own.astype(np.float64))
+            add_squares_by_label(working, labels, squares)
 
-        turns.run(at, count_in)
+        in_order.run(at, count_in)
 
     rows.run(file, None, advance)
     sizes = np.maximum(np.bincount(buckets[~held, 0], minlength=count), 1)
     centres = sums[:count] / sizes[:, None]
-    spreads = np.maximum(squares[:count] / sizes - np.einsum("ij,ij->i", centres, centres), 0).astype(np.float32)
-    return Model.fitted(rows.space, memory.halves(centres), spreads, design.route_dims, 2, filer.bands), buckets
+    lengths = np.einsum("ij,ij->i", centres, centres)
+    spreads = np.maximum(squares[:count] / sizes - lengths, 0).astype(np.float32)
+    if frame.metric != IP:
+        trim(rows, training, buckets[:, 0], centres, spreads)
+    local = (spreads < _LOCAL * lengths) & (frame.metric != IP)
+    centres = (
+        centres.astype(np.float32) if ((spreads < _FINE * lengths) & (sizes > BLOCK)).any() else memory.halves(centres)
+    )
+    model = Model.fitted(rows.space, centres, spreads, local.astype(np.uint8), design.route_dims, 2, banded.bands)
+    return model, buckets
 
 
 def _bands(
@@ -90,11 +112,11 @@ def _clusters(rows: Passes, training: np.ndarray, count: int, dims: int, rng: np
 
 def _train(means: Means, clusters: Clusters, rows: Passes, batch: np.ndarray) -> None:
     """One round of Lloyd's algorithm."""
-    turns = Turns()
+    in_order = InOrder()
 
     def count_in(at: slice, _: np.ndarray, projected: np.ndarray) -> None:
         labels = clusters.assign(projected, shortlist=_TRAINING_SHORTLIST)[:, 0]
-        turns.run(at, lambda: means.add(projected, labels))
+        in_order.run(at, lambda: means.add(projected, labels))
 
     means.fade()
     rows.run(count_in, batch)

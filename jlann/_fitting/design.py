@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._base import memory
-from jlann._calibration.effort import Prices
+from jlann._calibration.prices import Prices
 from jlann._calibration.sample import Sample
 from jlann._fitting.options import Options
 from jlann._stages.common.metric import IP
@@ -20,6 +20,8 @@ from jlann._stages.project.frame import Frame
 from jlann._stages.scan.blocks import BLOCK
 
 SKETCH_DIM = 1024  # of sparse rows
+_GIVEN_RANKS = 10, 100  # the neighbours between which the crowd is measured
+_ROW_RANKS = 40, 200  # the same for rows as queries, whose nearest may be chunks of their own documents, or near-copies
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _ROUTING_BLUR = 0.5  # how much error the projection may add to routing, in e-foldings of the crowd
 _FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows
@@ -43,17 +45,17 @@ class _Crowd(NamedTuple):
     angle: float  # to the tenth neighbour, seen from the mean
 
     @staticmethod
-    def of(frame: Frame, queries: np.ndarray, tenth: np.ndarray, hundredth: np.ndarray) -> "_Crowd":
-        v, near, far = frame.apply(queries, as_queries=True), frame.apply(tenth), frame.apply(hundredth)
+    def of(frame: Frame, queries: np.ndarray, inner: np.ndarray, outer: np.ndarray, ratio: float) -> "_Crowd":
+        v, near, far = frame.apply(queries, as_queries=True), frame.apply(inner), frame.apply(outer)
         v, near, far = v.astype(np.float64), near.astype(np.float64), far.astype(np.float64)
         lengths = np.linalg.norm(v, axis=1) * np.linalg.norm(near, axis=1) + 1e-30
         if frame.metric == IP:
             rise, reach = 2 * (v * (near - far)).sum(axis=1), 0.8 * lengths
         else:
-            outer = np.square(far - v).sum(axis=1)
-            rise, reach = outer - np.square(near - v).sum(axis=1), 0.75 * outer
+            furthest = np.square(far - v).sum(axis=1)
+            rise, reach = furthest - np.square(near - v).sum(axis=1), 0.75 * furthest
         angle = np.median(np.arccos(np.clip((v * near).sum(axis=1) / lengths, -1, 1)))
-        return _Crowd(math.log(10) / max(float(np.median(rise)), 1e-9), float(np.median(reach)), float(angle))
+        return _Crowd(math.log(ratio) / max(float(np.median(rise)), 1e-9), float(np.median(reach)), float(angle))
 
 
 def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> Design:
@@ -61,7 +63,9 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
     if vectors.format == SPARSE:  # its projection was drawn before there was a sample
         crowd, sizes = _Crowd(20, 1, 1), [frame.dim]
     else:
-        crowd = _Crowd.of(frame, sample.queries[:200], *(vectors.take(sample.rows[:200, i]) for i in (9, 99)))
+        ranks = _GIVEN_RANKS if sample.kind == "given" else _ROW_RANKS
+        inner, outer = (vectors.take(sample.rows[:200, :rank][:, -1]) for rank in ranks)
+        crowd = _Crowd.of(frame, sample.queries[:200], inner, outer, ranks[1] / ranks[0])
         sizes = [options.reduce_to] if options.reduce_to else list(_SIZES)
 
     def cheapest(sizes: list[int], scanned: float, errors: list[float]) -> int:

@@ -1,45 +1,76 @@
 """Building the stages for a store of vectors."""
 
 import threading
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann._base import memory
 from jlann._base.progress import progress_bar
-from jlann._calibration.calibrate import Calibration
-from jlann._calibration.coverage import Walks
-from jlann._calibration.effort import Ladders, Prices
-from jlann._calibration.sample import SAMPLE, Sample, sample_size
+from jlann._calibration.calibrate import Calibrator
+from jlann._calibration.coverage import Coverage
+from jlann._calibration.format1 import OperatingPoints
+from jlann._calibration.prices import Prices
+from jlann._calibration.sample import SAMPLE, Sampler, sample_size
+from jlann._calibration.stages import Stages
+from jlann._calibration.table import RecallTable
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.design import SKETCH_DIM, Design, choose
-from jlann._fitting.ingest import chunk_rows, in_form_of
+from jlann._fitting.ingest import chunk_rows, in_form_of, read
+from jlann._fitting.linking import linked, links_may_pay
 from jlann._fitting.options import Options
 from jlann._fitting.passes import Advance, Passes
+from jlann._simd import compile_ahead
+from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
+from jlann._stages.bucket.outliers import Outliers, oddness_of
 from jlann._stages.common import bitmap
 from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.link.graph import NO_GRAPH
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector, draw_signs, sketch
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.codes import encode
 from jlann._stages.scan.lists import Lists
+from jlann._stages.search import search
 from jlann._stages.state.model import Model, Space
 
 SMALLEST = 1000  # fewer rows are searched exactly
 _WORTH_A_COPY = 0.85  # a second bucket doubles the codes, so it must bring a query's cost below this share
+_FORESIGHT = 2  # buckets that a query visits, against those that it would need if it knew when to stop
+_USUAL_RERANKS = 30
 
 
 class Fitted(NamedTuple):
-    model: Model
-    lists: Lists
-    ladders: Ladders
+    stages: Stages
+    by_buckets: RecallTable | OperatingPoints
+    by_links: RecallTable | None
     rows: int  # how many it was fitted to
-    surprise: float = 0.0  # see `encode`: summed over the rows added since
+    drift: float = 0.0  # by how many spreads the rows added since lie further from their centres than usual, summed
+    odd_share: float = 0.0  # of the latest added rows, the share that are outliers
     drifted: bool = False  # whether those rows call for a refit
 
+    @property
+    def model(self) -> Model:
+        return self.stages.model
 
-def fit(vectors: Store, options: Options, queries: Store | None, threads: int | None, progress: bool) -> Fitted:
-    """Calibrated to `queries`, or else to rows that are kept out of the training."""
+    @property
+    def lists(self) -> Lists:
+        return self.stages.lists
+
+
+def fit(
+    vectors: Store,
+    options: Options,
+    queries: Store | None,
+    threads: int | None,
+    progress: bool,
+    dead: np.ndarray = bitmap.EMPTY,
+) -> Fitted:
+    """Designed for `queries`, or else for queries made from rows that are kept out of the training."""
+    if options.links and vectors.format == SPARSE:
+        raise ValueError("links=True is for dense vectors; leave it out for sparse ones")
+    compile_ahead([search], threads)
     rng, count = np.random.default_rng(options.seed), len(vectors)
     shuffled = rng.choice(count, min(count, 1 << 21), replace=False)
 
@@ -47,42 +78,48 @@ def fit(vectors: Store, options: Options, queries: Store | None, threads: int | 
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
         some = vectors.take(shuffled[::-1][: SAMPLE if sketcher else min(2 * SAMPLE, 16 * chunk_rows(options.dim))])
         frame = Frame.fit(options.metric_code, sketch(sketcher, some) if sketcher else some, centred=not sketcher)
-        if queries:
-            asked = in_form_of(vectors, queries.take(np.arange(len(queries))))
-            sample = Sample.of_queries(asked, vectors, bitmap.EMPTY, frame, threads)
-        else:
-            sample = Sample.of_rows(shuffled[: sample_size(vectors)], vectors, frame, rng, threads)
-    training = shuffled[~sample.held_out(count)[shuffled]]
-    design = choose(options, vectors, frame, sample)
-    space = Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher)
+        held_out, training = np.split(shuffled, [sample_size(vectors)])
+        sampler = Sampler(vectors, dead, frame, rng, threads)
+        samples = sampler.samples(held_out, queries and _all_of(queries, vectors))
+    design = choose(options, vectors, frame, samples[0])
+    rows = Passes(vectors, Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher), threads)
 
     with progress_bar(progress, "bucketing", count) as advance:
-        rows = Passes(vectors, space, threads)
         if options.buckets == "simhash":
             model, buckets = simhash_buckets(rows, design, advance)
         else:
-            model, buckets = fitted_buckets(rows, design, training, sample, rng, advance)
-        walks = Walks(model, sample.queries, sample.distances, buckets[sample.rows], _blocks(buckets, model), threads)
-        if model.copies == 2 and not _second_bucket_pays(walks, Prices.of_model(model, vectors)):
+            model, buckets = fitted_buckets(rows, design, training, held_out, samples[0], rng, advance)
+            samples += sampler.at_rare_scales(model.spreads[buckets[:, 0]], held_out[: len(held_out) // 2])
+        coverages = [Coverage.of(model, sample, buckets[sample.rows], threads) for sample in samples]
+        if model.copies == 2 and not _second_bucket_pays(coverages, model, vectors):
             model, buckets = model.with_one_copy(), np.ascontiguousarray(buckets[:, :1])
+            coverages = [coverage.with_one_copy() for coverage in coverages]
 
     with progress_bar(progress, "encoding", count) as advance:
-        lists = _encode_all(rows, model, buckets, advance)
-    with progress_bar(progress, "calibrating", len(sample.skip)):
-        ladders = Calibration(model, lists, vectors, bitmap.EMPTY, sample, walks, threads).ladders()
-    return Fitted(model, lists, ladders, count)
+        ordinary = oddness_of(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
+        outliers = Outliers.none(model.space.projector.bits, ordinary)
+        stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, NO_GRAPH)
+    with progress_bar(progress, "calibrating", len(held_out)):
+        by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
+    fitted = Fitted(stages, by_buckets, None, count)
+    if options.links or (options.links is None and links_may_pay(stages, vectors, by_buckets)):
+        with progress_bar(progress, "linking", count) as advance:
+            stages = linked(stages, rows, samples[0], buckets[:, 0], rng, advance)
+        with progress_bar(progress, "calibrating", len(held_out)):
+            by_links = Calibrator(stages, vectors, rng, threads).for_links(samples, 2, 0.25)
+        fitted = Fitted(stages, by_buckets, by_links, count)
+    return fitted
 
 
 def recalibrated(
     fitted: Fitted, vectors: Store, options: Options, dead: np.ndarray, queries: Any, threads: int | None
 ) -> Fitted:
-    model, lists = fitted.model, fitted.lists
-    sample = Sample.of_queries(queries, vectors, dead, model.space.frame, threads)
-    wanted, places = np.unique(sample.rows, return_inverse=True)
-    homes = np.concatenate(Passes(vectors, model.space, threads).run(lambda _, w, y: model.buckets_of(w, y), wanted))
-    sizes = np.tile(lists.sizes() / BLOCK + 0.5, (model.copies, 1))
-    walks = Walks(model, sample.queries, sample.distances, homes[places.reshape(sample.rows.shape)], sizes, threads)
-    return fitted._replace(ladders=Calibration(model, lists, vectors, dead, sample, walks, threads).ladders())
+    """Fitted anew for these checked queries, which may call for other sizes, or for links. Rows keep their numbers."""
+    return fit(vectors, options, read(queries, replace(options, storage="auto"), threads, False), threads, False, dead)
+
+
+def _all_of(queries: Store, vectors: Store) -> Any:
+    return in_form_of(vectors, queries.take(np.arange(len(queries))))
 
 
 def _construction(options: Options, reduce_to: int, rng: np.random.Generator) -> Any:
@@ -100,27 +137,25 @@ def _projector(options: Options, dim: int, design: Design, sketched: bool, rng: 
     return Projector.of(size, no_rounds, None if sketched else _construction(options, size, rng))
 
 
-def _blocks(buckets: np.ndarray, model: Model) -> np.ndarray:
-    """The blocks of each bucket with one copy of each row, and with two."""
-    sizes = np.cumsum([np.bincount(column, minlength=model.router.count) for column in buckets.T], axis=0)
-    return -(-sizes // BLOCK)
+def _second_bucket_pays(coverages: list[Coverage], model: Model, vectors: Store) -> bool:
+    prices, blocks = Prices.of_model(model, vectors), len(vectors) / model.router.count / BLOCK
+
+    def cost(copies: int) -> float:
+        needed = [(some if copies == 2 else some.with_one_copy()).buckets_needed() for some in coverages[:2]]
+        buckets = _FORESIGHT * np.concatenate(needed).mean()
+        return float(prices.cost(np.array([buckets, buckets * (copies * blocks + 0.5), _USUAL_RERANKS])))
+
+    return cost(2) < _WORTH_A_COPY * cost(1)
 
 
-def _second_bucket_pays(walks: Walks, prices: Prices) -> bool:
-    one, two = (
-        walks.typical_cost(copies, walks.haste(copies, prices), prices) + 30 * prices.rerank for copies in (1, 2)
-    )
-    return two < _WORTH_A_COPY * one
-
-
-def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> Lists:
+def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> tuple[Lists, Fingerprints]:
     lists, slots = Lists.laid_out(buckets, model.router.count, model.space.projector.bits)
     lock = threading.Lock()  # two codes share each byte
 
-    def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
-        codes, _ = encode(model, working, projected, buckets[at])
+    def file(at: slice, working: np.ndarray, projected: np.ndarray) -> np.ndarray:
+        codes = encode(model, working, projected, buckets[at])
         with lock:
             lists.packed.put(slots[at], codes, np.arange(at.start, at.stop, dtype=np.int32).repeat(model.copies))
+        return hash_rows(rows.vectors, at.start, at.stop)
 
-    rows.run(file, None, advance)
-    return lists
+    return lists, Fingerprints.of_hashes(np.concatenate(rows.run(file, None, advance)))

@@ -35,7 +35,7 @@ class Passes(NamedTuple):
         return map_chunks(chunk, len(self.vectors if rows is None else rows), size, self.threads, advance)
 
 
-class Turns:
+class InOrder:
     """Runs the chunks' steps in the order of the chunks, so that sums round alike on any number of threads."""
 
     def __init__(self) -> None:

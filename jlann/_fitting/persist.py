@@ -5,12 +5,17 @@ from typing import Any
 import numpy as np
 
 from jlann._base import memory
-from jlann._calibration.effort import EVERY_BUCKET, RUNG, Ladders
+from jlann._calibration.persist import flatten_tables, restore_tables
+from jlann._calibration.stages import Stages
 from jlann._file.container import Contents, IndexFileError
 from jlann._fitting.fit import Fitted
 from jlann._fitting.options import MAX_REDUCE_TO, Options
 from jlann._stages.bucket.bands import Bands
+from jlann._stages.bucket.fingerprints import Fingerprints
+from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.link.graph import DEGREE, NO_GRAPH, Graph
+from jlann._stages.link.narrow import NarrowRows, narrow_width
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector
 from jlann._stages.scan.blocks import BLOCK, Blocks, block_bytes
@@ -21,18 +26,29 @@ Facts = dict[str, Any]
 
 
 def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, Any]) -> None:
-    model, space = fitted.model, fitted.model.space
-    lists = fitted.lists.repacked(np.ones(count, bool)) if fitted.lists.added else fitted.lists
-    facts.update(fitted_rows=fitted.rows, surprise=fitted.surprise, scale=space.frame.scale)
+    """Safe beside a writer: what it changes in place is copied."""
+    (model, lists, fingerprints, outliers, graph), space = fitted.stages, fitted.model.space
+    lists, odd = lists.without_tail(count), outliers.lists.without_tail(count).packed
+    facts.update(fitted_rows=fitted.rows, surprise=fitted.drift, drifted=fitted.drifted, scale=space.frame.scale)
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
     facts.update(route_dims=model.router.centres.dims, copies=model.copies)
-    arrays.update(mean=space.frame.mean, signs=space.projector.signs, centres=model.centres.view(np.float16))
+    arrays.update(mean=space.frame.mean, signs=space.projector.signs, centres=model.stored_centres, local=model.local)
     arrays.update(spreads=model.spreads, band_edges=model.bands.edges, band_firsts=model.bands.firsts)
-    arrays.update(starts=lists.starts, rungs=fitted.ladders.rungs)
     if construction := space.sketcher or space.projector.construction:
         facts.update(construction=construction.name, construction_dim=construction.reduce_to)
         arrays.update({f"projection.{name}": array for name, array in construction._arrays().items()})
-    arrays.update(slots=lists.packed.rows, blocks=lists.packed.data)
+    flatten_tables(fitted.by_buckets, fitted.by_links, facts, arrays)
+    arrays.update(starts=lists.starts, slots=lists.packed.rows, blocks=lists.packed.data)
+    arrays.update(outlier_limits=outliers.limits, outlier_slots=odd.rows, outlier_blocks=odd.data)
+    if len(fingerprints.heads):
+        table = fingerprints.copy(count, count)
+        arrays.update(hash_heads=table.heads, hash_chains=table.earlier, hash_tags=table.tags)
+    if len(graph):
+        facts.update(linked_rows=graph.linked)
+        arrays.update(links=graph.copy_links())
+    if (narrow := graph.narrow).codes.count:
+        arrays.update(narrow_signs=narrow.rotation.signs, narrow=narrow.codes.parts())
+        arrays.update(narrow_factors=narrow.factors.parts())
 
 
 def _space(file: Contents, options: Options, sparse: bool) -> Space:
@@ -64,7 +80,9 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
         key_bits = file.fact("key_bits", int, 5, 30)
         file.require(buckets == 1 << key_bits, "its keys do not match its buckets")
         return Model.simhash(space, key_bits, file.array("spreads", np.float32, (1,)))
-    centres = memory.aligned(file.array("centres", np.float16, (buckets, len(space.frame.mean))))
+    centres = file.array("centres", None, (buckets, len(space.frame.mean)))
+    file.require(centres.dtype in (np.float16, np.float32), "its centres have the wrong type")
+    local = file.array("local", np.uint8, (buckets,)) if "local" in file.names() else np.zeros(buckets, np.uint8)
     spreads = file.array("spreads", np.float32, (buckets,))
     dims = file.fact("route_dims", int, 64, space.projector.bits)
     file.require(dims % 64 == 0 and spreads.min() >= 0, "its buckets make no sense")
@@ -72,23 +90,62 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
     firsts = file.array("band_firsts", np.int64, edges.shape)
     bounds = np.concatenate([[0], firsts, [buckets]])
     file.require((bounds[1:] > bounds[:-1]).all(), "its bands are out of order")
-    return Model.fitted(space, centres, spreads, dims, file.fact("copies", int, 1, 2), Bands(edges, firsts))
+    return Model.fitted(space, centres, spreads, local, dims, file.fact("copies", int, 1, 2), Bands(edges, firsts))
 
 
-def _ladders(file: Contents) -> Ladders:
-    rungs = file.array("rungs", np.float64, (None, RUNG))
-    lowest, highest = [1, 0, 1, 0, -10, 0, 0, 0], [1e9, 1 - 1e-9, EVERY_BUCKET, 1e30, 100, 1e12, 1e12, 1e12]
-    file.require(((rungs >= lowest) & (rungs <= highest)).all(), "its calibration makes no sense")
-    return Ladders(rungs)
+def _fingerprints(file: Contents, count: int) -> Fingerprints:
+    if "hash_heads" not in file.names():
+        return Fingerprints.none()
+    heads = file.array("hash_heads", np.int32, (None,), bulk=True)
+    chains = file.array("hash_chains", np.int32, (count,), bulk=True)
+    tags = file.array("hash_tags", np.uint8, (count,), bulk=True)
+    return Fingerprints(heads, chains, tags, np.array([count], np.int64))
+
+
+def _blocks(file: Contents, prefix: str, bits: int) -> Blocks:
+    data = file.array(f"{prefix}blocks", np.uint8, (None, block_bytes(bits)), bulk=True)
+    return Blocks(data, file.array(f"{prefix}slots", np.int32, (len(data) * BLOCK,), bulk=True))
+
+
+def _outliers(file: Contents, bits: int) -> Outliers:
+    if "outlier_limits" not in file.names():
+        return Outliers.none(bits)
+    blocks = _blocks(file, "outlier_", bits)
+    lists = Lists.of(blocks, np.array([0, len(blocks.data)], np.int32))
+    return Outliers(lists, file.array("outlier_limits", np.float32, (4,)))
+
+
+def _graph(file: Contents, space: Space, count: int) -> Graph:
+    if "links" not in file.names():
+        return NO_GRAPH
+    file.require(not space.sketcher, "its sparse rows have links")
+    narrow, width = NO_GRAPH.narrow, narrow_width(len(space.frame.mean))
+    if "narrow" in file.names():
+        signs = file.array("narrow_signs", np.int8, (None, width))
+        file.require(0 < len(signs) <= 16, "its rotation makes no sense")
+        codes = file.array("narrow", np.uint8, (count, width // 2), bulk=True)
+        narrow = NarrowRows.of(signs, codes, file.array("narrow_factors", np.uint8, (count, 8), bulk=True))
+    return Graph.of(
+        file.array("links", np.int32, (count, DEGREE), bulk=True), narrow, file.fact("linked_rows", int, 1, count)
+    )
 
 
 def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
     space = _space(file, options, vectors.format == SPARSE)
-    data = file.array("blocks", np.uint8, (None, block_bytes(space.projector.bits)), bulk=True)
-    slots = file.array("slots", np.int32, (len(data) * BLOCK,), bulk=True)
+    blocks = _blocks(file, "", space.projector.bits)
     starts = file.array("starts", np.int32, (None,))
-    ordered = len(starts) > 1 and starts[0] == 0 and starts[-1] == len(data) > 0 and (starts[1:] >= starts[:-1]).all()
+    ordered = (
+        len(starts) > 1 and starts[0] == 0 and starts[-1] == len(blocks.data) > 0 and (starts[1:] >= starts[:-1]).all()
+    )
     file.require(ordered, "its buckets are out of order")
-    model, lists = _model(file, options, space, len(starts) - 1), Lists.of(Blocks(data, slots), starts)
-    rows = file.fact("fitted_rows", int, 1, len(vectors))
-    return Fitted(model, lists, _ladders(file), rows, file.fact("surprise", float))
+    model, lists = _model(file, options, space, len(starts) - 1), Lists.of(blocks, starts)
+    stages = Stages(
+        model,
+        lists,
+        _fingerprints(file, len(vectors)),
+        _outliers(file, space.projector.bits),
+        _graph(file, space, len(vectors)),
+    )
+    tables = restore_tables(file, options.metric == "ip", linked=len(stages.graph) > 0)
+    rows, drifted = file.fact("fitted_rows", int, 1, len(vectors)), file.facts.get("drifted") is True
+    return Fitted(stages, *tables, rows, file.fact("surprise", float), drifted=drifted)

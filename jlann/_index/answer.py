@@ -14,7 +14,7 @@ from jlann._metadata.filters import Filter
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.exact.sieve import search_many
-from jlann._stages.search import Plan
+from jlann._stages.state.plan import Plan
 
 
 def nearest_passing(

@@ -1,21 +1,28 @@
 """From what a caller asks for to a plan: the calibrated effort, or exact search where that is cheaper."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann._base import inputs
-from jlann._calibration.effort import EVERY_BUCKET, Effort, Hiding, Prices
+from jlann._calibration.prices import Prices
+from jlann._calibration.stages import UNLIMITED, Effort
+from jlann._calibration.table import Setting
+from jlann._fitting.fit import Fitted
 from jlann._fitting.options import MAX_K, Options
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
 from jlann._stages.common import bitmap
 from jlann._stages.common.storage import SPARSE
 from jlann._stages.exact.rows import ExactPlan
-from jlann._stages.search import Plan
+from jlann._stages.link.follow import CAPACITY
+from jlann._stages.state.plan import Plan
 
 DEFAULT_RECALL = 0.95
-_BY_HAND_Z = 3.0
+_BY_HAND_Z = 4.0  # with probes=, so that estimates lose next to nothing
+_LINKED_SHARE = 0.4  # of the rows: under a narrower filter most links lead to hidden rows
+_LINKED_K = 200  # links were not calibrated for many more neighbours
 _PACK_AFTER = 16  # searches through one view
 
 
@@ -81,26 +88,39 @@ def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:
 
 
 def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool = False) -> Plan | ExactPlan:
-    fitted, packed, k = snapshot.fitted, view.packed, min(request.k, view.count)
+    fitted, vectors, k = snapshot.fitted, snapshot.vectors, min(request.k, view.count)
     if fitted is None or request.recall == 1 or (request.delta and not _has_random_hyperplanes(snapshot)):
         return exact_plan(snapshot, view, k)
-    buckets, blocks, share = fitted.model.router.count, len(fitted.lists.packed.data), view.count / view.total
-    prices, hiding = Prices.of_model(fitted.model, snapshot.vectors), Hiding(view.hidden)
-    effort: Effort | None
-    if request.delta:
-        effort = Effort(EVERY_BUCKET, 0, 0, buckets, blocks, 4 * k)
-    elif request.probes:
-        effort = Effort(request.probes, 0, _BY_HAND_Z)
-    else:  # the k nearest rows of a view are about the k / share nearest of all
-        effort = fitted.ladders.effort(k / share, request.recall)
-        hiding = Hiding(view.hidden, 2 * (1 - share) / share, packed is not None and not view.even)
-    if effort is None:
-        return exact_plan(snapshot, view, k)
+    stages = fitted.stages._replace(lists=view.packed or fitted.lists)
+    if view.count < snapshot.ids.live or snapshot.options.metric == "ip":  # any query's answers may then be far from it
+        stages = stages._replace(outliers=stages.outliers.for_every_query())
+    if request.probes:
+        return stages.plan(vectors, view.hidden, k, Effort(_BY_HAND_Z, most=min(request.probes, UNLIMITED)))
 
-    visited, scanned = min(effort.buckets, buckets), min(effort.blocks, blocks)
-    if packed or as_if_packed:
-        scanned = scanned * share + visited / 2
-    cost = prices.cost(effort._replace(buckets=visited, blocks=scanned, reranked=effort.reranked * share))
-    if cost > prices.exact * view.count and not request.probes:
-        return exact_plan(snapshot, view, k)
-    return effort.plan(fitted.model, packed or fitted.lists, snapshot.vectors, k, hiding, request.delta or 0)
+    prices, share = Prices.of_model(fitted.model, vectors), view.count / view.total
+    everything = np.array([fitted.model.router.count, len(fitted.lists.packed.data), view.count])
+    setting: Setting | None
+    if request.delta:
+        setting = Setting(Effort(0, delta=request.delta), np.array([math.inf, math.inf, 4 * k]))
+    else:
+        setting = fitted.by_buckets.setting(k, request.recall, share)
+    plan, cost = None, prices.exact * view.count
+    if setting:
+        buckets, blocks, reranked = np.minimum(setting.work, everything)
+        blocks = blocks * share + buckets / 2 if view.packed or as_if_packed else blocks
+        if (by_buckets := float(prices.cost(np.array([buckets, blocks, reranked])))) <= cost:
+            plan, cost = stages.plan(vectors, view.hidden, k, setting.effort), by_buckets
+    if not request.delta and (linked := _by_links(fitted, prices, k, request.recall, share, cost)):
+        return stages.plan(vectors, view.hidden, k, linked, fallback=plan)
+    return plan or exact_plan(snapshot, view, k)
+
+
+def _by_links(fitted: Fitted, prices: Prices, k: int, recall: float, share: float, to_beat: float) -> Effort | None:
+    """The effort of a search that follows links, if that is the cheapest way."""
+    graph = fitted.stages.graph
+    unlinked = len(graph) - graph.linked
+    if not fitted.by_links or share < _LINKED_SHARE or k > _LINKED_K or unlinked > CAPACITY // 2:
+        return None
+    setting = fitted.by_links.setting(k, recall, share)
+    cheaper = setting and prices.with_links(graph).cost(setting.work + np.array([0, 0, unlinked])) < to_beat
+    return setting.effort if setting and cheaper else None

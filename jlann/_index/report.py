@@ -19,19 +19,26 @@ def info(snapshot: Snapshot) -> dict[str, Any]:
     facts = {"count": snapshot.ids.live, **asdict(snapshot.options), "ids": snapshot.ids.kind}
     facts.update(stored_as="int8" if vectors.format == SCALED else FORMATS[vectors.format])
     facts.update(removed=snapshot.ids.count - snapshot.ids.live, bucket_count=0, buckets_per_point=0, index_bytes=0)
+    facts.update(linked=False)
     if fitted:
         model = fitted.model
         facts.update(reduce_to=model.space.projector.reduce_to, bucket_count=model.router.count)
-        facts.update(buckets_per_point=model.copies, index_bytes=fitted.lists.nbytes + model.centres.nbytes)
+        (_, lists, fingerprints, outliers, graph), centres = fitted.stages, model.stored_centres
+        facts.update(buckets_per_point=model.copies, linked=len(graph) > 0)
+        facts.update(
+            index_bytes=lists.nbytes + outliers.lists.nbytes + centres.nbytes + fingerprints.nbytes + graph.nbytes
+        )
     return {**facts, "vector_bytes": vectors.nbytes, "simd": TARGET.level}
 
 
 def explain(snapshot: Snapshot, view: View, request: Request, query: Any) -> dict[str, Any]:
     exact, buckets, blocks, reranked, block_bytes = True, 0, 0, 0, 0
+    linked = 0
     if view.count:
         plan = plan_for(snapshot, view, request, 1)
         rows, distances = np.empty((1, plan.k), np.int64), np.empty((1, plan.k), np.float32)
-        buckets, blocks, reranked = plan.run(query, rows, distances).tolist()
+        buckets, blocks, reranked, *more = plan.run(query, rows, distances).tolist()
+        linked = sum(more)
         if not isinstance(plan, ExactPlan):
             exact, block_bytes = False, plan.lists.packed.data.shape[1]
     return {
@@ -39,5 +46,6 @@ def explain(snapshot: Snapshot, view: View, request: Request, query: Any) -> dic
         "buckets_probed": buckets,
         "codes_scanned": blocks * BLOCK,
         "bytes_scanned": blocks * block_bytes,
+        "linked_rows_scored": linked,
         "vectors_reranked": reranked,
     }

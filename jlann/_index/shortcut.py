@@ -17,7 +17,6 @@ from jlann._stages.common.predicate import NO_PREDICATE
 from jlann._stages.common.storage import SPARSE
 from jlann._stages.exact.rows import ExactPlan, search_exactly
 from jlann._stages.rerank.queries import NO_EXTRAS
-from jlann._stages.search import search
 from jlann._stages.state.scratch import this_thread
 
 _MOST_SHORTCUTS = 256  # for one view
@@ -60,7 +59,7 @@ def _prepared(snapshot: Snapshot, view: View, k: int, recall: float) -> tuple[An
     if not (request and view.count and view.settled and is_plain and len(view.shortcuts) < _MOST_SHORTCUTS):
         return None
     plan = plan_for(snapshot, view, request, 0)
-    kernel = native(search_exactly if isinstance(plan, ExactPlan) else search)
+    kernel = native(search_exactly if isinstance(plan, ExactPlan) else plan.kernel)
     return view.shortcuts.setdefault((k, recall), (kernel, plan, plan.k, snapshot.ids.names))
 
 

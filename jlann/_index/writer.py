@@ -58,7 +58,7 @@ class Writer(NamedTuple):
         if old.fitted and rows is not None:
             if new.options.storage != "auto":  # codes describe what is stored
                 rows = new.vectors.take(np.arange(len(old.vectors), len(new.vectors)))
-            new.fitted = inserted(old.fitted, new.vectors, rows, self.threads)
+            new.fitted = inserted(old.fitted, new.vectors, rows, self.threads, quick)
         return new
 
     @staticmethod

@@ -30,6 +30,7 @@ def test_a_narrow_filter_is_searched_exactly_and_a_prepared_one_scans_only_its_o
     index = built()
     assert index._explain(queries[0], allow=range(20)) == {
         "exact": True, "buckets_probed": 0, "codes_scanned": 0, "bytes_scanned": 0, "vectors_reranked": 20,
+        "linked_rows_scored": 0,
     }  # fmt: skip
     half = index.subset(range(0, 20_000, 2))
     before = index._explain(queries[0], allow=half)["codes_scanned"]

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import binom
 
 import jlann
-from jlann._stages.scan.confidence import lowest_shares
+from jlann._stages.scan.cosines import lowest_shares
 
 
 def miss_rate(index, vectors, queries, k, delta):

@@ -12,8 +12,9 @@ from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.common.heap import clear_heap, offer, sort_heap
 from jlann._stages.project.rotation import Projector, draw_signs
 from jlann._stages.scan.blocks import Blocks
-from jlann._stages.scan.confidence import plausible_cosines, proven_cosines
-from jlann._stages.scan.tables import block_sums, estimates, hamming_tables, line_above, sum_tables
+from jlann._stages.scan.cosines import plausible_cosines, proven_cosines
+from jlann._stages.scan.simhash import hamming_tables, line_above
+from jlann._stages.scan.tables import block_sums, estimates, sum_tables
 
 
 @kernel
@@ -47,7 +48,7 @@ def smallest(values: Doubles, keys: Doubles, items: Ints) -> None:
 def visited(router, y):
     """All the buckets in turn, and their scores."""
     order, scores = np.empty(router.count + 1, np.int32), np.empty(router.count + 1, np.float32)
-    visit(router, y, np.empty(4 * len(y), np.uint8), Queue.of(router.count), order, scores)
+    visit(router, y, np.empty(4 * len(y), np.uint8), Queue.of(router.count, len(y)), order, scores)
     assert sorted(order) == list(range(-1, router.count))
     assert order[-1] == -1
     return order[:-1], scores[:-1]
@@ -124,8 +125,8 @@ def test_estimates_are_unbiased_and_as_noisy_as_they_claim(reduce_to):
 def test_the_routers_scores_ascend_and_are_as_exact_as_its_planes_allow(planes, noise, shift):
     rng = np.random.default_rng(0)
     centres, y = np.split((rng.normal(size=(1101, 256)) + shift * rng.normal(size=256)).astype(np.float32), [1100])
-    order, scores = visited(Router.fitted(centres, np.square(centres).sum(axis=1), planes), y[0])
-    errors = scores + np.square(y).sum() - np.square(centres - y).sum(axis=1)[order]
+    order, scores = visited(Router.by_distance(centres, np.zeros(1100), planes), y[0])
+    errors = scores - np.square(centres - y).sum(axis=1)[order]
     assert (np.diff(scores) >= 0).all()
     assert np.std(errors) == pytest.approx(2 * noise * 256**0.5, rel=0.15)  # whatever the shift
     assert abs(np.mean(errors)) < 0.2 * np.std(errors)
@@ -134,7 +135,7 @@ def test_the_routers_scores_ascend_and_are_as_exact_as_its_planes_allow(planes, 
 def test_the_router_tells_apart_the_centres_of_small_clumps_that_lie_far_apart():
     rng = np.random.default_rng(0)
     centres = (np.repeat(30 * rng.normal(size=(40, 64)), 10, axis=0) + rng.normal(size=(400, 64))).astype(np.float32)
-    router = Router.fitted(centres, np.square(centres).sum(axis=1), planes=2)
+    router = Router.by_distance(centres, np.zeros(400), planes=2)
     assert [visited(router, centre)[0][0] for centre in centres] == list(range(400))
 
 

@@ -23,7 +23,7 @@ def lengths(frame: Frame, working: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", moved, moved))
 
 
-class Filer(NamedTuple):
+class BandedClusters(NamedTuple):
     """Finds points' buckets among the clusters of their own bands."""
 
     edges: np.ndarray
@@ -33,7 +33,7 @@ class Filer(NamedTuple):
     def bands(self) -> Bands:
         return Bands(self.edges, np.cumsum([len(band.centres) for band in self.clusters])[:-1])
 
-    def file(self, frame: Frame, working: np.ndarray, projected: np.ndarray, copies: int) -> np.ndarray:
+    def assign(self, frame: Frame, working: np.ndarray, projected: np.ndarray, copies: int) -> np.ndarray:
         if not len(self.edges):
             return self.clusters[0].assign(projected, copies)
         buckets, first = np.empty((len(working), copies), np.int32), 0

@@ -1,7 +1,7 @@
 """Scoring a query against all the centres, with the scan of stage 3.
 
 Centres lie in groups of 32 that are near each other, and each is coded by its residual from its group's middle. Where
-the codes are too rough to tell a group's centres apart, they only say when the group is due to be scored exactly.
+the codes are too coarse to tell a group's centres apart, they only say when the group is due to be scored exactly.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from jlann._base import memory
 from jlann._simd import (
     ByteRows,
     Bytes,
+    FloatRows,
     Floats,
     HalfRows,
     Struct,
@@ -22,10 +23,10 @@ from jlann._simd import (
     store,
     subroutine,
     to_float,
-    total,
     view,
 )
-from jlann._stages.bucket.planes import coded, doubts
+from jlann._stages.bucket.distance import centre_distance
+from jlann._stages.bucket.planes import coded, crowding_margins
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.tables import Tables, table_sums
 
@@ -35,40 +36,44 @@ _TIGHT = 0.55  # the share of its centres' squared lengths that a tight group's 
 
 
 class Centres(Struct):
-    """A centre's score is about bias − 2⟨y, centre⟩."""
+    """A centre's score is about ‖y − centre‖² + its penalty, or if `inner`, −2⟨y, centre⟩ + its penalty."""
 
     dims: int
     planes: int
+    inner: bool
     middles: HalfRows  # of the groups
     codes: ByteRows  # for each group, its planes
-    scales: Floats  # a score is scale · ⟨code, y⟩ + offset − 2⟨middle, y⟩
+    scales: Floats  # a score is scale · ⟨code, y⟩ + offset + the middle's score
     offsets: Floats
-    rough: Bytes  # a flag for each group
-    whole: HalfRows  # the centres themselves, if any group is rough
-    bias: Floats
+    crowded: Bytes  # flags for the groups that are scored exactly
+    whole: FloatRows  # the centres themselves, if any group is crowded
+    penalties: Floats
 
     @staticmethod
-    def of(centres: np.ndarray, bias: np.ndarray, planes: int, near: bool = True) -> "Centres":
-        """`near` says that the scores which matter are those of queries near the centres."""
+    def of(centres: np.ndarray, penalties: np.ndarray, planes: int, inner: bool) -> "Centres":
         dims, padding = centres.shape[1], (0, -len(centres) % GROUP)
         centres = np.pad(centres, (padding, (0, 0)), "symmetric")
-        bias = np.pad(bias, padding, constant_values=np.inf).astype(np.float32)
+        penalties = np.pad(penalties, padding, constant_values=np.inf).astype(np.float32)
         middles = memory.halves(_middles(centres.reshape(-1, GROUP, dims)))
         origins = middles.astype(np.float32).repeat(GROUP, axis=0) if middles.size else 0 * centres
         residuals = centres - origins
         codes, scales, errors = coded(residuals, planes)
-        offsets, rough = bias, np.zeros(len(middles), np.uint8)
-        if near:  # the scores are then right at the middle, and a rough group's err on the low side
-            margins = doubts(residuals, planes)
-            offsets = bias - 2 * np.einsum("ij,ij->i", errors, origins) - margins.ravel()
-            rough[:] = margins.any(axis=1)
-        whole = memory.halves(centres if rough.any() else centres[:0]).view(np.uint16)
-        return Centres(dims, planes, middles.view(np.uint16), codes, -2 * scales, offsets, rough, whole, bias)
+        offsets, crowded = penalties, np.zeros(len(middles), np.uint8)
+        if not inner:  # the scores are right at the middle, and a crowded group's err on the low side
+            margins = crowding_margins(residuals, origins, planes)
+            offsets = penalties + np.einsum("ij,ij->i", residuals, residuals) - margins.ravel()
+            offsets += 2 * np.einsum("ij,ij->i", residuals - errors, origins)
+            crowded[:] = margins.any(axis=1)
+        whole = memory.aligned(centres if crowded.any() else centres[:0])
+        return Centres(
+            dims, planes, inner, middles.view(np.uint16), codes, -2 * scales, offsets, crowded, whole, penalties
+        )
 
     @staticmethod
     def none() -> "Centres":
-        rows, floats = np.zeros((0, 0), np.uint16), np.zeros(0, np.float32)
-        return Centres(0, 0, rows, rows.view(np.uint8), floats, floats, floats.view(np.uint8), rows, floats)
+        halves, floats = np.zeros((0, 0), np.uint16), np.zeros((0, 0), np.float32)
+        codes = halves.view(np.uint8)
+        return Centres(0, 0, False, halves, codes, floats, floats, codes, floats, floats)
 
 
 def _middles(groups: np.ndarray) -> np.ndarray:
@@ -81,16 +86,6 @@ def _middles(groups: np.ndarray) -> np.ndarray:
 
 
 @subroutine
-def gap(w: Floats, centre: np.ndarray, inner: bool) -> float:
-    """‖w − centre‖², or −2⟨w, centre⟩ if `inner`."""
-    sums = splat(np.float32(0), 32)
-    for i in range(0, len(centre), 32):
-        c, x = to_float(load(centre, i, 32)), load(w, i, 32)
-        sums += c * x if inner else (c - x) * (c - x)
-    return total(sums) * (-2.0 if inner else 1.0)
-
-
-@subroutine
 def score_all(centres: Centres, y: Floats, tables: Tables, scores: Floats, lowest: Floats) -> None:
     """Write each centre's score, and the lowest of each group. Short loops let the processor overlap their turns."""
     entries, codes, planes = tables.entries[: 4 * centres.dims], centres.codes, centres.planes
@@ -100,8 +95,10 @@ def score_all(centres: Centres, y: Floats, tables: Tables, scores: Floats, lowes
             ahead = codes[min(plane + 2, len(codes) - 1)]
             sums += sums + convert(table_sums(codes[plane], entries, ahead), np.int32)
         store(view(scores, np.int32), GROUP * group, sums)
+    at_origin = 0.0 if centres.inner else -centre_distance(y, y[: centres.dims], True) / 2
     for group in range(len(centres.middles)):
-        lowest[group] = gap(y, centres.middles[group], True) if centres.middles.shape[1] else 0.0
+        middle = centres.middles[group]
+        lowest[group] = centre_distance(y, middle, centres.inner) if len(middle) else at_origin
     origin = tables.origin * ((1 << planes) - 1) * len(entries) / len(tables.entries)
     for group in range(len(centres.middles)):
         at = GROUP * group
@@ -114,4 +111,4 @@ def score_all(centres: Centres, y: Floats, tables: Tables, scores: Floats, lowes
 @inline
 def score_exactly(centres: Centres, group: int, y: Floats, scores: Floats) -> None:
     for i in range(GROUP * group, GROUP * (group + 1)):
-        scores[i] = centres.bias[i] + gap(y, centres.whole[i], True)
+        scores[i] = centres.penalties[i] + centre_distance(y, centres.whole[i], False)

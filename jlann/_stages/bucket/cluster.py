@@ -7,8 +7,8 @@ import numpy as np
 
 from jlann._base import memory
 from jlann._simd import (
-    Bytes,
     DoubleRows,
+    Doubles,
     FloatRows,
     Floats,
     IntRows,
@@ -23,6 +23,7 @@ from jlann._simd import (
 from jlann._stages.bucket.centres import GROUP
 from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
+from jlann._stages.rerank.distances import dot64
 from jlann._stages.scan.tables import sum_tables
 
 _SHORTLIST = 12  # buckets that are measured exactly when a point is filed
@@ -45,12 +46,12 @@ class Clusters(Struct):
             usual = np.median(lengths[lengths >= 1e-9 * lengths.max()])  # an empty bucket's centre is the origin
             centres = centres / np.maximum(lengths, 1e-20)[:, None] * usual
         centres = memory.aligned(centres, np.float32)
-        return Clusters(centres, Router.fitted(centres, np.einsum("ij,ij->i", centres, centres), planes=1))
+        return Clusters(centres, Router.by_distance(centres, np.zeros(len(centres)), planes=1))
 
     def assign(self, points: np.ndarray, copies: int = 1, shortlist: int = _SHORTLIST) -> np.ndarray:
         """For each point, which may have further columns, the nearest bucket; with two copies, a second bucket too.
 
-        The router's rough scores choose a `shortlist` of buckets, and float32 distances choose among those.
+        The router's estimates choose a `shortlist` of buckets, and float32 distances choose among those.
         """
         labels = np.empty((len(points), copies), np.int32)
         _assign(self, points, min(shortlist, _SHORTLIST, len(self.centres)), _room_for(*self.centres.shape), labels)
@@ -60,7 +61,6 @@ class Clusters(Struct):
 class _Room(Struct):
     """Working memory for filing one point."""
 
-    tables: Bytes
     queue: Queue
     candidates: Ints
     squares: Floats  # their squared distances
@@ -72,9 +72,9 @@ _this_thread = threading.local()
 def _room_for(count: int, dims: int) -> _Room:
     """Kept for each thread, since making it takes far longer than filing a point."""
     room = getattr(_this_thread, "room", None)
-    if room is None or len(room.queue.scores) < count or len(room.tables) < 4 * dims:
+    if room is None or len(room.queue.scores) < count or len(room.queue.tables) < 4 * dims:
         shortlist = np.empty(_SHORTLIST, np.int32), np.empty(_SHORTLIST, np.float32)
-        room = _this_thread.room = _Room(memory.zeros(4 * dims, np.uint8), Queue.of(count), *shortlist)
+        room = _this_thread.room = _Room(Queue.of(count, dims), *shortlist)
     return room
 
 
@@ -116,6 +116,13 @@ def add_by_label(points: FloatRows, labels: Ints, sums: DoubleRows) -> None:
             into[i] += x[i]
 
 
+@kernel
+def add_squares_by_label(points: FloatRows, labels: Ints, sums: Doubles) -> None:
+    """In float64, or a tight bucket's spread would be lost when its centre's square is taken off."""
+    for j in range(len(points)):
+        sums[labels[j]] += dot64(points[j], points[j])
+
+
 @inline
 def _residual_product(x: Floats, a: Floats, b: Floats) -> float:
     """⟨x − a, x − b⟩."""
@@ -144,7 +151,7 @@ def _assign(clusters: Clusters, points: FloatRows, shortlist: int, room: _Room, 
     centres, queue, candidates, squares = clusters.centres, room.queue, room.candidates[:shortlist], room.squares
     for j in range(len(points)):
         x, nearest = points[j][: centres.shape[1]], 0
-        start(clusters.router, x, sum_tables(x, room.tables), queue)
+        start(clusters.router, x, sum_tables(x, room.queue.tables), queue)
         for i in range(len(candidates)):
             candidates[i] = max(take(clusters.router, x, queue)[0], 0)
             squares[i] = _residual_product(x, centres[candidates[i]], centres[candidates[i]])

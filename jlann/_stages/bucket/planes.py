@@ -6,9 +6,12 @@ import numpy as np
 
 from jlann._base import memory
 from jlann._simd import FloatRows, Floats, IntRows, Vec, below, inline, kernel, load, splat, store, total, view
+from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.scan.blocks import BLOCK, interleaved
 
-_ROUGH = 0.4  # the error of a score, against the squared distance to the next centre
+_BLUR = 0.4  # the error of a score that blurs a centre, against the squared distance to the next one
+_BLURRED = 0.25  # a group with more blurred centres than this share is worth the time of exact scores
+_TABLE_ERROR = 0.06  # of a score from rounded tables, against the length of the query
 
 
 def coded(residuals: np.ndarray, planes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -20,13 +23,14 @@ def coded(residuals: np.ndarray, planes: int) -> tuple[np.ndarray, np.ndarray, n
     return memory.aligned(codes.reshape(-1, 4 * dims)), scales, errors
 
 
-def doubts(residuals: np.ndarray, planes: int) -> np.ndarray:
+def crowding_margins(residuals: np.ndarray, origins: np.ndarray, planes: int) -> np.ndarray:
     """For each group, by how much its scores may be too high; or zeros, if that is little against their spacing."""
     spacings = np.empty(len(residuals), np.float32)
     _measure_spacings(residuals, spacings)
-    errors = np.einsum("ij,ij->i", residuals, residuals) * np.float32(1.5 / planes / math.sqrt(residuals.shape[1]))
-    rough = (errors > _ROUGH * spacings).reshape(-1, BLOCK).mean(axis=1, keepdims=True) > 0.25
-    return np.where(rough, 3 * errors.reshape(-1, BLOCK), np.float32(0))
+    near, far = (np.sqrt(np.einsum("ij,ij->i", rows, rows)) for rows in (residuals, origins))
+    errors = near * (1.5 / planes * near + 2 * _TABLE_ERROR * far) / math.sqrt(residuals.shape[1])
+    crowded = (errors > _BLUR * spacings).reshape(-1, BLOCK).mean(axis=1, keepdims=True) > _BLURRED
+    return np.where(crowded, 3 * errors.reshape(-1, BLOCK), 0).astype(np.float32)
 
 
 @kernel
@@ -35,11 +39,8 @@ def _measure_spacings(points: FloatRows, out: Floats) -> None:
     out[:] = math.inf
     for j in range(len(points)):
         for other in range(j & -BLOCK, j):
-            sums = splat(np.float32(0), 32)
-            for i in range(0, points.shape[1], 32):
-                difference = load(points[j], i, 32) - load(points[other], i, 32)
-                sums += difference * difference
-            out[j], out[other] = min(out[j], total(sums)), min(out[other], total(sums))
+            square = centre_distance(points[j], points[other], False)
+            out[j], out[other] = min(out[j], square), min(out[other], square)
 
 
 @kernel

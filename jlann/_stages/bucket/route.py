@@ -36,15 +36,20 @@ class Router(Struct):
     count: int
     key_bits: int  # 0 for fitted buckets
     centres: Centres
+    unit: float  # the working key that a score of 1 stands for
 
     @staticmethod
-    def fitted(centres: np.ndarray, bias: np.ndarray, planes: int, near: bool = True) -> "Router":
+    def by_distance(centres: np.ndarray, penalties: np.ndarray, planes: int, unit: float = 1.0) -> "Router":
         """Centres must be ordered so that each 32 are near each other."""
-        return Router(len(centres), 0, Centres.of(centres, bias, planes, near))
+        return Router(len(centres), 0, Centres.of(centres, penalties, planes, inner=False), unit)
+
+    @staticmethod
+    def by_product(centres: np.ndarray, penalties: np.ndarray, unit: float) -> "Router":
+        return Router(len(centres), 0, Centres.of(centres, penalties, 2, inner=True), unit)
 
     @staticmethod
     def simhash(key_bits: int) -> "Router":
-        return Router(1 << key_bits, key_bits, Centres.none())
+        return Router(1 << key_bits, key_bits, Centres.none(), 1.0)
 
 
 class Queue(Struct):
@@ -53,12 +58,13 @@ class Queue(Struct):
     scores: Floats  # of the buckets
     lowest: Floats  # of each group
     closed: Bytes  # flags for the groups whose buckets are yet to be scored
+    tables: Bytes  # room for the query's
 
     @staticmethod
-    def of(count: int) -> "Queue":
+    def of(count: int, bits: int) -> "Queue":
         groups = memory.round_up(count, GROUP * GROUP) // GROUP
         scores, lowest = memory.zeros(groups * GROUP, np.float32), memory.zeros(groups, np.float32)
-        return Queue(scores, lowest, np.zeros(groups, np.uint8))
+        return Queue(scores, lowest, np.zeros(groups, np.uint8), memory.zeros(4 * bits, np.uint8))
 
 
 @subroutine
@@ -82,7 +88,7 @@ def start(router: Router, y: Floats, tables: Tables, queue: Queue) -> None:
         queue.closed[:groups] = 1
         _key_distances(y[_GROUP_BITS : router.key_bits], 0.0, queue.lowest)
     else:
-        queue.closed[:groups] = router.centres.rough
+        queue.closed[:groups] = router.centres.crowded
         score_all(router.centres, y, tables, queue.scores, queue.lowest)
 
 
@@ -106,7 +112,7 @@ def take(router: Router, y: Floats, queue: Queue) -> tuple[int, float]:
             bucket = at + lowest_bit(equal(load(queue.scores, at, GROUP), best))
             queue.scores[bucket] = NEVER
             queue.lowest[group] = least(load(queue.scores, at, GROUP))
-            return bucket, np.float64(best)
+            return bucket, best * router.unit
         if router.key_bits:
             _key_distances(y[:_GROUP_BITS], best, queue.scores[at:])
         else:

@@ -107,6 +107,15 @@ def working_limit(metric: int, key: float, gain: float, shift: float) -> float:
     return -math.inf if key == 0 and metric != IP else gain * key + shift
 
 
+@inline
+def zero_vector_penalty(frame: Frame, w: Floats) -> float:
+    """What to add to a point's working keys: under cosine, a zero vector counts as at right angles to every query."""
+    for i in range(frame.dim if frame.metric == COSINE else 0):
+        if w[i] != np.float32(-frame.mean[i] * frame.scale):
+            return 0.0
+    return frame.scale * frame.scale if frame.metric == COSINE else 0.0
+
+
 @kernel
 def _to_working_rows(frame: Frame, rows: FloatRows, as_queries: bool, out: FloatRows) -> None:
     for i in range(len(rows)):

@@ -7,6 +7,7 @@ import numpy as np
 from jlann._simd import Bytes, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline
 from jlann._stages.common.storage import SPARSE, Store, sparse_entries
 from jlann._stages.rerank.distances import Query, make_query
+from jlann._stages.stop.trace import NO_TRACE, Trace
 
 _NO_INTS = np.zeros(0, np.int32)
 
@@ -18,14 +19,18 @@ class Extras(Struct):
     ends: Longs  # of sparse queries' entries, after a leading 0
     entries: Ints
     skip: IntRows  # rows that are not to be found, or −1: calibration's queries are themselves in the index
+    trace: Trace
 
     @staticmethod
-    def of(sparse: Any = None, projected: np.ndarray | None = None, skip: np.ndarray | None = None) -> "Extras":
+    def of(
+        sparse: Any = None, projected: np.ndarray | None = None, skip: np.ndarray | None = None, trace: Trace = NO_TRACE
+    ) -> "Extras":
         return Extras(
             np.zeros((0, 0), np.float32) if projected is None else projected,
             np.zeros(0, np.int64) if sparse is None else sparse.indptr.astype(np.int64),
             _NO_INTS if sparse is None else sparse_entries(sparse),
             np.zeros((0, 0), np.int32) if skip is None else skip,
+            trace,
         )
 
 

@@ -1,4 +1,9 @@
-"""Between scan and rerank: the candidates whose estimates, less their error, could still be among the k nearest."""
+"""Between scan and rerank: the best rows so far, and the candidates that could still displace them.
+
+Candidates whose estimates beat the list are *likely*, and are measured after each round. Those that beat it only
+within their error wait until the end, by when the list has usually ruled them out. Only measured keys rule anything
+out: the lowest of many noisy estimates lies far below the truth.
+"""
 
 import math
 
@@ -15,151 +20,188 @@ from jlann._simd import (
     Vec,
     below,
     inline,
+    load,
     lowest_bit,
+    maximum,
     store,
     subroutine,
 )
 from jlann._stages.common.bitmap import has, insert
-from jlann._stages.common.heap import clear_heap, offer, replace_worst
+from jlann._stages.common.heap import clear_heap, offer, replace_worst, worse
 from jlann._stages.common.storage import Store
-from jlann._stages.project.frame import working_limit
-from jlann._stages.rerank.distances import Query, fetch_row, inline_key, rows_ahead
+from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
 from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.scan.lists import Lists, rows_of
+from jlann._stages.state.probe import Probe, is_visible, limit_for
 
-ADMITTED = 1 << 32  # marks a candidate that has passed `admit`
-ROW = ADMITTED - 1
-WAITING, TOUCHED, IMPROVED, RERANKED, BARRED = range(5)  # the tallies
+MOST_WAITING = 512  # blocks; when there are more, they are measured early
+MOST_DUE = 1 << 15  # rows that are measured at a time
+_MOST_TOUCHED = 1 << 14  # past this many rows it is as quick to clear the whole bitmap
+SIZE, WAITING, TOUCHED, ENTERED, RERANKED, HIDDEN = range(6)  # the tallies
+ROW = 0xFFFFFFFF  # makes the −1 of an empty slot a row that does not exist
 
 
 class Shortlist(Struct):
-    rows: Longs  # of the candidates
-    bounds: Floats  # their lowest plausible working keys
-    lanes: Floats
-    hope_keys: Doubles  # a heap of the k lowest estimates, each raised by its standard error
-    hopes: Ints  # their places among the candidates
-    best_keys: Doubles  # a heap of the k lowest exact keys
+    best_keys: Doubles  # a heap of the lowest measured keys
     best: Ints
-    due: Longs
-    seen: Bytes  # a bitmap, since a row may be filed twice
+    likely_keys: Doubles  # a heap of this round's lowest estimates
+    likely: Ints
+    blocks: Ints  # that are waiting
+    estimates: Floats  # of their points' working keys
+    lower_bounds: Floats
+    due: Ints  # rows that are about to be measured
+    due_bounds: Floats
+    seen: Bytes  # a bitmap of the rows that have been measured: a row may be filed twice, and linked many times
     touched: Ints  # the rows in it, so that it can be cleared quickly
     tallies: Longs
 
     @staticmethod
-    def of(k: int, rows: int) -> "Shortlist":
-        room = room_for(k)
+    def of(size: int, rows: int) -> "Shortlist":
+        points = MOST_WAITING * BLOCK
         return Shortlist(
-            rows=np.zeros(room, np.int64),
-            bounds=np.zeros(room, np.float32),
-            lanes=memory.zeros(2 * BLOCK, np.float32),
-            hope_keys=np.zeros(k, np.float64),
-            hopes=np.zeros(k, np.int32),
-            best_keys=np.zeros(k, np.float64),
-            best=np.zeros(k, np.int32),
-            due=np.zeros(k, np.int64),
+            best_keys=np.zeros(size, np.float64),
+            best=np.zeros(size, np.int32),
+            likely_keys=np.zeros(size, np.float64),
+            likely=np.zeros(size, np.int32),
+            blocks=np.zeros(MOST_WAITING, np.int32),
+            estimates=memory.zeros(points, np.float32),
+            lower_bounds=memory.zeros(points, np.float32),
+            due=np.zeros(max(MOST_DUE, size), np.int32),
+            due_bounds=np.zeros(points, np.float32),
             seen=np.zeros(rows // 8 + 1, np.uint8),
-            touched=np.zeros(room, np.int32),
-            tallies=np.zeros(5, np.int64),
+            touched=np.zeros(_MOST_TOUCHED, np.int32),
+            tallies=np.zeros(6, np.int64),
         )
 
 
 @inline
-def room_for(k: int) -> int:
-    """How many candidates may wait. A larger list, left from another search, must not change the answer."""
-    return 2048 + 16 * min(k, 4096)
-
-
-@inline
-def begin(short: Shortlist, k: int) -> None:
-    if short.tallies[TOUCHED] > len(short.touched):
+def begin(short: Shortlist, size: int) -> None:
+    if short.tallies[TOUCHED] >= _MOST_TOUCHED:
         short.seen[:] = 0
     else:
         for i in range(short.tallies[TOUCHED]):
             short.seen[short.touched[i] >> 3] = 0
     short.tallies[:] = 0
-    clear_heap(short.hope_keys[:k], short.hopes[:k])
-    clear_heap(short.best_keys[:k], short.best[:k])
+    short.tallies[SIZE] = size
+    clear_heap(short.likely_keys[:size], short.likely[:size])
+    clear_heap(short.best_keys[:size], short.best[:size])
 
 
 @inline
-def admit(short: Shortlist, row: int, count: int, hidden: Bytes) -> bool:
-    """True once for each row that this search may return."""
+def is_new(short: Shortlist, row: int, count: int) -> bool:
+    """True once for each row that exists."""
     if row >= count or has(short.seen, row):
         return False
     insert(short.seen, row)
-    short.touched[min(short.tallies[TOUCHED], len(short.touched) - 1)] = row
+    short.touched[min(short.tallies[TOUCHED], _MOST_TOUCHED - 1)] = row
     short.tallies[TOUCHED] += 1
-    short.tallies[BARRED] += has(hidden, row)
-    return not has(hidden, row)
+    return True
 
 
 @inline
-def collect(
-    short: Shortlist, k: int, rows: Ints, lower: Vec, upper: Vec, limit: float, count: int, hidden: Bytes
-) -> None:
-    """Take the points of a block whose lower bounds are below the limit."""
-    hits, waiting = below(lower, limit), short.tallies[WAITING]
-    store(short.lanes, 0, lower)
-    store(short.lanes, BLOCK, upper)
+def enter(short: Shortlist, key: float, row: int) -> None:
+    """Offer a measured, visible row to the list."""
+    size = short.tallies[SIZE]
+    if worse(short.best_keys[0], short.best[0], key, row):
+        replace_worst(short.best_keys[:size], short.best[:size], key, row)
+        short.tallies[ENTERED] += 1
+
+
+@inline
+def collect(short: Shortlist, probe: Probe, lists: Lists, block: int, estimates: Vec, lower: Vec, limit: float) -> None:
+    """Take a block in which some lower bound is below the limit."""
+    at, size = short.tallies[WAITING] * BLOCK, short.tallies[SIZE]
+    short.blocks[short.tallies[WAITING]] = block
+    short.tallies[WAITING] += 1
+    store(short.estimates, at, estimates)
+    store(short.lower_bounds, at, lower)
+    hits = below(estimates, min(limit, short.likely_keys[0]))
     while hits:
         lane = lowest_bit(hits)
         hits &= hits - 1
-        row, hope = rows[lane] & ROW, short.lanes[BLOCK + lane]
-        if hope < min(limit, short.hope_keys[0]) and admit(short, row, count, hidden):
-            replace_worst(short.hope_keys[:k], short.hopes[:k], hope, waiting)
-            short.tallies[IMPROVED] = 1
-            row |= ADMITTED
-        short.rows[waiting] = row
-        short.bounds[waiting] = short.lanes[lane]
-        waiting += 1
-    short.tallies[WAITING] = waiting
+        estimate, row = short.estimates[at + lane], rows_of(lists, block)[lane] & ROW
+        if (
+            estimate < short.likely_keys[0]
+            and row < probe.row_count
+            and not has(short.seen, row)
+            and is_visible(probe, row)
+        ):
+            replace_worst(short.likely_keys[:size], short.likely[:size], estimate, row)
 
 
 @inline
-def count_hidden(short: Shortlist, hidden: Bytes, limit: float) -> tuple[int, int]:
-    """Of the waiting candidates that are still good enough, how many are hidden and how many are not."""
-    barred = good = 0
-    for i in range(short.tallies[WAITING]):
-        if short.bounds[i] < limit:
-            barred += has(hidden, short.rows[i] & ROW)
-            good += 1
-    return barred, good - barred
+def take_likely(short: Shortlist, count: int) -> Ints:
+    """The round's likely rows, which the caller must measure."""
+    size, due = short.tallies[SIZE], 0
+    for i in range(size):
+        if short.likely[i] >= 0:
+            short.due[due] = short.likely[i]
+            due += is_new(short, short.likely[i], count)
+    clear_heap(short.likely_keys[:size], short.likely[:size])
+    return short.due[:due]
 
 
 @subroutine
-def _rerank(
-    short: Shortlist, k: int, rows: Longs, bounds: Floats, vectors: Store, query: Query, gain: float, shift: float
-) -> float:
-    """Compute the exact keys of the rows whose `bounds`, if given, are still good enough. Returns the new limit."""
-    keys, best = short.best_keys[:k], short.best[:k]
-    limit = working_limit(query.metric, keys[0], gain, shift)
-    ahead = rows_ahead(vectors)
+def rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: Floats) -> None:
+    """Offer visible rows by their exact keys, but for those whose lower `bounds`, if given, rule them out by then."""
+    limit, ahead = limit_for(probe, short.best_keys[0]), rows_ahead(vectors)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows) and (len(bounds) == 0 or bounds[i + ahead] < limit):
             fetch_row(vectors, rows[i + ahead])
         if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
-            offer(keys, best, inline_key(vectors, rows[i], query), rows[i])
-            limit = working_limit(query.metric, keys[0], gain, shift)
+            enter(short, inline_key(vectors, rows[i], probe.query), rows[i])
             short.tallies[RERANKED] += 1
-    return limit
+            if len(bounds):
+                limit = limit_for(probe, short.best_keys[0])
 
 
 @subroutine
-def settle(short: Shortlist, k: int, vectors: Store, hidden: Bytes, query: Query, gain: float, shift: float) -> float:
-    """Rerank the candidates and return the new limit. The k likeliest go first, which spares most of the rest."""
-    due = 0
-    for i in range(k):
-        if short.hopes[i] >= 0:
-            short.due[due] = short.rows[short.hopes[i]] & ROW
-            short.bounds[short.hopes[i]] = math.inf
-            due += 1
-    clear_heap(short.hope_keys[:k], short.hopes[:k])
-    limit = _rerank(short, k, short.due[:due], short.bounds[:0], vectors, query, gain, shift)
-    left = 0
+def rerank_likely(short: Shortlist, probe: Probe, vectors: Store) -> None:
+    rerank(short, probe, vectors, take_likely(short, probe.row_count), short.due_bounds[:0])
+
+
+@subroutine
+def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store, slack: float) -> None:
+    """Measure the waiting candidates that are not yet ruled out.
+
+    Lower bounds allow for the worst case, in which all neighbours tie with the last. Where they lie `slack` inside
+    it, a bound is raised by that much, but at most halfway to its estimate.
+    """
+    limit, due = limit_for(probe, short.best_keys[0]), 0
     for i in range(short.tallies[WAITING]):
-        row = short.rows[i]
-        if short.bounds[i] < limit and (row >= ADMITTED or admit(short, row, vectors.rows.count, hidden)):
-            short.rows[left] = row & ROW
-            short.bounds[left] = short.bounds[i]
-            left += 1
+        lower = load(short.lower_bounds, i * BLOCK, BLOCK)
+        lower -= maximum((lower - load(short.estimates, i * BLOCK, BLOCK)) * 0.5, -slack)
+        hits = below(lower, limit)
+        store(short.lower_bounds, i * BLOCK, lower)
+        while hits:
+            lane = lowest_bit(hits)
+            hits &= hits - 1
+            row = rows_of(lists, short.blocks[i])[lane] & ROW
+            if is_new(short, row, probe.row_count) and is_visible(probe, row):
+                short.due[due] = row
+                short.due_bounds[due] = short.lower_bounds[i * BLOCK + lane]
+                due += 1
     short.tallies[WAITING] = 0
-    return _rerank(short, k, short.rows[:left], short.bounds, vectors, query, gain, shift)
+    rerank(short, probe, vectors, short.due[:due], short.due_bounds)
+
+
+@inline
+def depth_of(short: Shortlist, probe: Probe) -> float:
+    """How far the list's mean lies inside its last row, as a working key; 0 until the list is full."""
+    size, keys = short.tallies[SIZE], 0.0
+    for i in range(size):
+        keys += short.best_keys[i]
+    return probe.gain * (short.best_keys[0] - keys / size) if keys < math.inf else 0.0
+
+
+@subroutine
+def shorten(short: Shortlist, k: int) -> None:
+    """Keep only the best k of the list."""
+    size = short.tallies[SIZE]
+    if k < size:
+        clear_heap(short.likely_keys[:k], short.likely[:k])
+        for i in range(size):
+            offer(short.likely_keys[:k], short.likely[:k], short.best_keys[i], short.best[i])
+        short.best_keys[:k] = short.likely_keys
+        short.best[:k] = short.likely
+        short.tallies[SIZE] = k

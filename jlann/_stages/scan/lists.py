@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jlann._simd import ByteRows, IntRows, Ints, Longs, Struct, kernel
+from jlann._simd import ByteRows, Bytes, IntRows, Ints, Longs, Struct, inline, kernel, prefetch, view
 from jlann._stages.scan.blocks import BLOCK, Blocks, put_code
 
 _CHUNK = 1 << 16
+_LEAD = 3000  # bytes of codes being fetched while a block is scanned: enough to hide the memory's latency
 
 
 class Tail(Struct):
@@ -44,11 +45,12 @@ class Lists(Struct):
     packed: Blocks
     starts: Ints  # each bucket's first block, and the end of the last
     tail: Tail
+    lead: int  # blocks that are fetched ahead
     added: int = 0  # codes in the tail
 
     @staticmethod
     def of(packed: Blocks, starts: np.ndarray) -> "Lists":
-        return Lists(packed, starts, Tail.empty(len(starts) - 1, 0, packed.bits))
+        return Lists(packed, starts, Tail.empty(len(starts) - 1, 0, packed.bits), _LEAD // packed.data.shape[1] + 1)
 
     @staticmethod
     def laid_out(buckets: np.ndarray, count: int, bits: int) -> tuple["Lists", np.ndarray]:
@@ -68,12 +70,17 @@ class Lists(Struct):
         filled = np.concatenate([[0], np.count_nonzero(self.packed.rows.reshape(-1, BLOCK) >= 0, axis=1).cumsum()])
         return np.diff(filled[self.starts]) + self.tail.sizes
 
-    def appended(self, buckets: np.ndarray, codes: np.ndarray, first_row: int) -> tuple["Lists", int]:
-        """With these codes too, and the length of the longest tail that they went to."""
+    def appended(self, buckets: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tuple["Lists", int]:
+        """With the codes of these new rows too, and the length of the longest tail that they went to."""
         if self.tail.used[1] != self.added:  # an interrupted write left codes behind
-            return self.repacked(np.ones(first_row, bool)).appended(buckets, codes, first_row)
+            return self.repacked(np.ones(rows[0], bool)).appended(buckets, codes, rows)
         tail = self.tail.with_room(len(codes))
-        return Lists(self.packed, self.starts, tail, self.added + len(codes)), _append(tail, buckets, codes, first_row)
+        grown = Lists(self.packed, self.starts, tail, self.lead, self.added + len(codes))
+        return grown, _append(tail, buckets, codes, rows)
+
+    def without_tail(self, count: int) -> "Lists":
+        """With the codes of the first `count` rows, all packed."""
+        return self.repacked(np.ones(count, bool)) if self.tail.used[1] else self
 
     def filed(self, keep: np.ndarray) -> list[tuple[Blocks, np.ndarray, np.ndarray]]:
         """For the packed and the tail blocks, the slots and buckets of the rows that `keep` flags."""
@@ -97,6 +104,64 @@ class Lists(Struct):
         return lists
 
 
+# A search numbers the packed blocks first, and those of the tail after them. −1 follows a bucket's last.
+
+
+@inline
+def _tail_block(lists: Lists, block: int) -> int:
+    return -1 if block < 0 else len(lists.packed.data) + block
+
+
+@inline
+def first_block(lists: Lists, bucket: int) -> int:
+    start = int(lists.starts[bucket])
+    return start if start < lists.starts[bucket + 1] else _tail_block(lists, lists.tail.first[bucket])
+
+
+@inline
+def next_block(lists: Lists, block: int, bucket: int) -> int:
+    if block + 1 < lists.starts[bucket + 1]:
+        return block + 1
+    packed = len(lists.packed.data)
+    return _tail_block(lists, lists.tail.first[bucket] if block < packed else lists.tail.next[block - packed])
+
+
+@inline
+def codes_of(lists: Lists, block: int) -> Bytes:
+    packed = lists.packed.data
+    return packed[block] if block < len(packed) else lists.tail.blocks.data[block - len(packed)]
+
+
+@inline
+def rows_of(lists: Lists, block: int) -> Ints:
+    packed = len(lists.packed.data)
+    return lists.packed.rows[block * BLOCK :] if block < packed else lists.tail.blocks.rows[(block - packed) * BLOCK :]
+
+
+@inline
+def codes_ahead(lists: Lists, block: int, bucket: int, following: int) -> Bytes:
+    """What to be fetching while a block is scanned: a later one of its bucket, or else one of the following bucket."""
+    packed, end = lists.packed.data, lists.starts[bucket + 1]
+    if block >= len(packed):
+        return codes_of(lists, max(next_block(lists, block, bucket), 0))
+    ahead = block + lists.lead
+    return packed[min(ahead + (lists.starts[following] - end if ahead >= end else 0), len(packed) - 1)]
+
+
+@inline
+def fetch_bucket(lists: Lists, bucket: int) -> None:
+    """Start to read a bucket that no other scan has fetched ahead for."""
+    start = np.int64(lists.starts[bucket])
+    codes = view(lists.packed.data[start : start + lists.lead], np.uint8)
+    for at in range(0, len(codes), 64):
+        prefetch(codes, at)
+
+
+@inline
+def blocks_in(lists: Lists, bucket: int) -> int:
+    return lists.starts[bucket + 1] - lists.starts[bucket] + (lists.tail.sizes[bucket] + BLOCK - 1) // BLOCK
+
+
 @kernel
 def _number(buckets: Ints, free: Longs, slots: Longs) -> None:
     for i in range(len(buckets)):
@@ -105,7 +170,7 @@ def _number(buckets: Ints, free: Longs, slots: Longs) -> None:
 
 
 @kernel
-def _append(tail: Tail, buckets: IntRows, codes: ByteRows, first_row: int) -> int:
+def _append(tail: Tail, buckets: IntRows, codes: ByteRows, rows: Ints) -> int:
     longest = 0
     tail.used[1] += len(codes)
     for i in range(len(codes)):
@@ -121,7 +186,7 @@ def _append(tail: Tail, buckets: IntRows, codes: ByteRows, first_row: int) -> in
             else:
                 tail.first[bucket] = block
             tail.last[bucket] = block
-        put_code(tail.blocks, np.int64(tail.last[bucket]) * BLOCK + size % BLOCK, codes[i], first_row + row)
+        put_code(tail.blocks, np.int64(tail.last[bucket]) * BLOCK + size % BLOCK, codes[i], rows[row])
         tail.sizes[bucket] += 1
         longest = max(longest, size + 1)
     return longest

@@ -1,6 +1,5 @@
-"""Stage 3: score 32 codes at a time, by looking their nibbles up in tables made for the query."""
+"""Score 32 codes at a time, by looking their nibbles up in tables made for the query."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ class Tables(NamedTuple):
 
 
 @inline
-def _fill(y: Floats, gain: float, middle: float, tables: Bytes) -> None:
+def fill_tables(y: Floats, gain: float, middle: float, tables: Bytes) -> None:
     """For each four coordinates, the 16 sums middle + gain · (±y₀ ± y₁ ± y₂ ± y₃), rounded."""
     minus, plus = splat(np.float32(-gain), 2), splat(np.float32(gain), 2)
     first = shuffle(minus, plus, (0, 2, 0, 2, 0, 2, 0, 2, 0, 2, 0, 2, 0, 2, 0, 2))
@@ -62,30 +61,8 @@ def sum_tables(y: Floats, room: Bytes) -> Tables:
         v += shuffle(v, v, (1, 0, 3, 2, 5, 4, 7, 6))
         top = maximum(top, v + shuffle(v, v, (2, 3, 0, 1, 6, 7, 4, 5)))
     step = most(top) / 31
-    _fill(y, 1 / step, 31, room)
+    fill_tables(y, 1 / step, 31, room)
     return Tables(room[: 4 * len(y)], np.float64(step), -31.0 * step * (len(y) // 4))
-
-
-@subroutine
-def hamming_tables(y: Floats, signs: Floats, room: Bytes) -> Tables:
-    """Tables by which a code is worth its Hamming distance from the signs of y."""
-    for i in range(len(y)):
-        signs[i] = 1 if y[i] > 0 else -1
-    _fill(signs[: len(y)], -0.5, 2, room)
-    return Tables(room[: 4 * len(y)], 1.0, 0.0)
-
-
-@subroutine
-def line_above(cosines: Floats, half: int, near: float) -> tuple[float, float]:
-    """(top, slope) of a line that is at or above `cosines` for Hamming distances up to `half`, a right angle, and that
-    touches them where they are about `near`."""
-    slope = -math.pi / 2 / half * math.sqrt(1 - min(max(near, 0.0), 1.0) ** 2)
-    two = join(splat(np.float32(0), 1), splat(np.float32(1), 1))
-    four = join(two, two + 2)
-    distances, tops = join(four, four + 4), splat(np.float32(cosines[half] - slope * half), 8)
-    for at in range(0, half, 8):
-        tops = maximum(tops, load(cosines, at, 8) - (distances + at) * slope)
-    return most(tops) + 1e-6, slope
 
 
 @inline

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._base.lazy import lazy
-from jlann._simd import HalfRows, Struct
-from jlann._stages.bucket.bands import ONE_BAND, Bands, Filer
+from jlann._simd import Bytes, FloatRows, Floats, HalfRows, Struct, inline, prefetch
+from jlann._stages.bucket.bands import ONE_BAND, BandedClusters, Bands
 from jlann._stages.bucket.cluster import Clusters
+from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.bucket.route import Router
 from jlann._stages.common.metric import IP
 from jlann._stages.project.frame import Frame
@@ -40,45 +42,72 @@ class Model(Struct):
     space: Space
     router: Router
     centres: HalfRows  # in the working space. SimHash buckets share one centre, the origin.
+    fine_centres: FloatRows  # the same in float32, in place of those, if some bucket is too tight for float16
+    projected_centres: FloatRows
+    local: Bytes  # flags for the buckets that are scanned with tables of their own: see `scan.fitted`
     noise: float
-    spreads: np.ndarray  # each centre's mean squared distance from its points
+    spreads: Floats  # each centre's mean squared distance from its points
     copies: int  # the number of buckets that a point is filed in
     bands: Bands
 
     @staticmethod
-    def fitted(space: Space, centres: np.ndarray, spreads: np.ndarray, dims: int, copies: int, bands: Bands) -> "Model":
-        """Routing looks at the first `dims` projected coordinates, stretched to make up for the others."""
-        low = space.projector.apply(centres.astype(np.float32))[:, :dims]
-        stretch = max(1.0, space.projector.reduce_to / dims)
+    def fitted(
+        space: Space, centres: np.ndarray, spreads: np.ndarray, local: np.ndarray, dims: int, copies: int, bands: Bands
+    ) -> "Model":
+        """`centres` are float16 or float32. Routing looks at the first `dims` projected coordinates."""
+        projected = memory.aligned(space.projector.apply(centres.astype(np.float32)))
+        stretch = max(1.0, space.projector.reduce_to / dims)  # makes up for the other coordinates
         if space.frame.metric == IP:
-            router = Router.fitted(stretch * low, -2 * IP_BONUS * np.sqrt(spreads), planes=2, near=False)
+            router = Router.by_product(projected[:, :dims], -2 * IP_BONUS * np.sqrt(spreads) / stretch, stretch)
         else:
-            bias = stretch * np.einsum("ij,ij->i", low, low) + WIDE_PENALTY * spreads
-            router = Router.fitted(stretch * low, bias, planes=2)
-        return Model(space, router, centres.view(np.uint16), space.projector.noise, spreads, copies, bands)
+            router = Router.by_distance(projected[:, :dims], WIDE_PENALTY * spreads / stretch, 2, stretch)
+        halves, floats = (centres, centres[:0]) if centres.dtype == np.float16 else (centres[:0], centres)
+        halves, floats = memory.aligned(halves, np.float16).view(np.uint16), memory.aligned(floats, np.float32)
+        return Model(space, router, halves, floats, projected, local, space.projector.noise, spreads, copies, bands)
 
     @staticmethod
     def simhash(space: Space, key_bits: int, spreads: np.ndarray) -> "Model":
-        origin = np.zeros((1, len(space.frame.mean)), np.uint16)
-        return Model(space, Router.simhash(key_bits), origin, 0.0, spreads, 1, ONE_BAND)
+        origin, projected = np.zeros((1, len(space.frame.mean)), np.uint16), np.zeros((1, space.projector.bits), "f4")
+        router, local = Router.simhash(key_bits), np.zeros(1, np.uint8)
+        return Model(space, router, origin, projected[:0], projected, local, 0.0, spreads, 1, ONE_BAND)
+
+    @property
+    def stored_centres(self) -> np.ndarray:
+        return self.fine_centres if len(self.fine_centres) else self.centres.view(np.float16)
 
     def with_one_copy(self) -> "Model":
         return replace(self, copies=1)
 
     @lazy
-    def projected_centres(self) -> np.ndarray:
-        return self.space.projector.apply(self.centres.view(np.float16).astype(np.float32))
+    def at_origin(self) -> "Model":
+        """For making codes alone: with one centre, the origin."""
+        return replace(Model.simhash(self.space, 0, self.spreads), router=self.router)
 
     @lazy
-    def _filer(self) -> Filer:
+    def _assigner(self) -> BandedClusters:
         centres = np.split(self.projected_centres[:, : self.router.centres.dims], self.bands.firsts)
-        return Filer(self.bands.edges, [Clusters.of(some, self.space.frame.metric == IP) for some in centres])
+        return BandedClusters(self.bands.edges, [Clusters.of(some, self.space.frame.metric == IP) for some in centres])
 
     def buckets_of(self, working: np.ndarray, projected: np.ndarray) -> np.ndarray:
         """The `copies` buckets of each point."""
         if self.router.key_bits:
             return simhash_keys(projected, self.router.key_bits)
-        return self._filer.file(self.space.frame, working, projected, self.copies)
+        return self._assigner.assign(self.space.frame, working, projected, self.copies)
+
+
+@inline
+def to_centre(model: Model, w: Floats, bucket: int, inner: bool) -> float:
+    """‖w − centre‖², or −2⟨w, centre⟩ if `inner`."""
+    if len(model.fine_centres):
+        return centre_distance(w, model.fine_centres[bucket], inner)
+    return centre_distance(w, model.centres[bucket], inner)
+
+
+@inline
+def fetch_centre(model: Model, bucket: int) -> None:
+    if bucket < len(model.centres):
+        for at in range(0, model.centres.shape[1], 32):
+            prefetch(model.centres[bucket], at)
 
 
 def simhash_keys(projected: np.ndarray, key_bits: int) -> np.ndarray:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._base import memory
-from jlann._simd import Bytes, FloatRows, Floats, Longs, Struct
+from jlann._simd import Bytes, DoubleRows, FloatRows, Floats, Longs, Struct
 from jlann._stages.bucket.route import Queue
+from jlann._stages.link.follow import Frontier
 from jlann._stages.rerank.distances import MARKS
 from jlann._stages.rerank.shortlist import Shortlist
+from jlann._stages.stop.rule import ROUNDS
 
-BUCKETS, BLOCKS, VECTORS = range(3)  # the counts of work done
+BUCKETS, BLOCKS, VECTORS, LINKED = range(4)  # the counts of work done
 
 
 class Room(NamedTuple):
@@ -24,21 +26,36 @@ class Room(NamedTuple):
 class Scratch(Struct):
     working: Floats
     projected: Floats
+    narrow: Floats
+    residual: Floats
     spare: FloatRows
-    tables: Bytes
+    tables: Bytes  # for a local bucket
     marks: Bytes
     queue: Queue
     shortlist: Shortlist
+    frontier: Frontier
+    history: DoubleRows  # see `stop.judge`
     work: Longs
     room: Room
 
     @staticmethod
     def of(room: Room) -> "Scratch":
-        width = memory.round_up(room.width, 64)
-        vectors = memory.zeros((4, width), np.float32)
+        width = memory.round_up(room.width, 128)
+        working, projected, narrow, residual = memory.zeros((4, width), np.float32)
         return Scratch(
-            *(vectors[0], vectors[1], vectors[2:], memory.zeros(4 * width, np.uint8), np.zeros(MARKS // 8, np.uint8)),
-            *(Queue.of(room.buckets), Shortlist.of(room.k, room.rows), np.zeros(3, np.int64), room),
+            working,
+            projected,
+            narrow,
+            residual,
+            spare=memory.zeros((2, width), np.float32),
+            tables=memory.zeros(4 * width, np.uint8),
+            marks=np.zeros(MARKS // 8, np.uint8),
+            queue=Queue.of(room.buckets, width),
+            shortlist=Shortlist.of(room.k, room.rows),
+            frontier=Frontier.empty(),
+            history=np.zeros((ROUNDS + 1, 4)),
+            work=np.zeros(4, np.int64),
+            room=room,
         )
 
 

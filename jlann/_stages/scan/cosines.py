@@ -7,12 +7,11 @@ import numpy as np
 from jlann._base import memory
 
 
-def _tables(bits: int, lowest_share: np.ndarray, likely_share: np.ndarray) -> np.ndarray:
-    """The two tables of `Plan.cosines`, from angles as shares of π."""
-    largest, cautious = np.cos(np.pi * lowest_share), np.cos(np.pi * likely_share)
-    # Stored lengths are rounded up, by at most 2⁻⁷. Each table errs on its own side of that.
-    largest = np.where(largest < 0, largest * (1 - 2**-7), largest) + 2**-12
-    tables = np.stack([largest, np.where(cautious > 0, cautious * (1 - 2**-7), cautious)])
+def _tables(bits: int, lowest_share: np.ndarray) -> np.ndarray:
+    """The largest plausible cosines, from the lowest plausible angles as shares of π; then the likeliest ones."""
+    largest = np.cos(np.pi * lowest_share)
+    largest = np.where(largest < 0, largest * (1 - 2**-7), largest) + 2**-12  # stored lengths are up to 2⁻⁷ too long
+    tables = np.stack([largest, np.cos(np.pi * np.arange(bits + 1) / bits)])
     return np.pad(tables, ((0, 0), (0, memory.round_up(bits, 64) - bits)), "edge").astype(np.float32).ravel()
 
 
@@ -24,12 +23,12 @@ def _wilson(bits: int, z: float) -> np.ndarray:
 
 @lru_cache(64)
 def plausible_cosines(bits: int, z: float) -> np.ndarray:
-    return _tables(bits, _wilson(bits, -z), _wilson(bits, 1))
+    return _tables(bits, _wilson(bits, -z))
 
 
 @lru_cache(64)
 def proven_cosines(bits: int, risk: float) -> np.ndarray:
-    return _tables(bits, lowest_shares(bits, risk), _wilson(bits, 0))
+    return _tables(bits, lowest_shares(bits, risk))
 
 
 def lowest_shares(bits: int, risk: float) -> np.ndarray:

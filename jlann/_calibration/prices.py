@@ -1,0 +1,40 @@
+"""What a search's counted work costs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.link.graph import Graph
+from jlann._stages.scan.blocks import block_bytes
+from jlann._stages.state.model import Model
+
+
+class Prices(NamedTuple):
+    """Typical nanoseconds for each piece of work. They are fixed, so that an index does not depend on the clock."""
+
+    query: float
+    bucket: float
+    block: float
+    rerank: float
+    exact: float  # one row of an exact search
+
+    @staticmethod
+    def of(width: int, bits: int, vectors: Store) -> "Prices":
+        row = vectors.nbytes / max(len(vectors), 1)
+        exact = 10 + (0.3 * row if vectors.format == SPARSE else 0.05 * row + 0.03 * vectors.dim)
+        return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, exact)
+
+    @staticmethod
+    def of_model(model: Model, vectors: Store) -> "Prices":
+        return Prices.of(
+            0 if model.router.key_bits else len(model.space.frame.mean), model.space.projector.bits, vectors
+        )
+
+    def with_links(self, graph: Graph) -> "Prices":
+        """A linked row is measured by its narrow form, if it has one."""
+        return self._replace(rerank=20 + 0.15 * graph.narrow.codes.base.shape[1]) if graph.narrow.codes.count else self
+
+    def cost(self, work: np.ndarray) -> np.ndarray:
+        """The last axis of `work` is buckets, blocks and rows measured."""
+        return self.query + work @ np.array([self.bucket, self.block, self.rerank])

@@ -1,0 +1,72 @@
+"""The fitted stages of an index, and plans for searching them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jlann._stages.bucket.fingerprints import Fingerprints
+from jlann._stages.bucket.outliers import Outliers
+from jlann._stages.common.storage import Store
+from jlann._stages.link.graph import NO_GRAPH, Graph
+from jlann._stages.scan.cosines import plausible_cosines, proven_cosines
+from jlann._stages.scan.lists import Lists
+from jlann._stages.search import search, search_with_links
+from jlann._stages.state.model import Model
+from jlann._stages.state.plan import Plan
+from jlann._stages.stop.rule import NO_RULE, ROUNDS, Rule
+
+SHORTEST_LIST = 10  # a shorter one tells the rule too little of how the search is going
+UNLIMITED = 2**40  # as an effort
+_SLACK = 0.5
+_NEVER_STOP = np.full(ROUNDS, -np.inf, np.float32)
+_NO_COSINES = np.zeros(0, np.float32)
+
+
+class Effort(NamedTuple):
+    """How hard to search: see `Plan`."""
+
+    z: float | None  # None leaves out the rerank
+    rule: Rule = NO_RULE
+    thresholds: np.ndarray = _NEVER_STOP
+    size: int = 0  # of the list, if it is to be longer than k
+    most: int = UNLIMITED
+    first_buckets: int = 0  # 0 for a search without links
+    bucket_pace: float = 0.0
+    delta: float = 0.0  # in place of z, the proven chance of any miss
+
+
+class Stages(NamedTuple):
+    model: Model
+    lists: Lists
+    fingerprints: Fingerprints
+    outliers: Outliers
+    graph: Graph
+
+    def plan(self, vectors: Store, hidden: np.ndarray, k: int, effort: Effort, fallback: Plan | None = None) -> Plan:
+        cosines, bits = _NO_COSINES, self.model.space.projector.reduce_to
+        if effort.delta:
+            cosines = proven_cosines(bits, effort.delta / k)
+        elif self.model.router.key_bits:
+            cosines = plausible_cosines(bits, effort.z or 0.0)
+        return Plan(
+            self.model,
+            self.lists,
+            vectors,
+            self.fingerprints,
+            self.outliers,
+            self.graph if effort.first_buckets else NO_GRAPH,
+            hidden,
+            k,
+            max(k, effort.size),
+            effort.rule,
+            effort.thresholds,
+            effort.most,
+            effort.first_buckets,
+            effort.bucket_pace,
+            effort.z is not None,
+            effort.z or 0.0,
+            0.0 if effort.delta else _SLACK,
+            cosines,
+            search_with_links if effort.first_buckets else search,
+            fallback,
+        )

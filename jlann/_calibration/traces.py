@@ -1,0 +1,74 @@
+"""Searching a sample far deeper than a query would, to see what stopping after each round would have missed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jlann._base.threads import map_chunks
+from jlann._calibration.coverage import Coverage
+from jlann._calibration.sample import Sample
+from jlann._calibration.stages import Effort, Stages
+from jlann._stages.common.storage import Store
+from jlann._stages.stop.rule import FEATURES, ROUNDS, efforts
+from jlann._stages.stop.trace import Trace
+
+_NO_FLOORS = np.zeros((0, 0), np.float32)
+
+
+class Traces(NamedTuple):
+    """Of one sample, searched with lists of one size."""
+
+    kind: str
+    size: int
+    features: np.ndarray  # queries × rounds × features; NaN where the rule could not be asked
+    work: np.ndarray  # queries × rounds × (buckets, blocks, rows measured); the last round's, once a search has ended
+    met: np.ndarray  # queries × neighbours: the round that reached each
+
+    def missing(self, k: int) -> np.ndarray:
+        """queries × rounds: the share of the k nearest that is not yet reached."""
+        count, rounds = self.work.shape[:2]
+        places = np.minimum(self.met[:, :k], rounds) + (rounds + 1) * np.arange(count)[:, None]
+        reached = np.bincount(places.ravel(), minlength=count * (rounds + 1)).reshape(count, -1)
+        return 1 - reached[:, :rounds].cumsum(axis=1) / k
+
+
+class Tracer(NamedTuple):
+    stages: Stages
+    vectors: Store
+    threads: int | None
+
+    def of_buckets(self, coverage: Coverage, size: int) -> Traces:
+        sample, homes, _ = coverage
+        keys = sample.keys(self.stages.model.space.frame.metric)
+        keys = (keys - 1e-6 * np.abs(keys)).clip(-3e38, 3e38).astype(np.float32)
+
+        def floors(at: slice) -> np.ndarray:
+            table = np.repeat(keys[at, -1:], self.stages.model.router.count, axis=1)
+            np.minimum.at(table, (np.arange(len(table))[:, None, None], homes[at]), keys[at, :, None])
+            return table
+
+        traces = self._traced(sample, size, Effort(None), floors)
+        return traces._replace(met=efforts().searchsorted(coverage.ranks[:, :size].min(axis=2) + 1))
+
+    def of_links(self, sample: Sample, size: int, effort: Effort) -> Traces:
+        return self._traced(sample, size, effort._replace(z=None), None)
+
+    def _traced(
+        self, sample: Sample, size: int, effort: Effort, floors: Callable[[slice], np.ndarray] | None
+    ) -> Traces:
+        plan = self.stages.plan(self.vectors, sample.hidden, size, effort)
+
+        def run(first: int, last: int) -> Trace:
+            at = slice(first, last)
+            trace = Trace.of(sample.rows[at, : size if floors is None else 0], floors(at) if floors else _NO_FLOORS)
+            found = np.empty((last - first, size), np.int64), np.empty((last - first, size), np.float32)
+            plan.run(sample.queries[at], *found, sample.skip[at], trace=trace)
+            return trace
+
+        parts = map_chunks(run, len(sample.rows), 32, self.threads)
+        features = np.concatenate([part.features for part in parts]).reshape(-1, ROUNDS, FEATURES)
+        work = np.concatenate([part.work for part in parts]).reshape(-1, ROUNDS, 3)
+        rounds = max(np.count_nonzero(work.any(axis=(0, 2))), 1)
+        met = np.concatenate([part.met for part in parts])
+        return Traces(sample.kind, size, features[:, :rounds], np.maximum.accumulate(work[:, :rounds], axis=1), met)

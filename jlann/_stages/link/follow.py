@@ -1,0 +1,221 @@
+"""Best-first search: of all the rows measured so far, follow the links of the nearest one that is still open."""
+
+import numpy as np
+
+from jlann._base import memory
+from jlann._simd import (
+    FloatRows,
+    Floats,
+    Ints,
+    Longs,
+    Struct,
+    below,
+    equal,
+    inline,
+    least,
+    load,
+    lowest_bit,
+    magnitudes,
+    minimum,
+    prefetch,
+    splat,
+    subroutine,
+    view,
+)
+from jlann._stages.common.heap import clear_heap
+from jlann._stages.common.metric import IP
+from jlann._stages.common.storage import Store
+from jlann._stages.link.graph import DEGREE, Graph, links_of
+from jlann._stages.link.narrow import ERROR, NarrowQuery, fetch_narrow, narrow_product, narrow_query
+from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
+from jlann._stages.rerank.shortlist import (
+    ENTERED,
+    HIDDEN,
+    MOST_DUE,
+    RERANKED,
+    ROW,
+    SIZE,
+    Shortlist,
+    enter,
+    is_new,
+    rerank,
+    take_likely,
+)
+from jlann._stages.state.probe import RESOLUTION, Probe, is_visible, limit_for
+
+CAPACITY = MOST_DUE  # rows that one search can measure; one that needs more is better off without links
+TOLERANCE = 0.06  # a narrow key with a larger relative error is no guide, and the stored vector is read
+_GROUP = 32
+NOTHING_OPEN = 2.0**127
+_FAR = 1e18  # keys are cut off here, so that their squares fit float32
+_AT_ONCE = 4  # rows whose links are followed together: more wait less for memory, and fewer waste less work
+_MOST_HIDDEN = 3  # rows that would have entered the list, for each one that did; calibration does not cover more
+_NARROW_AHEAD = 12  # rows being fetched while one is measured
+
+
+class Frontier(Struct):
+    """The measured rows, in groups of 32 for a tournament like that of the buckets."""
+
+    rows: Ints
+    keys: Floats  # working keys
+    squares: Floats  # the rows' squared lengths, or 0 where the key is exact
+    open_keys: Floats  # the keys again, until a row's links have been followed
+    lowest: Floats  # the least open key of each group
+    count: Longs
+
+    @staticmethod
+    def empty() -> "Frontier":
+        keys, squares, open_keys, lowest = memory.zeros((4, CAPACITY), np.float32)
+        return Frontier(np.zeros(CAPACITY, np.int32), keys, squares, open_keys, lowest, np.zeros(1, np.int64))
+
+
+@inline
+def _push(frontier: Frontier, key: float, square: float, row: int) -> None:
+    at = frontier.count[0]
+    if at % _GROUP == 0:
+        frontier.keys[at : at + _GROUP] = NOTHING_OPEN
+        frontier.open_keys[at : at + _GROUP] = NOTHING_OPEN
+        if at % (_GROUP * _GROUP) == 0:
+            frontier.lowest[at // _GROUP : at // _GROUP + _GROUP] = NOTHING_OPEN
+    frontier.rows[at] = row
+    frontier.keys[at] = frontier.open_keys[at] = min(key, _FAR / 2)
+    frontier.squares[at] = square
+    frontier.lowest[at // _GROUP] = min(frontier.lowest[at // _GROUP], frontier.keys[at])
+    frontier.count[0] = at + 1
+
+
+@inline
+def nearest_open(frontier: Frontier) -> float:
+    lanes = splat(np.float32(NOTHING_OPEN), _GROUP)
+    for i in range(0, (frontier.count[0] + _GROUP - 1) // _GROUP, _GROUP):
+        lanes = minimum(load(frontier.lowest, i, _GROUP), lanes)
+    return least(lanes)
+
+
+@inline
+def _pop(frontier: Frontier) -> int:
+    """The nearest row whose links have not been followed, or −1."""
+    key, group = nearest_open(frontier), 0
+    if not key < np.float32(NOTHING_OPEN):
+        return -1
+    while not equal(load(frontier.lowest, group, _GROUP), key):
+        group += _GROUP
+    group += lowest_bit(equal(load(frontier.lowest, group, _GROUP), key))
+    at = group * _GROUP + lowest_bit(equal(load(frontier.open_keys, group * _GROUP, _GROUP), key))
+    frontier.open_keys[at] = NOTHING_OPEN
+    frontier.lowest[group] = least(load(frontier.open_keys, group * _GROUP, _GROUP))
+    return frontier.rows[at]
+
+
+@inline
+def start_frontier(
+    graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, spare: FloatRows, room: Floats
+) -> NarrowQuery:
+    """Measure the rows that no link leads to yet, and return the query as narrow rows take it."""
+    query, due = NarrowQuery(view(room, np.int16), 0.0, 0.0), 0
+    if graph.narrow.codes.count:
+        query = narrow_query(graph.narrow, probe.working, probe.square, spare, room)
+    for row in range(graph.linked, min(probe.row_count, graph.linked + CAPACITY // 2)):
+        short.due[due] = row
+        due += is_new(short, row, probe.row_count)
+    _measure(graph, vectors, frontier, short, probe, query, short.due[:due])
+    return query
+
+
+@inline
+def follow_links(
+    graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, query: NarrowQuery, steps: int
+) -> bool:
+    """Measure the scan's likely rows, then follow the links of `steps` rows. False if the links are of no use:
+    the frontier is full, or a filter hides the rows around the query."""
+    rows = take_likely(short, probe.row_count)
+    while frontier.count[0] + len(rows) <= CAPACITY:
+        _measure(graph, vectors, frontier, short, probe, query, rows)
+        if steps == 0:
+            return short.tallies[HIDDEN] <= _MOST_HIDDEN * (short.tallies[ENTERED] + 20)
+        rows, followed = _linked_rows(graph, frontier, short, probe.row_count, min(steps, _AT_ONCE))
+        steps = steps - followed if followed else 0
+    return False
+
+
+@subroutine
+def _measure(
+    graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, query: NarrowQuery, rows: Ints
+) -> None:
+    """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""
+    narrow, inner, to_key = graph.narrow, probe.query.metric == IP, 1 / probe.gain
+    ahead = _NARROW_AHEAD if narrow.codes.count else rows_ahead(vectors)
+    nearest = (2 * ERROR / TOLERANCE) ** 2 / narrow.rotation.bits  # the least trusted key, against ‖w‖²
+    for i in range(-ahead, len(rows)):
+        if i + ahead < len(rows):
+            if narrow.codes.count:
+                fetch_narrow(narrow, rows[i + ahead])
+            else:
+                fetch_row(vectors, rows[i + ahead])
+        if i < 0:
+            continue
+        row, working, square, trusted = rows[i], 0.0, 0.0, False
+        if narrow.codes.count:
+            product, square = narrow_product(narrow, query, row)
+            working = -2 * product if inner else square + probe.square - 2 * product
+            trusted = inner or working > nearest * square
+        if trusted:
+            key = (working - probe.shift) * to_key
+        else:
+            key = exact_key(vectors, row, probe.query)
+            working = probe.gain * key + probe.shift
+            short.tallies[RERANKED] += 1
+        _push(frontier, working, square if trusted else 0.0, row)
+        if key > short.best_keys[0]:
+            continue
+        if not is_visible(probe, row):
+            short.tallies[HIDDEN] += 1
+        else:
+            prefetch(links_of(graph, row), 0)
+            prefetch(links_of(graph, row), DEGREE // 2)
+            enter(short, key, row)
+
+
+@subroutine
+def _linked_rows(graph: Graph, frontier: Frontier, short: Shortlist, count: int, most: int) -> tuple[Ints, int]:
+    """The new rows that the `most` nearest open ones link to, and how many open ones there were."""
+    sources, followed, due = short.due[len(short.due) - most :], 0, 0
+    for _ in range(most):
+        row = _pop(frontier)
+        if row < 0:
+            break
+        sources[followed] = row
+        prefetch(links_of(graph, row), 0)
+        prefetch(links_of(graph, row), DEGREE // 2)
+        followed += 1
+    for i in range(followed):
+        links = links_of(graph, sources[i])
+        for j in range(DEGREE):
+            if links[j] < 0:
+                break
+            short.due[due] = links[j]
+            due += is_new(short, short.due[due] & ROW, count)
+    return short.due[:due], followed
+
+
+@subroutine
+def rerank_narrow(graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, z: float) -> None:
+    """Make the list again from exact keys: of its own rows, then of those within z standard errors of it."""
+    size, last = short.tallies[SIZE], min(probe.gain * short.best_keys[0] + probe.shift, _FAR)
+    clear_heap(short.best_keys[:size], short.best[:size])
+    limit, reach = last + RESOLUTION * abs(last) + 1e-18, 0.0
+    for _ in range(2):
+        due = 0
+        for at in range(0, frontier.count[0], _GROUP):
+            excess = load(frontier.keys, at, _GROUP) - limit
+            hits = below(excess * magnitudes(excess), load(frontier.squares, at, _GROUP) * reach)
+            while hits:
+                place = at + lowest_bit(hits)
+                hits &= hits - 1
+                frontier.keys[place] = NOTHING_OPEN
+                short.due[due] = frontier.rows[place]
+                due += place < frontier.count[0] and is_visible(probe, frontier.rows[place])
+        rerank(short, probe, vectors, short.due[:due], short.due_bounds[:0])
+        limit = min(limit_for(probe, short.best_keys[0]), _FAR)
+        across = probe.square if probe.query.metric == IP else min(probe.square, max(limit, 0.0))  # at least ‖v'‖²
+        reach = (2 * z * ERROR) ** 2 * across / graph.narrow.rotation.bits

@@ -1,0 +1,66 @@
+"""Each row's links."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jlann._base import memory
+from jlann._simd import Ints, Struct, inline, view
+from jlann._stages.common.storage import Shelf, row_of
+from jlann._stages.link.narrow import NarrowRows
+from jlann._stages.project.frame import Frame
+
+DEGREE = 32  # places for links in a row
+
+
+class Graph(Struct):
+    """One writer changes links in place while others read: a reader ignores those to rows past its own count."""
+
+    links: Shelf  # int32 rows; −1 fills the unused places, which come last
+    narrow: NarrowRows  # may have no rows, and then each step reads a stored vector
+    linked: int  # rows from this one on have no links yet, so every search measures them
+
+    @staticmethod
+    def of(links: np.ndarray, narrow: NarrowRows, linked: int) -> "Graph":
+        return Graph(Shelf.of(links.view(np.uint8)), narrow, linked)
+
+    @staticmethod
+    def unlinked(count: int, narrow: NarrowRows) -> "Graph":
+        links = memory.zeros((count, DEGREE), np.int32)
+        links[:] = -1
+        return Graph.of(links, narrow, count)
+
+    def __len__(self) -> int:
+        return self.links.count
+
+    @property
+    def nbytes(self) -> int:
+        shelves = self.links, self.narrow.codes, self.narrow.factors
+        return sum(shelf.count * shelf.base.shape[1] for shelf in shelves)
+
+    def appended(self, frame: Frame, working: np.ndarray) -> "Graph":
+        """With rows that have no links yet."""
+        unlinked = np.full((len(working), DEGREE), -1, np.int32).view(np.uint8)
+        return Graph(self.links.appended(unlinked), self.narrow.appended(frame, working), self.linked)
+
+    def writable(self) -> "Graph":
+        """With links in memory, if they were mapped from a file."""
+        if self.links.base.flags.writeable:
+            return self
+        return replace(self, links=replace(self.links, base=memory.aligned(self.links.base)))
+
+    def copy_links(self) -> np.ndarray:
+        """A copy that no writer changes, without the links to later rows."""
+        links = np.concatenate(self.links.parts()).view(np.int32)
+        late = np.flatnonzero(links.max(axis=1) >= len(self))
+        some = np.where(links[late] < len(self), links[late], -1)
+        links[late] = np.take_along_axis(some, np.argsort(some < 0, axis=1, kind="stable"), axis=1)
+        return links
+
+
+NO_GRAPH = Graph.unlinked(0, NarrowRows.none())
+
+
+@inline
+def links_of(graph: Graph, row: int) -> Ints:
+    return view(row_of(graph.links, row), np.int32)

@@ -1,0 +1,63 @@
+"""Scanning a fitted bucket, with RaBitQ's estimator (Gao and Long, 2024).
+
+A point w is coded by its residual r = w − c from the bucket's centre: b is the signs of Pr, and s = ‖r‖² / ‖Pr‖₁. Its
+working key to a query v is then
+
+    ‖w − v‖² ≈ ‖r‖² − 2s⟨b, Pv − Pc⟩ + ‖v − c‖²
+    −2⟨w, v⟩ ≈      − 2s⟨b, Pv⟩      − 2⟨c, v⟩        under ip
+
+A code's scale is −2s, and its offset is ‖r‖² + 2s⟨b, Pc⟩, so that one set of tables for Pv serves all buckets. Those
+tables are rounded in proportion to ‖v‖, which would drown a tight bucket far from the mean. Such a bucket is *local*:
+its offsets are ‖r‖², and it gets tables of its own, for Pv − Pc.
+"""
+
+import math
+
+from jlann._simd import Bytes, Floats, below, inline, load, store, subroutine, to_float
+from jlann._stages.common.metric import IP
+from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist, collect
+from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
+from jlann._stages.scan.tables import Tables, block_sums, estimates, sum_tables
+from jlann._stages.state.model import Model
+from jlann._stages.state.probe import RESOLUTION, Probe
+
+
+@inline
+def tables_for(model: Model, probe: Probe, bucket: int, residual: Floats, room: Bytes) -> Tables:
+    if model.router.key_bits or not model.local[bucket]:
+        return probe.tables
+    for i in range(0, len(probe.projected), 32):
+        store(residual, i, load(probe.projected, i, 32) - load(model.projected_centres[bucket], i, 32))
+    return sum_tables(residual[: len(probe.projected)], room)
+
+
+@subroutine
+def scan_fitted(
+    model: Model,
+    lists: Lists,
+    short: Shortlist,
+    probe: Probe,
+    tables: Tables,
+    to_centre: float,
+    block: int,
+    bucket: int,
+    following: int,
+    z: float,
+    limit: float,
+) -> int:
+    """Collect from `block` on those that have a point within z standard errors of the limit.
+
+    Returns −1 at the bucket's end, or the block to go on from if the shortlist is full.
+    """
+    projection = model.noise**2 * (probe.square if probe.query.metric == IP else to_centre)  # variances of ⟨b, Pv⟩
+    rounding = tables.step**2 * len(tables.entries) / (16 * 12) + RESOLUTION**2 * probe.square
+    margin = z * math.sqrt(projection + rounding)
+    while block >= 0 and short.tallies[WAITING] < MOST_WAITING:
+        codes = codes_of(lists, block)
+        sums = block_sums(codes, tables.entries, codes_ahead(lists, block, bucket, following))
+        products = to_float(sums) * tables.step + tables.origin
+        lower = estimates(codes, products + margin) + to_centre
+        if below(lower, limit):
+            collect(short, probe, lists, block, estimates(codes, products) + to_centre, lower, limit)
+        block = next_block(lists, block, bucket)
+    return block

@@ -1,0 +1,105 @@
+"""Scanning a query's buckets in the router's order."""
+
+from typing import NamedTuple
+
+from jlann._simd import Floats, inline, subroutine
+from jlann._stages.bucket.outliers import may_be_near
+from jlann._stages.bucket.route import start, take
+from jlann._stages.common.metric import IP
+from jlann._stages.rerank.shortlist import WAITING, rerank_likely, rerank_waiting
+from jlann._stages.scan.fitted import scan_fitted, tables_for
+from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block
+from jlann._stages.scan.simhash import scan_simhash
+from jlann._stages.scan.tables import Tables
+from jlann._stages.state.model import fetch_centre, to_centre
+from jlann._stages.state.plan import Plan
+from jlann._stages.state.probe import Probe, limit_for
+from jlann._stages.state.scratch import Scratch
+
+
+class Visits(NamedTuple):
+    """How far a query has come through its buckets. A centre's key is its exact working key, and 0 for SimHash."""
+
+    first: int  # bucket
+    first_score: float
+    bucket: int  # the next one, or −1
+    score: float
+    key: float  # of its centre
+    nearest: float  # the lowest key of a visited centre
+    buckets: int  # visited
+    blocks: int
+
+
+@inline
+def _centre_key(plan: Plan, probe: Probe, bucket: int) -> float:
+    if bucket < 0 or plan.model.router.key_bits:
+        return 0.0
+    return to_centre(plan.model, probe.working, bucket, probe.query.metric == IP)
+
+
+@subroutine
+def route(plan: Plan, scratch: Scratch, probe: Probe) -> Visits:
+    start(plan.model.router, probe.projected, probe.tables, scratch.queue)
+    bucket, score = take(plan.model.router, probe.projected, scratch.queue)
+    fetch_bucket(plan.lists, max(bucket, 0))
+    key = _centre_key(plan, probe, bucket)
+    return Visits(max(bucket, 0), score, bucket, score, key, key, 0, 0)
+
+
+@subroutine
+def scan_buckets(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, wanted: int, floors: Floats) -> Visits:
+    """Go on until `wanted` buckets are visited. See `Trace` for `floors`."""
+    model, lists, best_keys = plan.model, plan.lists, scratch.shortlist.best_keys
+    first, first_score, bucket, score, key, nearest, buckets, blocks = visits
+    while bucket >= 0 and buckets < wanted:
+        following, score = take(model.router, probe.projected, scratch.queue)
+        ahead, buckets = max(following, 0), buckets + 1
+        needed = len(floors) == 0 or buckets == wanted or floors[ahead] <= best_keys[0]
+        if needed:
+            fetch_centre(model, ahead)
+        if len(floors) == 0 or floors[bucket] <= best_keys[0]:
+            tables = tables_for(model, probe, bucket, scratch.residual, scratch.tables)
+            _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, plan.graph.links.count > 0)
+        nearest, blocks, bucket = min(nearest, key), blocks + blocks_in(lists, bucket), following
+        key = _centre_key(plan, probe, bucket) if needed else key
+    return Visits(first, first_score, bucket, score, key, nearest, buckets, blocks)
+
+
+@inline
+def scan_outliers(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits) -> int:
+    """Scan and rerank them if the query may be near any, and return the blocks read."""
+    lists = plan.outliers.lists
+    if not may_be_near(plan.outliers, plan.model, probe.working, probe.square, visits.first):
+        return 0
+    _scan(plan, scratch, probe, lists, probe.tables, 0.0 if probe.query.metric == IP else probe.square, 0, 0, False)
+    rerank_likely(scratch.shortlist, probe, plan.vectors)
+    rerank_waiting(scratch.shortlist, probe, lists, plan.vectors, 0.0)
+    return blocks_in(lists, 0)
+
+
+@subroutine
+def _scan(
+    plan: Plan,
+    scratch: Scratch,
+    probe: Probe,
+    lists: Lists,
+    tables: Tables,
+    key: float,
+    bucket: int,
+    following: int,
+    likely_only: bool,
+) -> None:
+    """`likely_only` is for a search with links, which will lead to whatever the estimates miss."""
+    short, block = scratch.shortlist, first_block(lists, bucket)
+    while block >= 0:
+        limit = limit_for(probe, short.best_keys[0])
+        if plan.model.router.key_bits:
+            block = scan_simhash(lists, short, probe, plan.cosines, likely_only, block, bucket, following, limit)
+        else:
+            z = 0.0 if likely_only else plan.z
+            block = scan_fitted(plan.model, lists, short, probe, tables, key, block, bucket, following, z, limit)
+        if likely_only:
+            short.tallies[WAITING] = 0
+        elif block >= 0:  # the shortlist is full
+            rerank_likely(short, probe, plan.vectors)
+            rerank_waiting(short, probe, lists, plan.vectors, 0.0)

@@ -1,0 +1,107 @@
+"""Judging a round: what the search has seen becomes the rule's features."""
+
+import math
+
+import numpy as np
+
+from jlann._simd import DoubleRows, Floats, Vec, inline, load, store, subroutine, to_float, view
+from jlann._stages.common.metric import IP
+from jlann._stages.rerank.shortlist import ENTERED, RERANKED, depth_of
+from jlann._stages.scan.visit import Visits
+from jlann._stages.state.plan import Plan
+from jlann._stages.state.probe import Probe, limit_for
+from jlann._stages.state.scratch import Scratch
+from jlann._stages.stop.rule import FEATURES, log_odds
+from jlann._stages.stop.trace import Trace, record_features, record_round
+
+# A search's history has a row for its start, and one for each round.
+_EFFORT, _ENTERED, _LIMIT, _RISE = range(4)
+
+
+@inline
+def begin_history(history: DoubleRows) -> None:
+    history[0][:] = 0
+    history[0, _LIMIT] = math.inf
+
+
+@subroutine
+def may_stop(
+    plan: Plan,
+    scratch: Scratch,
+    probe: Probe,
+    visits: Visits,
+    lead: float,
+    round: int,
+    effort: int,
+    trace: Trace,
+    i: int,
+) -> bool:
+    """`lead` is the working key of what the search would go on with: a centre, or a row whose links are open."""
+    short, now, features = scratch.shortlist, scratch.history[round + 1], scratch.residual[:FEATURES]
+    limit, rise = limit_for(probe, short.best_keys[0]), visits.score - visits.first_score
+    if not (plan.model.router.key_bits or probe.query.metric == IP):
+        rise = min(rise, visits.key - visits.nearest)  # the router's estimates may exaggerate it
+    now[_EFFORT], now[_ENTERED], now[_LIMIT], now[_RISE] = (
+        effort,
+        short.tallies[ENTERED],
+        limit,
+        max(min(rise, 1e30), 0.0),
+    )
+    if len(trace.met):
+        measured = short.tallies[RERANKED] + scratch.frontier.count[0]
+        record_round(trace, i, round, short.seen, visits.buckets, visits.blocks, measured)
+    if abs(limit) == math.inf:  # the list is not yet full, or nothing can beat it
+        return limit < 0
+    _describe(plan, scratch, probe, visits, lead, round + 1, features)
+    if len(trace.met):
+        record_features(trace, i, round, features)
+    return log_odds(plan.rule, features) <= plan.thresholds[round]
+
+
+@inline
+def _describe(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, lead: float, at: int, out: Floats) -> None:
+    """Keys are taken against the list's last, so that most features mean the same at any scale of the data.
+
+    The small numbers that are added keep the logarithms finite. A saved rule refers to all of this.
+    """
+    history, size, depth = scratch.history, plan.size, depth_of(scratch.shortlist, probe)
+    now, half = history[at], history[_halfway(history, at)]
+    quarter, limit = history[_halfway(history, _halfway(history, at))], now[_LIMIT]
+    scale = 1 / (max(abs(limit), 0.05) if probe.query.metric == IP else limit + 1e-30)
+
+    # The search so far.
+    out[0] = now[_EFFORT]
+    out[1] = size
+    out[2] = scale
+    out[3] = depth * scale + 0.001
+    # How much the list has improved in the last half of the effort, and in the last three quarters.
+    out[4] = min(now[_ENTERED] - half[_ENTERED], 2 * size) / size + 1 / 32
+    out[5] = min(now[_ENTERED] - quarter[_ENTERED], 2 * size) / size + 1 / 32
+    out[6] = min((half[_LIMIT] - limit) * scale, 1.0) + 0.001
+    out[7] = min((quarter[_LIMIT] - limit) * scale, 1.0) + 0.001
+    # How much worse the next bucket is than the first, and than that of half the effort ago.
+    out[8] = now[_RISE] * scale + 0.003
+    out[9] = max(now[_RISE] - half[_RISE], 0.0) * scale + 0.003
+    # Where the list lies against the nearest centre, the next one, the lead and the mean of all rows.
+    out[10] = max(1 + (visits.nearest - limit) * scale, 0.01)
+    out[11] = max(1 + (visits.key - limit) * scale, 0.01)
+    out[12] = max(1 + (lead - limit) * scale, 0.01)
+    out[13] = max(lead - limit, 0.0) / (depth + 1e-30) + 0.03
+    out[14] = probe.square * scale + 0.001
+    out[15] = plan.model.spreads[0 if plan.model.router.key_bits else max(visits.bucket, 0)] * scale + 0.001
+    store(out, 0, _log2(load(out, 0, FEATURES)))
+
+
+@subroutine
+def _halfway(history: DoubleRows, at: int) -> int:
+    """The last row of the history with at most half the effort of row `at`."""
+    half = at
+    while half > 0 and 2 * history[half, _EFFORT] > history[at, _EFFORT]:
+        half -= 1
+    return half
+
+
+@inline
+def _log2(x: Vec) -> Vec:
+    """Exact at powers of two, and straight between them."""
+    return to_float(view(x, np.int32)) * 2.0**-23 - 127

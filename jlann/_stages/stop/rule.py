@@ -1,0 +1,68 @@
+"""The stopping rule. A search goes in rounds, each about a quarter longer than all before it. After each, it predicts
+the log-odds that a true neighbour is still missing, as a quadratic function of the logarithms of what it has seen.
+"""
+
+import numpy as np
+
+from jlann._simd import (
+    FloatRows,
+    Floats,
+    Struct,
+    inline,
+    load,
+    maximum,
+    minimum,
+    store,
+    subroutine,
+    total,
+)
+
+ROUNDS = 64
+FEATURES = 16
+# Where three of the features stand, as `judge` writes them; and ENTRIES_LATELY when nothing has entered the list.
+SCALE, ENTRIES_LATELY, RISE = 2, 5, 8
+NO_ENTRIES = -5.0
+
+
+class Rule(Struct):
+    """log-odds = Σ xᵢ · (linearᵢ + Σ quadraticᵢⱼ · xⱼ), where x is the features, kept between `low` and `high`."""
+
+    low: Floats
+    high: Floats
+    linear: Floats
+    quadratic: FloatRows
+
+    @staticmethod
+    def of(table: np.ndarray) -> "Rule":
+        return Rule(table[0], table[1], table[2], table[3:])
+
+    @property
+    def table(self) -> np.ndarray:
+        return np.vstack([self.low, self.high, self.linear, self.quadratic])
+
+
+NO_RULE = Rule.of(np.zeros((3 + FEATURES, FEATURES), np.float32))
+
+
+@inline
+def next_effort(effort: int) -> int:
+    return effort + max(effort >> 2, 1)
+
+
+def efforts() -> np.ndarray:
+    """The effort by the end of each round: for a search without links, the number of buckets."""
+    found = [1]
+    while len(found) < ROUNDS:
+        found.append(next_effort(found[-1]))
+    return np.array(found)
+
+
+@subroutine
+def log_odds(rule: Rule, features: Floats) -> float:
+    """This clips the features in place."""
+    x = minimum(maximum(load(features, 0, FEATURES), load(rule.low, 0, FEATURES)), load(rule.high, 0, FEATURES))
+    store(features, 0, x)
+    weights = load(rule.linear, 0, FEATURES)
+    for i in range(FEATURES):
+        weights += load(rule.quadratic[i], 0, FEATURES) * features[i]
+    return total(weights * x)
