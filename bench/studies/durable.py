@@ -58,29 +58,36 @@ class Study:
     def recall(self, index: Any) -> float:
         return index.evaluate(self.queries)["recall"]
 
-    def against(self, index: Any, fresh: Any, recalls: list[float]) -> dict[str, Any]:
-        """Compare speeds once any refit has ended: it would share the cores with both."""
+    def against(self, index: Any, fresh: Any, snapshots: list[Any]) -> dict[str, Any]:
+        """Compare the speed of the index as the last write left it, and after the refits that follow by themselves."""
+        *past, at_once = map(self.frozen, snapshots)
+        index.search(self.queries[0])
         index._finish(index._rebuild)
-        seconds = in_turns({one: latency(one.search, list(self.queries)) for one in (index, fresh)}, 5)
+        while index._rebuild or (index._watcher and index._watcher.is_alive()):
+            time.sleep(0.1)
+        seconds = in_turns({one: latency(one.search, list(self.queries)) for one in (at_once, index, fresh)}, 5)
         return {
-            "QPS, against fresh": figure(seconds[fresh] / seconds[index], "×"),
-            "lowest recall": f"{min(recalls):.3f}",
+            "QPS at once, against fresh": figure(seconds[fresh] / seconds[at_once], "×"),
+            "when refits have ended": figure(seconds[fresh] / seconds[index], "×"),
+            "lowest recall": f"{min(map(self.recall, [*past, at_once, index])):.3f}",
             "fresh recall": f"{self.recall(fresh):.3f}",
         }
 
-    def run(self, index: Any, calls: list[Any]) -> tuple[np.ndarray, list[float]]:
-        """The seconds of each call, back to back, and the recall at some points between them.
+    def run(self, index: Any, calls: list[Any]) -> tuple[np.ndarray, list[Any]]:
+        """The seconds of each call, back to back, and the snapshots at some points between them.
 
-        Recall is measured afterwards, on the snapshots of those points: a pause would give refits time for nothing.
+        Recall is measured on those afterwards: a pause would give refits time for nothing.
         """
         seconds, snapshots = [], []
         for some in np.array_split(np.arange(len(calls)), CHECKS):
             seconds += [timed(calls[number])[0] for number in some]
             snapshots.append(index._snapshot)
-        past, recalls = jlann.Index(index.dim, self.metric), []
-        for past._snapshot in snapshots:
-            recalls.append(self.recall(past))
-        return np.array(seconds), recalls
+        return np.array(seconds), snapshots
+
+    def frozen(self, snapshot: Any) -> Any:
+        index = jlann.Index(self.rows.shape[1], self.metric)
+        index._snapshot = snapshot
+        return index
 
 
 def committing(study: Study) -> Rows:
@@ -108,14 +115,14 @@ def growing(study: Study, durable: bool = False) -> Rows:
         index.save(path := study.folder / "growing")
         index, fresh = jlann.open(path), jlann.load(study.file("fresh"))
     calls = [partial(index.add, study.rows[at : at + STEP]) for at in range(first, len(study.rows), STEP)]
-    seconds, recalls = study.run(index, calls)
+    seconds, snapshots = study.run(index, calls)
     yield {
         "build, s": build,
         "median add, ms": 1e3 * float(np.median(seconds)),
         "slowest add, ms": 1e3 * float(seconds.max()),
         "slowest, of a build": share(seconds.max(), build),
         "all, against a build": figure(seconds.sum() / build, "×"),
-        **study.against(index, fresh, recalls),
+        **study.against(index, fresh, snapshots),
     }
     index.close()
 
@@ -131,14 +138,13 @@ def replacing(study: Study) -> Rows:
     index, later = study.build(study.rows[:half]), study.rows[half : 2 * half]
     later = later[np.argsort(jlann.kmeans(later, 50)[1], kind="stable")]
     batches = np.split(np.arange(half), range(STEP, half, STEP))
-    seconds, recalls = study.run(index, [partial(index.upsert, later[ids], ids) for ids in batches])
-    index._finish(index._rebuild)
     build, fresh = timed(partial(study.build, later))
+    seconds, snapshots = study.run(index, [partial(index.upsert, later[ids], ids) for ids in batches])
     yield {
         "rows": f"{half:,}",
         "slowest upsert, ms": 1e3 * float(seconds.max()),
         "all, against a build": figure(seconds.sum() / build, "×"),
-        **study.against(index, fresh, recalls),
+        **study.against(index, fresh, snapshots),
     }
 
 

@@ -72,7 +72,7 @@ class Collection(Commits):
                 self._commit(Change(REMOVE, ids[first], rows))
 
     def _calibrate(self, queries: Any) -> None:
-        self._finish(self._rebuild)
+        self._finish_if_due()
         with self._turn():
             self._replace_with(self._writer.calibrated(self._snapshot, queries))
 
@@ -110,11 +110,11 @@ class Collection(Commits):
     # Its file
 
     def save(self, path: container.PathLike) -> None:
-        """Write one file, atomically: after any failure, `path` is what it was. A refit under way is finished first.
+        """Write one file, atomically: after any failure, `path` is what it was. A refit that is due is finished first.
 
         Warns if `path` is the file that this index came from, and someone else has changed it since.
         """
-        self._finish(self._rebuild)
+        self._finish_if_due()
         if self._durable and self._file and self._file.is_at(path):
             with self._turn():
                 return self._replace_with(self._snapshot)
@@ -151,13 +151,13 @@ class Collection(Commits):
                 self._catch_up()
 
     def close(self) -> None:
-        """End the changes to an index from `jlann.open`, once any refit under way is done. It can still be searched."""
+        """End the changes to an index from `jlann.open`, once any refit that is due is done. It can still be searched."""
         try:
             for _ in range(2):  # what was logged during one rebuild may call for another
                 if self._durable and self._rebuild:
                     with self._turn():
                         self._rebuild_if_due()
-                    self._finish(self._rebuild)
+                    self._finish_if_due()
         finally:
             self._end()
 
@@ -194,10 +194,10 @@ class Collection(Commits):
         if self._log_fullness() >= _NEGLECTED:
             with self._turn():
                 self._rebuild_if_due()
-            self._finish(self._rebuild)
+            self._finish_if_due()
 
     def __getstate__(self) -> tuple[bytes, int | None, bool]:
-        self._finish(self._rebuild)
+        self._finish_if_due()
         self._check_file()
         container.dump(saved := io.BytesIO(), *self._persist.flatten(self._snapshot))
         return saved.getvalue(), self._writer.threads, self._writer.progress

@@ -13,7 +13,7 @@ from jlann._base.threads import thread_count
 from jlann._file.attached import Attached, drafting
 from jlann._file.container import Contents, IndexFileError
 from jlann._file.log import Position
-from jlann._index import changes
+from jlann._index import changes, idle
 from jlann._index.changes import Change
 from jlann._index.rebuild import ROWS_MEANWHILE, Rebuild
 
@@ -30,6 +30,7 @@ class Commits:
 
     __slots__ = (
         "__weakref__",
+        "_changed_rows",  # since it was made
         "_closed",
         "_durable",  # whether changes go to `_file`
         "_file",
@@ -41,6 +42,7 @@ class Commits:
         "_snapshot",
         "_unchecked",  # the mapped file that the snapshot reads, until all its checksums are known to be right
         "_unsaved",  # whether it has changes that `_file` lacks
+        "_watcher",  # see `idle.watch`
         "_writer",
     )
 
@@ -54,6 +56,8 @@ class Commits:
         self._file: Attached | None = None
         self._unchecked: Contents | None = None
         self._rebuild: Rebuild | None = None
+        self._watcher: threading.Thread | None = None
+        self._changed_rows = 0
         self._durable = self._closed = self._unsaved = self._searched = False
         self._refits, self._seconds_a_row = True, dict(_SECONDS_A_ROW)
 
@@ -130,10 +134,12 @@ class Commits:
             return self._refit(new)
         file = self._file if self._durable else None
         if large or (file and file.position.commit_at is None):
-            return self._replace_with(new)
-        record = changes.record_of(writer, old, new, change) if file or self._rebuild else b""
-        self._unsaved = not file
-        self._advance(new, file.appended(record) if file else None, record, rows)
+            self._replace_with(new)
+            self._changed_rows += rows
+        else:
+            record = changes.record_of(writer, old, new, change) if file or self._rebuild else b""
+            self._advance(new, file.appended(record) if file else None, record, rows)
+            self._unsaved = not file
         self._rebuild_if_due()
 
     def _is_large(self, rows: int) -> bool:
@@ -142,6 +148,7 @@ class Commits:
 
     def _advance(self, new: Any, position: Position | None, records: bytes, rows: int) -> None:
         self._searched |= bool(self._snapshot.views)
+        self._changed_rows += rows
         try:
             if self._rebuild:
                 self._rebuild.follow(records, rows)
@@ -195,14 +202,25 @@ class Commits:
         if self._rebuild or not self._refits:
             return
         if (refit := self._writer.is_due(self._snapshot)) or self._log_fullness() >= 1:
-            threads = max(thread_count(self._writer.threads) - self._searched, 1)  # a core is left for searches
-            file = self._file if self._durable else None
-            try:
-                self._rebuild = Rebuild(self, refit, threads, self._seconds_a_row[refit], file)
-                self._rebuild.start()
-            except BaseException:
-                self._drop_rebuild()
-                raise
+            self._start_rebuild(refit)
+        if idle.is_worn(self._snapshot) and not (self._watcher and self._watcher.is_alive()):
+            self._watcher = idle.watch(self)
+
+    def _start_rebuild(self, refit: bool) -> None:
+        searched = self._searched or bool(self._snapshot.views)
+        threads = max(thread_count(self._writer.threads) - searched, 1)  # a core is left for searches
+        file = self._file if self._durable else None
+        try:
+            self._rebuild = Rebuild(self, refit, threads, self._seconds_a_row[refit], file)
+            self._rebuild.start()
+        except BaseException:
+            self._drop_rebuild()
+            raise
+
+    def _finish_if_due(self) -> None:
+        """A rebuild that was started early, in a quiet moment, is not worth waiting for."""
+        if self._rebuild and (self._writer.is_due(self._snapshot) or self._log_fullness() >= 1):
+            self._finish(self._rebuild)
 
     def _tend(self, finish: bool = False) -> None:
         """Take a rebuild's result, if the time for that has come."""

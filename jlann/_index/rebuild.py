@@ -29,7 +29,7 @@ _BYTES_MEANWHILE = 0.05
 _FEWEST_BYTES = 1 << 15
 _MARGIN = 1.25  # on the time that it is expected to take
 # With fewer rows, the swap comes at a fixed call, which waits for it if need be, so the same calls give the same index.
-_REPEATABLE_ROWS = 50_000
+REPEATABLE_ROWS = 50_000
 
 _running: "weakref.WeakSet[Rebuild]" = weakref.WeakSet()
 
@@ -44,7 +44,7 @@ class Rebuild:
     def __init__(self, owner: Any, refit: bool, threads: int | None, seconds_a_row: float, file: Attached | None):
         old = owner._snapshot
         self.refit, self.size = refit, max(old.ids.live, 1)
-        self.repeatable = file is None and self.size < _REPEATABLE_ROWS
+        self.repeatable = file is None and self.size < REPEATABLE_ROWS
         self.draft = Draft(file, self._check) if file else None
         self.ready = threading.Event()  # set once it has caught up, or failed
         self.snapshot: Any = None

@@ -32,7 +32,8 @@ def gate(monkeypatch):
         return fit(*arguments)
 
     monkeypatch.setattr(writer, "fit", held_up)
-    monkeypatch.setattr("jlann._index.rebuild._REPEATABLE_ROWS", 0)
+    monkeypatch.setattr("jlann._index.rebuild.REPEATABLE_ROWS", 0)
+    monkeypatch.setattr("jlann._index.idle._POLL_SECONDS", 1e6)
     yield gate
     gate.set()
 
@@ -75,6 +76,22 @@ def test_a_call_waits_only_for_its_share_of_a_slow_refit(fitted, gate, monkeypat
     for row in range(200):
         fitted.add(MORE[2 * row : 2 * row + 2])
     assert len(waits) > 190 and max(waits) < 10 and sum(waits[:127]) > 1000
+
+
+def test_a_worn_index_is_refitted_once_it_is_searched_and_no_longer_written_to(fitted, gate, monkeypatch, tmp_path):
+    monkeypatch.setattr("jlann._index.idle._POLL_SECONDS", 0.005)
+    fitted.remove(range(100))
+    assert fitted._watcher is None
+    fitted.remove(range(100, 150))
+    fitted._watcher.join(0.05)
+    assert fitted._rebuild is None
+    expected = fitted.search(MORE[0], recall=1.0).ids.tolist()
+    while not fitted._rebuild:
+        time.sleep(0.005)
+    fitted.save(tmp_path / "index")  # which does not wait for it
+    gate.set()
+    fitted._watcher.join()
+    assert (fitted.info()["removed"], fitted.search(MORE[0], recall=1.0).ids.tolist()) == (0, expected)
 
 
 def test_the_same_calls_give_the_same_small_index(fitted, monkeypatch):
