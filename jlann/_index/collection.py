@@ -151,7 +151,7 @@ class Collection(Commits):
                 self._catch_up()
 
     def close(self) -> None:
-        """End the changes to an index from `jlann.open`, once any refit that is due is done. It can still be searched."""
+        """End the changes to an index from `jlann.open`, after any refit that is due. It can still be searched."""
         try:
             for _ in range(2):  # what was logged during one rebuild may call for another
                 if self._durable and self._rebuild:

@@ -244,12 +244,13 @@ class Commits:
             self._report(rebuild)
 
     def _adopt(self, rebuild: Rebuild) -> None:
+        new, contents = rebuild.snapshot, rebuild.contents
         if rebuild.draft:
-            assert rebuild.contents
+            assert new and contents
             rebuild.draft.install()
-            self._become(rebuild.snapshot, rebuild.contents, rebuild.draft.position, rebuild.rows)
+            self._become(new, contents, rebuild.draft.position, rebuild.rows)
         else:
-            self._snapshot, self._unchecked, self._rebuild = rebuild.snapshot, None, None
+            self._snapshot, self._unchecked, self._rebuild = new, None, None
         self._seconds_a_row[rebuild.refit] = rebuild.seconds / rebuild.size
         self._rebuild_if_due()
 

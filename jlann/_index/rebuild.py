@@ -131,8 +131,9 @@ class Rebuild:
         except Exception as error:
             self.fail(error)
         finally:
-            if self.draft:
+            if self.draft:  # which refers back to this object, so that the file would stay mapped until a collection
                 self.draft.discard()
+                self.snapshot = self.contents = None
 
     def _rebuild(self, old: Any, unchecked: Contents | None) -> None:
         if unchecked:  # or its damage would be copied on, and saved under fresh checksums

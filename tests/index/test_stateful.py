@@ -61,15 +61,19 @@ class History(RuleBasedStateMachine):
         with pytest.raises(KeyError):
             self.index.remove([*self.some(seed, 2), ids[0]])
 
-    @rule(how=st.sampled_from(["map", "read", "pickle", "compact"]))
+    @rule(how=st.sampled_from(["map", "read", "open", "pickle", "compact"]))
     def renew(self, how):
         if how == "compact":
             self.index.compact()
         elif how == "pickle":
             self.index = pickle.loads(pickle.dumps(self.index))
         else:
-            self.index.save(path := Path(self.folder.name, "index"))
-            self.index = jlann.load(path, mmap=how == "map")
+            path = Path(self.folder.name, "index")
+            if self.index._durable:
+                self.index.close()
+            else:
+                self.index.save(path)
+            self.index = jlann.open(path) if how == "open" else jlann.load(path, mmap=how == "map")
 
     @rule(
         seed=SEEDS,
@@ -104,6 +108,7 @@ class History(RuleBasedStateMachine):
 
     def teardown(self):
         if hasattr(self, "folder"):
+            self.index.close()
             self.folder.cleanup()
 
 
