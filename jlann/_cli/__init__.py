@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as exit:  # argparse's way out, after --help or a wrong flag
         return int(exit.code or 0)
     except signals.Terminated as terminated:
-        return terminated.end_process()
+        return 128 + terminated.number
     except KeyboardInterrupt:
         console.say("jlann: interrupted")
         return INTERRUPTED

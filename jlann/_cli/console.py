@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jlann._base.inputs import counted
+
 # Control characters, line separators, the marks that reorder text, and halves of characters.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _QUIET_SECONDS = 0.5  # work that is done sooner shows no bar
@@ -18,10 +20,6 @@ _QUIET_SECONDS = 0.5  # work that is done sooner shows no bar
 def printable(text: str) -> str:
     """`text` on one line, with whatever a terminal would act on spelt out as an escape."""
     return _UNSAFE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
-
-
-def counted(count: int, one: str, many: str | None = None) -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def size(count: int) -> str:

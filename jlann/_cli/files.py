@@ -4,10 +4,8 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from jlann._base import extras
-from jlann._cli import console
 
 
 def is_index(path: str) -> bool:
@@ -18,13 +16,6 @@ def is_index(path: str) -> bool:
         return False
     with open(path, "rb") as file:
         return file.read(len(MAGIC)) == MAGIC
-
-
-def save_index(index: Any, path: str, progress: bool | None) -> None:
-    from jlann._file.atomic import locked
-
-    with console.waiting(f"saving {path}", progress), locked(path):
-        index.save(path)
 
 
 @contextmanager

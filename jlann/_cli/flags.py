@@ -28,7 +28,7 @@ def add_progress(parser: ArgumentParser) -> None:
     parser.add_argument("--progress", action=BooleanOptionalAction, help="show progress (if stderr is a terminal)")
 
 
-def add_scheduler(parser: ArgumentParser, default: str) -> None:
+def add_scheduler(parser: ArgumentParser, default: str = "none: this process searches them") -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help=f"for a folder of shards: a Dask scheduler ({default})")
 
 
@@ -44,6 +44,16 @@ def add_radius(parser: ArgumentParser, help: str, *, required: bool = False) -> 
     parser.add_argument("--radius", type=flag_type(number), required=required, metavar="R", help=help)
 
 
+def add_threads(parser: ArgumentParser) -> None:
+    parser.add_argument("--threads", type=flag_type(whole_number(1)), metavar="N", help="threads to use (all cores)")
+
+
+def add_recall(parser: ArgumentParser) -> None:
+    read, metavar, help = _EFFORTS["recall"]
+    help = f"{help} ({DEFAULT_RECALL})"
+    parser.add_argument("--recall", type=flag_type(read), default=DEFAULT_RECALL, metavar=metavar, help=help)
+
+
 def add_efforts(parser: ArgumentParser, *, several: bool) -> None:
     """The keywords of `search` that say how hard to look. With `several`, each may be repeated, and gives a list."""
     if several:
@@ -54,7 +64,6 @@ def add_efforts(parser: ArgumentParser, *, several: bool) -> None:
     for name, (read, metavar, help) in _EFFORTS.items():
         action = "append" if several else "store"
         group.add_argument(f"--{name}", type=flag_type(read), action=action, metavar=metavar, help=help)
-    parser.add_argument("--threads", type=flag_type(whole_number(1)), metavar="N", help="threads to use (all cores)")
 
 
 def check_efforts(index: Any, args: Namespace) -> None:

@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jlann._cli import console, sources
+from jlann._base import inputs
+from jlann._cli import sources
 from jlann._read import Source, decode_text
-from jlann._read.source import excerpt
+from jlann._read.messages import excerpt
+
+Named = list[tuple[int | None, str]]
+"""Ids as text, each with its line if it is from a file."""
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _ONE_BY_ONE = 100  # looking up one id takes about as long as listing this many of an index's
@@ -21,9 +25,13 @@ def add_argument(parser: ArgumentParser, meaning: str) -> None:
     parser.add_argument("--ids-from", metavar="FILE", help=f"{meaning}, one on each line; - is standard input")
 
 
-def present(index: Any, args: Namespace) -> list[int | str]:
-    """The ids that were typed or are listed in --ids-from. Each must be in `index`."""
-    named = [(None, text) for text in args.ids or ()] + list(_lines(args))
+def named(args: Namespace) -> Named:
+    """The ids that were typed, and those in --ids-from."""
+    return [*((None, text) for text in args.ids or ()), *_lines(args)]
+
+
+def present(named: Named, index: Any, args: Namespace) -> list[int | str]:
+    """These ids in the type that `index` has. Each must be in it."""
     numbered = index.info()["ids"] == "int"
 
     def unknown(at: int, reason: str = "") -> ValueError:
@@ -43,7 +51,7 @@ def listed(count: int, args: Namespace) -> np.ndarray:
     """The ids that --ids-from gives to `count` new rows: integers if all of them are, and otherwise text."""
     texts = [text for _, text in _lines(args)]
     if len(texts) != count:
-        has, needs = console.counted(len(texts), "id"), f"{sources.name(args.inputs)} needs {count:,}"
+        has, needs = inputs.counted(len(texts), "id"), f"{sources.name(args.inputs)} needs {count:,}"
         raise ValueError(f"{sources.name([args.ids_from])} has {has}, but {needs}")
     numbers = [_integer(text.strip()) for text in texts]
     return np.array(texts, object) if None in numbers else np.array(numbers, np.int64)
@@ -55,7 +63,7 @@ def of_source(source: Source, index: Any, args: Namespace) -> np.ndarray | None:
     if ids is None:
         if kind == "str" or args.upsert:
             need = "--upsert needs ids" if args.upsert else f"{args.index} has text ids, so new rows need ids too"
-            column = ", or name their column with --id-column" if source.dimensions else ""
+            column = ", or name their column with --id-column" if source.origin else ""
             raise ValueError(f"{need}, and {sources.name(args.inputs)} has none: list them with --ids-from{column}")
         return None
     if kind == "str":
@@ -81,7 +89,7 @@ def count_taken(ids: np.ndarray | None, source: Source, index: Any, args: Namesp
     return int(taken.sum())
 
 
-def _lines(args: Namespace) -> Iterator[tuple[int | None, str]]:
+def _lines(args: Namespace) -> Iterator[tuple[int, str]]:
     """The lines of --ids-from that are not blank, with their numbers."""
     if (path := args.ids_from) is None:
         return

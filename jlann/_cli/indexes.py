@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jlann
+from jlann._base import inputs
 from jlann._cli import console, files
 
 
@@ -19,18 +20,9 @@ def open_index(args: Namespace) -> Any:
         return ShardedIndex._open_here(path) if scheduler is None else ShardedIndex.open(path, scheduler)
     if scheduler is not None:
         raise ValueError(f"--scheduler is for a folder of shards, which {path} is not")
-    return jlann.load(path)
-
-
-def open_verified(args: Namespace) -> Any:
-    from jlann._saved.load import verify
-
-    with console.waiting(f"checking {args.index}", args.progress):
-        if not os.path.isdir(args.index):
-            return verify(args.index)
-        index = open_index(args)
-        index._verify_here()
-        return index
+    index = jlann.load(path)
+    index._use_threads(getattr(args, "threads", None))
+    return index
 
 
 def open_changeable(args: Namespace) -> Any:
@@ -42,15 +34,10 @@ def open_changeable(args: Namespace) -> Any:
 
 
 @contextmanager
-def changing(args: Namespace) -> Iterator[Any]:
-    """The index, which is saved unless the block fails. Other commands that write to it wait their turn."""
-    from jlann._file.atomic import locked
-
-    with locked(args.index), files.scratch_beside(args.index):
-        index = open_verified(args)
+def changing(args: Namespace, label: str) -> Iterator[Any]:
+    """The index, each of whose changes is on disk when it returns. Leaving the block finishes a refit that is due."""
+    with console.waiting(label, args.progress), jlann.open(args.index) as index:
         yield index
-        with console.waiting(f"saving {args.index}", args.progress):
-            index.save(args.index)
 
 
 def holds_sets(index: Any) -> bool:
@@ -59,14 +46,7 @@ def holds_sets(index: Any) -> bool:
 
 def counted(count: int, index: Any) -> str:
     """So many of what an id of `index` names."""
-    return console.counted(count, "set" if holds_sets(index) else "vector")
-
-
-def require(index: Any, method: str, feature: str, args: Namespace) -> None:
-    """Refuse a flag or command that needs a method which this kind of index lacks."""
-    if not hasattr(index, method):
-        kind = "holds sets of vectors" if holds_sets(index) else "is a folder of shards"
-        raise ValueError(f"{args.index} {kind}, to which {feature} does not apply")
+    return inputs.counted(count, "set" if holds_sets(index) else "vector")
 
 
 def _check_order(args: Namespace) -> None:

@@ -14,9 +14,12 @@ from jlann._cli.commands import (
     demo,
     distortion,
     evaluate,
+    graph,
     info,
+    pairs,
     query,
     remove,
+    select,
     verify,
     warmup,
 )
@@ -24,6 +27,9 @@ from jlann._cli.commands import (
 COMMANDS = {
     "build": build,
     "query": query,
+    "select": select,
+    "graph": graph,
+    "pairs": pairs,
     "eval": evaluate,
     "calibrate": calibrate,
     "add": add,

@@ -49,7 +49,7 @@ INDEX_OPTIONS = {
     "seed": Option(whole_number(0), "N", "the seed of every random choice (0)"),
     "threads": Option(whole_number(1, or_auto=True), "N", "how many threads to use (all cores)"),
 }
-_KEYS = (*INDEX_OPTIONS, *(option.name for option in fields(ReadOptions)))
+_KEYS = (*INDEX_OPTIONS, "keep", *(option.name for option in fields(ReadOptions)))
 _KEYWORD = re.compile(rf'(?<= )({"|".join(INDEX_OPTIONS)})="([\w-]+)"')
 
 
@@ -126,4 +126,6 @@ def _as_flag_text(value: Any) -> str:
 
 
 def _setting(key: str, text: str) -> Any:
-    return INDEX_OPTIONS[key].read(text) if key in INDEX_OPTIONS else getattr(ReadOptions(**{key: text}), key)
+    if key in INDEX_OPTIONS:
+        return INDEX_OPTIONS[key].read(text)
+    return text if key == "keep" else getattr(ReadOptions(**{key: text}), key)

@@ -1,8 +1,8 @@
-"""What a command found, on standard output: neighbours as a table, CSV or JSON Lines."""
+"""What a command found, on standard output: neighbours, rows or pairs, as a table, CSV or JSON Lines."""
 
 import sys
 from argparse import ArgumentParser
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -12,11 +12,16 @@ from jlann._cli.values import flag_type, one_of
 
 FORMATS = ("table", "csv", "jsonl")
 
+Id = int | str
+Values = dict[str, Any]
+"""The fields of one row that are to be shown."""
+
 
 class Answer(NamedTuple):
-    query: int | str
-    ids: list[int | str]
+    query: Id
+    ids: list[Id]
     distances: list[float]
+    metadata: Sequence[Values] = ()
 
 
 def add_argument(parser: ArgumentParser, default: str | None = "table", meaning: str = "table") -> None:
@@ -24,21 +29,46 @@ def add_argument(parser: ArgumentParser, default: str | None = "table", meaning:
     parser.add_argument("--format", type=read, default=default, metavar="|".join(FORMATS), help=help)
 
 
-def print_neighbours(answers: Iterable[Answer], form: str) -> None:
+def print_neighbours(answers: Iterable[Answer], form: str, shown: Sequence[str] = ()) -> None:
     """A line of JSON for each query, or a row of a table for each neighbour."""
     if form == "jsonl":
-        tables.write_jsonl((answer._asdict() for answer in answers), sys.stdout)
+        _print_records(Answer._fields if shown else Answer._fields[:-1], answers)
     else:
-        _print_rows(("query", "rank", "id", "distance"), _neighbour_rows(answers), form)
+        _print_table(("query", "rank", "id", "distance"), _neighbour_rows(answers, shown), form, shown)
 
 
-def _neighbour_rows(answers: Iterable[Answer]) -> Iterator[tuple[Any, ...]]:
-    for query, ids, distances in answers:
-        for rank, (id, distance) in enumerate(zip(ids, distances, strict=True), 1):
-            yield query, rank, id, Distance(distance)
+def print_rows(rows: Iterable[tuple[Id, Values]], form: str | None, shown: Sequence[str]) -> None:
+    """With no form and no fields, bare ids, which --ids-from reads."""
+    if form == "jsonl":
+        _print_records(("id", "metadata") if shown else ("id",), rows)
+    elif form or shown:
+        _print_table(("id",), ((id, *map(values.get, shown)) for id, values in rows), form, shown)
+    else:
+        sys.stdout.writelines(f"{tables.cell(id)}\n" for id, _ in rows)
 
 
-def _print_rows(columns: tables.Row, rows: Iterator[tables.Row], form: str) -> None:
+def print_pairs(pairs: Iterable[tuple[Id, Id, float]], form: str) -> None:
+    columns = ("first", "second", "distance")
+    if form == "jsonl":
+        _print_records(columns, pairs)
+    else:
+        _print_table(columns, ((first, second, Distance(distance)) for first, second, distance in pairs), form)
+
+
+def _neighbour_rows(answers: Iterable[Answer], shown: Sequence[str]) -> Iterator[tables.Row]:
+    for query, ids, distances, metadata in answers:
+        for at, id in enumerate(ids):
+            yield query, at + 1, id, Distance(distances[at]), *(metadata[at][name] for name in shown)
+
+
+def _print_records(keys: Sequence[str], rows: Iterable[tables.Row]) -> None:
+    tables.write_jsonl((dict(zip(keys, row, strict=False)) for row in rows), sys.stdout)
+
+
+def _print_table(
+    columns: Sequence[str], rows: Iterator[tables.Row], form: str | None, shown: Sequence[str] = ()
+) -> None:
+    header = [*columns, *(f"metadata.{name}" if name in columns else name for name in shown)]
     first = list(islice(rows, 1))  # if the index refuses the search, not even a header is printed
     write = tables.write_csv if form == "csv" else tables.write_table
-    write(chain([columns], first, rows), sys.stdout)
+    write(chain([header], first, rows), sys.stdout)

@@ -1,11 +1,13 @@
 """Ending as tidily on SIGTERM and SIGHUP as on Ctrl-C, so that no scratch file is left behind."""
 
+import atexit
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _NUMBERS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_received: list[int] = []
 
 
 class Terminated(KeyboardInterrupt):
@@ -14,10 +16,12 @@ class Terminated(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         self.number = number
 
-    def end_process(self) -> int:
-        """Die of the signal after all, as service managers expect. A container's first process cannot, and returns."""
-        signal.raise_signal(self.number)
-        return 128 + self.number
+
+@atexit.register  # on import, so that it runs after the exit functions that a command registers
+def _die_of_signal() -> None:
+    """Service managers take death by the signal for a clean stop, and status 143 for a failure."""
+    for number in _received:
+        signal.raise_signal(number)
 
 
 @contextmanager
@@ -29,6 +33,7 @@ def raising() -> Iterator[None]:
     def terminate(number: int, frame: object) -> None:
         for other in numbers:  # a second signal must not cut the cleaning short
             signal.signal(other, signal.SIG_IGN)
+        _received.append(number)
         raise Terminated(number)
 
     try:

@@ -2,15 +2,14 @@
 
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields
 from typing import Any
 
-from jlann._base.inputs import RowError
+from jlann._base.inputs import RowError, counted
 from jlann._cli import console, files
 from jlann._cli.indexes import holds_sets
 from jlann._read import ReadOptions, Source, open_vectors
-from jlann._read.options import Role
 
 
 def add_arguments(parser: ArgumentParser, metavar: str = "INPUT", *, required: bool = True) -> None:
@@ -25,24 +24,40 @@ def read_options(args: Namespace) -> ReadOptions:
     return ReadOptions(**{option.name: getattr(args, option.name, None) for option in fields(ReadOptions)})
 
 
-def check_inputs(args: Namespace) -> None:
+def open_rows(args: Namespace, index: Any = None) -> Source:
+    """INPUT, with the fields that --keep names. For an existing index, it is read as that index's first rows were."""
+    with reading(args):
+        source = open_vectors(args.inputs, read_options(args), origin=_origin(index), keep=getattr(args, "keep", None))
+    return noted(source)
+
+
+def open_queries(args: Namespace, index: Any) -> Source:
+    with reading(args):
+        source = open_vectors(args.inputs, read_options(args), "test", origin=_origin(index), queries=True)
+    return noted(source)
+
+
+def reading(args: Namespace) -> AbstractContextManager[None]:
     if index := next(filter(files.is_index, args.inputs), None):
         raise ValueError(f"{index} is a jlann index, where a file of vectors is needed")
+    return console.waiting(f"reading {name(args.inputs)}", args.progress)
 
 
-def open_source(args: Namespace, role: Role) -> Source:
-    check_inputs(args)
-    with console.waiting(f"reading {name(args.inputs)}", args.progress):
-        source = open_vectors(args.inputs, read_options(args), role)
+def noted(source: Any) -> Any:
+    """Tell the user what a reader guessed or left out."""
     for note in source.notes:
         console.note(note)
     return source
 
 
+def _origin(index: Any) -> dict[str, Any] | None:
+    return getattr(index, "_origin", None)
+
+
 def name(paths: Sequence[str]) -> str:
     """What messages call these files."""
     first = "standard input" if paths[0] == "-" else paths[0]
-    return first if len(paths) == 1 else f"{first} (and {console.counted(len(paths) - 1, 'other file')})"
+    return first if len(paths) == 1 else f"{first} (and {counted(len(paths) - 1, 'other file')})"
 
 
 def count(source: Source) -> int:
@@ -51,9 +66,9 @@ def count(source: Source) -> int:
 
 
 def items(source: Source, what: str = "document") -> Any:
-    """A source's vectors, or its sets of them, as an index takes them."""
+    """A source as an index takes it: whole, so that the index can keep its columns' names, or else as sets."""
     if source.counts is None:
-        return source.vectors
+        return source
     from jlann._multivector.sets import Sets
 
     return Sets(source.vectors, source.counts, what)
@@ -66,7 +81,7 @@ def check_fits(source: Source, index: Any, args: Namespace) -> None:
     if source.counts is None and holds_sets(index):
         raise ValueError(f"{args.index} holds sets of vectors, but {name(args.inputs)} has no array of counts")
     if (dim := source.vectors.shape[1]) != index.dim:
-        numbers = console.counted(dim, "number")
+        numbers = counted(dim, "number")
         raise ValueError(f"{name(args.inputs)} has vectors of {numbers}, but {args.index} has {index.dim:,}")
 
 

@@ -28,7 +28,7 @@ class Distance(float):
 
 
 def write_table(rows: Iterable[Row], out: TextIO) -> None:
-    cells = ([_text(value, digits=6) for value in row] for row in rows)
+    cells = ([cell(value, digits=6) for value in row] for row in rows)
     widths = defaultdict[int, int](int)
     while block := list(islice(cells, _ALIGNED_ROWS)):
         for column, texts in enumerate(zip(*block, strict=True)):
@@ -44,13 +44,14 @@ def write_csv(rows: Iterable[Row], out: TextIO) -> None:
 
 def write_jsonl(records: Iterable[dict[str, Any]], out: TextIO) -> None:
     for record in records:
-        line = json.dumps(record, default=_text)
+        line = json.dumps(record, default=cell)
         if any(word in line for word in _NUMBERS):
             line = _STRING_OR_WORD.sub(lambda found: _NUMBERS.get(found[0], found[0]), line)
         out.write(line + "\n")
 
 
-def _text(value: Any, digits: int = 9) -> str:
+def cell(value: Any, digits: int = 9) -> str:
+    """A value as text that is safe on a terminal. `digits` are those of a distance."""
     if isinstance(value, Distance):
         return f"{value:.{digits}g}"
     if isinstance(value, bool | list):
@@ -61,7 +62,7 @@ def _text(value: Any, digits: int = 9) -> str:
 
 
 def _csv_cell(value: Any) -> str:
-    return _text(value) if isinstance(value, int | float) else _FORMULA.sub("'", _text(value))
+    return cell(value) if isinstance(value, int | float) else _FORMULA.sub("'", cell(value))
 
 
 def _aligned(cells: Iterable[str], widths: Iterable[int]) -> str:

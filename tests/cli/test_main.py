@@ -52,7 +52,11 @@ def test_help_imports_nothing_slow(cli):
         ("eval rows.jlann --probes 3", "only on QUERIES"),
         ("query rows.jlann rows.npy --radius far", "'far' is not a number"),
         ("query rows.jlann rows.npy --radius -1", "must not be negative"),
-        ("query rows.jlann rows.npy --radius 1 --probes 3", "not --probes"),
+        ("query rows.jlann rows.npy --radius 1 --probes 3", "does not go with --probes"),
+        ("query rows.jlann rows.npy --where a=1", "rows.jlann has no fields for --where"),
+        ("query rows.jlann rows.npy --group-by a", "has no fields for --group-by"),
+        ("pairs rows.jlann", "--radius"),
+        ("remove rows.jlann 3 --where a=1", "either ids"),
         ("query rows.npy rows.jlann", "rows.npy is not a jlann index, but rows.jlann is: name the index first"),
         ("add rows.npy rows.jlann", "name the index first"),
         ("build rows.jlann -o x", "rows.jlann is a jlann index, where a file of vectors is needed"),
@@ -137,7 +141,9 @@ def test_sigterm_leaves_no_scratch_files(cli):
         while not list(Path().glob("*/*")):  # the copy of the pipe
             assert process.poll() is None
             time.sleep(0.02)
-        process.terminate()
+        while process.poll() is None:  # Python sees a signal that comes just before a blocking read only with the next
+            process.terminate()
+            time.sleep(0.2)
         assert (process.wait(), process.stderr.read()) == (-signal.SIGTERM, b"")
     assert os.listdir() == []
 

@@ -1,4 +1,5 @@
 import io
+import os
 import sys
 from pathlib import Path
 
@@ -86,6 +87,17 @@ def test_ids_to_remove_come_from_standard_input(cli, named, monkeypatch, encodin
     assert list(held()) == ["a"]
 
 
+def test_a_small_change_is_appended_and_reaches_a_program_that_has_the_index_open(cli, rows):
+    np.save("one.npy", rows[:1] + 1)
+    with jlann.open("rows.jlann") as index:
+        before = os.stat("rows.jlann")
+        assert "added 1 vector as id 60;" in cli("add rows.jlann one.npy").err
+        cli("remove rows.jlann 0")
+        assert os.path.samestat(before, os.stat("rows.jlann"))
+        assert index.add(rows[:1]).tolist() == [61]
+    assert sorted(held("rows.jlann")) == list(range(1, 62))
+
+
 def test_compact_erases_a_removed_row(cli, rows):
     cli("remove rows.jlann 30")
     assert "rows.jlann: 59 vectors" in cli("compact rows.jlann").err
@@ -117,6 +129,8 @@ def test_damage_is_found_and_never_saved_as_good(cli, rows):
     data = bytearray(Path("rows.jlann").read_bytes())
     data[data.index(rows[30].tobytes())] ^= 1
     Path("rows.jlann").write_bytes(data)
-    for line in ("verify rows.jlann", "add rows.jlann rows.npy", "remove rows.jlann 0"):
+    for line in ("verify rows.jlann", "compact rows.jlann", "calibrate rows.jlann rows.npy"):
         assert "rows.jlann is damaged" in cli.refuses(line)
     assert Path("rows.jlann").read_bytes() == data
+    cli("remove rows.jlann 0")  # which does not read the vectors
+    assert "rows.jlann is damaged" in cli.refuses("verify rows.jlann")

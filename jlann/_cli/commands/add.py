@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from jlann._cli import console, flags, ids, indexes, sources
+from jlann._cli import console, fields, flags, ids, indexes, sources
 
 EXAMPLES = ["jlann add docs.jlann more.csv", "jlann add docs.jlann changed.csv --upsert"]
 
@@ -11,24 +11,25 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
     parser.add_argument("--upsert", action="store_true", help="replace the rows whose ids are in the index already")
     ids.add_argument(parser, "the ids of INPUT's rows")
+    fields.add_keep(parser, "those that the index was built with")
     flags.add_progress(parser)
     sources.add_arguments(parser)
 
 
 def run(args: Namespace) -> None:
     before = indexes.open_changeable(args)
-    source = sources.open_source(args, "train")  # before the lock is taken, so that nobody waits for a long read
+    source = sources.open_rows(args, before)  # before the lock is taken, so that nobody waits for a long read
     sources.check_fits(source, before, args)
     if args.ids_from is not None:
         source.ids = ids.listed(sources.count(source), args)
-    with indexes.changing(args) as index, sources.locating(source), console.waiting("adding", args.progress):
+    with indexes.changing(args, "adding") as index, index._turn(), sources.locating(source):
         source.ids = ids.of_source(source, index, args)
         replaced = ids.count_taken(source.ids, source, index, args)
-        written = (index.upsert if args.upsert else index.add)(sources.items(source), source.ids)
-        total = len(index)
-    done = f"added {indexes.counted(len(written) - replaced, before)}"
-    if args.upsert:
-        done += f" and replaced {replaced:,}"
-    elif source.ids is None and len(written):
-        done += f" as id {written[0]}" if len(written) == 1 else f" as ids {written[0]} to {written[-1]}"
-    console.say(f"{args.index}: {done}; it now has {total:,}")
+        write = index.upsert if args.upsert else index.add
+        written = write(sources.items(source), source.ids, metadata=source.fields)
+        done = f"added {indexes.counted(len(written) - replaced, index)}"
+        if args.upsert:
+            done += f" and replaced {replaced:,}"
+        elif source.ids is None and len(written):
+            done += f" as id {written[0]}" if len(written) == 1 else f" as ids {written[0]} to {written[-1]}"
+        console.say(f"{args.index}: {done}; it now has {len(index):,}")

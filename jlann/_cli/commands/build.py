@@ -6,11 +6,15 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import jlann
-from jlann._cli import console, files, flags, ids, indexes, recipes, sources
+from jlann._base import inputs
+from jlann._cli import console, fields, files, flags, ids, indexes, recipes, sources
 from jlann._cli.values import flag_type, whole_number
 from jlann._read import Source
 
-EXAMPLES = ["jlann build docs.csv -o docs.jlann", "jlann build rows.npy -o rows.jlann --ids-from ids.txt --metric l2"]
+EXAMPLES = [
+    "jlann build docs.csv -o docs.jlann --keep title,year",
+    "jlann build rows.npy -o rows.jlann --ids-from ids.txt --metric l2",
+]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -18,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--shards", type=flag_type(whole_number(1)), metavar="N", help="make INDEX a folder of N shards, using Dask"
     )
+    fields.add_keep(parser, "none")
     ids.add_argument(parser, "the ids of INPUT's rows")
     flags.add_scheduler(parser, "a cluster on this machine")
     flags.add_progress(parser)
@@ -31,7 +36,7 @@ def run(args: Namespace) -> None:
     index, size = _write_file(args) if args.shards is None else _write_shards(args)
     console.say(
         f"{args.output}: {indexes.counted(len(index), index)} "
-        f"of {console.counted(index.dim, 'dimension')}, "
+        f"of {inputs.counted(index.dim, 'dimension')}, "
         f"{index.metric}, {console.size(size)}, built in {console.duration(time.perf_counter() - began)}"
     )
 
@@ -41,12 +46,13 @@ def _write_file(args: Namespace) -> tuple[Any, int]:
         raise ValueError("--scheduler needs --shards")
     files.check_output(args.output, [*args.inputs, args.recipe, args.ids_from])
     files.check_replaceable(args.output)
-    source = sources.open_source(args, "train")
+    source = sources.open_rows(args)
     if args.ids_from is not None:
         source.ids = ids.listed(sources.count(source), args)
     with files.scratch_beside(args.output), sources.locating(source):
         index = _build(source, args)
-        files.save_index(index, args.output, args.progress)
+        with console.waiting(f"saving {args.output}", args.progress):
+            index.save(args.output)
     return index, os.path.getsize(args.output)
 
 
@@ -54,11 +60,9 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
     from jlann.distributed import ShardedIndex
     from jlann.distributed._sources import open_input
 
-    sources.check_inputs(args)
-    with console.waiting(f"reading {sources.name(args.inputs)}", args.progress):
-        source = open_input(args.inputs, sources.read_options(args))
-    for note in source.notes:
-        console.note(note)
+    with sources.reading(args):
+        source = open_input(args.inputs, sources.read_options(args), keep=getattr(args, "keep", None))
+    sources.noted(source)
     options = _options(source.metric, args)
     if args.ids_from is not None:
         options["ids"] = ids.listed(source.vectors.shape[0], args)
@@ -67,9 +71,10 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
 
 
 def _build(source: Source, args: Namespace) -> Any:
-    if source.counts is not None:
-        return _build_sets(source, args)
-    return jlann.Index.build(source.vectors, ids=source.ids, **_options(source.metric, args))
+    rows = {"ids": source.ids, "metadata": source.fields}
+    if source.counts is None:
+        return jlann.Index.build(source, **rows, **_options(source.metric, args))
+    return jlann.MultiVectorIndex.build(sources.items(source), **rows, **_options_for_sets(source, args))
 
 
 def _options(file_metric: str | None, args: Namespace) -> dict[str, Any]:
@@ -79,12 +84,11 @@ def _options(file_metric: str | None, args: Namespace) -> dict[str, Any]:
     return options | {"progress": console.wants_progress(args.progress)}
 
 
-def _build_sets(source: Source, args: Namespace) -> Any:
+def _options_for_sets(source: Source, args: Namespace) -> dict[str, Any]:
     options, name = recipes.index_options(args), sources.name(args.inputs)
     for option in options:
         if option not in ("storage", "seed", "threads"):
             raise ValueError(f"{name} holds sets of vectors, to which {recipes.flag(option)} does not apply")
     if source.metric not in (None, "chamfer"):
         console.note(f"{name} is meant for {source.metric}, but sets of vectors are searched by the Chamfer sum")
-    progress = console.wants_progress(args.progress)
-    return jlann.MultiVectorIndex.build(sources.items(source), ids=source.ids, progress=progress, **options)
+    return options | {"progress": console.wants_progress(args.progress)}

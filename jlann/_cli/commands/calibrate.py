@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     before = indexes.open_changeable(args)
-    asked = queries.from_source(sources.open_source(args, "test"), before, args)
-    with indexes.changing(args) as index, console.waiting("calibrating", args.progress):
+    asked = queries.from_source(sources.open_queries(args, before), before, args)
+    with indexes.changing(args, "calibrating") as index:
         index.calibrate(asked.batch(0, len(asked)))
     console.say(f"{args.index}: calibrated to the queries in {sources.name(args.inputs)}")

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     indexes.open_changeable(args)
     size_before = console.size(os.path.getsize(args.index))
-    with indexes.changing(args) as index, console.waiting("compacting", args.progress):
+    with indexes.changing(args, "compacting") as index:
         index.compact()
-        held = indexes.counted(len(index), index)
-    console.say(f"{args.index}: {held}, {console.size(os.path.getsize(args.index))} (it was {size_before})")
+    size = console.size(os.path.getsize(args.index))
+    console.say(f"{args.index}: {indexes.counted(len(index), index)}, {size} (it was {size_before})")

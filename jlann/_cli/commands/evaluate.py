@@ -18,7 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_k(parser, f"neighbours for each query ({flags.DEFAULT_K})")
     flags.add_efforts(parser, several=True)
     flags.add_plot(parser)
-    flags.add_scheduler(parser, "none: this process searches them")
+    flags.add_threads(parser)
+    flags.add_scheduler(parser)
     flags.add_progress(parser)
     sources.add_arguments(parser, "QUERIES", required=False)
 
@@ -39,7 +40,6 @@ def run(args: Namespace) -> None:
 
 
 def _on_made_queries(index: Any, efforts: list[Effort], args: Namespace) -> tuple[Trial, list[Score]]:
-    indexes.require(index, "evaluate", "eval without QUERIES", args)
     picks = np.random.default_rng(0).choice(len(index), min(len(index), scoring.TIMED_QUERIES), replace=False)
     stored = queries.from_ids(index.ids[picks].tolist(), index)
     trial = Trial(index, stored, min(args.k, max(len(index) - 1, 1)), args.threads, args.progress)
@@ -49,7 +49,7 @@ def _on_made_queries(index: Any, efforts: list[Effort], args: Namespace) -> tupl
 
 
 def _on_given_queries(index: Any, efforts: list[Effort], args: Namespace) -> tuple[Trial, list[Score]]:
-    source = sources.open_source(args, "test")
+    source = sources.open_queries(args, index)
     asked = queries.from_source(source, index, args)
     if not len(asked):
         raise ValueError(f"nothing to measure: {sources.name(args.inputs)} is empty")
@@ -59,9 +59,8 @@ def _on_given_queries(index: Any, efforts: list[Effort], args: Namespace) -> tup
     listed = _listed_neighbours(source, index, trial.k, args)
     truth = trial.exact_truth() if listed is None else trial.given_truth(listed)
     scores = [trial.score(effort, truth) for effort in efforts]
-    _print_title(
-        console.counted(len(asked), "query", "queries"), index, "exact search" if listed is None else "the set"
-    )
+    how_many = "1 query" if len(asked) == 1 else f"{len(asked):,} queries"
+    _print_title(how_many, index, "exact search" if listed is None else "the set")
     return trial, scores
 
 

@@ -1,5 +1,6 @@
 """Check every byte of an index against its checksums."""
 
+import os
 from argparse import ArgumentParser, Namespace
 
 from jlann._cli import console, flags, indexes
@@ -13,5 +14,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    indexes.open_verified(args)
+    from jlann._saved.load import verify
+
+    with console.waiting(f"checking {args.index}", args.progress):
+        if os.path.isdir(args.index):
+            indexes.open_index(args)._verify_here()
+        else:
+            verify(args.index)
     print(console.printable(f"{args.index}: ok"))
