@@ -1,9 +1,8 @@
 """The rows that pass a filter on fields, and the cheapest way to search among them.
 
-a filter that is     is searched by
-broad, and new       the usual stages, which test each candidate with a predicate
-narrow, and new      exact search of its rows, which postings list without a pass over all rows
-used again and again a view of its own, as a prepared subset is
+- A new broad filter goes through the usual stages, which test each candidate with a predicate.
+- A new narrow one has its rows listed, from postings where there are some, and those are searched exactly.
+- One that keeps coming back gets a view of its own, as a prepared subset has.
 """
 
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jlann._index.planning import Request, plan_for
-from jlann._index.subset import View
+from jlann._index.subset import EXACT_BELOW, View
 from jlann._metadata import postings, program
 from jlann._metadata.filters import NOTHING, Filter, parse
 from jlann._stages.common import bitmap
@@ -66,17 +65,19 @@ class Matches:
         if self._count < 0:
             self._estimate(snapshot, view)
         self._searches += queries
-        if self._count < 2 * request.k or self._repays_a_view(view, queries):
+        is_short = self._count < 2 * request.k  # there may not be k rows, so a rough count will not do
+        count = len(self.rows(snapshot, view)) if is_short else self._count
+        if (is_short and not 0 < count < EXACT_BELOW) or self._repays_a_view(view, queries):
             return self.own_view(snapshot, view), NO_PREDICATE
 
-        narrowed = view.narrowed_to(snapshot, self._count)
+        narrowed = view.narrowed_to(snapshot, count)
         if type(plan_for(snapshot, narrowed, request, 0)) is not ExactPlan:
             if self._predicate is None:
                 self._predicate = Predicate(self._compiled(), snapshot.fields.cells, UNLISTED)
             return narrowed, self._predicate
         if self._listing is None:
             self._listing = Predicate(NO_PROGRAM, snapshot.fields.cells, self.rows(snapshot, view))
-        if queries > 1 or len(self._listing.listed) < request.k:
+        if queries > 1 or len(self._listing.listed) < min(request.k, count):
             return self.own_view(snapshot, view), NO_PREDICATE
         return narrowed, self._listing
 
@@ -101,7 +102,7 @@ class Matches:
         if cover and cover.size < _NARROW * view.total:
             self._list(snapshot, view, cover)
             return
-        if view.total > _FEW_ROWS and not (view.is_listed and view.watch is None):
+        if view.total > _FEW_ROWS and not _is_one_off_list(view):
             share = program.sampled_share(self._compiled(), snapshot.fields.cells, view.hidden, view.total)
             if share >= _NARROW:
                 self._count = min(int(share * view.total), view.count)
@@ -112,7 +113,7 @@ class Matches:
         fields = snapshot.fields
         if cover and view.count == view.total and postings.is_answer(cover, self._tree, fields):
             rows = cover.runs[0]
-        elif view.is_listed and not (cover and view.watch and cover.size < view.count):
+        elif _is_one_off_list(view) or (view.is_listed and not (cover and cover.size < view.count)):
             rows = program.passing(self._compiled(), fields.cells, bitmap.EMPTY, view.rows)
         else:
             among = cover.candidates(fields) if cover and cover.size < _SORTABLE * view.total else view.total
@@ -132,6 +133,11 @@ class Matches:
         if self._program is None:
             self._program = program.compiled(self._tree)
         return self._program
+
+
+def _is_one_off_list(view: View) -> bool:
+    """Whether the view is of ids that were allowed for one call, so that a bitmap of it would not be repaid."""
+    return view.is_listed and view.watch is None
 
 
 def _has_room(view: View, rows: int) -> bool:

@@ -12,6 +12,8 @@ from jlann._index.snapshot import Snapshot
 from jlann._stages.common import bitmap
 from jlann._stages.scan.lists import Lists
 
+EXACT_BELOW = 64  # a narrowed view rounds larger counts down, by up to a fifth
+
 
 class Subset:
     """A prepared filter, from `Index.subset`. It is a set of ids, so it stays right as the index changes."""
@@ -67,7 +69,7 @@ class View:
 
         It lists no rows and hides no further ones, so its plans are right only when they are run with the predicate.
         """
-        rough_bits = max(count.bit_length() - 3, 0)  # so that many filters share each plan
+        rough_bits = 0 if count < EXACT_BELOW else count.bit_length() - 3  # so that many filters share each plan
         count = count >> rough_bits << rough_bits
         view = self.narrowed.get(count)
         if view is None:

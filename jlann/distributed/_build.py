@@ -86,7 +86,7 @@ def build(
             raise ValueError(f"{source.locate(error.row)}: {error.fault}") from None
 
         fields = batch.schema if batch and count else {}
-        manifest = Manifest(options, built[0].ids, tuple(one.shard for one in built), fields)
+        manifest = Manifest(options, built[0].ids, tuple(one.shard for one in built), fields, source.origin)
         if isinstance(source.vectors, ParquetRows) and source.ids is None and source.vectors.read(0, 1)[1] is not None:
             _repeats.refuse(cluster, folder, manifest, layout, source.locate)  # the client has not seen these ids
         manifest.check_shards(folder)

@@ -86,6 +86,7 @@ class ShardedIndex:
         shards: how many. Left out, one for each worker, or more if they would pass ten million rows each.
         metric: left out, the one that an HDF5 set names, or else "cosine".
         ids: left out, those of the source, or else its row numbers.
+        metadata: fields for each row, as `Index.build` takes them. This process reads them all.
         threads: the most for one shard, and for the whole of a local cluster.
 
         The other options are those of `jlann.Index` and `jlann.read_vectors`.
@@ -102,7 +103,7 @@ class ShardedIndex:
         metric = (source.metric or "cosine") if metric is None else metric
         count, dim = source.vectors.shape
         options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links)
-        batch = batch_of(getattr(source, "fields", None) if metadata is None else metadata, count, single=False)
+        batch = batch_of(source.fields if metadata is None else metadata, count, single=False)
         try:
             manifest = _build.build(source, batch, path, options, shards, cluster, threads, progress)
             return cls._of(path, manifest, cluster)
@@ -219,7 +220,7 @@ class ShardedIndex:
         return evaluation.recall_report(distances(request.recall), distances(1.0))
 
     def _checked_queries(self, queries: Any) -> tuple[Any, bool]:
-        return inputs.as_rows(unpack_queries(queries, None, self.dim), self.dim, "queries")
+        return inputs.as_rows(unpack_queries(queries, self._origin, self.dim), self.dim, "queries")
 
     def _filters(self, allow: Any, exclude: Any, where: Any, queries: int) -> dict[str, Any]:
         if is_one_each(where):
@@ -290,6 +291,10 @@ class ShardedIndex:
     def select(self, where: Any) -> np.ndarray:
         """The ids of the rows that pass a filter, in the order of `ids`."""
         return np.concatenate(self._ask_each(_questions.select, self._checked_filter(where)))
+
+    @property
+    def _origin(self) -> dict[str, Any] | None:
+        return self._manifest.origin
 
     @property
     def _fields(self) -> Fields:

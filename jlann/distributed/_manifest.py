@@ -14,7 +14,7 @@ from jlann._metadata.batch import Schema
 from jlann._metadata.kinds import Kind
 
 NAME = "jlann-shards.json"
-FORMAT = 2  # 1 had no `fields`, and no `links` among the options
+FORMAT = 2  # 1 had no `fields` or `origin`, and no `links` among the options
 SHARD_NAME = re.compile(r"shard-[0-9]{5,}-[0-9a-f]{24}\.jlann")
 
 _HEADER_CHECKSUM = slice(24, 28)  # of an index file. The header lists the checksums of all else.
@@ -53,6 +53,7 @@ class Manifest:
     ids: str | None
     shards: tuple[Shard, ...]
     fields: Schema = field(default_factory=dict)  # every shard has them all, in this order
+    origin: dict[str, Any] | None = None  # how the rows were read, so that queries can be read alike
 
     @property
     def count(self) -> int:
@@ -85,10 +86,11 @@ class Manifest:
 def _parse(facts: dict[str, Any]) -> Manifest:
     shards = tuple(Shard(**entry) for entry in facts["shards"])
     fields = {name: Kind(kind) for name, kind in dict(facts["fields"] if facts["format"] > 1 else {}).items()}
-    manifest = Manifest(Options.checked(**facts["options"]), facts["ids"], shards, fields)
+    manifest = Manifest(Options.checked(**facts["options"]), facts["ids"], shards, fields, facts.get("origin"))
     if not (
         (facts["type"], facts["count"]) == ("ShardedIndex", manifest.count)
         and facts["format"] in (1, FORMAT)
+        and isinstance(manifest.origin, dict | None)
         and manifest.ids in ("int", "str", None)
         and len({shard.file for shard in shards}) == len(shards) > 0
         and all(SHARD_NAME.fullmatch(shard.file) for shard in shards)

@@ -66,3 +66,9 @@ def test_new_fields_make_new_shards_and_the_manifest_must_agree(client, tmp_path
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"fields": {"year": "float"}}))
     with pytest.raises(jlann.IndexFileError, match="does not describe"):
         ShardedIndex.open(tmp_path, client).select({"year": 2021})
+
+
+def test_a_frames_queries_are_aligned_by_name(client, tmp_path):
+    frame = pytest.importorskip("pandas").DataFrame(ROWS[:20, :3], columns=["x", "y", "z"])
+    ShardedIndex.build(frame, tmp_path, client=client, shards=1, metric="l2")
+    assert ShardedIndex.open(tmp_path, client).search(frame[["z", "x", "y"]], 1).ids.ravel().tolist() == [*range(20)]

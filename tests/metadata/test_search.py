@@ -54,6 +54,9 @@ def test_more_neighbours_than_pass_gives_those_that_do(index, table, queries):
     for k in (len(expected) // 2 + 1, len(expected) + 1, 10**6):
         ids = index.search(queries[0], k, probes=1, where=never_repeated("luck", 0.03, k)).ids
         assert len(set(ids)) == min(k, len(expected)) and np.isin(ids, expected).all()
+    few = {"luck": {"$lte": np.sort(table["luck"])[6]}}
+    for effort in ({}, {"probes": 1}, {}):
+        assert sorted(index.search(queries[0], where=few, **effort).ids) == sorted(table["luck"].argsort()[:7])
     assert index.search(queries[:3], where={"tenant": "nobody"}).ids.shape == (3, 0)
     assert index.search(queries[:0], where={"luck": {"$lt": 0.5}}).ids.shape == (0, 10)
 
