@@ -151,7 +151,7 @@ class NeighborsTransformer(_Transformer):
 
     def _graph(self, distances: _np.ndarray, ids: _np.ndarray, mode: str) -> _Any:
         values = distances.ravel() if _holds_distances(mode) else _np.ones(ids.size)
-        starts = _np.arange(len(ids) + 1) * ids.shape[1]
+        starts = _np.arange(len(ids) + 1, dtype=_np.int64) * ids.shape[1]
         graph = _sparse.csr_matrix((values, ids.ravel(), starts), shape=(len(ids), self.n_samples_fit_))
         return _sparse.csr_array(graph) if _sklearn.get_config().get("sparse_interface") == "sparray" else graph
 

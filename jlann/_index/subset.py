@@ -42,7 +42,6 @@ class View:
         self.is_listed = allowed is not None  # whether `rows` is at hand, and `hidden` takes a pass over all rows
         self.watch: Any = None  # on the Subset that it stands for
         self.packed: Lists | None = None  # the codes of these rows alone
-        self.even = False  # whether those are spread over the buckets as a random choice would be
         self.searches = 0
         self.settled = False  # whether packing has been done or ruled out
         if allowed is not None:
@@ -80,11 +79,7 @@ class View:
 
     def pack(self, lists: Lists) -> None:
         """Copy out the rows' codes, so that a scan reads no others."""
-        packed, share = lists.repacked(~bitmap.unpack(self.hidden, self.total)), self.count / self.total
-        sizes = lists.sizes()
-        deviations = (packed.sizes() - share * sizes) / np.sqrt(share * (1 - share) * sizes + 0.25)
-        self.even = deviations.std() < 1.2 and deviations.min() > -5
-        self.packed, self.plans = packed, {}
+        self.packed, self.plans = lists.repacked(~bitmap.unpack(self.hidden, self.total)), {}
 
 
 def view_of(snapshot: Snapshot, allow: Any, exclude: Any) -> View:

@@ -41,10 +41,11 @@ class ShardedIndex:
     it is Dask's default client if there is one, or else a cluster on 127.0.0.1 that lasts until `close`.
     """
 
-    __slots__ = ("_cluster", "_folder", "_manifest")
+    __slots__ = ("_cluster", "_folder", "_manifest", "_threads")
     _cluster: Cluster | ThisProcess
     _folder: Path
     _manifest: Manifest
+    _threads: int | None  # for each worker, where a call does not say
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("a ShardedIndex comes from ShardedIndex.build or ShardedIndex.open")
@@ -53,6 +54,7 @@ class ShardedIndex:
     def _of(cls, folder: Path, manifest: Manifest, cluster: Cluster | ThisProcess) -> Self:
         index = cls.__new__(cls)
         index._folder, index._manifest, index._cluster = folder, manifest, cluster
+        index._threads = None
         return index
 
     @classmethod
@@ -126,6 +128,9 @@ class ShardedIndex:
         manifest.check_shards(path)
         return cls._of(path, manifest, ThisProcess())
 
+    def _use_threads(self, threads: int | None) -> None:
+        self._threads = None if threads is None else thread_count(threads)
+
     def _verify_here(self) -> None:
         for number in range(len(self._manifest.shards)):
             _mapped.shard(self._folder, self._manifest, number)
@@ -168,7 +173,7 @@ class ShardedIndex:
         settings |= {
             "delta": request.delta and request.delta / len(self._manifest.shards),  # any shard may be the one to miss
             "group_by": group_by,
-            "threads": None if threads is None else thread_count(threads),
+            "threads": self._threads if threads is None else thread_count(threads),
         }
         if is_one_each(where):
             return self._lists(_questions.search_lists, rows, settings, request.k)
@@ -196,7 +201,7 @@ class ShardedIndex:
         hints.check_queries_first("within", query, "radius", radius)
         recall = Request.checked(self._manifest.options, 1, recall).recall
         rows, single = self._checked_queries(query)
-        settings = {"radius": checked_radius(radius, self.metric), "recall": recall}
+        settings = {"radius": checked_radius(radius, self.metric), "recall": recall, "threads": self._threads}
         hits = self._lists(
             _questions.within, rows, settings | self._filters(allow, exclude, where, rows.shape[0]), None
         )

@@ -87,7 +87,7 @@ def search_lists(queries: Any, settings: dict[str, Any], index: Index, threads: 
 
 
 def within(queries: Any, settings: dict[str, Any], index: Index, threads: int) -> list[Listed]:
-    return list(map(Listed, index._within(queries, threads=threads, **settings)))
+    return list(map(Listed, index._within(queries, **{**settings, "threads": settings["threads"] or threads})))
 
 
 def select(tree: Filter | None, index: Index, threads: int) -> np.ndarray:
