@@ -127,7 +127,9 @@ def open_vectors(
 
     source = join(parts, names)
     source.notes[:0], source.fields = notes, fields or None
-    source.layout = replace(source.layout, keep=reading.keep, text_fields=[n for n in fields if holds_text(fields[n])])
+    by_position = any(name.isdigit() for name in names_to_keep(reading))  # which a later file may not share
+    keep = ",".join(fields) if by_position else reading.keep
+    source.layout = replace(source.layout, keep=keep, text_fields=[n for n in fields if holds_text(fields[n])])
     if source.ids is not None:
         starts = None if source.counts is None else np.cumsum(source.counts) - source.counts
         locate = source.locate if starts is None else lambda at: source.locate(int(starts[at]))

@@ -98,7 +98,7 @@ def _is_struct(type: Any) -> bool:
 
 
 def _is_time(type: Any) -> bool:
-    return str(type).startswith(("time", "date", "duration"))
+    return str(type).startswith(("time", "date", "duration")) or "timestamp[" in str(type)
 
 
 def _kind_of_type(type: Any) -> Kind:

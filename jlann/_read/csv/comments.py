@@ -17,7 +17,7 @@ _MARK_AND_SPACE = re.compile(r"#+(\s|$)")
 
 
 class Comments:
-    """Judges lines against the rows of the sample that have no #, and counts the comments among the data."""
+    """Judges lines against the rows of the sample that have no #, and counts the comments."""
 
     def __init__(self, sample: list[Line], separator: str) -> None:
         self._separator = separator
@@ -29,11 +29,12 @@ class Comments:
         self._data_start = rows[0][0] if rows else 0
         data = [cells for _, cells in rows if any(map(is_value, cells))]
         self._width = Counter(map(filled_width, data)).most_common(1)[0][0] if data else None
+        self._widest = max((len(cells) for _, cells in rows), default=0)
         self._last_row = data[-1] if data else []
 
     def __call__(self, line: Line) -> bool:
         found = self._is_comment(*line)
-        if found and line[0] > self._data_start:
+        if found:
             self._first, self._count = self._first or line[0], self._count + 1
         return found
 
@@ -51,7 +52,7 @@ class Comments:
         if cells and _FRACTION.fullmatch(cells[0]) and _FRACTION.fullmatch(self._last_row[0]):
             return True  # a row that was commented out
         spaced, has_values = bool(_MARK_AND_SPACE.match(line)), any(map(is_value, cells))
-        if len(cells) < self._width or filled_width(cells) > self._width:
+        if len(cells) < self._width or filled_width(cells) > self._widest:
             return spaced or not has_values or number < self._data_start
         if number < self._data_start and not has_values:
             return not self._could_be_names(cells)

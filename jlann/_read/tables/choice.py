@@ -52,6 +52,7 @@ class _Chooser:
     def __init__(self, columns: list[Column], options: Reading, frame: bool) -> None:
         self.columns, self.options, self.origin, self.frame = columns, options, options.origin, frame
         self.unnamed = all(column.name is None for column in columns)
+        self.same_shape = self.origin.width == (len(columns) if self.unnamed else None)
         self.skips_none = plain_name(options.skip_columns or "") == "none"
         self.free = columns  # those that have no part yet
         self.notes: list[str] = []
@@ -95,7 +96,7 @@ class _Chooser:
     def _recall(self, remembered: list[Label | None]) -> list[Column]:
         """The columns that had these labels in the index's first table, if this one has them all."""
         wanted = [label for label in remembered if label is not None]
-        if self.origin.width != (len(self.columns) if self.unnamed else None) or not wanted:
+        if not self.same_shape or not wanted:
             return []
         return [self.columns[at] for at in positions(wanted, [column.label for column in self.columns]) or ()]
 
@@ -144,6 +145,8 @@ class _Chooser:
     def _named_fields(self) -> list[Column]:
         kept: list[Column] = []
         for name in names_to_keep(self.options):
+            if name.isdigit() and self.options.keep == self.origin.keep and not self.same_shape:
+                continue  # a position in a table of another shape
             if group := within(self.columns, name):
                 kept += filter(_fits_a_field, group)
             elif column := (find if self.options.keep_required else look_up)(self.columns, name, "--keep"):

@@ -84,7 +84,7 @@ def unreadable_vectors(unused: list[Column], vector: Column | None) -> Column | 
             continue
         cell = max(column.sample, key=len, default="")
         encoded = column.kind != "text" or re.match(r"[\[{(]+-?\d|\S{24}", cell)  # a broken list, base64 or hex
-        if _SURE_VECTOR_NAME.fullmatch(column.plain) or (_is_named_as_vector(column) and encoded):
+        if (not vector and _SURE_VECTOR_NAME.fullmatch(column.plain)) or (_is_named_as_vector(column) and encoded):
             return column
         if not vector and column.kind == "other" and len(_FRACTION.findall(cell)) >= 8:
             return column

@@ -26,6 +26,7 @@ def test_whatever_numpy_writes_around_the_numbers(tmp_path, read, x, comment, de
         ("id,x,y\n#fff,0.5,1.5\n#000,2.5,3.5\n", ["#fff", "#000"], False),
         ("#fff,0.5,1.5\nred,2.5,3.5\n", ["#fff", "red"], False),
         ("id,x,y\na,0.5,1.5\n# 1 hit,2.5,3.5\n", ["a", "# 1 hit"], False),
+        ("id,x,y,note\na,0.5,1.5,\n# 1 hit,2.5,3.5,new\n", ["a", "# 1 hit"], False),
         ('id,text,x,y\na,"b\n# c",0.5,1.5\n#d,"e\nf",2.5,3.5\n', ["a", "#d"], False),
     ],
 )

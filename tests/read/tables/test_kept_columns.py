@@ -92,6 +92,13 @@ def test_another_alphabet_needs_its_code_page(write, name, text):
     assert open_vectors(path, ReadOptions(encoding="cp1251"), keep="f").fields == {"f": ["кошка"]}
 
 
+def test_a_position_is_remembered_as_its_column(write):
+    origin = open_vectors(write("a.csv", "x,y,year\n0.5,1.5,1999\n"), keep="3").origin
+    assert open_vectors(write("b.csv", "year,x,y\n2001,0.5,1.5\n"), origin=origin).fields == {"year": [2001]}
+    origin = open_vectors(write("a.csv", "9.5,0.5,1.5\n"), keep="1").origin
+    assert open_vectors(write("b.csv", "0.5,1.5\n"), origin=origin, queries=True).vectors.tolist() == VECTORS[:1]
+
+
 def test_files_agree_on_a_type(write):
     paths = [write("a.csv", "x,v\n0.5,1.10\n"), write("b.csv", "x\n0.5\n"), write("c.csv", "x,V\n0.5,beta\n")]
     assert open_vectors(paths, keep="v").fields == {"v": ["1.10", None, "beta"]}
