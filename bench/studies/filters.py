@@ -59,7 +59,7 @@ def _parameters(peer: Faiss, selector: Any) -> Iterator[tuple[Any, Any]]:
         yield peer.index, faiss.SearchParameters(sel=selector)
 
 
-def _with_selector(peers: list[Faiss], allowed: Filter) -> dict[str, list[Trial]]:
+def with_selector(peers: list[Faiss], allowed: Filter) -> dict[str, list[Trial]]:
     """Each peer's settings on either side of RECALL. One that falls behind an earlier peer is given up."""
     faiss, queries = peers[0].faiss, peers[0].split(allowed.subset.test)
     bits = np.packbits(np.isin(np.arange(peers[0].rows), allowed.ids), bitorder="little")
@@ -85,7 +85,7 @@ def rows(data: Dataset, index: Any) -> Iterator[dict[str, Any]]:
         gathered = peers[0].faiss.IndexFlat(peers[0].dim, peers[0].metric)
         gathered.add(allowed.subset.peer_rows)
         peers[0].faiss.omp_set_num_threads(1)
-        selected, ours = _with_selector(peers, allowed), partial(index.search, allow=index.subset(allowed.ids))
+        selected, ours = with_selector(peers, allowed), partial(index.search, allow=index.subset(allowed.ids))
         queries, prepared = list(allowed.subset.test), peers[0].split(allowed.subset.test)
         trials = [trial for pair in selected.values() for trial in pair]
         measures: dict[Any, Any] = {trial: latency(trial.search, prepared) for trial in trials}

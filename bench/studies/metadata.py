@@ -24,7 +24,7 @@ from bench.front import qps_at
 from bench.report import cores, describe, figure, machine, say, section, share
 from bench.studies import knn_graph
 from bench.studies.databases import Chroma, Lance
-from bench.studies.filters import QUERIES, RECALL, Filter, _with_selector
+from bench.studies.filters import QUERIES, RECALL, Filter, with_selector
 from bench.timing import duration, in_turns, latency, one_by_one
 
 PEERS = (Flat, IvfPq, Hnsw)
@@ -83,7 +83,7 @@ def filters(study: Study) -> Rows:
     peers[0].faiss.omp_set_num_threads(1)
     for case in study.cases:
         say(case.label)
-        queries, selected = list(case.allowed.subset.test), _with_selector(peers, case.allowed)
+        queries, selected = list(case.allowed.subset.test), with_selector(peers, case.allowed)
         ours = {"repeated": study.repeated(case), "new": study.never_repeated(case), "none": study.index.search}
         prepared, trials = peers[0].split(case.allowed.subset.test), list(itertools.chain(*selected.values()))
         measures: dict[Any, Any] = {trial: latency(trial.search, prepared, 0.3) for trial in trials}

@@ -90,3 +90,12 @@ def test_a_slow_setting_gets_all_the_queries_if_a_figure_rests_on_it(set_file, m
     assert all(pairs) and any(point.estimated for point in sweep.points.values())
     for point in pairs[0] + pairs[1]:
         assert point.recall == data.recall(peer.batch(10, 1, **point.setting)(data.test), 10)
+
+
+def test_lorann_is_built_with_the_learn_queries(rows):
+    data = replace(Dataset.solved("taught", "cosine", rows[550:], rows[:50]), learn=rows[50:550])
+    if obstacle := Lorann.obstacle(data):
+        pytest.skip(obstacle)
+    plain, taught = (Entry(build).ready(1) for build in builds_of(Lorann, data))
+    found = [peer.batch(10, 1, clusters=32, rerank=100)(peer.prepare(data.test)) for peer in (plain, taught)]
+    assert min(data.recall(ids, 10) for ids in found) >= 0.95
