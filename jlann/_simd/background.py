@@ -12,7 +12,8 @@ from jlann._simd import cache
 from jlann._simd.target import TARGET, Target
 
 _PROGRAM = """
-import pkgutil, sys
+import gc, pkgutil, sys
+gc.disable()
 for name in sys.argv[1:]:
     pkgutil.resolve_name(name).object_code()
 """

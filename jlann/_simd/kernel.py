@@ -54,7 +54,6 @@ def compile_ahead(kernels: Iterable[Any], threads: int | None) -> None:
     waiting = [kernel for kernel in kernels if kernel._builtin is None]
     if waiting and thread_count(threads) > 1:
         with _lock:
-            check_target()
             named = {kernel.file_name(): kernel for kernel in waiting}
             if missing := {name: kernel for name, kernel in named.items() if cache.read(name) is None}:
                 from jlann._simd import background

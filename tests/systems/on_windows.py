@@ -89,7 +89,12 @@ def test_writers_take_turns():
 
 @pytest.mark.parametrize(
     ("form", "options"),
-    [(np.asarray, {}), (np.asarray, {"metric": "ip"}), (np.asarray, {"buckets": "simhash"}), (sparse.csr_array, {})],
+    [
+        (np.asarray, {"links": True}),
+        (np.asarray, {"metric": "ip"}),
+        (np.asarray, {"buckets": "simhash"}),
+        (sparse.csr_array, {}),
+    ],
 )
 def test_an_index_is_built_changed_saved_and_searched_with_32_bit_integers(form, options):
     index = jlann.Index.build(form(ROWS[:1400]), **options)
