@@ -49,12 +49,17 @@ def present(named: Named, index: Any, args: Namespace) -> list[int | str]:
 
 def listed(count: int, args: Namespace) -> np.ndarray:
     """The ids that --ids-from gives to `count` new rows: integers if all of them are, and otherwise text."""
-    texts = [text for _, text in _lines(args)]
+    texts: dict[str, int] = {}  # with the line of each
+    for line, text in _lines(args):
+        if (first := texts.setdefault(text, line)) != line:
+            raise ValueError(
+                f"{sources.name([args.ids_from])}, line {line}: the id {excerpt(text)} is on line {first} too"
+            )
     if len(texts) != count:
         has, needs = inputs.counted(len(texts), "id"), f"{sources.name(args.inputs)} needs {count:,}"
         raise ValueError(f"{sources.name([args.ids_from])} has {has}, but {needs}")
     numbers = [_integer(text.strip()) for text in texts]
-    return np.array(texts, object) if None in numbers else np.array(numbers, np.int64)
+    return np.array(list(texts), object) if None in numbers else np.array(numbers, np.int64)
 
 
 def of_source(source: Source, index: Any, args: Namespace) -> np.ndarray | None:
@@ -63,7 +68,7 @@ def of_source(source: Source, index: Any, args: Namespace) -> np.ndarray | None:
     if ids is None:
         if kind == "str" or args.upsert:
             need = "--upsert needs ids" if args.upsert else f"{args.index} has text ids, so new rows need ids too"
-            column = ", or name their column with --id-column" if source.origin else ""
+            column = ", or give it a column of ids, which --id-column can name" if source.origin else ""
             raise ValueError(f"{need}, and {sources.name(args.inputs)} has none: list them with --ids-from{column}")
         return None
     if kind == "str":

@@ -12,17 +12,20 @@ from jlann._cli import console, files
 
 
 def open_index(args: Namespace) -> Any:
-    path, scheduler = args.index, getattr(args, "scheduler", None)
     _check_order(args)
+    index = _open(args.index, getattr(args, "scheduler", None))
+    index._use_threads(getattr(args, "threads", None))
+    return index
+
+
+def _open(path: str, scheduler: str | None) -> Any:
     if os.path.isdir(path):
         from jlann.distributed import ShardedIndex
 
         return ShardedIndex._open_here(path) if scheduler is None else ShardedIndex.open(path, scheduler)
     if scheduler is not None:
         raise ValueError(f"--scheduler is for a folder of shards, which {path} is not")
-    index = jlann.load(path)
-    index._use_threads(getattr(args, "threads", None))
-    return index
+    return jlann.load(path)
 
 
 def open_changeable(args: Namespace) -> Any:

@@ -26,14 +26,15 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def open_rows(args: Namespace, index: Any = None) -> Source:
     """INPUT, with the fields that --keep names. For an existing index, it is read as that index's first rows were."""
+    origin = None if index is None else index._origin
     with reading(args):
-        source = open_vectors(args.inputs, read_options(args), origin=_origin(index), keep=getattr(args, "keep", None))
+        source = open_vectors(args.inputs, read_options(args), origin=origin, keep=getattr(args, "keep", None))
     return noted(source)
 
 
 def open_queries(args: Namespace, index: Any) -> Source:
     with reading(args):
-        source = open_vectors(args.inputs, read_options(args), "test", origin=_origin(index), queries=True)
+        source = open_vectors(args.inputs, read_options(args), "test", origin=index._origin, queries=True)
     return noted(source)
 
 
@@ -48,10 +49,6 @@ def noted(source: Any) -> Any:
     for note in source.notes:
         console.note(note)
     return source
-
-
-def _origin(index: Any) -> dict[str, Any] | None:
-    return getattr(index, "_origin", None)
 
 
 def name(paths: Sequence[str]) -> str:

@@ -75,6 +75,8 @@ def test_new_rows_take_their_ids_from_a_file(cli):
     assert held() == {"007": [1, 2], "a b": [3, 4], "7": [1, 2], "8": [3, 4]}
     cli("build new.npy -o named.jlann --ids-from ids.txt")
     assert held() == {7: [1, 2], 8: [3, 4]}
+    Path("ids.txt").write_text("9\n9\n")
+    assert "line 2: the id '9' is on line 1 too" in cli.refuses("add named.jlann new.npy --ids-from ids.txt")
     Path("ids.txt").write_text("9\n")
     assert "ids.txt has 1 id, but new.npy needs 2" in cli.refuses("add named.jlann new.npy --ids-from ids.txt")
 

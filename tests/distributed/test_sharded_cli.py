@@ -45,6 +45,21 @@ def test_build_query_eval_info_and_verify(cli, client, vectors, queries):
         assert "true neighbours from the set" in report and "1.0000" in report
 
 
+def test_fields_ids_and_columns_as_for_one_file(cli, client, tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,year\n" + "".join(f"{n * n}.5,0.5,{2000 + n}\n" for n in range(6)))
+    (tmp_path / "q.csv").write_text("y,x\n0.5,16.5\n")
+    (tmp_path / "ids.txt").write_text("\n".join("abcdef"))
+    flags = f"--metric l2 --links no --keep year --ids-from ids.txt --scheduler {client.scheduler.address}"
+    cli(f"build a.csv -o shards --shards 2 {flags}")
+    assert sorted(cli("select shards --where year>2003").split()) == ["e", "f"]
+    found = json.loads(cli("query shards q.csv --radius 10 --where year!=2004 --show year --format jsonl"))
+    assert (found["ids"], found["metadata"]) == (["d", "f"], [{"year": 2003}, {"year": 2005}])
+    lines = map(json.loads, cli("graph shards -k 1 --threads 1 --format jsonl").splitlines())
+    assert {line["query"]: line["ids"][0] for line in lines} == dict(zip("abcdef", "babcde", strict=True))
+    assert cli("pairs shards --radius 1 --format csv").splitlines()[1:] in (["a,b,1"], ["b,a,1"])
+    assert "1.0000" in cli("eval shards --recall 0.9")
+
+
 def test_mistakes_take_one_line(cli, folder, source, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "shards")
     assert "read-only" in cli("remove shards 1", 1)

@@ -71,7 +71,7 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
 
 
 def _build(source: Source, args: Namespace) -> Any:
-    rows = {"ids": source.ids, "metadata": source.fields}
+    rows: dict[str, Any] = {"ids": source.ids, "metadata": source.fields}
     if source.counts is None:
         return jlann.Index.build(source, **rows, **_options(source.metric, args))
     return jlann.MultiVectorIndex.build(sources.items(source), **rows, **_options_for_sets(source, args))
