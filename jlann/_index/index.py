@@ -1,5 +1,6 @@
 """The public face of the index of vectors."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -138,13 +139,17 @@ class Index(Searchable):
         """
         snapshot = self._snapshot
         is_plain = probes is delta is exclude is group_by is None and (threads is None or threads is _ONE)
-        if is_plain and (hits := search_one(snapshot, queries, k, recall, allow, where)):
+        if is_plain and (hits := search_one(snapshot, k, recall, allow, queries, where)):
             return hits
 
         hints.check_queries_first("search", queries, "k", k)
         request = Request.checked(snapshot.options, k, recall, probes, delta)
-        view = view_of(snapshot, allow, exclude)
-        return self._search(snapshot, view, request, queries, where, group_by, self._threads(threads))
+        checked, threads = self._checked_queries(snapshot, queries), self._threads(threads)
+
+        view = view_of(snapshot, allow, exclude)  # the rows that may be found, which keeps the plans for them
+        shortcut = partial(search_one, snapshot, k, recall, allow) if is_plain else None
+
+        return self._search(snapshot, view, request, checked, where, group_by, threads, shortcut)
 
     @staticmethod
     def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:

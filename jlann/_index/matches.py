@@ -27,11 +27,15 @@ _OFTEN, _ROWS_A_SEARCH = 16, 50_000
 _MOST_FILTERS, _MOST_COPIES = 4096, 3
 
 
+def knows_no_fields(snapshot: Any) -> bool:
+    """Whether an index has never had a row, so that it cannot tell a misspelt field from one that is still to come."""
+    return not snapshot.fields.schema and snapshot.ids.kind is None
+
+
 def checked_filter(snapshot: Any, where: Any) -> Filter | None:
-    """An index that has never had a row knows no fields, so every name is let through."""
     if where is None or type(where) is Filter:  # a sharded index checks a filter once for all its shards
         return where
-    if not snapshot.fields.schema and snapshot.ids.kind is None and isinstance(where, dict):
+    if knows_no_fields(snapshot) and isinstance(where, dict):
         return NOTHING
     return parse(where, snapshot.fields)
 

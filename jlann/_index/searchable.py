@@ -12,7 +12,7 @@ from jlann._index import radius as radii
 from jlann._index.collection import Collection
 from jlann._index.hits import Hits
 from jlann._index.ids import as_ids
-from jlann._index.matches import Matches, checked_filter
+from jlann._index.matches import Matches, checked_filter, knows_no_fields
 from jlann._index.planning import DEFAULT_RECALL, Request
 from jlann._index.radius import Find
 from jlann._index.subset import Subset, View
@@ -20,6 +20,9 @@ from jlann._metadata import Batch
 from jlann._metadata.filters import Filter, both
 
 Found = tuple[np.ndarray, np.ndarray]  # rows and distances
+Shortcut = Callable[[Any, Filter | None], Hits | None]  # answers one query under a filter, or declines to
+
+_BATCH = 16  # fewer queries than this do not repay the planning of a batch
 
 
 class Searchable(Collection):
@@ -59,17 +62,19 @@ class Searchable(Collection):
         snapshot: Any,
         view: View,
         request: Request,
-        queries: Any,
+        checked: tuple[Any, bool],
         where: Any,
         group_by: str | None,
         threads: int | None,
+        shortcut: Shortcut | None = None,
     ) -> Any:
-        queries, single = self._checked_queries(snapshot, queries)
-        if group_by is not None and (snapshot.fields.schema or snapshot.ids.kind):
+        """`Hits` for what `_checked_queries` returned, or a list of them for a list of filters."""
+        queries, single = checked
+        if group_by is not None and not knows_no_fields(snapshot):
             groups.check_field(snapshot.fields, group_by)
 
         def run(tree: Filter | None, queries: Any, threads: int | None) -> Found:
-            if group_by is None or not snapshot.fields.schema:
+            if group_by is None or knows_no_fields(snapshot):
                 return self._nearest(snapshot, view, tree, request, queries, threads)
 
             def find(further: Filter, some: Any, k: int) -> Found:
@@ -77,8 +82,11 @@ class Searchable(Collection):
 
             return groups.nearest_groups(find, snapshot.fields, group_by, queries, request.k)
 
+        def run_each(tree: Filter | None, queries: Any, threads: int | None) -> list[Found]:
+            return list(zip(*run(tree, queries, threads), strict=True))
+
         if is_one_each(where):
-            return _each(snapshot, lambda *job: list(zip(*run(*job), strict=True)), where, queries, threads)
+            return _each(snapshot, run_each, where, queries, threads, shortcut)
         rows, distances = run(checked_filter(snapshot, where), queries, threads)
         ids = snapshot.ids.of_rows(rows)
         return Hits(ids[0], distances[0]) if single else Hits(ids, distances)
@@ -200,20 +208,36 @@ def check_filter_count(filters: int, queries: int) -> None:
 
 
 def _each(
-    snapshot: Any, run: Callable[..., list[Found]], filters: Any, queries: Any, threads: int | None
+    snapshot: Any,
+    run: Callable[..., list[Found]],
+    filters: Any,
+    queries: Any,
+    threads: int | None,
+    shortcut: Shortcut | None = None,
 ) -> list[Hits]:
-    """Answer each query under its own filter. Those that share one are answered together."""
+    """Answer each query under its own filter. Where many share one, they are answered as a batch."""
     check_filter_count(len(filters), queries.shape[0])
-    sharing: dict[Filter | None, list[int]] = {}
-    for number, where in enumerate(filters):
-        sharing.setdefault(checked_filter(snapshot, where), []).append(number)
-    jobs, hits = list(sharing.items()), dict[int, Hits]()
+    trees, hits = [checked_filter(snapshot, where) for where in filters], dict[int, Hits]()
 
-    def answer(job: int, _: int) -> None:
-        tree, numbers = jobs[job]
-        for number, (rows, distances) in zip(numbers, run(tree, queries[numbers], threads), strict=True):
+    def answer(numbers: list[int], threads: int | None) -> None:
+        found = run(trees[numbers[0]], queries[numbers], threads)
+        for number, (rows, distances) in zip(numbers, found, strict=True):
             hits[number] = Hits(snapshot.ids.of_rows(rows), distances)
 
-    are_all_distinct = len(jobs) == len(filters)  # else the threads go to each filter's batch
-    map_chunks(answer, len(jobs), 1, threads if are_all_distinct else 1)
-    return [hits[number] for number in range(len(filters))]
+    def answer_singly(start: int, stop: int) -> None:
+        for number in singles[start:stop]:
+            if quick := shortcut and shortcut(queries[number], trees[number]):
+                hits[number] = quick
+            else:
+                answer([number], 1)
+
+    sharing, singles = dict[Filter | None, list[int]](), list[int]()
+    for number, tree in enumerate(trees):
+        sharing.setdefault(tree, []).append(number)
+    for numbers in sharing.values():
+        if len(numbers) < _BATCH:
+            singles += numbers
+        else:
+            answer(numbers, threads)
+    map_chunks(answer_singly, len(singles), _BATCH, threads)
+    return [hits[number] for number in range(len(trees))]

@@ -12,6 +12,7 @@ from jlann._index.matches import Matches, checked_filter
 from jlann._index.planning import Request, plan_for
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
+from jlann._metadata.filters import Filter
 from jlann._simd.kernel import native
 from jlann._stages.common.predicate import NO_PREDICATE
 from jlann._stages.common.storage import SPARSE
@@ -23,7 +24,7 @@ _MOST_SHORTCUTS = 256  # for one view
 _new_tuple, _FLOAT32 = tuple.__new__, np.dtype(float32)
 
 
-def search_one(snapshot: Snapshot, query: Any, k: Any, recall: Any, allow: Any, where: Any) -> Hits | None:
+def search_one(snapshot: Snapshot, k: Any, recall: Any, allow: Any, query: Any, where: Any) -> Hits | None:
     """The answer, or None for anything unusual or wrong, which the caller must then check and plan in full.
 
     Types are compared exactly, since True and 10.0 must not pass for 1 and 10. The kernel itself leaves a query
@@ -35,7 +36,7 @@ def search_one(snapshot: Snapshot, query: Any, k: Any, recall: Any, allow: Any, 
     if view is None:
         return None
     if where is not None:
-        if type(where) is not dict or not (request := _request(k, recall)):
+        if type(where) not in (dict, Filter) or not (request := _request(k, recall)):
             return None
         tree: Any = checked_filter(snapshot, where)
         view, predicate = Matches.of(snapshot, view, tree).route(snapshot, view, request, 1)
@@ -45,8 +46,10 @@ def search_one(snapshot: Snapshot, query: Any, k: Any, recall: Any, allow: Any, 
     kernel, plan, size, names = shortcut
     rows, distances = empty(size, int64), empty(size, float32)
     try:
-        if kernel(plan, this_thread.scratch, query, NO_EXTRAS, predicate, rows, distances):
-            return None
+        while kernel(plan, this_thread.scratch, query, NO_EXTRAS, predicate, rows, distances):
+            if (plan := getattr(plan, "fallback", None)) is None:
+                return None
+            kernel = plan.kernel
     except TypeError:  # the query is not contiguous
         return None
     return _new_tuple(Hits, (rows if names is None else names[rows], distances))

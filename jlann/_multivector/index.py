@@ -110,8 +110,8 @@ class MultiVectorIndex(Searchable):
         hints.check_queries_first("search", queries, "k", k)
         snapshot = self._snapshot
         request = Request.checked(snapshot.options, k, recall)
-        view = snapshot.view(allow, exclude)
-        return self._search(snapshot, view, request, queries, where, group_by, self._threads(threads))
+        checked, view = self._checked_queries(snapshot, queries), snapshot.view(allow, exclude)
+        return self._search(snapshot, view, request, checked, where, group_by, self._threads(threads))
 
     @staticmethod
     def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[np.ndarray, bool]:

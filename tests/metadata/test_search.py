@@ -88,6 +88,11 @@ def test_each_query_may_have_its_own_filter(index, table, queries, distances):
         order = np.flatnonzero(mask)[row[mask].argsort()]
         assert hits.ids.tolist() == order[:4].tolist()
         assert abs(len(close.ids) - (row[order] <= radius).sum()) <= 1 and mask[close.ids].all()
+    alternating = index.search(queries[:40], 4, recall=1.0, where=[filters[0], filters[4]] * 20)
+    assert [hits.ids.tolist() for hits in alternating] == [
+        np.where(mask, row, np.inf).argsort()[:4].tolist()
+        for mask, row in zip([masks[0], masks[4]] * 20, distances, strict=False)
+    ]
     with pytest.raises(ValueError, match="one for each query, but has 5 for 1"):
         index.search(queries[0], where=filters)
 
