@@ -118,7 +118,7 @@ def _headers(records: bytes) -> tuple[np.ndarray, np.ndarray]:
         or headers["type"].max() >= len(_TYPES)
     ):
         raise ValueError("a record's header makes no sense")
-    return headers, np.array(starts)[:, None] + _HEADER.size + parts.cumsum(axis=1) - parts
+    return headers, np.array(starts, np.int64)[:, None] + _HEADER.size + parts.cumsum(axis=1) - parts
 
 
 class _Run(NamedTuple):

@@ -15,14 +15,14 @@ from jlann._file.container import Contents, IndexFileError
 from jlann._file.log import Position
 from jlann._index import changes, idle
 from jlann._index.changes import Change
-from jlann._index.rebuild import ROWS_MEANWHILE, Rebuild
+from jlann._index.rebuild import ROWS_MEANWHILE, Rebuild, weight
 
 # The log is folded into the arrays when it is this share of their bytes, or changes this share of their rows. Less
 # would make the file smaller and quicker to open, but each byte would be written again more often.
 _LOG_BYTES, _FEWEST_LOG_BYTES = 0.07, 1 << 16
 _LOG_ROWS, _FEWEST_LOG_ROWS = 0.05, 1000
 _LONG_NEWS = 1 << 20  # bytes: more of others' changes than this are taken in quickly, at some cost to later searches
-_SECONDS_A_ROW = {True: 1e-5, False: 2e-6}  # of a refit and of a fold, until one has been timed
+_SECONDS_A_ROW = {True: 2e-5, False: 2e-6}  # of a refit and of a fold, until one has been timed
 
 
 class Commits:
@@ -165,7 +165,7 @@ class Commits:
         started = time.monotonic()
         new = self._writer.refitted(snapshot)
         if new.fitted:
-            self._seconds_a_row[True] = (time.monotonic() - started) / new.ids.live
+            self._seconds_a_row[True] = (time.monotonic() - started) / weight(new.ids.live)
         self._replace_with(new)
 
     def _replace_with(self, new: Any) -> None:
@@ -251,7 +251,7 @@ class Commits:
             self._become(new, contents, rebuild.draft.position, rebuild.rows)
         else:
             self._snapshot, self._unchecked, self._rebuild = new, None, None
-        self._seconds_a_row[rebuild.refit] = rebuild.seconds / rebuild.size
+        self._seconds_a_row[rebuild.refit] = rebuild.seconds / weight(rebuild.size)
         self._rebuild_if_due()
 
     def _report(self, rebuild: Rebuild) -> None:

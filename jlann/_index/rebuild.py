@@ -27,11 +27,17 @@ from jlann._index.changes import prepared, replayed
 ROWS_MEANWHILE = 0.1
 _BYTES_MEANWHILE = 0.05
 _FEWEST_BYTES = 1 << 15
+_OVERHEAD_ROWS = 20_000  # that would take as long as the steps that do not depend on the size
 _MARGIN = 1.25  # on the time that it is expected to take
 # With fewer rows, the swap comes at a fixed call, which waits for it if need be, so the same calls give the same index.
 REPEATABLE_ROWS = 50_000
 
 _running: "weakref.WeakSet[Rebuild]" = weakref.WeakSet()
+
+
+def weight(rows: int) -> int:
+    """The time of a rebuild is about in proportion to this."""
+    return rows + _OVERHEAD_ROWS
 
 
 class _Cancelled(Exception):
@@ -51,7 +57,7 @@ class Rebuild:
         self.contents: Contents | None = None  # of the draft
         self.error: BaseException | None = None
         self.reported = False  # whether the user has been told of the error
-        self.seconds = seconds_a_row * self.size  # expected, and in the end measured
+        self.seconds = seconds_a_row * weight(self.size)  # expected, and in the end measured
         self.rows = 0  # changed meanwhile
         self.pid = os.getpid()
 

@@ -20,7 +20,7 @@ from jlann._stages.common.storage import FORMATS, SPARSE, Shelf, Store
 # A refit costs about as much as a build, so each of these waits for changes in proportion to the index's size.
 # Lower values would keep searches nearer to the speed of a fresh build, for more refits.
 _GROWTH = 1.5  # rows, against those that were fitted
-_GRACE = 4000  # further rows: a small index is quick anyway, and calibrating costs it as much as a large one
+_GRACE = 500  # further rows: calibrating costs a small index as much as a large one, but its recall drifts sooner
 _DEAD = 0.15  # dead rows, against all
 
 _QUICK_COPY = 1 << 22  # bytes: a store this small can double in a call's time
@@ -94,7 +94,7 @@ class Writer(NamedTuple):
         if old.vectors.format != SPARSE:
             return self.checked(old, values.reshape(shape))
         columns, numbers = values.reshape(-1, 2).T.copy()
-        arrays = numbers, columns.view(np.int32), np.cumsum([0, *sizes.tolist()]) // 2
+        arrays = numbers, columns.view(np.int32), np.concatenate([[0], sizes.cumsum() // 2])
         rows = require("scipy.sparse", "sparse", "a sparse index").csr_array(arrays, shape=shape)
         rows.check_format()
         return self.checked(old, rows)

@@ -40,7 +40,9 @@ def flatten(snapshot: Snapshot) -> Flat:
     }
     arrays["bounds"] = np.vstack(documents.bounds.parts()).view(np.int64).ravel()
     if snapshot.queries:
-        arrays.update(queries=snapshot.queries, query_bounds=np.cumsum([0, *map(len, snapshot.queries)]))
+        arrays.update(
+            queries=snapshot.queries, query_bounds=np.cumsum([0, *map(len, snapshot.queries)], dtype=np.int64)
+        )
     sections = {}
     encoder = fitted.candidates.encoder if fitted else snapshot.encoder
     if encoder:

@@ -16,6 +16,7 @@ import pytest
 import jlann
 from jlann._base.threads import map_chunks
 from jlann._index import writer
+from jlann._index.rebuild import weight
 from jlann._saved.load import verify
 
 MORE = oracle.clustered(3000, 16, seed=1)
@@ -70,7 +71,7 @@ def test_changes_made_during_a_refit_are_in_its_result(durable, fitted, gate, he
 
 
 def test_a_call_waits_only_for_its_share_of_a_slow_refit(fitted, gate, monkeypatch):
-    fitted._seconds_a_row[True] = 1000 / 2540  # so that it expects 1,000 seconds
+    fitted._seconds_a_row[True] = 1000 / weight(2540)  # so that it expects 1,000 seconds
     waits = []
     monkeypatch.setattr(make_due(fitted).ready, "wait", waits.append)
     for row in range(200):
