@@ -59,6 +59,11 @@ def metric_name(metric: Any) -> str:
     return _METRIC_ALIASES.get(name, name)
 
 
+def is_a(value: Any, module: str, name: str) -> bool:
+    """Whether it is of a class of some optional library, which nobody has an instance of without having imported it."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
 def is_sparse(x: Any) -> bool:
     scipy_sparse = sys.modules.get("scipy.sparse")  # nobody has a sparse matrix without having imported it
     return scipy_sparse is not None and scipy_sparse.issparse(x)

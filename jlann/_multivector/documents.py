@@ -45,7 +45,7 @@ class Documents(Struct):
                 vectors = ingest.read(sets.vectors, options, threads, progress)
 
             def check(start: int, stop: int) -> None:
-                in_range(vectors.take(old + np.arange(start, stop)), start)
+                in_range(vectors.take(old + np.arange(start, stop, dtype=np.int64)), start)
 
             map_chunks(check, added, ingest.chunk_rows(options.dim), threads)
         return Documents(vectors, self.bounds.appended(_as_bytes(old + sets.bounds[1:])))
@@ -59,7 +59,7 @@ class Documents(Struct):
         """Where these documents' vectors are stored, and each document's bounds in that list."""
         starts, stops = (self.bounds.take(at).view(np.int64).ravel() for at in (rows, rows + 1))
         bounds = np.concatenate([[0], np.cumsum(stops - starts)])
-        return np.repeat(starts - bounds[:-1], stops - starts) + np.arange(bounds[-1]), bounds
+        return np.repeat(starts - bounds[:-1], stops - starts) + np.arange(bounds[-1], dtype=np.int64), bounds
 
     def take(self, rows: np.ndarray) -> list[np.ndarray]:
         """Documents as new float32 arrays."""

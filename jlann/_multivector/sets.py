@@ -65,7 +65,7 @@ class _Stacked:
     """Arrays one below another, which are copied only as they are sliced."""
 
     def __init__(self, arrays: list[np.ndarray], dim: int) -> None:
-        self._arrays, self._starts = arrays, np.cumsum([0, *map(len, arrays)])
+        self._arrays, self._starts = arrays, np.cumsum([0, *map(len, arrays)], dtype=np.int64)
         self.shape = (int(self._starts[-1]), dim)
 
     def __getitem__(self, rows: slice) -> np.ndarray:

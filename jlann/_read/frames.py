@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jlann._base import inputs
-from jlann._base.inputs import RowError
+from jlann._base.inputs import RowError, is_a
 from jlann._read.ids import typed_ids
 from jlann._read.messages import excerpt
 from jlann._read.origin import Origin, Reading, other_names
@@ -20,7 +20,6 @@ from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import ID_NAME, Column
 from jlann._read.tables.records import column_of, flattened, vector_of
 from jlann._read.text.numbers import Notation, parse_row
-from jlann._read.unpacking import is_a
 
 _NAME = "the data frame"
 _SAMPLE = 32  # rows that show a column's kind: more would outvote more bad cells, and slow every call

@@ -71,7 +71,7 @@ def ids_from_labels(parts: Sequence[tuple[bool, range | None]]) -> list[range | 
     spans = sorted(sorted((labels[0], labels[-1])) for labels in ranges)
     complete = all(has_ids or labels for has_ids, labels in parts)
     overlap = any(before[1] >= after[0] for before, after in pairwise(spans))
-    starts = np.cumsum([0, *map(len, ranges)]).tolist()
+    starts = np.cumsum([0, *map(len, ranges)], dtype=np.int64).tolist()
     counting = len(ranges) == len(parts) and ranges == [range(*pair) for pair in pairwise(starts)]
     return [labels if complete and not (overlap or counting or has_ids) else None for has_ids, labels in parts]
 

@@ -112,7 +112,7 @@ class JoinedRows(Rows):
 
     def __init__(self, parts: Sequence[Any]) -> None:
         self._parts = list(parts)
-        self._starts = np.cumsum([0, *map(len, parts)]).tolist()
+        self._starts = np.cumsum([0, *map(len, parts)], dtype=np.int64).tolist()
         super().__init__((self._starts[-1], parts[0].shape[1]), np.result_type(*{part.dtype for part in parts}))
 
     def _read(self, start: int, stop: int) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jlann._read.messages import excerpt as excerpt
 from jlann._read.origin import Origin
 
 

@@ -1,10 +1,11 @@
 """What an index calls with whatever it is given. Arrays pass straight through, and load none of the readers."""
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 from numpy import ndarray
+
+from jlann._base.inputs import is_a
 
 _TABLES = (
     *(("pandas", "DataFrame"), ("pandas", "Series"), ("polars", "DataFrame")),
@@ -37,11 +38,6 @@ def unpack_queries(queries: Any, origin: Mapping[str, Any] | None, dim: int) -> 
     from jlann._read.frames import read_queries
 
     return read_queries(queries, origin, dim)
-
-
-def is_a(value: Any, module: str, name: str) -> bool:
-    """Nobody has an instance of a class without having imported its module."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def _is_table(value: Any) -> bool:
