@@ -3,13 +3,14 @@
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from jlann._base.inputs import RowError, counted
 from jlann._cli import console, files
 from jlann._cli.indexes import holds_sets
 from jlann._read import ReadOptions, Source, open_vectors
+from jlann._read.origin import Origin
 
 
 def add_arguments(parser: ArgumentParser, metavar: str = "INPUT", *, required: bool = True) -> None:
@@ -26,10 +27,18 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def open_rows(args: Namespace, index: Any = None) -> Source:
     """INPUT, with the fields that --keep names. For an existing index, it is read as that index's first rows were."""
-    origin = None if index is None else index._origin
+    origin = None if index is None else _origin_with_fields(index)
     with reading(args):
         source = open_vectors(args.inputs, read_options(args), origin=origin, keep=getattr(args, "keep", None))
     return noted(source)
+
+
+def _origin_with_fields(index: Any) -> dict[str, Any] | None:
+    """Columns that are named like the index's fields are kept, also if those fields did not come from --keep."""
+    origin, kinds = Origin.of(index._origin), index.info()["fields"]
+    names = [name for name in kinds if "," not in name and not name.isdigit()]  # which --keep could not name
+    texts = [name for name, kind in kinds.items() if kind == "text"]
+    return replace(origin, keep=origin.keep or ",".join(names), text_fields=texts).to_dict()
 
 
 def open_queries(args: Namespace, index: Any) -> Source:

@@ -150,6 +150,12 @@ def test_add_keeps_the_fields_that_build_kept(cli, how):
     assert jlann.load("x").get(["a", "b"]).tolist() == [[4.5, 5.5], [2.5, 3.5]]
 
 
+def test_add_keeps_fields_that_came_from_python(cli, docs):
+    Path("f.csv").write_text("sku,x,y,zip,year\nf,0.5,1.5,123,2022\n")
+    cli("add docs.jlann f.csv --id-column sku")
+    assert jlann.load("docs.jlann").metadata("f", fields=["zip", "year"]) == {"zip": "123", "year": 2022}
+
+
 def test_later_tables_are_read_as_the_first_was(cli):
     Path("a.csv").write_text("id,sku,x,y\none,A1,1.0,0.5\ntwo,A2,0.5,1.5\n")
     Path("b.csv").write_text("id,sku,y,x\nthree,B1,3.5,2.5\n")

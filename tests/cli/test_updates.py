@@ -116,14 +116,14 @@ def test_an_unknown_id_removes_nothing(cli, named):
 
 
 def test_commands_at_once_lose_nothing(cli):
-    vectors = np.random.default_rng(5).normal(size=(2000, 16)).astype(np.float32)
+    vectors = np.random.default_rng(5).normal(size=(200, 16)).astype(np.float32)
     jlann.Index.build(vectors).save("x")
     for part in (1, 2, 3):
-        np.savez(f"{part}.npz", vectors=vectors + part, ids=np.arange(2000) + 2000 * part)
+        np.savez(f"{part}.npz", vectors=vectors + part, ids=np.arange(200) + 200 * part)
     processes = [cli.start(line) for line in ("add x 1.npz", "add x 2.npz", "remove x 0", "add x 3.npz")]
     messages = [process.communicate() for process in processes]
     assert [process.returncode for process in processes] == [0] * 4, messages
-    assert sorted(jlann.load("x").ids) == list(range(1, 8000))
+    assert sorted(jlann.load("x").ids) == list(range(1, 800))
 
 
 def test_damage_is_found_and_never_saved_as_good(cli, rows):

@@ -11,7 +11,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
     parser.add_argument("--upsert", action="store_true", help="replace the rows whose ids are in the index already")
     ids.add_argument(parser, "the ids of INPUT's rows")
-    fields.add_keep(parser, "those that the index was built with")
+    fields.add_keep(parser, "the fields that the index has")
     flags.add_progress(parser)
     sources.add_arguments(parser)
 
