@@ -28,9 +28,12 @@ def nearest_passing(
     if predicate is NO_PREDICATE:
         return nearest(snapshot, narrowed, request, queries, threads)
     rows, distances = _run(plan_for(snapshot, narrowed, request, count), predicate, queries, threads)
-    if rows.min(initial=0) < 0:  # fewer rows pass than the estimate said, or the codes say nothing
-        return nearest(snapshot, matches.own_view(snapshot, view), request, queries, threads)
-    return rows, distances
+    if rows.min(initial=0) >= 0:
+        return rows, distances
+    passing = matches.own_view(snapshot, view)
+    if passing.count < rows.shape[1]:  # the estimate was too high
+        return nearest(snapshot, passing, request, queries, threads)
+    return _completed(snapshot, passing, queries, rows, distances, threads)
 
 
 def nearest(
@@ -46,12 +49,17 @@ def nearest(
         rows, distances = search_many(plan, frame, queries, threads)
     else:
         rows, distances = _run(plan, NO_PREDICATE, queries, threads)
+    return _completed(snapshot, view, queries, rows, distances, threads) if rows.min() < 0 else (rows, distances)
 
-    if rows.min() < 0:  # queries too far out for the codes to say anything
-        left = np.flatnonzero(rows.min(axis=1) < 0)
-        rows[left], distances[left] = search_many(exact_plan(snapshot, view, k), None, queries[left], threads)
-        if rows.min() < 0:
-            raise IndexFileError("the index is damaged: it holds vectors that are not finite")
+
+def _completed(
+    snapshot: Snapshot, view: View, queries: Any, rows: np.ndarray, distances: np.ndarray, threads: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """With exact answers to the queries that the stages gave up on."""
+    left, plan = np.flatnonzero(rows.min(axis=1) < 0), exact_plan(snapshot, view, rows.shape[1])
+    rows[left], distances[left] = search_many(plan, None, queries[left], threads)
+    if rows.min() < 0:
+        raise IndexFileError("the index is damaged: it holds vectors that are not finite")
     return rows, distances
 
 

@@ -61,6 +61,14 @@ def test_more_neighbours_than_pass_gives_those_that_do(index, table, queries):
     assert index.search(queries[:0], where={"luck": {"$lt": 0.5}}).ids.shape == (0, 10)
 
 
+def test_a_wrong_estimate_or_a_far_query_still_gets_the_right_answer(index, table, queries, monkeypatch):
+    far = np.full(48, 1e30, np.float32)
+    assert (table["luck"][index.search(far, where=never_repeated("luck", 0.5, 0)).ids] < 0.5).sum() == 10
+    monkeypatch.setattr(program, "sampled_share", lambda *_: 0.9)
+    few = {"luck": {"$lte": np.sort(table["luck"])[2]}}
+    assert sorted(index.search(queries[0], where=few).ids) == sorted(table["luck"].argsort()[:3])
+
+
 @pytest.mark.parametrize("prepared", [False, True])
 @pytest.mark.parametrize("where", [{"luck": {"$lt": 0.5}}, {"tenant": "t3"}])
 def test_where_works_beside_allow_and_exclude(index, table, queries, distances, where, prepared):
