@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlann._file.container import Contents
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.chamfer import search_exactly
 from jlann._multivector.documents import Documents
@@ -83,3 +84,17 @@ def candidates_for(rungs: np.ndarray, k: int, recall: float) -> float:
         return math.inf
     pair = slice(max(above - 1, 0), above + 1)
     return max(float(np.interp(recall, recalls[pair], counts[pair])) * max(k / DEPTH, 1) ** 1.25, k)
+
+
+RecallTable = np.ndarray
+
+
+def flatten_table(table: RecallTable) -> dict[str, np.ndarray]:
+    return {"rungs": table}
+
+
+def restore_table(file: Contents) -> RecallTable:
+    table = file.array("rungs", np.float32, (None, 1 + DEPTH))
+    in_range = len(table) and table.min() >= 0 and table[:, 1:].max() <= 1
+    file.require(in_range and (table[1:] >= table[:-1]).all(), "its calibration makes no sense")
+    return table

@@ -71,3 +71,9 @@ def nearest(
     else:
         map_chunks(answer, len(queries), 8, threads)
     return rows, distances
+
+
+def explained(snapshot: Snapshot, view: View, query: np.ndarray, k: int, recall: float) -> dict[str, Any]:
+    """The work that one query takes."""
+    plan = plan_for(snapshot, view, min(k, view.count), recall)
+    return {"exact": plan is None, "documents_reranked": plan.length if plan else view.count}

@@ -57,7 +57,7 @@ class Writer(NamedTuple):
         fitted = old.fitted
         if fitted:
             sample = Sample.given(queries, old.documents, old.ids.live_rows(), self.threads)
-            fitted = fitted._replace(rungs=ladder(fitted.candidates, sample, self.threads))
+            fitted = Fitted(fitted.candidates, ladder(fitted.candidates, sample, self.threads), fitted.rows)
         return replace(old, fitted=fitted, queries=queries)
 
     def refitted(self, old: Snapshot) -> Snapshot:
