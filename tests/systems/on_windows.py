@@ -120,7 +120,8 @@ def test_metadata_with_32_bit_integers():
 
 
 def test_an_index_of_sets_with_32_bit_integers():
-    documents = list(oracle.clustered(3300, 16).reshape(-1, 3, 16))
+    vectors = oracle.clustered(3300, 16)
+    documents = list((vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).reshape(-1, 3, 16))
     index = jlann.MultiVectorIndex.build(documents[:-1])
     index.add(documents[-1:])
     index.save("i")
