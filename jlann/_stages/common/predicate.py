@@ -40,7 +40,7 @@ class Predicate(Struct):
 
 
 def _span_record(array: np.ndarray) -> bytes:
-    return _SPAN.pack(ctypes.addressof(ctypes.c_char.from_buffer(array)) if len(array) else 0, len(array), 1)
+    return _SPAN.pack(ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if len(array) else 0, len(array), 1)
 
 
 NO_PREDICATE = Predicate(NO_PROGRAM, NO_CELLS, UNLISTED)
