@@ -17,7 +17,7 @@ from jlann._multivector import persist
 from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
-from jlann._multivector.search import nearest, plan_for
+from jlann._multivector.search import explained, nearest
 from jlann._multivector.sets import as_queries, as_sets
 from jlann._multivector.snapshot import Snapshot
 from jlann._multivector.writer import Writer
@@ -166,10 +166,9 @@ class MultiVectorIndex(Searchable):
         snapshot = self._snapshot
         request = Request.checked(snapshot.options, k, recall)
         view = snapshot.view(allow, exclude)
-        if (count := len(as_queries(query, self.dim)[0])) != 1:
-            raise ValueError(f"explain takes one query, not {count}")
-        plan = plan_for(snapshot, view, min(request.k, view.count), request.recall)
-        return {"exact": plan is None, "documents_reranked": plan.length if plan else view.count}
+        if len(checked := as_queries(query, self.dim)[0]) != 1:
+            raise ValueError(f"explain takes one query, not {len(checked)}")
+        return explained(snapshot, view, checked[0], request.k, request.recall)
 
     # Changing
 
