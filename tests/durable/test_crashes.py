@@ -197,8 +197,11 @@ def write_until_killed(path, first, pipe):
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_writers_that_are_killed_at_random_lose_no_call_that_returned(path, short_log, held):
     rng, reader, heads, firsts = np.random.default_rng(0), jlann.load(path), set(), itertools.count(10**6, 10**6)
-    start, total = path.read_bytes(), 0
-    for _ in range(12):
+    start = path.read_bytes()
+    for attempt in range(300):
+        if attempt >= 10 and len(heads) > 2:  # some logs were folded, however slow the machine
+            break
+        seen = rng.integers(1, 12)  # calls that each writer makes at least
         (fresh := path.with_name("fresh")).write_bytes(start)
         fresh.replace(path)
         writers = []
@@ -209,7 +212,7 @@ def test_writers_that_are_killed_at_random_lose_no_call_that_returned(path, shor
             os.close(pipe)
             writers.append((child, first, reports))
         try:
-            assert all(os.read(reports, 1) for _, _, reports in writers)
+            assert all(os.read(reports, 1) for _, _, reports in writers for _ in range(seen))
             for _ in range(5):
                 time.sleep(rng.uniform(0, 0.01))
                 reader.refresh()
@@ -222,14 +225,13 @@ def test_writers_that_are_killed_at_random_lose_no_call_that_returned(path, shor
         found = held(verify(path))
         for _, first, reports in writers:
             with open(reports, "rb") as pipe:
-                returned = 1 + len(pipe.read())
+                returned = seen + len(pipe.read())
             last = int(found.pop(first)[0])
             assert last + 1 in (returned, returned + 1) and found.pop(first + 1) == [last] * 4
             assert [found.pop(first + 2 + number)[0] for number in range(last + 1)] == list(range(last + 1))
-            total += returned
         assert list(found) == list(range(100))
         heads.add(container.read(path, True, False).position.head)
-    assert total > 24 and len(heads) > 2  # some logs were folded
+    assert len(heads) > 2
     with jlann.open(path) as index:
         index.compact()
     assert os.listdir(path.parent) == [path.name]

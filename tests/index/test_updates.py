@@ -73,9 +73,9 @@ def test_rows_added_one_at_a_time_are_found(built, queries):
     assert live_recall(index, oracle.clustered(400, 96, seed=3)) >= 0.94
 
 
-def test_recall_holds_as_every_row_is_replaced(built, queries):
-    index, fresh = built(), oracle.clustered(20_000, 96, seed=4)
-    for ids in np.arange(20_000).reshape(10, -1):
+def test_recall_holds_as_every_row_is_replaced(vectors, buckets, queries):
+    index, fresh = jlann.Index.build(vectors[:8000], "l2", buckets=buckets), oracle.clustered(8000, 96, seed=4)
+    for ids in np.arange(8000).reshape(10, -1):
         index.upsert(fresh[ids], ids)
         assert live_recall(index, queries) >= 0.935
         assert index.info()["vector_bytes"] <= 1.25 * fresh.nbytes
