@@ -10,7 +10,7 @@ from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._fitting.stores import flatten_store, restore_store
 from jlann._index import Index
 from jlann._index import persist as core
-from jlann._multivector.calibrate import DEPTH
+from jlann._multivector.calibrate import DEPTH, flatten_table, restore_table
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import MAX_BITS, FixedDimEncoder
@@ -49,7 +49,7 @@ def flatten(snapshot: Snapshot) -> Flat:
         sections["encoder"] = _flatten_encoder(encoder)
     if fitted:
         facts["fitted_rows"] = fitted.rows
-        arrays["rungs"] = fitted.rungs
+        arrays.update(flatten_table(fitted.table))
         sections["encodings"] = core.flatten(fitted.candidates.encodings._snapshot)
     for section, (its_facts, its_arrays) in sections.items():
         facts[section] = its_facts
@@ -95,9 +95,9 @@ def restore(file: Contents) -> Snapshot:
     own = file.fact("own_encoder", bool)
     queries = _queries(file, options.dim) if "queries" in file.names() else None
     encoder = fitted = None
-    if own or "rungs" in file.names():
+    if own or "encodings" in file.facts:
         encoder = _encoder(_Section(file, "encoder"), options.dim)
-        if "rungs" in file.names():
+        if "encodings" in file.facts:
             fitted = _fitted(file, encoder, ids.live_rows(), count)
     return Snapshot(options, encoder if own else None, documents, ids, fitted, queries, fields, origin)
 
@@ -148,7 +148,4 @@ def _fitted(file: Contents, encoder: FixedDimEncoder, live: np.ndarray, count: i
     encodings._snapshot = core.restore(_Section(file, "encodings"))
     matches = encodings.dim == encoder.size and np.array_equal(encodings.ids, live)
     file.require(matches and len(live) > DEPTH, "its encodings are not those of its documents")
-    rungs = file.array("rungs", np.float32, (None, 1 + DEPTH))
-    in_range = len(rungs) and rungs.min() >= 0 and rungs[:, 1:].max() <= 1
-    file.require(in_range and (rungs[1:] >= rungs[:-1]).all(), "its calibration makes no sense")
-    return Fitted(Candidates(encoder, encodings), rungs, file.fact("fitted_rows", int, 1, count))
+    return Fitted(Candidates(encoder, encodings), restore_table(file), file.fact("fitted_rows", int, 1, count))

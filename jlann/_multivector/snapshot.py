@@ -10,6 +10,7 @@ from jlann._index import snapshot as core
 from jlann._index.ids import IdMap
 from jlann._index.subset import View, view_of
 from jlann._metadata import Fields
+from jlann._multivector.calibrate import RecallTable
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
@@ -17,7 +18,7 @@ from jlann._multivector.encoder import FixedDimEncoder
 
 class Fitted(NamedTuple):
     candidates: Candidates
-    rungs: np.ndarray  # see `ladder`
+    table: RecallTable
     rows: int  # how many it was fitted to
 
 
