@@ -9,6 +9,7 @@ import numpy as np
 
 from jlann._base.threads import map_chunks
 from jlann._calibration.coverage import Coverage
+from jlann._calibration.prices import Prices
 from jlann._calibration.regression import learn_rule, scores
 from jlann._calibration.sample import Sample
 from jlann._calibration.stages import Effort, Stages
@@ -20,6 +21,8 @@ from jlann._stages.stop.rule import Rule
 _CAUTION = 1.5  # standard errors by which the usual queries must do better than was asked, in case of a lucky sample
 _UNUSUAL = 1.1  # how much more the other kinds of query may miss
 _EXTREMES = 1.5  # and the fifths of the usual ones with the nearest and the furthest neighbours
+_SCAN_SHARES = 0.8, 0.15  # for fitted buckets, and for SimHash's, which hold fewer of a query's neighbours
+_NEW_ROWS = 26  # that the links lead to, for a unit of effort
 _ERROR_SCALES = 1.25 ** np.arange(16)
 
 
@@ -40,13 +43,21 @@ class Calibrator(NamedTuple):
             self._table(traces, [some.sample for some in coverages]), coverages[0].sample, traces[0][0]
         )
 
-    def for_links(self, samples: list[Sample], first_buckets: int, bucket_pace: float) -> RecallTable:
-        tracer = Tracer(self.stages, self.vectors, self.threads)
-        effort = Effort(None, most=LINK_EFFORT, first_buckets=first_buckets, bucket_pace=bucket_pace)
+    def for_links(self, coverages: list[Coverage]) -> RecallTable:
+        tracer, pace = Tracer(self.stages, self.vectors, self.threads), self._bucket_pace(coverages[0])
+        effort = Effort(None, most=LINK_EFFORT, first_buckets=1, bucket_pace=pace)
         traces = [
-            [tracer.of_links(some.part(_traced(some, size)), size, effort) for some in samples] for size in KS[1:]
+            [tracer.of_links(some.part(_traced(some.sample, size)), size, effort) for some in coverages]
+            for size in KS[1:]
         ]
-        return replace(self._table(traces, samples), first_buckets=first_buckets, bucket_pace=bucket_pace)
+        return replace(self._table(traces, [some.sample for some in coverages]), first_buckets=1, bucket_pace=pace)
+
+    def _bucket_pace(self, usual: Coverage) -> float:
+        """So that the scan takes a set share of the time that the links do."""
+        model, starts = self.stages.model, self.stages.lists.starts
+        prices = Prices.of_model(model, self.vectors).with_links(self.stages.graph)
+        bucket = prices.bucket + prices.block * float(np.diff(starts)[usual.homes[:, 0, 0]].mean())
+        return _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
 
     def _table(self, traces: list[list[Traces]], samples: list[Sample]) -> RecallTable:
         """`traces` are by the size of their lists, then by sample."""
@@ -57,7 +68,7 @@ class Calibrator(NamedTuple):
             of_size = outlooks[max(i - 1, 0)]
             order = np.argsort(samples[0].distances[: len(of_size[0].passed), k - 1], kind="stable")
             thresholds[i] = np.min(list(_thresholds([outlook.losses(k) for outlook in of_size], order)), axis=0)
-            work[i] = [of_size[0].work(threshold) for threshold in thresholds[i]]
+            work[i] = [np.mean([some.work(threshold) for some in of_size[:2]], axis=0) for threshold in thresholds[i]]
         return RecallTable(rule, np.minimum.accumulate(thresholds, axis=1), work)
 
     def _with_error_scale(self, table: RecallTable, sample: Sample, traces: Traces) -> RecallTable:
@@ -94,13 +105,15 @@ class _Outlook(NamedTuple):
     """What traced queries would do at any threshold."""
 
     traces: Traces
-    passed: np.ndarray  # queries × (rounds + 1): a query runs a round only if the threshold is below this
+    # queries × (rounds + 1): a query runs a round only if the threshold is below this. One that runs past the last
+    # falls back on a surer search.
+    passed: np.ndarray
 
     @staticmethod
     def of(rule: Rule, traces: Traces) -> "_Outlook":
         odds = scores(rule, traces)
         lowest = np.minimum.accumulate(odds - ALLOWANCES[: odds.shape[1]], axis=1)
-        return _Outlook(traces, np.pad(lowest[:, :-1], ((0, 0), (1, 1)), constant_values=((0, 0), (np.inf, -np.inf))))
+        return _Outlook(traces, np.pad(lowest, ((0, 0), (1, 0)), constant_values=np.inf))
 
     def losses(self, k: int) -> np.ndarray:
         """queries × k: the threshold from which on each true neighbour is missed."""

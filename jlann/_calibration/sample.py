@@ -143,10 +143,10 @@ class Sampler(NamedTuple):
         return np.where(kept, rows, mean if centred else 0).astype(np.float32)
 
     def _noisy(self, rows: Any) -> Any:
-        """Each row, moved in a random direction by between a fifth and twice the rows' usual distance from the mean."""
+        """Each row, moved in a random direction by between a fifth and ten times the rows' usual distance from the mean."""
         if self.vectors.format == SPARSE:
             return self._mixed((1, rows), (0.3, rows[self.rng.permutation(rows.shape[0])]))
-        lengths = 10 ** self.rng.uniform(-0.7, 0.3, (len(rows), 1)) / self.frame.scale
+        lengths = 10 ** self.rng.uniform(-0.7, 1, (len(rows), 1)) / self.frame.scale
         return _as_floats(
             self._mixed((1, rows)) + lengths * self.rng.standard_normal(rows.shape) / rows.shape[1] ** 0.5
         )

@@ -1,9 +1,11 @@
 """The fitted stages of an index, and plans for searching them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jlann._calibration.prices import Prices
 from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.storage import Store
@@ -17,7 +19,7 @@ from jlann._stages.stop.rule import NO_RULE, ROUNDS, Rule
 
 SHORTEST_LIST = 10  # a shorter one tells the rule too little of how the search is going
 UNLIMITED = 2**40  # as an effort
-_SLACK = 0.5
+_SLACK = 0.5  # of a list's depth: more spares reranks, and loses more of the neighbours that are nearly the k-th
 _NEVER_STOP = np.full(ROUNDS, -np.inf, np.float32)
 _NO_COSINES = np.zeros(0, np.float32)
 
@@ -30,6 +32,7 @@ class Effort(NamedTuple):
     thresholds: np.ndarray = _NEVER_STOP
     size: int = 0  # of the list, if it is to be longer than k
     most: int = UNLIMITED
+    budget: float = math.inf  # for a query, in the units of `Prices`; past it, exact search is the quicker way
     first_buckets: int = 0  # 0 for a search without links
     bucket_pace: float = 0.0
     delta: float = 0.0  # in place of z, the proven chance of any miss
@@ -43,6 +46,7 @@ class Stages(NamedTuple):
     graph: Graph
 
     def plan(self, vectors: Store, hidden: np.ndarray, k: int, effort: Effort, fallback: Plan | None = None) -> Plan:
+        prices = Prices.of_model(self.model, vectors)
         cosines, bits = _NO_COSINES, self.model.space.projector.reduce_to
         if effort.delta:
             cosines = proven_cosines(bits, effort.delta / k)
@@ -61,6 +65,8 @@ class Stages(NamedTuple):
             effort.rule,
             effort.thresholds,
             effort.most,
+            effort.budget / prices.block,
+            prices.rerank / prices.block,
             effort.first_buckets,
             effort.bucket_pace,
             effort.z is not None,

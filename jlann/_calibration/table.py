@@ -13,7 +13,7 @@ from jlann._stages.stop.rule import Rule, efforts
 KS = (1, SHORTEST_LIST, 32, 100)
 MISSES = (0.6, 0.35, 0.2, 0.1, 0.05, 0.025, 0.01, 0.005, 0.002)  # shares of the true neighbours
 ESTIMATE_SHARE = 0.15  # of the misses allowed, the part that estimates may lose; the rest is lost by stopping early
-LINK_EFFORT = 400  # the furthest that links are followed; a query that needs more starts again with buckets alone
+LINK_EFFORT = 2500  # the furthest that links are followed; a query that needs more starts again with buckets alone
 _FINEST = 1e-4  # a smaller share is left to exact search
 _BEYOND = 1.5  # past the last of MISSES, the log-odds fall this much faster than the logarithm of the share
 _THRIFT = 0.5  # 0 gives each query the same recall, and 1 gives the mean recall at the least cost
@@ -25,7 +25,7 @@ ALLOWANCES = (_THRIFT * np.log(efforts() + _FIXED_COST)).astype(np.float32)
 
 class Setting(NamedTuple):
     effort: Effort
-    work: np.ndarray  # what a query does on average: see `Prices.cost`
+    work: np.ndarray  # what a query does on average, of the usual kind or without its nearest rows: see `Prices.cost`
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,16 @@
 """Searching a sample far deeper than a query would, to see what stopping after each round would have missed."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jlann._base.threads import map_chunks
 from jlann._calibration.coverage import Coverage
-from jlann._calibration.sample import Sample
 from jlann._calibration.stages import Effort, Stages
+from jlann._simd import FloatRows, IntRows, kernel
 from jlann._stages.common.storage import Store
 from jlann._stages.stop.rule import FEATURES, ROUNDS, efforts
 from jlann._stages.stop.trace import Trace
-
-_NO_FLOORS = np.zeros((0, 0), np.float32)
 
 
 class Traces(NamedTuple):
@@ -39,29 +36,27 @@ class Tracer(NamedTuple):
     threads: int | None
 
     def of_buckets(self, coverage: Coverage, size: int) -> Traces:
-        sample, homes, _ = coverage
-        keys = sample.keys(self.stages.model.space.frame.metric)
-        keys = (keys - 1e-6 * np.abs(keys)).clip(-3e38, 3e38).astype(np.float32)
-
-        def floors(at: slice) -> np.ndarray:
-            table = np.repeat(keys[at, -1:], self.stages.model.router.count, axis=1)
-            np.minimum.at(table, (np.arange(len(table))[:, None, None], homes[at]), keys[at, :, None])
-            return table
-
-        traces = self._traced(sample, size, Effort(None), floors)
+        traces = self._traced(coverage, size, Effort(None))
         return traces._replace(met=efforts().searchsorted(coverage.ranks[:, :size].min(axis=2) + 1))
 
-    def of_links(self, sample: Sample, size: int, effort: Effort) -> Traces:
-        return self._traced(sample, size, effort._replace(z=None), None)
+    def of_links(self, coverage: Coverage, size: int, effort: Effort) -> Traces:
+        return self._traced(coverage, size, effort._replace(z=None))
 
-    def _traced(
-        self, sample: Sample, size: int, effort: Effort, floors: Callable[[slice], np.ndarray] | None
-    ) -> Traces:
+    def _floors(self, coverage: Coverage) -> np.ndarray:
+        """For each query and bucket, the key of the nearest true neighbour in it, or else of the last one known."""
+        keys = coverage.sample.keys(self.stages.model.space.frame.metric)
+        keys = (keys - 1e-6 * np.abs(keys)).clip(-3e38, 3e38).astype(np.float32)
+        floors = np.repeat(keys[:, -1:], self.stages.model.router.count, axis=1)
+        _lower_floors(keys, np.ascontiguousarray(coverage.homes).reshape(len(keys), -1), floors)
+        return floors
+
+    def _traced(self, coverage: Coverage, size: int, effort: Effort) -> Traces:
+        sample, followed = coverage.sample, size if effort.first_buckets else 0
         plan = self.stages.plan(self.vectors, sample.hidden, size, effort)
 
         def run(first: int, last: int) -> Trace:
             at = slice(first, last)
-            trace = Trace.of(sample.rows[at, : size if floors is None else 0], floors(at) if floors else _NO_FLOORS)
+            trace = Trace.of(sample.rows[at, :followed], self._floors(coverage.part(at)))
             found = np.empty((last - first, size), np.int64), np.empty((last - first, size), np.float32)
             plan.run(sample.queries[at], *found, sample.skip[at], trace=trace)
             return trace
@@ -71,4 +66,14 @@ class Tracer(NamedTuple):
         work = np.concatenate([part.work for part in parts]).reshape(-1, ROUNDS, 3)
         rounds = max(np.count_nonzero(work.any(axis=(0, 2))), 1)
         met = np.concatenate([part.met for part in parts])
-        return Traces(sample.kind, size, features[:, :rounds], np.maximum.accumulate(work[:, :rounds], axis=1), met)
+        return Traces(
+            sample.kind, size, features[:, :rounds].copy(), np.maximum.accumulate(work[:, :rounds], axis=1), met
+        )
+
+
+@kernel
+def _lower_floors(keys: FloatRows, homes: IntRows, floors: FloatRows) -> None:
+    for i in range(len(keys)):
+        for j in range(homes.shape[1]):
+            key = keys[i, j * keys.shape[1] // homes.shape[1]]
+            floors[i, homes[i, j]] = min(floors[i, homes[i, j]], key)

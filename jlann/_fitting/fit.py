@@ -32,7 +32,7 @@ from jlann._stages.project.rotation import Projector, draw_signs, sketch
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.codes import encode
 from jlann._stages.scan.lists import Lists
-from jlann._stages.search import search
+from jlann._stages.search import search, search_with_links
 from jlann._stages.state.model import Model, Space
 
 SMALLEST = 1000  # fewer rows are searched exactly
@@ -103,10 +103,11 @@ def fit(
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
     if options.links or (options.links is None and links_may_pay(stages, vectors, by_buckets)):
+        compile_ahead([search_with_links], threads)
         with progress_bar(progress, "linking", count) as advance:
             stages = linked(stages, rows, samples[0], buckets[:, 0], rng, advance)
         with progress_bar(progress, "calibrating", len(held_out)):
-            by_links = Calibrator(stages, vectors, rng, threads).for_links(samples, 2, 0.25)
+            by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
         fitted = Fitted(stages, by_buckets, by_links, count)
     return fitted
 

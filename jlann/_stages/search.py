@@ -4,7 +4,7 @@ A search goes in rounds. Each scans more buckets, and with links follows more of
 that few true neighbours can still be missing. Then the candidates that are left in doubt are reranked.
 
 Both kernels write each query's k rows and distances, and return how many queries are left unanswered. Those are not
-finite, too long for float32 or too hard for the links, and get rows of −1. If any size does not fit, none is answered.
+finite, too long for float32, over budget or too hard for the links, and get rows of −1. If any size does not fit, none is answered.
 """
 
 import math
@@ -14,7 +14,14 @@ from jlann._stages.bucket.fingerprints import next_match
 from jlann._stages.common.heap import sort_heap
 from jlann._stages.common.metric import IP
 from jlann._stages.common.predicate import Predicate
-from jlann._stages.link.follow import NOTHING_OPEN, follow_links, nearest_open, rerank_narrow, start_frontier
+from jlann._stages.link.follow import (
+    NOTHING_OPEN,
+    follow_links,
+    nearest_open,
+    rerank_narrow,
+    rows_to_follow,
+    start_frontier,
+)
 from jlann._stages.project.frame import LONGEST
 from jlann._stages.project.query import project_query
 from jlann._stages.rerank.distances import distance_of
@@ -38,6 +45,10 @@ from jlann._stages.stop.judge import begin_history, may_stop
 from jlann._stages.stop.rule import ROUNDS, next_effort
 from jlann._stages.stop.trace import floors_of
 
+# With links, the standard errors that a scan allows its estimates, for each doubling of the effort. Early on, links
+# lead to what the estimates miss; later they seldom do.
+_Z_GROWTH = 0.3
+
 
 @kernel
 def search(
@@ -49,18 +60,17 @@ def search(
         probe = project_query(plan, scratch, queries, extras, predicate, i)
         if not _begin(plan, scratch, probe, extras, i, rows):
             continue
-        visits, effort = route(plan, scratch, probe), 1
+        visits, effort, stopped = route(plan, scratch, probe), 1, False
         for round in range(ROUNDS):
-            visits = scan_buckets(plan, scratch, probe, visits, effort, floors_of(extras.trace, i))
+            visits = scan_buckets(plan, scratch, probe, visits, effort, plan.z, floors_of(extras.trace, i))
             rerank_likely(short, probe, plan.vectors)
-            if may_stop(plan, scratch, probe, visits, visits.key, round, effort, extras.trace, i) or visits.bucket < 0:
+            stopped = may_stop(plan, scratch, probe, visits, visits.key, round, effort, extras.trace, i)
+            stopped |= visits.bucket < 0 or (short.best[0] >= 0 and effort >= plan.most_effort)
+            if stopped or visits.blocks + plan.rerank_price * short.tallies[RERANKED] > plan.budget:
                 break
-            if short.best[0] < 0:
-                effort = next_effort(effort)
-            elif effort < plan.most_effort:
-                effort = min(next_effort(effort), plan.most_effort)
-            else:
-                break
+            effort = min(next_effort(effort), plan.most_effort) if effort < plan.most_effort else next_effort(effort)
+        if not stopped:
+            continue
         slack = plan.slack * depth_of(short, probe)
         shorten(short, plan.k)
         if plan.reranks:
@@ -73,7 +83,7 @@ def search(
 def search_with_links(
     plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, predicate: Predicate, rows: Longs, distances: Floats
 ) -> int:
-    """From the best rows of a few buckets, along the links: a unit of effort is the links of two rows."""
+    """From the best rows of a few buckets, along the links: buckets and links both grow with the effort."""
     short, frontier, unanswered = scratch.shortlist, scratch.frontier, len(rows) // plan.k
     for i in range(_query_count(plan, scratch, queries, rows)):
         probe = project_query(plan, scratch, queries, extras, predicate, i)
@@ -85,11 +95,21 @@ def search_with_links(
             wanted = int(plan.first_buckets + plan.bucket_pace * effort)
             if nearest_open(frontier) == NOTHING_OPEN:
                 wanted = max(wanted, next_effort(visits.buckets))
-            visits = scan_buckets(plan, scratch, probe, visits, wanted, floors_of(extras.trace, i))
-            if not follow_links(plan.graph, plan.vectors, frontier, short, probe, narrow, 2 * effort - followed):
+            visits = scan_buckets(
+                plan,
+                scratch,
+                probe,
+                visits,
+                wanted,
+                _Z_GROWTH * math.log2(effort + 1),
+                floors_of(extras.trace, i),
+            )
+            steps = rows_to_follow(effort) - followed
+            if not follow_links(plan.graph, plan.lists, plan.vectors, frontier, short, probe, narrow, steps):
                 break
-            lead, followed = nearest_open(frontier), 2 * effort
+            lead, followed = nearest_open(frontier), followed + steps
             stopped = may_stop(plan, scratch, probe, visits, lead, round, effort, extras.trace, i)
+            stopped |= visits.bucket < 0 and lead == NOTHING_OPEN
             if stopped or (short.best[0] >= 0 and effort >= plan.most_effort):
                 break
             effort = next_effort(effort)

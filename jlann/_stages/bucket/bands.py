@@ -31,7 +31,7 @@ class BandedClusters(NamedTuple):
 
     @property
     def bands(self) -> Bands:
-        return Bands(self.edges, np.cumsum([len(band.centres) for band in self.clusters])[:-1])
+        return Bands(self.edges, np.cumsum([len(band.centres) for band in self.clusters], dtype=np.int64)[:-1])
 
     def assign(self, frame: Frame, working: np.ndarray, projected: np.ndarray, copies: int) -> np.ndarray:
         if not len(self.edges):

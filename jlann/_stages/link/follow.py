@@ -1,5 +1,7 @@
 """Best-first search: of all the rows measured so far, follow the links of the nearest one that is still open."""
 
+import math
+
 import numpy as np
 
 from jlann._base import memory
@@ -35,12 +37,15 @@ from jlann._stages.rerank.shortlist import (
     RERANKED,
     ROW,
     SIZE,
+    WAITING,
     Shortlist,
     enter,
     is_new,
     rerank,
     take_likely,
+    take_waiting,
 )
+from jlann._stages.scan.lists import Lists
 from jlann._stages.state.probe import RESOLUTION, Probe, is_visible, limit_for
 
 CAPACITY = MOST_DUE  # rows that one search can measure; one that needs more is better off without links
@@ -108,6 +113,12 @@ def _pop(frontier: Frontier) -> int:
 
 
 @inline
+def rows_to_follow(effort: int) -> int:
+    """Two for each unit of effort at first, and then fewer: what many links have not led to, buckets find sooner."""
+    return int(2 * effort / math.sqrt(1 + effort / 64) + 0.5)
+
+
+@inline
 def start_frontier(
     graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, spare: FloatRows, room: Floats
 ) -> NarrowQuery:
@@ -124,17 +135,29 @@ def start_frontier(
 
 @inline
 def follow_links(
-    graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, query: NarrowQuery, steps: int
+    graph: Graph,
+    lists: Lists,
+    vectors: Store,
+    frontier: Frontier,
+    short: Shortlist,
+    probe: Probe,
+    query: NarrowQuery,
+    steps: int,
 ) -> bool:
-    """Measure the scan's likely rows, then follow the links of `steps` rows. False if the links are of no use:
-    the frontier is full, or a filter hides the rows around the query."""
+    """Measure the scan's likely rows, follow the links of `steps` rows, and measure what the scan left in doubt.
+
+    False if the links are of no use: the frontier is full, or a filter hides the rows around the query.
+    """
     rows = take_likely(short, probe.row_count)
     while frontier.count[0] + len(rows) <= CAPACITY:
         _measure(graph, vectors, frontier, short, probe, query, rows)
-        if steps == 0:
+        if steps > 0:
+            rows, followed = _linked_rows(graph, frontier, short, probe.row_count, min(steps, _AT_ONCE))
+            steps = steps - followed if followed else 0
+        elif short.tallies[WAITING]:
+            rows = take_waiting(short, probe, lists, 0.0)
+        else:
             return short.tallies[HIDDEN] <= _MOST_HIDDEN * (short.tallies[ENTERED] + 20)
-        rows, followed = _linked_rows(graph, frontier, short, probe.row_count, min(steps, _AT_ONCE))
-        steps = steps - followed if followed else 0
     return False
 
 

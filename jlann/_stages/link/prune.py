@@ -18,7 +18,8 @@ from jlann._stages.project.frame import Frame
 from jlann._stages.rerank.distances import dot64, fetch_row
 
 MOST_CANDIDATES = 128
-_KEPT = 26  # links after a pruning: the places left over take links back from later rows without another pruning
+_MOST = 26  # links after a pruning: the places left over take links back from later rows without another pruning
+_FEWEST, _LEEWAY = 14, 1.2  # a row with fewer links gets more, by a test that is this much milder (as in Vamana)
 
 
 class Pruner(Struct):
@@ -31,12 +32,13 @@ class Pruner(Struct):
     points: FloatRows  # the candidates' vectors, then the row's own
     squares: Doubles  # their squared distances from the row
     order: Ints
+    chosen: Ints
 
     @staticmethod
     def of(graph: Graph, vectors: Store, frame: Frame) -> "Pruner":
         points = memory.zeros((MOST_CANDIDATES + 1, len(frame.mean)), np.float32)
-        candidates, order = np.empty((2, MOST_CANDIDATES), np.int32)
-        return Pruner(graph, vectors, frame, candidates, points, np.empty(MOST_CANDIDATES), order)
+        candidates, order, chosen = np.empty((3, MOST_CANDIDATES), np.int32)
+        return Pruner(graph, vectors, frame, candidates, points, np.empty(MOST_CANDIDATES), order, chosen)
 
 
 @inline
@@ -48,6 +50,15 @@ def _load_point(pruner: Pruner, row: int, place: int) -> None:
         store(point, i, load(point, i, 32) * min(scale, 1e38))
 
 
+@inline
+def _leads_elsewhere(points: FloatRows, chosen: Ints, candidate: int, square: float) -> bool:
+    """Whether a candidate is further than this squared distance from all that are chosen."""
+    for i in range(len(chosen)):  # noqa: SIM110 (kernels have no generators)
+        if centre_distance(points[chosen[i]], points[candidate], False) <= square:
+            return False
+    return True
+
+
 @subroutine
 def _prune(pruner: Pruner, row: int, count: int) -> None:
     """Make the row's links from the first `count` candidates."""
@@ -57,6 +68,7 @@ def _prune(pruner: Pruner, row: int, count: int) -> None:
         pruner.order[:count],
         links_of(pruner.graph, row),
     )
+    chosen = pruner.chosen
     _load_point(pruner, row, MOST_CANDIDATES)
     clear_heap(squares, order)
     for i in range(count):
@@ -66,20 +78,16 @@ def _prune(pruner: Pruner, row: int, count: int) -> None:
         offer(squares, order, square if square < 1e38 else 1e38, i)
     sort_heap(squares, order)
     kept = 0
-    for i in range(count):
-        nearer = 0
-        while nearer < kept and ALPHA * centre_distance(points[order[nearer]], points[order[i]], False) > squares[i]:
-            nearer += 1
-        if nearer == kept:
-            order[kept] = order[i]
-            links[kept] = pruner.candidates[order[i]]
-            kept += 1
-            if kept == _KEPT:
-                break
+    for most, leeway in ((_MOST, 1.0), (_FEWEST, _LEEWAY)):
+        for i in range(count):
+            if (
+                kept < most
+                and squares[i] >= 0
+                and _leads_elsewhere(points, chosen[:kept], order[i], squares[i] / leeway)
+            ):
+                chosen[kept], links[kept], squares[i] = order[i], pruner.candidates[order[i]], -1
+                kept += 1
     links[kept:] = -1
-
-
-ALPHA = 1.0
 
 
 @kernel

@@ -99,6 +99,11 @@ def is_new(short: Shortlist, row: int, count: int) -> bool:
 
 
 @inline
+def is_candidate(short: Shortlist, probe: Probe, row: int) -> bool:
+    return row < probe.row_count and not has(short.seen, row) and is_visible(probe, row)
+
+
+@inline
 def enter(short: Shortlist, key: float, row: int) -> None:
     """Offer a measured, visible row to the list."""
     size = short.tallies[SIZE]
@@ -120,12 +125,7 @@ def collect(short: Shortlist, probe: Probe, lists: Lists, block: int, estimates:
         lane = lowest_bit(hits)
         hits &= hits - 1
         estimate, row = short.estimates[at + lane], rows_of(lists, block)[lane] & ROW
-        if (
-            estimate < short.likely_keys[0]
-            and row < probe.row_count
-            and not has(short.seen, row)
-            and is_visible(probe, row)
-        ):
+        if estimate < short.likely_keys[0] and is_candidate(short, probe, row):
             replace_worst(short.likely_keys[:size], short.likely[:size], estimate, row)
 
 
@@ -161,8 +161,8 @@ def rerank_likely(short: Shortlist, probe: Probe, vectors: Store) -> None:
 
 
 @subroutine
-def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store, slack: float) -> None:
-    """Measure the waiting candidates that are not yet ruled out.
+def take_waiting(short: Shortlist, probe: Probe, lists: Lists, slack: float) -> Ints:
+    """The waiting candidates that are not yet ruled out, which the caller must measure. `due_bounds` has their bounds.
 
     Lower bounds allow for the worst case, in which all neighbours tie with the last. Where they lie `slack` inside
     it, a bound is raised by that much, but at most halfway to its estimate.
@@ -177,12 +177,17 @@ def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store,
             lane = lowest_bit(hits)
             hits &= hits - 1
             row = rows_of(lists, short.blocks[i])[lane] & ROW
-            if is_new(short, row, probe.row_count) and is_visible(probe, row):
+            if is_candidate(short, probe, row):
                 short.due[due] = row
                 short.due_bounds[due] = short.lower_bounds[i * BLOCK + lane]
-                due += 1
+                due += is_new(short, row, probe.row_count)
     short.tallies[WAITING] = 0
-    rerank(short, probe, vectors, short.due[:due], short.due_bounds)
+    return short.due[:due]
+
+
+@inline
+def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store, slack: float) -> None:
+    rerank(short, probe, vectors, take_waiting(short, probe, lists, slack), short.due_bounds)
 
 
 @inline

@@ -47,7 +47,7 @@ def block_bytes(bits: int) -> int:
 
 def interleaved(bits: np.ndarray) -> np.ndarray:
     """Rows of packed bits as the nibbles of blocks, without offsets and scales."""
-    blocks, slots = Blocks.empty(len(bits) // BLOCK, 8 * bits.shape[1]), np.arange(len(bits))
+    blocks, slots = Blocks.empty(len(bits) // BLOCK, 8 * bits.shape[1]), np.arange(len(bits), dtype=np.int64)
     loose = np.pad(bits, ((0, 0), (HEAD, 0)))
     blocks.put(slots, loose, slots.astype(np.int32))
     return blocks.data[:, NIBBLES:]

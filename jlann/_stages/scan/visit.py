@@ -47,7 +47,9 @@ def route(plan: Plan, scratch: Scratch, probe: Probe) -> Visits:
 
 
 @subroutine
-def scan_buckets(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, wanted: int, floors: Floats) -> Visits:
+def scan_buckets(
+    plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, wanted: int, z: float, floors: Floats
+) -> Visits:
     """Go on until `wanted` buckets are visited. See `Trace` for `floors`."""
     model, lists, best_keys = plan.model, plan.lists, scratch.shortlist.best_keys
     first, first_score, bucket, score, key, nearest, buckets, blocks = visits
@@ -59,7 +61,7 @@ def scan_buckets(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, wan
             fetch_centre(model, ahead)
         if len(floors) == 0 or floors[bucket] <= best_keys[0]:
             tables = tables_for(model, probe, bucket, scratch.residual, scratch.tables)
-            _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, plan.graph.links.count > 0)
+            _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
         nearest, blocks, bucket = min(nearest, key), blocks + blocks_in(lists, bucket), following
         key = _centre_key(plan, probe, bucket) if needed else key
     return Visits(first, first_score, bucket, score, key, nearest, buckets, blocks)
@@ -71,7 +73,18 @@ def scan_outliers(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits) ->
     lists = plan.outliers.lists
     if not may_be_near(plan.outliers, plan.model, probe.working, probe.square, visits.first):
         return 0
-    _scan(plan, scratch, probe, lists, probe.tables, 0.0 if probe.query.metric == IP else probe.square, 0, 0, False)
+    _scan(
+        plan,
+        scratch,
+        probe,
+        lists,
+        probe.tables,
+        0.0 if probe.query.metric == IP else probe.square,
+        0,
+        0,
+        plan.z,
+        False,
+    )
     rerank_likely(scratch.shortlist, probe, plan.vectors)
     rerank_waiting(scratch.shortlist, probe, lists, plan.vectors, 0.0)
     return blocks_in(lists, 0)
@@ -87,19 +100,20 @@ def _scan(
     key: float,
     bucket: int,
     following: int,
-    likely_only: bool,
+    z: float,
+    with_links: bool,
 ) -> None:
-    """`likely_only` is for a search with links, which will lead to whatever the estimates miss."""
     short, block = scratch.shortlist, first_block(lists, bucket)
     while block >= 0:
         limit = limit_for(probe, short.best_keys[0])
         if plan.model.router.key_bits:
-            block = scan_simhash(lists, short, probe, plan.cosines, likely_only, block, bucket, following, limit)
+            block = scan_simhash(lists, short, probe, plan.cosines, with_links, block, bucket, following, limit)
         else:
-            z = 0.0 if likely_only else plan.z
             block = scan_fitted(plan.model, lists, short, probe, tables, key, block, bucket, following, z, limit)
-        if likely_only:
+        if block < 0:
+            return
+        if with_links:  # the shortlist is full, but links will lead to what is dropped
             short.tallies[WAITING] = 0
-        elif block >= 0:  # the shortlist is full
+        else:
             rerank_likely(short, probe, plan.vectors)
             rerank_waiting(short, probe, lists, plan.vectors, 0.0)

@@ -35,6 +35,8 @@ class Plan(Struct):
     rule: Rule
     thresholds: Floats  # by round, the log-odds of a missing neighbour at which a query stops
     most_effort: int  # at which it stops anyway, once its list is full
+    budget: float  # the work at which it gives up, in blocks,
+    rerank_price: float  # where a row that is measured counts for this many
     first_buckets: int  # with links: the buckets that it starts from,
     bucket_pace: float  # and how many more it scans for each unit of effort
     reranks: bool  # False leaves the list as the rounds made it, which will do for calibration and for linking
