@@ -39,6 +39,7 @@ SMALLEST = 1000  # fewer rows are searched exactly
 _WORTH_A_COPY = 0.85  # a second bucket doubles the codes, so it must bring a query's cost below this share
 _FORESIGHT = 2  # buckets that a query visits, against those that it would need if it knew when to stop
 _USUAL_RERANKS = 30
+_ADDED_CAUTION = 0.6  # misses grow as about this power of the growth, in the smallest buckets, which suffer most
 
 
 class Fitted(NamedTuple):
@@ -49,6 +50,11 @@ class Fitted(NamedTuple):
     drift: float = 0.0  # by how many spreads the rows added since lie further from their centres than usual, summed
     odd_share: float = 0.0  # of the latest added rows, the share that are outliers
     drifted: bool = False  # whether those rows call for a refit
+
+    def aim(self, recall: float, count: int) -> float:
+        """The recall to look up, now that there are `count` rows. Added ones did not shape the centres, and so lie in
+        less likely buckets than those that were calibrated on."""
+        return 1 - (1 - recall) / round(count / self.rows, 1) ** _ADDED_CAUTION if count > self.rows else recall
 
     @property
     def model(self) -> Model:
