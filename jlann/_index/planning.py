@@ -1,6 +1,8 @@
 """From what a caller asks for to a plan: the calibrated effort, or exact search where that is cheaper."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,22 +91,25 @@ def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:
 
 def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool = False) -> Plan | ExactPlan:
     fitted, vectors, k = snapshot.fitted, snapshot.vectors, min(request.k, view.count)
-    if fitted is None or request.recall == 1 or (request.delta and not _has_random_hyperplanes(snapshot)):
+    if fitted is None:
         return exact_plan(snapshot, view, k)
+    prices, share = Prices.of_model(fitted.model, vectors), view.count / view.total
+    cost, exactly = _cheapest_exact(snapshot, fitted, view, prices, k)
+    if request.recall == 1 or (request.delta and not _has_random_hyperplanes(snapshot)):
+        return exactly()
     stages = fitted.stages._replace(lists=view.packed or fitted.lists)
     if view.count < snapshot.ids.live or snapshot.options.metric == "ip":  # any query's answers may then be far from it
         stages = stages._replace(outliers=stages.outliers.for_every_query())
     if request.probes:
         return stages.plan(vectors, view.hidden, k, Effort(_BY_HAND_Z, most=min(request.probes, UNLIMITED)))
 
-    prices, share = Prices.of_model(fitted.model, vectors), view.count / view.total
     everything = np.array([fitted.model.router.count, len(fitted.lists.packed.data), view.count])
     setting: Setting | None
     if request.delta:
         setting = Setting(Effort(0, delta=request.delta), np.array([math.inf, math.inf, 4 * k]))
     else:
         setting = fitted.by_buckets.setting(k, request.recall, share)
-    plan, cost = None, prices.exact * view.count
+    plan = None
     if setting:
         buckets, blocks, reranked = np.minimum(setting.work, everything)
         blocks = blocks * share + buckets / 2 if view.packed or as_if_packed else blocks
@@ -112,7 +117,20 @@ def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool
             plan, cost = stages.plan(vectors, view.hidden, k, setting.effort), by_buckets
     if not request.delta and (linked := _by_links(fitted, prices, k, request.recall, share, cost)):
         return stages.plan(vectors, view.hidden, k, linked, fallback=plan)
-    return plan or exact_plan(snapshot, view, k)
+    return plan or exactly()
+
+
+def _cheapest_exact(
+    snapshot: Snapshot, fitted: Fitted, view: View, prices: Prices, k: int
+) -> tuple[float, Callable[[], ExactPlan]]:
+    """Its cost, and what makes its plan: inverted lists are not built until they are chosen."""
+    by_rows = prices.exact * view.count
+    if snapshot.vectors.format == SPARSE:
+        from jlann._index import inverted
+
+        if (by_lists := inverted.cost(fitted, snapshot.vectors, prices, k)) < by_rows:
+            return by_lists, partial(inverted.plan, snapshot, fitted, view, k)
+    return by_rows, partial(exact_plan, snapshot, view, k)
 
 
 def _by_links(fitted: Fitted, prices: Prices, k: int, recall: float, share: float, to_beat: float) -> Effort | None:

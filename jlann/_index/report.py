@@ -33,19 +33,19 @@ def info(snapshot: Snapshot) -> dict[str, Any]:
 
 def explain(snapshot: Snapshot, view: View, request: Request, query: Any) -> dict[str, Any]:
     exact, buckets, blocks, reranked, block_bytes = True, 0, 0, 0, 0
-    linked = 0
+    linked, posting_bytes = 0, 0
     if view.count:
         plan = plan_for(snapshot, view, request, 1)
         rows, distances = np.empty((1, plan.k), np.int64), np.empty((1, plan.k), np.float32)
-        buckets, blocks, reranked, *more = plan.run(query, rows, distances).tolist()
-        linked = sum(more)
+        work = plan.run(query, rows, distances).tolist()  # which leaves out the last counts if the plan has none
+        buckets, blocks, reranked, linked, posting_bytes = work + [0] * (5 - len(work))
         if not isinstance(plan, ExactPlan):
             exact, block_bytes = False, plan.lists.packed.data.shape[1]
     return {
         "exact": exact,
         "buckets_probed": buckets,
         "codes_scanned": blocks * BLOCK,
-        "bytes_scanned": blocks * block_bytes,
+        "bytes_scanned": blocks * block_bytes + posting_bytes,
         "linked_rows_scored": linked,
         "vectors_reranked": reranked,
     }

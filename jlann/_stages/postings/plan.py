@@ -1,0 +1,98 @@
+"""The inverted lists of a growing store, and the plan that searches them."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from jlann._base.lazy import lazy
+from jlann._stages.common.predicate import NO_PREDICATE, Predicate
+from jlann._stages.common.storage import Store
+from jlann._stages.exact.rows import ExactPlan
+from jlann._stages.postings.search import POSTINGS, RERANKED, Workspace, finish, search_segment
+from jlann._stages.postings.segment import MOST_ROWS, POSTING_BYTES, Segment
+
+_FEWEST_ROWS = 32  # of a new segment. Until there are so many, every search reranks them.
+_SAMPLE, _SAMPLE_ENTRIES = 256, 1 << 18  # the most that are looked at to judge how much rows overlap
+_NO_SKIP = np.zeros(0, np.int32)
+
+
+class Postings:
+    """The segments of a store that only ever grows. They are made when a search needs them, so adding costs nothing.
+
+    Threads that race may both make a segment, and either's will do.
+    """
+
+    def __init__(self, vectors: Store, count: int) -> None:
+        self.overlap = _overlap(vectors, count)
+        self._segments: tuple[Segment, ...] = ()
+
+    def covering(self, vectors: Store) -> tuple[Segment, ...]:
+        """Segments for all the rows but a few at the end. Small ones are merged, so that there are few of those."""
+        segments, count = list(self._segments), len(vectors)
+        first = segments[-1].stop if segments else 0
+        if not segments or count - first >= _FEWEST_ROWS:
+            while segments and segments[-1].count < min(MOST_ROWS, 3 * (count - first)):
+                first = segments.pop().first
+            segments += [Segment.of(vectors, at, min(at + MOST_ROWS, count)) for at in range(first, count, MOST_ROWS)]
+            self._segments = tuple(segments)
+        return tuple(segment for segment in segments if segment.first < count)
+
+
+def _overlap(vectors: Store, count: int) -> float:
+    """How many columns two of the first `count` rows share, on average."""
+    rows = np.linspace(0, count - 1, min(count, _SAMPLE), dtype=np.int64)
+    entries = int(np.diff(vectors.rows.take(rows).view(np.int64)).sum())
+    rows = rows[:: 1 + min(entries // _SAMPLE_ENTRIES, _SAMPLE // 8)]
+    uses = np.unique(vectors.take(rows).indices, return_counts=True)[1]
+    return float(uses @ (uses - 1)) / max(len(rows) * (len(rows) - 1), 1)
+
+
+class PostingsPlan(ExactPlan):
+    """Gives the answers of an `ExactPlan` that lists no rows, but reranks few of them."""
+
+    segments: tuple[Segment, ...]
+
+    @lazy
+    def row_by_row(self) -> ExactPlan:
+        return ExactPlan(self.vectors, self.metric, self.listed, self.hidden, self.k)
+
+    def run(
+        self,
+        queries: Any,
+        rows: np.ndarray,
+        distances: np.ndarray,
+        skip: np.ndarray | None = None,
+        predicate: Predicate = NO_PREDICATE,
+    ) -> np.ndarray:
+        """The counts of work done are those of any plan, and then the bytes of postings read."""
+        plan = self.row_by_row
+        if len(predicate.listed):
+            return plan.run(queries, rows, distances, skip, predicate)
+        space = _workspace(len(queries.data))
+        batch = (
+            space,
+            np.ascontiguousarray(queries.indptr, np.int64),
+            np.ascontiguousarray(queries.indices, np.int32),
+            np.ascontiguousarray(queries.data),
+            _NO_SKIP if skip is None else np.ascontiguousarray(skip[:, 0]),
+            predicate,
+            np.empty(rows.shape, np.float64),
+            np.empty(rows.shape, np.int32),
+        )
+        space.work[:] = 0
+        for segment in self.segments:
+            search_segment(plan, segment, *batch)
+        finish(plan, self.segments[-1].stop, *batch, rows, distances)
+        return np.array([0, 0, space.work[RERANKED], 0, POSTING_BYTES * space.work[POSTINGS]])
+
+
+_this_thread = threading.local()
+
+
+def _workspace(entries: int) -> Workspace:
+    """This thread's, with room for a query of so many entries."""
+    space: Workspace | None = getattr(_this_thread, "space", None)
+    if space is None or len(space.slots) < entries:
+        space = _this_thread.space = Workspace.of(max(2 * entries, 1024))
+    return space
