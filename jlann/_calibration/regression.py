@@ -5,9 +5,9 @@ import numpy as np
 from jlann._base import memory
 from jlann._calibration.traces import Traces
 from jlann._simd import FloatRows, Floats, kernel, load, splat, store
-from jlann._stages.stop.rule import FEATURES, Rule, log_odds
+from jlann._stages.stop.rule import FEATURES, NO_RULE, Rule, log_odds
 
-_EXAMPLES = 8  # rounds to learn from for each traced query: more take longer, and teach little more
+_EXAMPLES = 4  # rounds to learn from for each traced query: more take longer, and teach little more
 _COMPLETE = 0.35  # how often a round that lacks nothing is drawn, against one that does; most rounds lack nothing
 _RIDGE = 0.1, 1.0  # on the linear and the quadratic weights of standardised features
 _STEPS = 12  # of Newton's method, at most
@@ -17,14 +17,15 @@ _TERMS = 1 + FEATURES + len(_PAIRS[0])
 
 def learn_rule(traces: list[Traces], rng: np.random.Generator) -> Rule:
     asked = [~np.isnan(some.features[:, :, 0]) for some in traces]
-    x = np.concatenate([some.features[at] for some, at in zip(traces, asked, strict=True)])
     y = np.concatenate([some.missing(some.size)[at] for some, at in zip(traces, asked, strict=True)])
-    if not len(x):  # every search ended by itself
-        return Rule.of(np.zeros((3 + FEATURES, FEATURES), np.float32))
+    if not len(y):  # every search ended by itself
+        return NO_RULE
     chances = np.where(y > 0, 1, _COMPLETE)
-    chances = np.minimum(chances * _EXAMPLES * sum(map(len, asked)) / 2 / chances.sum(), 1)
-    drawn = rng.random(len(x)) < chances
-    x, y, weights = x[drawn], y[drawn], 1 / chances[drawn]
+    chances = np.minimum(chances * _EXAMPLES * sum(map(len, asked)) / chances.sum(), 1)
+    drawn = rng.random(len(y)) < chances
+    by_trace = np.split(drawn, np.cumsum([np.count_nonzero(at) for at in asked])[:-1])
+    x = np.concatenate([some.features[at][kept] for some, at, kept in zip(traces, asked, by_trace, strict=True)])
+    y, weights = y[drawn], 1 / chances[drawn]
 
     low, high = np.quantile(x, [0.001, 0.999], axis=0).astype(np.float32)
     mean, spread = x.mean(axis=0), x.std(axis=0) + np.float32(0.05)
@@ -49,12 +50,15 @@ def scores(rule: Rule, traces: Traces) -> np.ndarray:
 def _terms(x: np.ndarray) -> np.ndarray:
     """A constant, the features and their products, padded for `_add_products`."""
     terms = np.zeros((len(x), memory.round_up(_TERMS, 32)), np.float32)
-    terms[:, 0], terms[:, 1 : 1 + FEATURES], terms[:, 1 + FEATURES : _TERMS] = 1, x, x[:, _PAIRS[0]] * x[:, _PAIRS[1]]
+    terms[:, 0], terms[:, 1 : 1 + FEATURES], at = 1, x, 1 + FEATURES
+    for i in range(FEATURES):  # in the order of _PAIRS
+        np.multiply(x[:, i:], x[:, i, None], out=terms[:, at : at + FEATURES - i])
+        at += FEATURES - i
     return terms
 
 
 def _logistic_regression(terms: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Newton's method, without BLAS's matrix products, which would start threads of their own."""
+    """Newton's method, without BLAS, which would start threads and take memory of its own."""
     size = terms.shape[1]
     ridge = np.r_[1e-3, np.full(FEATURES, _RIDGE[0]), np.full(size - FEATURES - 1, _RIDGE[1])]
 
@@ -70,7 +74,7 @@ def _logistic_regression(terms: np.ndarray, y: np.ndarray, weights: np.ndarray) 
         _add_products(terms, (weights * chances * (1 - chances)).astype(np.float32), hessian)
         gradient = np.einsum("i,ij->j", (weights * (y - chances)).astype(np.float32), terms) - ridge * solution
         damping = np.diag(ridge + 1e-5 * hessian.diagonal())  # more than float32 can have lost
-        step, before = np.linalg.solve(np.triu(hessian) + np.triu(hessian, 1).T + damping, gradient), loss
+        step, before = _solved(np.triu(hessian) + np.triu(hessian, 1).T + damping, gradient), loss
         for length in 0.5 ** np.arange(8):
             if (tried := loss_at(solution + length * step))[0] < loss:
                 solution, (loss, odds) = solution + length * step, tried
@@ -78,6 +82,16 @@ def _logistic_regression(terms: np.ndarray, y: np.ndarray, weights: np.ndarray) 
         if loss > 0.998 * before:
             break
     return solution[:_TERMS]
+
+
+def _solved(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Gauss–Jordan elimination, which needs no pivoting for a positive definite matrix."""
+    system = np.column_stack([matrix, vector])
+    for i in range(len(vector)):
+        row = system[i, i:] / system[i, i]
+        system[:, i:] -= np.outer(system[:, i], row)
+        system[i, i:] = row
+    return system[:, -1]
 
 
 @kernel

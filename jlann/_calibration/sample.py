@@ -106,7 +106,8 @@ class Sampler(NamedTuple):
             _in_range(queries, metric),
             ExactPlan(self.vectors, metric, np.zeros(0, np.int32), self.dead, depth),
         )
-        return Sample(kind, queries, skip, self.dead, *search_many(plan, self.frame, queries, self.threads, skip))
+        rows, distances = search_many(plan, self.frame, queries, self.threads, skip)
+        return Sample(kind, queries, skip, self.dead, rows.astype(np.int32), distances)
 
     def _with_rows_hidden(self, kind: str, queries: Any, skip: np.ndarray) -> list[Sample]:
         """The queries; the same without their nearest rows; and some of them under a random filter."""
@@ -143,7 +144,7 @@ class Sampler(NamedTuple):
         return np.where(kept, rows, mean if centred else 0).astype(np.float32)
 
     def _noisy(self, rows: Any) -> Any:
-        """Each row, moved in a random direction by between a fifth and ten times the rows' usual distance from the mean."""
+        """Each row, moved at random by between a fifth and ten times the rows' usual distance from the mean."""
         if self.vectors.format == SPARSE:
             return self._mixed((1, rows), (0.3, rows[self.rng.permutation(rows.shape[0])]))
         lengths = 10 ** self.rng.uniform(-0.7, 1, (len(rows), 1)) / self.frame.scale

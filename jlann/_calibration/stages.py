@@ -1,11 +1,13 @@
 """The fitted stages of an index, and plans for searching them."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jlann._calibration.prices import Prices
+from jlann._file.mapping import without_read_ahead
 from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.storage import Store
@@ -52,6 +54,8 @@ class Stages(NamedTuple):
             cosines = proven_cosines(bits, effort.delta / k)
         elif self.model.router.key_bits:
             cosines = plausible_cosines(bits, effort.z or 0.0)
+        if vectors.mapped:
+            vectors = replace(vectors, rows=replace(vectors.rows, base=without_read_ahead(vectors.rows.base)))
         return Plan(
             self.model,
             self.lists,

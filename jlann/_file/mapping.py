@@ -56,15 +56,35 @@ def mapped(file: IO[bytes], size: int) -> np.ndarray:
     return np.asarray(_Mapping(file, size))
 
 
-class _Mapping:
+def without_read_ahead(array: np.ndarray) -> np.ndarray:
+    """The same bytes, for reading a few here and there. If they are mapped from a file that is not in memory, each
+    read then takes one page from the disk, where the system would take megabytes around it."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if not isinstance(owner, _Mapping) or not array.size:
+        return array
+    return np.ndarray(array.shape, array.dtype, np.asarray(owner.scattered), array.ctypes.data - owner.address)
+
+
+class _Pages:
     """Python's `mmap` keeps a descriptor open, and a process is often allowed only 256 or 1,024 of those."""
 
     def __init__(self, file: IO[bytes], size: int) -> None:
-        address = _libc().mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), 0)
-        if address == _MAP_FAILED:
+        self.address = _libc().mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), 0)
+        if self.address == _MAP_FAILED:
             raise OSError(code := ctypes.get_errno(), os.strerror(code), file.name)
-        self.__array_interface__ = {"version": 3, "shape": (size,), "typestr": "|u1", "data": (address, True)}
-        weakref.finalize(self, _libc().munmap, address, size).atexit = False  # a daemon thread may still be searching
+        self.__array_interface__ = {"version": 3, "shape": (size,), "typestr": "|u1", "data": (self.address, True)}
+        weakref.finalize(self, _libc().munmap, self.address, size).atexit = False  # a daemon thread may be searching
+
+
+class _Mapping(_Pages):
+    """A file is mapped twice, since the system takes its advice on reading ahead for a mapping as a whole."""
+
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        super().__init__(file, size)
+        self.scattered = _Pages(file, size)
+        _libc().madvise(self.scattered.address, size, mmap.MADV_RANDOM)
 
 
 @cache
@@ -73,4 +93,5 @@ def _libc() -> ctypes.CDLL:
     libc.mmap.argtypes = pointer, ctypes.c_size_t, integer, integer, integer, ctypes.c_int64
     libc.mmap.restype = pointer
     libc.munmap.argtypes = pointer, ctypes.c_size_t
+    libc.madvise.argtypes = pointer, ctypes.c_size_t, integer
     return libc

@@ -4,7 +4,8 @@ A search goes in rounds. Each scans more buckets, and with links follows more of
 that few true neighbours can still be missing. Then the candidates that are left in doubt are reranked.
 
 Both kernels write each query's k rows and distances, and return how many queries are left unanswered. Those are not
-finite, too long for float32, over budget or too hard for the links, and get rows of −1. If any size does not fit, none is answered.
+finite, too long for float32, over budget or too hard for the links, and get rows of −1. If any size does not fit, none
+is answered.
 """
 
 import math
