@@ -14,7 +14,7 @@ from jlann._base.progress import progress_bar
 from jlann._base.threads import map_chunks
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._stages.common import storage
-from jlann._stages.common.quantization import NO_COLUMNS, fit_columns
+from jlann._stages.common.quantization import NO_COLUMNS, are_relative, fit_columns
 from jlann._stages.common.storage import FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8, Store
 
 _FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
@@ -105,7 +105,25 @@ def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
         out[start:stop] = vectors.rows.take(rows[start:stop])
 
     map_chunks(copy, len(rows), chunk_rows(vectors.dim), threads)
-    return Store.of(vectors.format, vectors.dim, out, mapped, vectors.columns)
+    store = Store.of(vectors.format, vectors.dim, out, mapped, vectors.columns)
+    is_from_few_rows = len(store.columns) and (store.columns[1] == 1).all()
+    return _with_own_columns(store, threads) if is_from_few_rows else store
+
+
+def _with_own_columns(vectors: Store, threads: int | None) -> Store:
+    """A new int8 store, rewritten in place to centres and scales that come from the rows that it has now.
+
+    Centres from a few first rows are a copy of those rows, which must not outlive their removal.
+    """
+    out, dim = vectors.rows.base, vectors.dim
+    columns = _columns_for(lambda start, stop: vectors.take(np.arange(start, stop)), len(vectors), dim)
+
+    def rewrite(start: int, stop: int) -> None:
+        relative = start + np.flatnonzero(are_relative(out[start:stop]))
+        out[relative] = storage.encode(vectors.take(relative), SCALED, columns)
+
+    map_chunks(rewrite, len(vectors), chunk_rows(dim), threads)
+    return replace(vectors, columns=columns)
 
 
 def chunk_rows(width: int) -> int:
@@ -126,9 +144,9 @@ def _allocate(count: int, width: int, from_disk: bool) -> tuple[np.ndarray, bool
 
 def _columns_for(rows: Callable[[int, int], np.ndarray], count: int, dim: int) -> np.ndarray:
     """int8's centres and scales, from runs of rows that are spread through the data."""
-    run, gap = max(4, _SAMPLE_NUMBERS // dim // _SAMPLE_RUNS), count // _SAMPLE_RUNS
+    run, stride = max(4, _SAMPLE_NUMBERS // dim // _SAMPLE_RUNS), count // _SAMPLE_RUNS
     try:
-        runs = [rows(start, min(start + run, count)) for start in range(0, count, max(run, gap))]
+        runs = [rows(start, min(start + run, count)) for start in range(0, count, max(run, stride))]
     except inputs.RowError:
         return NO_COLUMNS  # the copy will name the first bad row, which this may not be
     return fit_columns(np.concatenate(runs)) if runs else NO_COLUMNS

@@ -92,3 +92,16 @@ def test_sets_of_vectors_keep_their_columns_in_a_file(tmp_path):
     x = data(60, offset=1000)
     jlann.MultiVectorIndex.build(np.split(x, 6), storage="int8").save(tmp_path / "i")
     assert np.abs(jlann.load(tmp_path / "i").get(2) - x[20:30]).max() < 0.02
+
+
+@pytest.mark.parametrize("first", [1, 3])
+@pytest.mark.parametrize("later", [0, 5, 60])
+def test_compact_erases_the_rows_that_set_the_centres(tmp_path, first, later):
+    x, path = data(first + later, offset=1000), tmp_path / "i"
+    with jlann.open(path, dim=DIM, storage="int8") as index:
+        secret = index.add(x[:first])
+        kept = index.add(x[first:])
+        index.remove(secret)
+        index.compact()
+    assert not any(number.tobytes() in path.read_bytes() for number in x[:first].flat)
+    assert_allclose(jlann.load(path).get(kept), x[first:], atol=0.04)

@@ -56,6 +56,11 @@ def quantized(rows: np.ndarray, columns: np.ndarray, first_row: int = 0) -> np.n
     return np.hstack([levels, low.astype(np.float32).view(np.uint8), step.view(np.uint8)])
 
 
+def are_relative(encoded: np.ndarray) -> np.ndarray:
+    """For each row that `quantized` made, whether it has the second form."""
+    return encoded[:, -4:].copy().view(np.float32)[:, 0] < 0
+
+
 def _relative(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return (rows.astype(np.float64) - columns[0]) / columns[1]
 
