@@ -1,13 +1,15 @@
 """Ending as tidily on SIGTERM and SIGHUP as on Ctrl-C, so that no scratch file is left behind."""
 
 import atexit
+import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 
 _NUMBERS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _received: list[int] = []
+_NUDGE_SECONDS = 0.05
 
 
 class Terminated(KeyboardInterrupt):
@@ -39,7 +41,45 @@ def raising() -> Iterator[None]:
     try:
         for number in numbers:
             signal.signal(number, terminate)
-        yield
+        with _heard_promptly() if allowed and hasattr(signal, "pthread_kill") else nullcontext():
+            yield
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def _heard_promptly() -> Iterator[None]:
+    """Have a signal's handler run even if the main thread is waiting for a pipe or a lock.
+
+    Python runs handlers on the main thread, between its steps. A signal that comes just before a blocking call, or goes
+    to another thread, interrupts nothing. So a thread follows each with SIGURG, which is harmless, until one is heard.
+    """
+    unheard, ended, main = False, threading.Event(), threading.get_ident()
+    reading, writing = os.pipe()
+
+    def hear(*_: object) -> None:
+        nonlocal unheard
+        unheard = False
+
+    def nudge() -> None:
+        nonlocal unheard
+        while numbers := os.read(reading, 64):
+            if set(numbers) != {signal.SIGURG}:
+                unheard = True
+                while unheard and not ended.wait(_NUDGE_SECONDS):
+                    signal.pthread_kill(main, signal.SIGURG)
+        os.close(reading)
+
+    os.set_blocking(writing, False)
+    handler = signal.signal(signal.SIGURG, hear)
+    descriptor = signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
+    try:
+        with suppress(RuntimeError):  # there is no thread to be had
+            threading.Thread(None, nudge, "jlann-signals", daemon=True).start()
+        yield
+    finally:
+        ended.set()
+        signal.set_wakeup_fd(descriptor)
+        signal.signal(signal.SIGURG, handler or signal.SIG_DFL)
+        os.close(writing)

@@ -141,11 +141,22 @@ def test_sigterm_leaves_no_scratch_files(cli):
         while not list(Path().glob("*/*")):  # the copy of the pipe
             assert process.poll() is None
             time.sleep(0.02)
-        while process.poll() is None:  # Python sees a signal that comes just before a blocking read only with the next
-            process.terminate()
-            time.sleep(0.2)
+        process.terminate()
         assert (process.wait(), process.stderr.read()) == (-signal.SIGTERM, b"")
     assert os.listdir() == []
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM to catch")
+def test_a_signal_that_interrupts_no_read_still_ends_the_wait_for_a_pipe(cli):
+    program = """if True:
+        import os, signal, threading
+        from jlann._cli import signals
+        with signals.raising():
+            threading.Timer(0.1, lambda: signal.pthread_kill(threading.get_ident(), signal.SIGTERM)).start()
+            os.read(0, 1)
+    """
+    with cli.start("", python=("-c", program), stdin=subprocess.PIPE) as process:
+        assert process.wait(20) == -signal.SIGTERM
 
 
 def test_ctrl_c(cli):
