@@ -22,6 +22,18 @@ class RowError(ValueError):
         return f"{self.what}, row {self.row}: {self.fault}"
 
 
+class FieldError(RowError):
+    """A value that a field cannot take."""
+
+    @classmethod
+    def of(cls, name: str, row: Any, fault: str) -> "FieldError":
+        return cls(f"the field {name!r}", int(row), fault)
+
+
+class FieldTypeError(FieldError, TypeError):
+    pass
+
+
 def counted(number: int, noun: str) -> str:
     """As in "1 row" and "2,000 rows"."""
     return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
-from jlann._base.inputs import RowError, counted
+from jlann._base.inputs import FieldError, RowError, counted
 from jlann._cli import console, files
 from jlann._cli.indexes import holds_sets
 from jlann._read import ReadOptions, Source, open_vectors
-from jlann._read.origin import Origin
+from jlann._read.origin import Origin, plain_name
 
 
 def add_arguments(parser: ArgumentParser, metavar: str = "INPUT", *, required: bool = True) -> None:
@@ -25,11 +25,12 @@ def read_options(args: Namespace) -> ReadOptions:
     return ReadOptions(**{option.name: getattr(args, option.name, None) for option in fields(ReadOptions)})
 
 
-def open_rows(args: Namespace, index: Any = None) -> Source:
+def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -> Source:
     """INPUT, with the fields that --keep names. For an existing index, it is read as that index's first rows were."""
     origin = None if index is None else _origin_with_fields(index)
+    keep = getattr(args, "keep", None)
     with reading(args):
-        source = open_vectors(args.inputs, read_options(args), origin=origin, keep=getattr(args, "keep", None))
+        source = open_vectors(args.inputs, read_options(args), origin=origin, keep=keep, offers_keep=offers_keep)
     return noted(source)
 
 
@@ -38,7 +39,8 @@ def _origin_with_fields(index: Any) -> dict[str, Any] | None:
     origin, kinds = Origin.of(index._origin), index.info()["fields"]
     names = [name for name in kinds if "," not in name and not name.isdigit()]  # which --keep could not name
     texts = [name for name, kind in kinds.items() if kind == "text"]
-    return replace(origin, keep=origin.keep or ",".join(names), text_fields=texts).to_dict()
+    keep = origin.keep if plain_name(origin.keep or "") == "all" else ",".join(names)
+    return replace(origin, keep=keep, text_fields=texts).to_dict()
 
 
 def open_queries(args: Namespace, index: Any) -> Source:
@@ -97,4 +99,5 @@ def locating(source: Source, first_row: int = 0) -> Iterator[None]:
     try:
         yield
     except RowError as error:
-        raise ValueError(f"{source.locate(first_row + error.row)}: {error.fault}") from None
+        field = f", {error.what}" if isinstance(error, FieldError) else ""
+        raise ValueError(f"{source.locate(first_row + error.row)}{field}: {error.fault}") from None

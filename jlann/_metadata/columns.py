@@ -4,14 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base.inputs import RowError
+from jlann._base.inputs import FieldError, FieldTypeError
 from jlann._metadata import kinds
 from jlann._metadata.kinds import IN_HEAP, LARGEST, TIMES, Kind
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING
-
-
-def _refuse(name: str, row: Any, fault: str) -> RowError:
-    return RowError(f"the field {name!r}", int(row), fault)
 
 
 def encode_array(name: str, values: np.ndarray) -> tuple[Kind, np.ndarray]:
@@ -21,11 +17,13 @@ def encode_array(name: str, values: np.ndarray) -> tuple[Kind, np.ndarray]:
         kind = Kind.DATE if kinds.is_date(values.dtype) else Kind.TIME
         cells = values.astype("M8[us]").view(np.int64)  # NaT has the bits of a missing cell
         if (beyond := ~np.isnat(values) & ((cells < kinds.FIRST_TIME) | (cells > kinds.LAST_TIME))).any():
-            raise _refuse(name, beyond.argmax(), f"{values[beyond.argmax()]} is not in the years 1 to 9999")
+            raise FieldError.of(name, beyond.argmax(), f"{values[beyond.argmax()]} is not in the years 1 to 9999")
     else:
         kind, cells = Kind.BOOL if values.dtype == bool else Kind.INT, values.astype(np.int64)
         if (beyond := cells < 0 if values.dtype.kind == "u" else cells == MISSING).any():
-            raise _refuse(name, beyond.argmax(), f"{values[beyond.argmax()]} is beyond ±(2⁶³ − 1): store it as text")
+            raise FieldError.of(
+                name, beyond.argmax(), f"{values[beyond.argmax()]} is beyond ±(2⁶³ − 1): store it as text"
+            )
     return kind if (cells != MISSING).any() else Kind.EMPTY, cells
 
 
@@ -38,7 +36,7 @@ def encode_list(name: str, values: list[Any], heap: bytearray) -> tuple[Kind, An
     for row, value in enumerate(values):
         if type(value) is int and abs(value) > (kinds.EXACT_IN_FLOAT if kind is Kind.FLOAT else LARGEST):
             fault = "too large to keep exactly among floats" if kind is Kind.FLOAT else "beyond ±(2⁶³ − 1)"
-            raise _refuse(name, row, f"{value} is {fault}: store it as text")
+            raise FieldError.of(name, row, f"{value} is {fault}: store it as text")
     if kind is Kind.FLOAT:
         return encode_array(name, np.array(values, np.float64))
     return kind, [MISSING if value is None else value for value in values]
@@ -52,12 +50,10 @@ def _plain_values(name: str, values: list[Any]) -> tuple[Kind, list[Any]]:
     kind, plain = Kind.EMPTY, []
     for row, (found, value) in enumerate(map(kinds.classify, values)):
         if found is None:
-            raise TypeError(
-                f"the field {name!r}, row {row}: {value!r:.60} is not "
-                "an int, a float, a bool, text, a time, or a list of text or of ints"
-            )
+            known = "an int, a float, a bool, text, a time, or a list of text or of ints"
+            raise FieldTypeError.of(name, row, f"{value!r:.60} is not {known}")
         if (wider := kinds.common(kind, found)) is None:
-            raise TypeError(f"the field {name!r}, row {row}: {value!r:.60} is {found}, but earlier rows hold {kind}")
+            raise FieldTypeError.of(name, row, f"{value!r:.60} is {found}, but earlier rows hold {kind}")
         kind = wider
         plain.append(value)
     return kind, plain
@@ -70,9 +66,11 @@ def _encode_in_heap(name: str, kind: Kind, values: list[Any], heap: bytearray) -
             try:
                 raw = kinds.to_bytes(kind, value)
             except OverflowError:
-                raise _refuse(name, row, f"{list(value)!r:.60} has a number that does not fit in 64 bits") from None
+                raise FieldError.of(
+                    name, row, f"{list(value)!r:.60} has a number that does not fit in 64 bits"
+                ) from None
             if len(raw) > LONGEST:
-                raise _refuse(name, row, f"its value takes {len(raw):,} bytes, and the most is {LONGEST:,}")
+                raise FieldError.of(name, row, f"its value takes {len(raw):,} bytes, and the most is {LONGEST:,}")
             cells[value] = len(heap) << LENGTH_BITS | len(raw)
             heap += raw
     return [cells[value] for value in values]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jlann._base.inputs import FieldError, FieldTypeError
 from jlann._file.container import Contents, IndexFileError
 from jlann._metadata import kinds
 from jlann._metadata.batch import Batch, Schema, moved, repack, schema_from_bytes, schema_to_bytes
@@ -201,6 +202,8 @@ class Fields:
         lines, table = list(schema), np.full((len(schema), batch.rows), MISSING)
         for (name, kind), cells in zip(batch.schema.items(), batch.table, strict=True):
             if kind is not schema[name]:
+                if kinds.common(schema[name], kind) is None:
+                    raise _wrong_kind(name, schema[name], batch)
                 held, (schema[name], cells) = schema[name], kinds.converted(name, schema[name], kind, cells)
                 if held is Kind.INT and schema[name] is Kind.FLOAT:  # once in a field's life
                     widened = old._table()
@@ -252,6 +255,15 @@ class Fields:
             raise IndexFileError(f"{file.name} is damaged: its fields' names cannot be read") from error
         table = file.array("field_cells", np.int64, (len(schema), count), bulk=True)
         return Fields(schema, Cells.of(table, file.array("field_heap", np.uint8, (None,), bulk=True)))
+
+
+def _wrong_kind(name: str, held: Kind, batch: Batch) -> FieldError:
+    """Names the row that is most to blame: one stray word makes a whole column of a CSV file text."""
+    given = batch.schema[name]
+    values = Fields(batch.schema, Cells.of(batch.table, batch.heap)).values(name, np.arange(batch.rows))
+    rows = [row for row, value in enumerate(values) if value not in (None, [])] or [values.index([])]
+    row = next((row for row in rows if given is Kind.TEXT and not kinds.spells(held, values[row])), rows[0])
+    return FieldTypeError.of(name, row, f"{values[row]!r:.60} is {given}, but the field holds {held}")
 
 
 def suggestion(name: str, known: list[str]) -> str:

@@ -151,6 +151,19 @@ def from_cells(kind: Kind, cells: np.ndarray) -> Iterable[Any]:
     return (cells != 0 if kind is Kind.BOOL else cells).tolist()
 
 
+def spells(kind: Kind, text: str) -> bool:
+    """Whether a text is a value of this kind, written out."""
+    if kind is Kind.BOOL:
+        return text.lower() in ("true", "false")
+    if kind in LISTS:
+        return text.startswith("[")
+    try:
+        dt.datetime.fromisoformat(text) if kind in TIMES else float(text)
+    except ValueError:
+        return False
+    return True
+
+
 def converted(name: str, held: Kind, given: Kind, cells: np.ndarray) -> tuple[Kind, np.ndarray]:
     """The kind of a field that holds one kind and is given cells of another, and those cells as that kind."""
     kind = common(held, given)

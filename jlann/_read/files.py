@@ -103,6 +103,7 @@ def open_vectors(
     *,
     origin: Mapping[str, Any] | None = None,
     keep: str | None = None,
+    offers_keep: bool = False,
     queries: bool = False,
 ) -> Source:
     """Open files as one source.
@@ -111,9 +112,10 @@ def open_vectors(
         role: which part of a benchmark set is meant.
         origin: that of the index which the rows are for. They are read as its first rows were, and aligned by name.
         keep: the columns to read as fields: names between commas, "all" or "none". Left out, those of the origin.
+        offers_keep: whether the user could have given `keep`, so that a note on columns left out may advise it.
         queries: whether the rows will be searched for, and not stored. The role "test" implies it.
     """
-    reading = _reading(options, origin, keep, queries or role == "test")
+    reading = replace(_reading(options, origin, keep, queries or role == "test"), offers_keep=offers_keep)
     names, notes = expand(paths)
     parts = [
         _open_one(name, replace(reading, keep_required=False) if at else reading, role) for at, name in enumerate(names)

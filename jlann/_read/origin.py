@@ -59,6 +59,8 @@ class Reading(ReadOptions):
     """The columns to read as fields: "all", or names separated by commas."""
     keep_required: bool = False
     """Whether it is an error to lack one of them, as it is for the first file after the user named them."""
+    offers_keep: bool = False
+    """Whether the user could have given --keep, so that a note may advise it."""
 
 
 def plain_name(name: str) -> str:

@@ -156,6 +156,33 @@ def test_add_keeps_fields_that_came_from_python(cli, docs):
     assert jlann.load("docs.jlann").metadata("f", fields=["zip", "year"]) == {"zip": "123", "year": 2022}
 
 
+def test_add_keeps_a_field_that_came_after_the_build(cli):
+    Path("a.csv").write_text("id,x,y,title,topic\na,0.5,1.5,One,ml\n")
+    cli("build a.csv -o x --keep title")
+    cli("add x a.csv --upsert --keep title,topic")
+    cli("add x a.csv --upsert")
+    assert jlann.load("x").metadata("a") == {"title": "One", "topic": "ml"}
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad", "kind"),
+    [("year", "2022", "soon", "int"), ("day", "2024-01-02", "monday", "date"), ("new", "true", "maybe", "bool")],
+)
+def test_a_value_of_the_wrong_kind_is_named_with_its_file_and_line(cli, docs, name, good, bad, kind):
+    Path("f.csv").write_text(f"sku,x,y,{name}\nf,0.5,1.5,{good}\ng,0.5,1.5,\nh,0.5,1.5,{bad}\n")
+    message = cli.refuses("add docs.jlann f.csv --id-column sku")
+    assert message.endswith(f"f.csv, line 4, the field '{name}': '{bad}' is text, but the field holds {kind}")
+    assert len(jlann.load("docs.jlann")) == 5
+
+
+def test_keep_is_advised_only_where_it_can_be_given(cli):
+    Path("a.csv").write_text("id,x,y,title\na,0.5,1.5,One\n")
+    assert "left out column 'title'; --keep" in cli("build a.csv -o x").err
+    assert "--keep" not in cli("query x a.csv").err
+    with pytest.warns(UserWarning, match="left out column 'title'$"):
+        jlann.read_vectors("a.csv")
+
+
 def test_later_tables_are_read_as_the_first_was(cli):
     Path("a.csv").write_text("id,sku,x,y\none,A1,1.0,0.5\ntwo,A2,0.5,1.5\n")
     Path("b.csv").write_text("id,sku,y,x\nthree,B1,3.5,2.5\n")

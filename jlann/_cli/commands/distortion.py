@@ -25,7 +25,7 @@ def run(args: Namespace) -> None:
     from jlann import _distortion
 
     files.check_plot(args.plot, args.inputs)
-    source = sources.open_rows(args)
+    source = sources.open_rows(args, offers_keep=False)
     with sources.locating(source), console.waiting("projecting", args.progress):
         report = _distortion.measure(source.vectors, args.reduce_to, args.seed)
     print(_distortion.table(report))

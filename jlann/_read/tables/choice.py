@@ -75,10 +75,7 @@ class _Chooser:
             kept = self._take([c for c in others if _fits_a_field(c) and not _is_blank(c) and not _is_row_number(c)])
         left = [column for column in self.free if not _is_blank(column)]
         if left and (not self.frame or (guessed and dimensions)):
-            way_out = "; pass frame.to_numpy() to keep every number" * (
-                self.frame and any(c.kind == "number" for c in left)
-            )
-            self.notes.append(f"left out column{'s' * (len(left) > 1)} {labels(left)}{way_out}")
+            self.notes.append(f"left out column{'s' * (len(left) > 1)} {labels(left)}{self._way_to_keep(left)}")
         origin = Origin(
             id=id.label if id and (options.id_column or not _is_row_number(id)) else None,
             vector=vector.label if vector else None,
@@ -87,6 +84,12 @@ class _Chooser:
             width=len(self.columns) if self.unnamed else None,
         )
         return Choice(id, vector, dimensions, [] if options.queries else kept, self.notes, origin)
+
+    def _way_to_keep(self, left: list[Column]) -> str:
+        if self.frame:
+            return "; pass frame.to_numpy() to keep every number" * any(c.kind == "number" for c in left)
+        can_help = self.options.offers_keep and any(_fits_a_field(c) and not _is_row_number(c) for c in left)
+        return "; --keep stores columns as fields" * can_help
 
     def _take(self, columns: list) -> list:
         taken = set(columns)
