@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import oracle
@@ -113,6 +114,19 @@ def test_added_rows_rebuild_few_segments_and_leave_earlier_stores_their_answers(
         assert_nearest(*answers(plan_of(postings, vectors, "cosine", 10), wide(queries))[:2], table[:, : len(vectors)])
 
 
+def test_threads_share_the_segments_that_one_of_them_makes():
+    vectors = Store.of(SPARSE, DIM).appended(wide(texts(np.random.default_rng(0), 3000)))
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(Postings(vectors, 3000).covering, [vectors] * 4))) == 1
+
+
+def test_the_lists_are_priced_by_the_columns_that_rows_share():
+    rows = np.random.default_rng(0).random((2000, WORDS), np.float32)
+    for share in (0.05, 0.5, 1):
+        vectors = Store.of(SPARSE, DIM).appended(wide(rows * (rows <= share)))
+        assert Postings(vectors, 2000).overlap == pytest.approx(WORDS * share**2, rel=0.1)
+
+
 def test_an_index_uses_its_lists_through_changes_and_filters(tmp_path):
     rng = np.random.default_rng(1)
     rows, queries, shelves = texts(rng, 6300, "signed"), texts(rng, 8, "signed", 20), np.arange(6300) % 4
@@ -140,3 +154,13 @@ def test_an_index_uses_its_lists_through_changes_and_filters(tmp_path):
 def test_the_index_does_not_import_the_lists_until_it_has_sparse_rows():
     program = "import sys, jlann; jlann.Index(3); sys.exit('jlann._stages.postings' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_rows_with_every_column_are_left_to_the_buckets():
+    rng = np.random.default_rng(2)
+    rows = (rng.normal(size=(100, 24))[rng.integers(0, 100, 3100)] + 0.3 * rng.normal(size=(3100, 24))).astype("f")
+    index, queries = jlann.Index.build(sparse.csr_array(rows[100:])), rows[:100]
+    table = oracle.distances(rows[100:], queries, "cosine")
+    assert not index.explain(queries[0])["exact"]
+    assert oracle.recall_of(index.search(queries).ids, table) >= 0.93
+    assert_nearest(*index.search(queries, recall=1.0), table)

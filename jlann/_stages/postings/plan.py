@@ -1,5 +1,6 @@
 """The inverted lists of a growing store, and the plan that searches them."""
 
+import os
 import threading
 from typing import Any
 
@@ -13,30 +14,38 @@ from jlann._stages.postings.search import POSTINGS, RERANKED, Workspace, finish,
 from jlann._stages.postings.segment import MOST_ROWS, POSTING_BYTES, Segment
 
 _FEWEST_ROWS = 32  # of a new segment. Until there are so many, every search reranks them.
+_MERGE_RATIO = 3  # a higher one leaves fewer segments to search, but remakes them more often
 _SAMPLE, _SAMPLE_ENTRIES = 256, 1 << 18  # the most that are looked at to judge how much rows overlap
 _NO_SKIP = np.zeros(0, np.int32)
 
 
 class Postings:
-    """The segments of a store that only ever grows. They are made when a search needs them, so adding costs nothing.
-
-    Threads that race may both make a segment, and either's will do.
-    """
+    """The segments of a store that only ever grows. They are made when a search needs them, so adding costs nothing."""
 
     def __init__(self, vectors: Store, count: int) -> None:
         self.overlap = _overlap(vectors, count)
         self._segments: tuple[Segment, ...] = ()
+        self._locks: dict[int, threading.Lock] = {}  # by process, since a fork may leave the parent's held
 
     def covering(self, vectors: Store) -> tuple[Segment, ...]:
-        """Segments for all the rows but a few at the end. Small ones are merged, so that there are few of those."""
-        segments, count = list(self._segments), len(vectors)
-        first = segments[-1].stop if segments else 0
-        if not segments or count - first >= _FEWEST_ROWS:
-            while segments and segments[-1].count < min(MOST_ROWS, 3 * (count - first)):
-                first = segments.pop().first
-            segments += [Segment.of(vectors, at, min(at + MOST_ROWS, count)) for at in range(first, count, MOST_ROWS)]
-            self._segments = tuple(segments)
-        return tuple(segment for segment in segments if segment.first < count)
+        """Segments for all the rows but a few at the end."""
+        if self._is_behind(len(vectors)):
+            with self._locks.setdefault(os.getpid(), threading.Lock()):
+                if self._is_behind(len(vectors)):
+                    self._extend(vectors)
+        return tuple(segment for segment in self._segments if segment.first < len(vectors))
+
+    def _is_behind(self, count: int) -> bool:
+        return not self._segments or count - self._segments[-1].stop >= _FEWEST_ROWS
+
+    def _extend(self, vectors: Store) -> None:
+        """The last segments are merged with the new rows unless they are full or much larger, so few are small."""
+        kept, count = list(self._segments), len(vectors)
+        first = kept[-1].stop if kept else 0
+        while kept and kept[-1].count < min(MOST_ROWS, _MERGE_RATIO * (count - first)):
+            first = kept.pop().first
+        made = [Segment.of(vectors, at, min(at + MOST_ROWS, count)) for at in range(first, count, MOST_ROWS)]
+        self._segments = (*kept, *made)
 
 
 def _overlap(vectors: Store, count: int) -> float:
