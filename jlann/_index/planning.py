@@ -25,6 +25,7 @@ DEFAULT_RECALL = 0.95
 _BY_HAND_Z = 4.0  # with probes=, so that estimates lose next to nothing
 _LINKED_SHARE = 0.4  # of the rows: under a narrower filter most links lead to hidden rows
 _LINKED_K = 200  # links were not calibrated for many more neighbours
+_BUDGET = 0.6  # of exact search's cost: a filtered query that has spent this gives up, and is answered exactly
 _PACK_AFTER = 16  # searches through one view
 
 
@@ -104,18 +105,22 @@ def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool
         return stages.plan(vectors, view.hidden, k, Effort(_BY_HAND_Z, most=min(request.probes, UNLIMITED)))
 
     everything = np.array([fitted.model.router.count, len(fitted.lists.packed.data), view.count])
+    recall = fitted.aim(request.recall, view.total)
     setting: Setting | None
     if request.delta:
         setting = Setting(Effort(0, delta=request.delta), np.array([math.inf, math.inf, 4 * k]))
     else:
-        setting = fitted.by_buckets.setting(k, request.recall, share)
+        setting = fitted.by_buckets.setting(k, recall, share)
     plan = None
     if setting:
         buckets, blocks, reranked = np.minimum(setting.work, everything)
         blocks = blocks * share + buckets / 2 if view.packed or as_if_packed else blocks
         if (by_buckets := float(prices.cost(np.array([buckets, blocks, reranked])))) <= cost:
-            plan, cost = stages.plan(vectors, view.hidden, k, setting.effort), by_buckets
-    if not request.delta and (linked := _by_links(fitted, prices, k, request.recall, share, cost)):
+            effort = setting.effort
+            if view.count < snapshot.ids.live and not request.delta:
+                effort = effort._replace(budget=_BUDGET * prices.exact * view.count)
+            plan, cost = stages.plan(vectors, view.hidden, k, effort), by_buckets
+    if not request.delta and (linked := _by_links(fitted, prices, k, recall, share, cost)):
         return stages.plan(vectors, view.hidden, k, linked, fallback=plan)
     return plan or exactly()
 
