@@ -17,7 +17,7 @@ from jlann._stages.state.model import Space
 
 _MOST_ROUNDS = 50
 _SHORTLIST = 3  # centres that each point is measured against exactly
-_SETTLED = 0.003  # the share of points that may still change cluster in the last round
+_CONVERGED = 0.003  # the share of points that may still change cluster in the last round
 
 
 def kmeans(x: Any, k: int, *, reduce_to: int | None = None, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +64,7 @@ def _lloyd(points: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
     for _ in range(_MOST_ROUNDS):
         before, labels = labels, _nearest(Clusters.of(centres), points)
         _fill_empty(points, centres, labels, k)
-        if np.count_nonzero(labels != before) <= _SETTLED * len(points):
+        if np.count_nonzero(labels != before) <= _CONVERGED * len(points):
             break
         centres = _centres(points, labels, k)
     return labels

@@ -30,7 +30,7 @@ class Queries:
     def first(self, count: int) -> "Queries":
         return replace(self, labels=self.labels[:count])
 
-    def spans(self, k: int = 1) -> Iterator[tuple[int, int]]:
+    def batch_bounds(self, k: int = 1) -> Iterator[tuple[int, int]]:
         """The start and stop of batches that take little memory, also with k answers for each query."""
         step = min(max(_BATCH_NUMBERS // max(self.width, 16 * k), 1), _BATCH_QUERIES)
         return ((start, min(start + step, len(self))) for start in range(0, len(self), step))
@@ -55,7 +55,7 @@ def from_source(source: Source, index: Any, args: Namespace) -> Queries:
         with sources.locating(source):
             return from_sets(sources.items(source, "query").split(), labels)
     queries = from_rows(source.vectors, labels)
-    for start, stop in queries.spans():
+    for start, stop in queries.batch_bounds():
         with sources.locating(source, start):
             queries.batch(start, stop)
     return queries

@@ -66,7 +66,7 @@ class Trial:
         """Distances are computed afresh, since sets differ in how they define and round them."""
         kth_distances = np.empty(len(ids))
         with console.bar("true distances", len(ids), self.progress, unit=" queries") as bar:
-            for start, stop in self.queries.spans():
+            for start, stop in self.queries.batch_bounds():
                 batch = self.queries.batch(start, stop)
                 for row in range(stop - start):
                     hits = self.index.search(batch[row : row + 1], k=1, recall=1.0, allow=ids[start + row, -1:])
@@ -102,7 +102,7 @@ class Trial:
     def _search_all(self, effort: Effort, label: str) -> tuple[np.ndarray, np.ndarray, float]:
         answers, seconds = [], 0.0
         with console.bar(label, len(self.queries), self.progress, unit=" queries") as bar:
-            for start, stop in self.queries.spans(self.k):
+            for start, stop in self.queries.batch_bounds(self.k):
                 batch, began = self.queries.batch(start, stop), time.perf_counter()
                 answers.append(self.index.search(batch, k=self.k, threads=self.threads, **effort))
                 seconds += time.perf_counter() - began
@@ -111,7 +111,7 @@ class Trial:
         return ids, distances, seconds
 
     def _latencies(self, effort: Effort) -> np.ndarray:
-        count = min(next(self.queries.spans())[1], TIMED_QUERIES)
+        count = min(next(self.queries.batch_bounds())[1], TIMED_QUERIES)
         batch = self.queries.batch(0, count)
         latencies = []
         end = time.perf_counter() + TIMED_SECONDS

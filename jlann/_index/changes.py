@@ -77,7 +77,7 @@ def record_of(writer: Any, old: Any, new: Any, change: Change) -> bytes:
         b"" if change.batch is None else change.batch.to_bytes(),
         b"" if new.origin is old.origin else json.dumps(new.origin).encode(),
     ]
-    # A run's updates are replayed after its adds, so a record that settles a field's kind must not be in a run.
+    # A run's updates are replayed after its adds, so a record that decides a field's kind must not be in a run.
     alone = new.fields.schema != old.fields.schema or new.origin is not old.origin
     value_type = next((code for code, name in enumerate(_TYPES) if values.dtype == name), 0)
     lengths = list(map(len, parts))

@@ -69,7 +69,7 @@ class Matches:
         if self._count < 0:
             self._estimate(snapshot, view)
         self._searches += queries
-        is_short = self._count < 2 * request.k  # there may not be k rows, so a rough count will not do
+        is_short = self._count < 2 * request.k  # there may not be k rows, so an estimate will not do
         count = len(self.rows(snapshot, view)) if is_short else self._count
         if (is_short and not 0 < count < EXACT_BELOW) or self._repays_a_view(view, queries):
             return self.own_view(snapshot, view), NO_PREDICATE

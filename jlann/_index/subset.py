@@ -68,8 +68,8 @@ class View:
 
         It lists no rows and hides no further ones, so its plans are right only when they are run with the predicate.
         """
-        rough_bits = 0 if count < EXACT_BELOW else count.bit_length() - 3  # so that many filters share each plan
-        count = count >> rough_bits << rough_bits
+        dropped_bits = 0 if count < EXACT_BELOW else count.bit_length() - 3  # so that many filters share each plan
+        count = count >> dropped_bits << dropped_bits
         view = self.narrowed.get(count)
         if view is None:
             view = View(snapshot, np.zeros(0, np.int32))

@@ -28,7 +28,7 @@ from jlann._read.source import Source
 from jlann._read.spooling import spooled
 from jlann._read.streams import Input, open_input
 from jlann._read.tables.choice import keeps_all, names_to_keep
-from jlann._read.tables.fields import doubtful_text, holds_text, join_fields
+from jlann._read.tables.fields import holds_text, join_fields, why_kept_as_text
 from jlann._read.text.lines import mend_column
 from jlann._read.text.words import read_binary_words, read_words
 
@@ -185,7 +185,7 @@ def _open_one(path: str, options: Reading, role: Role) -> Source:
         source.layout = _with_options(source.layout, options, file.suffix)
         for name, cells in (source.fields or {}).items():
             source.notes += mend_column(cells, f"the field {excerpt(name)}", source.locate, refuse=True)
-            if name not in options.origin.text_fields and (why := doubtful_text(name, cells)):
+            if name not in options.origin.text_fields and (why := why_kept_as_text(name, cells)):
                 source.notes.append(f"{file.name}: {why}")
         return source
 

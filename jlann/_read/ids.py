@@ -68,9 +68,9 @@ def ids_from_labels(parts: Sequence[tuple[bool, range | None]]) -> list[range | 
     Ranges are no ids if they only count the rows, or if each file counts its own.
     """
     ranges = [labels for has_ids, labels in parts if labels and not has_ids]
-    spans = sorted(sorted((labels[0], labels[-1])) for labels in ranges)
+    bounds = sorted(sorted((labels[0], labels[-1])) for labels in ranges)
     complete = all(has_ids or labels for has_ids, labels in parts)
-    overlap = any(before[1] >= after[0] for before, after in pairwise(spans))
+    overlap = any(before[1] >= after[0] for before, after in pairwise(bounds))
     starts = np.cumsum([0, *map(len, ranges)], dtype=np.int64).tolist()
     counting = len(ranges) == len(parts) and ranges == [range(*pair) for pair in pairwise(starts)]
     return [labels if complete and not (overlap or counting or has_ids) else None for has_ids, labels in parts]

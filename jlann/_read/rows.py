@@ -31,10 +31,10 @@ class Rows:
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         if isinstance(rows, slice):
-            span = range(len(self))[rows]
-            if span.step == 1 and span:
-                return np.ascontiguousarray(self._read(span.start, span.stop), self.dtype)
-            return self._pick(np.array(span, np.int64))
+            wanted = range(len(self))[rows]
+            if wanted.step == 1 and wanted:
+                return np.ascontiguousarray(self._read(wanted.start, wanted.stop), self.dtype)
+            return self._pick(np.array(wanted, np.int64))
         if isinstance(rows, int | np.integer):
             row = range(len(self))[rows]
             return self[row : row + 1][0]

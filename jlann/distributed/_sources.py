@@ -90,7 +90,7 @@ def _is_dask(source: Any) -> bool:
     return (arrays := sys.modules.get("dask.array")) is not None and isinstance(source, arrays.Array)
 
 
-class Span(Rows):
+class RowRange(Rows):
     """Some consecutive rows of a matrix on disk."""
 
     def __init__(self, whole: Rows, start: int, stop: int) -> None:
@@ -112,7 +112,7 @@ def parts(vectors: Any, layout: Sequence[Runs], folder: Path) -> Iterator[list[l
         return
     try:
         rows = vectors if isinstance(vectors, Rows) else _spooled(vectors, folder / SPOOL)
-        yield [[Span(rows, run.start, run.stop) for run in runs] for runs in layout]
+        yield [[RowRange(rows, run.start, run.stop) for run in runs] for runs in layout]
     finally:
         (folder / SPOOL).unlink(missing_ok=True)
 
@@ -128,15 +128,15 @@ def _spooled(vectors: Any, path: Path) -> Rows:
 
 def read_part(part: Sequence[Any]) -> tuple[Any, np.ndarray | None]:
     """On a worker: a part's vectors, in a form that is quick to slice, and the ids that its file has for them."""
-    if not (isinstance(part[0], Span) and isinstance(table := part[0].whole, ParquetRows)):
+    if not (isinstance(part[0], RowRange) and isinstance(table := part[0].whole, ParquetRows)):
         return JoinedRows(part), None
     count, dim = sum(map(len, part)), table.shape[1]
     step = max(1, _PARQUET_BYTES // (4 * dim))
     vectors = memory.on_disk(count, 4 * dim).view(np.float32) if count > step else np.empty((count, dim), np.float32)
     ids, filled = [], 0
-    for span in part:
-        for start in range(span.start, span.stop, step):
-            stop = min(start + step, span.stop)
+    for run in part:
+        for start in range(run.start, run.stop, step):
+            stop = min(start + step, run.stop)
             vectors[filled : filled + stop - start], found = table.read(start, stop)
             if found is not None:
                 ids.append(found)

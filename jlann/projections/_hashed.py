@@ -1,7 +1,7 @@
 """Matrices with a few ±1 entries in each column, placed by a hash of the column's number. No matrix is stored.
 
 Column j reads the SplitMix64 stream that starts at mix(key + j·STEP), one word for each entry. The word's lowest
-bit is the entry's sign, and its upper half, as a fraction, is the entry's place within its span of the output.
+bit is the entry's sign, and its upper half, as a fraction, is the entry's place within its range of the output.
 """
 
 import math
@@ -28,10 +28,10 @@ class Hashed(Projection):
         return math.isqrt(outputs)
 
     @classmethod
-    def _spans(cls, dim: int, reduce_to: int) -> tuple[np.ndarray, np.ndarray]:
+    def _output_ranges(cls, dim: int, reduce_to: int) -> tuple[np.ndarray, np.ndarray]:
         """(firsts, widths): by default an entry may fall anywhere in its copy of the construction."""
         stacked, per_column = cls._sizes(dim, reduce_to)
-        firsts, widths = _even_spans(reduce_to, stacked)
+        firsts, widths = _even_ranges(reduce_to, stacked)
         return firsts.repeat(per_column), widths.repeat(per_column)
 
     @classmethod
@@ -41,14 +41,17 @@ class Hashed(Projection):
 
     @classmethod
     def _draw(cls, dim: int, reduce_to: int, rng: np.random.Generator) -> Arrays:
-        return {"key": rng.integers(0, 2**64, 1, dtype=np.uint64), "spans": np.stack(cls._spans(dim, reduce_to))}
+        return {
+            "key": rng.integers(0, 2**64, 1, dtype=np.uint64),
+            "spans": np.stack(cls._output_ranges(dim, reduce_to)),
+        }
 
     def _adopt(self) -> None:
-        # The stored spans vouch for reduce_to before anything of that size is made.
+        # The stored ranges vouch for reduce_to before anything of that size is made.
         self._key = self._array("key", np.uint64, 1)
-        spans = self._array("spans", np.int32, 2, math.prod(self._sizes(self.dim, self.reduce_to)))
-        self._firsts, self._widths = self._spans(self.dim, self.reduce_to)
-        if not np.array_equal(spans, [self._firsts, self._widths]):
+        ranges = self._array("spans", np.int32, 2, math.prod(self._sizes(self.dim, self.reduce_to)))
+        self._firsts, self._widths = self._output_ranges(self.dim, self.reduce_to)
+        if not np.array_equal(ranges, [self._firsts, self._widths]):
             raise self._damaged("spans", f"does not divide {self.reduce_to} dimensions evenly")
 
     def _apply(self, rows: Any) -> np.ndarray:
@@ -77,8 +80,8 @@ class SparseBlock(Hashed):
     name = "sparse-block"
 
     @classmethod
-    def _spans(cls, dim: int, reduce_to: int) -> tuple[np.ndarray, np.ndarray]:
-        return _even_spans(reduce_to, math.prod(cls._sizes(dim, reduce_to)))
+    def _output_ranges(cls, dim: int, reduce_to: int) -> tuple[np.ndarray, np.ndarray]:
+        return _even_ranges(reduce_to, math.prod(cls._sizes(dim, reduce_to)))
 
 
 class FeatureHashing(Hashed):
@@ -91,7 +94,7 @@ class FeatureHashing(Hashed):
         return 1
 
 
-def _even_spans(total: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
+def _even_ranges(total: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
     edges = (np.arange(parts + 1, dtype=np.int64) * total // parts).astype(np.int32)
     return edges[:-1], np.diff(edges)
 

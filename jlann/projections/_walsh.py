@@ -29,23 +29,23 @@ def butterflies(work: Floats, block: int) -> None:
         return
     for at in range(0, len(work), 8):
         store(work, at, _within_lanes(load(work, at, 8)))
-    gap = 8
-    while 4 * gap <= block:  # two levels in each pass over the numbers
-        for start in range(0, len(work), 4 * gap):
-            for at in range(start, start + gap, 8):
-                a, b = load(work, at, 8), load(work, at + gap, 8)
-                c, d = load(work, at + 2 * gap, 8), load(work, at + 3 * gap, 8)
+    stride = 8
+    while 4 * stride <= block:  # two levels in each pass over the numbers
+        for start in range(0, len(work), 4 * stride):
+            for at in range(start, start + stride, 8):
+                a, b = load(work, at, 8), load(work, at + stride, 8)
+                c, d = load(work, at + 2 * stride, 8), load(work, at + 3 * stride, 8)
                 store(work, at, (a + b) + (c + d))
-                store(work, at + gap, (a - b) + (c - d))
-                store(work, at + 2 * gap, (a + b) - (c + d))
-                store(work, at + 3 * gap, (a - b) - (c - d))
-        gap *= 4
-    if gap < block:
-        for start in range(0, len(work), 2 * gap):
-            for at in range(start, start + gap, 8):
-                a, b = load(work, at, 8), load(work, at + gap, 8)
+                store(work, at + stride, (a - b) + (c - d))
+                store(work, at + 2 * stride, (a + b) - (c + d))
+                store(work, at + 3 * stride, (a - b) - (c - d))
+        stride *= 4
+    if stride < block:
+        for start in range(0, len(work), 2 * stride):
+            for at in range(start, start + stride, 8):
+                a, b = load(work, at, 8), load(work, at + stride, 8)
                 store(work, at, a + b)
-                store(work, at + gap, a - b)
+                store(work, at + stride, a - b)
 
 
 @inline
@@ -59,9 +59,9 @@ def _within_lanes(v: Vec) -> Vec:
 
 @inline
 def _butterflies_one_by_one(work: Floats, block: int) -> None:
-    gap = 1
-    while gap < block:
+    stride = 1
+    while stride < block:
         for at in range(len(work)):
-            if not at & gap:
-                work[at], work[at + gap] = work[at] + work[at + gap], work[at] - work[at + gap]
-        gap *= 2
+            if not at & stride:
+                work[at], work[at + stride] = work[at] + work[at + stride], work[at] - work[at + stride]
+        stride *= 2

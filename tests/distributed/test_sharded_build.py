@@ -64,7 +64,7 @@ def test_parquet_ids_are_all_text_if_any_is(client, few, tmp_path):
 def test_a_large_parquet_part_is_read_in_pieces(few, tmp_path, monkeypatch):
     monkeypatch.setattr(_sources, "_PARQUET_BYTES", 4 * 32 * 50)
     table = _sources.open_parquet(write_parquet(tmp_path / "v.parquet", list(range(1000, 1300)), few))
-    vectors, ids = _sources.read_part([_sources.Span(table, 30, 211), _sources.Span(table, 290, 300)])
+    vectors, ids = _sources.read_part([_sources.RowRange(table, 30, 211), _sources.RowRange(table, 290, 300)])
     np.testing.assert_array_equal(vectors, few[np.r_[30:211, 290:300]])
     assert ids.tolist() == [*range(1030, 1211), *range(1290, 1300)]
 

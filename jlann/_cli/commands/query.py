@@ -71,7 +71,7 @@ def _search(index: Any, args: Namespace) -> Search:
 def _answers(index: Any, asked: Queries, search: Search, shown: list[str], args: Namespace) -> Iterator[Answer]:
     most = (args.k or flags.DEFAULT_K) if args.radius is None else _ANSWERS_WITHIN
     with console.bar("searching", len(asked), console.beside_results(args.progress), unit=" queries") as bar:
-        for start, stop in asked.spans(min(most, len(index))):
+        for start, stop in asked.batch_bounds(min(most, len(index))):
             hits = [(found[: args.k], distances[: args.k]) for found, distances in search(asked.batch(start, stop))]
             values = iter(index.metadata(np.concatenate([found for found, _ in hits]), fields=shown) if shown else ())
             for label, (found, distances) in zip(asked.labels[start:stop], hits, strict=True):

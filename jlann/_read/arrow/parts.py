@@ -35,13 +35,13 @@ class ParquetRows(Rows):
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The rows ``[start:stop]`` as float32, and their ids if there are any. Repeated ids are not looked for."""
-        span = range(len(self))[start:stop]
-        vectors = np.empty((len(span), self.shape[1]), np.float32)
+        wanted = range(len(self))[start:stop]
+        vectors = np.empty((len(wanted), self.shape[1]), np.float32)
         ids = [id_array([])]
         for table, labels, first in zip(self._tables, self._labels, self._starts, strict=False):
-            low, high = max(span.start, first), min(span.stop, first + table.rows)
+            low, high = max(wanted.start, first), min(wanted.stop, first + table.rows)
             if low < high:
-                found, _ = table.read_into(vectors[low - span.start : high - span.start], low - first)
+                found, _ = table.read_into(vectors[low - wanted.start : high - wanted.start], low - first)
                 ids.append(id_array(labels[low - first : high - first] if labels else []) if found is None else found)
         return vectors, join_ids(ids) if self._has_ids else None
 

@@ -98,8 +98,8 @@ def _notation(choice: Choice, separator: str, options: Reading, name: str) -> No
 def _bare_integers(choice: Choice, options: Reading, name: str) -> list[str]:
     """With no names, an id cannot be told from a dimension among whole numbers, or in a lone row: say what was done."""
     columns = choice.dimensions
-    settled = options.id_column or options.skip_columns or options.origin.dimensions
-    if settled or choice.id or len(columns) < 2 or columns[0].name is not None:
+    is_given = options.id_column or options.skip_columns or options.origin.dimensions
+    if is_given or choice.id or len(columns) < 2 or columns[0].name is not None:
         return []
     whole = [column.whole_numbers is not None for column in columns]
     if all(whole) if len(columns[0].sample) > 1 else whole[0] and not any(whole[1:]):

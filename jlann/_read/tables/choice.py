@@ -25,7 +25,7 @@ class Choice:
 def choose_columns(columns: list[Column], options: Reading, name: str, *, frame: bool = False) -> Choice:
     """Follow the options, then the index's origin, then the names and the look of the cells.
 
-    What stays in doubt is an error. A data `frame` has no options to settle a doubt with, so it gets a note instead,
+    What stays in doubt is an error. A data `frame` has no options to decide it with, so it gets a note instead,
     and its dimensions stay in their order, which is that of the arrays that its owner will make of it.
     """
     check_width(len(columns), name)

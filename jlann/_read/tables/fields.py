@@ -56,7 +56,7 @@ def join_fields(tables: Sequence[Fields], counts: Sequence[int], text_fields: Se
     return joined
 
 
-def doubtful_text(name: str, cells: list[Any]) -> str | None:
+def why_kept_as_text(name: str, cells: list[Any]) -> str | None:
     """Why a CSV column that looks like numbers or dates is text, which a filter compares letter by letter."""
     sample = [cell for cell in cells[:1000] if cell]
     if not isinstance(cells, Cells) or not sample:
