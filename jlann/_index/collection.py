@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import warnings
 from typing import Any, ClassVar, Self
 
@@ -17,6 +18,7 @@ from jlann._index.snapshot import Origin
 from jlann._metadata import Batch
 
 _NEGLECTED = 5  # a log this many times too long is folded by `open`: its writers never live to see a fold through
+_MOST_COPIES = 16  # saved files to remember, besides its own: each takes a few kilobytes, and backups have new names
 
 
 class Collection(Commits):
@@ -112,14 +114,14 @@ class Collection(Commits):
     def save(self, path: container.PathLike) -> None:
         """Write one file, atomically: after any failure, `path` is what it was. A refit that is due is finished first.
 
-        Warns if `path` is the file that this index came from, and someone else has changed it since.
+        Warns if someone else has changed `path` since this index loaded it or saved to it.
         """
         self._finish_if_due()
         if self._durable and self._file and self._file.is_at(path):
             with self._turn():
                 return self._replace_with(self._snapshot)
         self._check_file()
-        snapshot = self._snapshot
+        snapshot, real_path = self._snapshot, os.path.realpath(path)
         with contextlib.ExitStack() as locks:  # which are held only from the check to the renaming
             with atomic.replacing(path) as file:
                 position = container.dump(file, *self._persist.flatten(snapshot))
@@ -127,15 +129,19 @@ class Collection(Commits):
                 locks.enter_context(atomic.locked(path))
                 if own := self._file is None or self._file.is_at(path):
                     locks.enter_context(self._lock)
-                if own and self._file and self._file.path.is_file() and not self._file.is_current():
+                known = self._file if own else self._copies.get(real_path)
+                if known and known.path.is_file() and not known.is_current():
                     warnings.warn(
-                        f"{self._file.name} has been changed since this index loaded or saved it, and this save "
+                        f"{known.name} has been changed since this index loaded or saved it, and this save "
                         "discards those changes: use jlann.open to change a file that others also write to",
                         stacklevel=2,
                     )
             if own:
                 self._file = Attached(path, position, self._file is None or self._file.mapped)
                 self._unsaved = self._snapshot is not snapshot
+            else:
+                others = [copy for copy in self._copies.copy().items() if copy[0] != real_path]
+                self._copies = dict([*others, (real_path, Attached(path, position))][-_MOST_COPIES:])
 
     def refresh(self) -> None:
         """Take in what others have written to this index's file. It does not wait for them."""

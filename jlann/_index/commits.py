@@ -32,6 +32,7 @@ class Commits:
         "__weakref__",
         "_changed_rows",  # since it was made
         "_closed",
+        "_copies",  # the other files that it was last saved to, by path
         "_durable",  # whether changes go to `_file`
         "_file",
         "_locks",
@@ -54,6 +55,7 @@ class Commits:
         self._writer = self._Writer(None if threads is None else thread_count(threads), bool(progress))
         self._locks: dict[int, threading.RLock] = {}
         self._file: Attached | None = None
+        self._copies: dict[str, Attached] = {}
         self._unchecked: Contents | None = None
         self._rebuild: Rebuild | None = None
         self._watcher: threading.Thread | None = None

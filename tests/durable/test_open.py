@@ -182,6 +182,18 @@ def test_saving_over_anothers_changes_warns(durably, path):
     assert 1 in jlann.load(path)
 
 
+def test_saving_over_anothers_changes_to_a_second_file_warns(path):
+    index, second = jlann.load(path), path.with_name("second")
+    with warnings.catch_warnings(action="error"):
+        index.save(second)
+        index.remove(0)
+        index.save(second)
+    with jlann.open(second) as other:
+        other.remove(1)
+    with pytest.warns(UserWarning, match="second has been changed"):
+        index.save(second)
+
+
 def test_an_open_index_saves_over_its_file_without_loss(path):
     index = jlann.open(path)
     jlann.open(path).remove(1)
