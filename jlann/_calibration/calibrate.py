@@ -23,7 +23,7 @@ _UNUSUAL = 1.1  # how much more the other kinds of query may miss
 _EXTREMES = 1.5  # and the fifths of the usual ones with the nearest and the furthest neighbours
 _SCAN_SHARES = 0.8, 0.15  # for fitted buckets, and for SimHash's, which hold fewer of a query's neighbours
 _NEW_ROWS = 26  # that the links lead to, for a unit of effort
-_ERROR_SCALES = 1.25 ** np.arange(16)
+_ERROR_SCALES = [1.25**step for step in range(1, 16)]
 
 
 class Calibrator(NamedTuple):
@@ -39,9 +39,8 @@ class Calibrator(NamedTuple):
         traces = [
             [tracer.of_buckets(some.part(_traced(some.sample, size)), size) for some in coverages] for size in KS[1:]
         ]
-        return self._with_error_scale(
-            self._table(traces, [some.sample for some in coverages]), coverages[0].sample, traces[0][0]
-        )
+        table = self._table(traces, [some.sample for some in coverages])
+        return self._with_error_scale(table, coverages[0].sample, [of_size[0] for of_size in traces])
 
     def for_links(self, coverages: list[Coverage]) -> RecallTable:
         tracer, pace = Tracer(self.stages, self.vectors, self.threads), self._bucket_pace(coverages[0])
@@ -71,18 +70,20 @@ class Calibrator(NamedTuple):
             work[i] = [np.mean([some.work(threshold) for some in of_size[:2]], axis=0) for threshold in thresholds[i]]
         return RecallTable(rule, np.minimum.accumulate(thresholds, axis=1), work)
 
-    def _with_error_scale(self, table: RecallTable, sample: Sample, traces: Traces) -> RecallTable:
-        """Widen the estimates' bounds until real searches lose no more by them than is allowed."""
-        losses, k = _Outlook.of(table.rule, traces).losses(KS[1]), KS[1]
-        scales = iter(_ERROR_SCALES.tolist())
-        table = replace(table, error_scale=next(scales))
-        for miss in (0.1, 0.02):
-            while setting := table.setting(k, 1 - miss):
+    def _with_error_scale(self, table: RecallTable, usual: Sample, traces: list[Traces]) -> RecallTable:
+        """Widen the estimates' bounds until real searches lose no more by them than is allowed.
+
+        `traces` are of the usual queries, by the size of their lists.
+        """
+        scales = iter(_ERROR_SCALES)
+        for some, miss in ((traces[0], 0.1), (traces[0], 0.02), (traces[-1], 0.05)):
+            losses = _Outlook.of(table.rule, some).losses(some.size)
+            allowed = ESTIMATE_SHARE * miss + _CAUTION * math.sqrt(ESTIMATE_SHARE * miss / losses.size)
+            while setting := table.setting(some.size, 1 - miss):
                 foreseen = (losses <= setting.effort.thresholds[0] - ALLOWANCES[0]).mean()
-                allowed = ESTIMATE_SHARE * miss + 1.5 * math.sqrt(ESTIMATE_SHARE * miss / losses.size)
-                if self._missed(sample, k, setting.effort) - foreseen <= allowed:
+                if self._missed(usual.part(slice(len(losses))), some.size, setting.effort) <= foreseen + allowed:
                     break
-                if (scale := next(scales, None)) is None:
+                if (scale := next(scales, None)) is None:  # the codes say nothing, so leave it to exact search
                     return replace(table, thresholds=np.full_like(table.thresholds, -math.inf))
                 table = replace(table, error_scale=scale)
         return table

@@ -9,6 +9,8 @@ from jlann._stages.link.graph import Graph
 from jlann._stages.scan.blocks import block_bytes
 from jlann._stages.state.model import Model
 
+_LAST_RERANKS = 14  # exact distances at the end of a search over narrow rows
+
 
 class Prices(NamedTuple):
     """Typical nanoseconds for each piece of work. They are fixed, so that an index does not depend on the clock."""
@@ -33,7 +35,10 @@ class Prices(NamedTuple):
 
     def with_links(self, graph: Graph) -> "Prices":
         """A linked row is measured by its narrow form, if it has one."""
-        return self._replace(rerank=20 + 0.15 * graph.narrow.codes.base.shape[1]) if graph.narrow.codes.count else self
+        if not graph.narrow.codes.count:
+            return self
+        narrow = 20 + 0.15 * graph.narrow.codes.base.shape[1]
+        return self._replace(query=self.query + _LAST_RERANKS * self.rerank, rerank=narrow)
 
     def cost(self, work: np.ndarray) -> np.ndarray:
         """The last axis of `work` is buckets, blocks and rows measured."""

@@ -23,8 +23,10 @@ _KNOWN = 2 * NEIGHBOURS  # true neighbours kept for each query: those past k spa
 _MOST_HIDDEN = 200  # nearest rows
 _FILTER_SHARE = 0.6
 _UNCHANGED = 0.5  # the share of the sample's rows that are asked as they are
+_REGIONS = (0.0, 0.35), (0.7, 0.9)  # as quantiles of the rows, by their buckets' numbers
 _OCTAVES = 6  # of squared distance, in one level of scale
 _RARE_SAMPLE, _MOST_RARE = 100, 6  # queries for a level that the sample hardly has, and how many such levels get them
+_ALL = np.zeros(0, np.int32)  # as an exact search's list of rows
 
 
 class Sample(NamedTuple):
@@ -81,6 +83,22 @@ class Sampler(NamedTuple):
         whole = self._solved("rare", self.vectors.take(own), own[:, None], _KNOWN)
         return [whole.part(slice(at, at + _RARE_SAMPLE)) for at in range(0, len(own), _RARE_SAMPLE)]
 
+    def of_regions(self, sample: Sample, buckets: np.ndarray) -> list[Sample]:
+        """Some of a sample's queries under filters that keep one region each, which most of the queries lie outside.
+
+        `buckets` has a bucket for every row. Those with near numbers are near each other.
+        """
+        dead, samples = bitmap.unpack(self.dead, len(buckets)), []
+        for number, (low, high) in enumerate(np.quantile(buckets[:: 1 + len(buckets) // 10_000], _REGIONS)):
+            kept, some = (
+                (low <= buckets) & (buckets <= high) & ~dead,
+                sample.part(np.arange(number, len(sample.rows), 5)),
+            )
+            if np.count_nonzero(kept) > _KNOWN:
+                among = self._replace(dead=bitmap.pack(~kept))
+                samples.append(among._solved("region", some.queries, some.skip, _KNOWN, np.flatnonzero(kept)))
+        return samples
+
     def _made_from(self, own: np.ndarray, unchanged: int) -> list[Sample]:
         samples = self._with_rows_hidden("rows", self.vectors.take(own[:unchanged, 0]), own[:unchanged])
         if self.frame.metric != IP:
@@ -100,11 +118,11 @@ class Sampler(NamedTuple):
         parts = (made.part(slice(at, at + count)) for at in range(0, len(made.rows), count))
         return samples + [part._replace(kind=kind) for part, kind in zip(parts, kinds, strict=True)]
 
-    def _solved(self, kind: str, queries: Any, skip: np.ndarray, depth: int) -> Sample:
+    def _solved(self, kind: str, queries: Any, skip: np.ndarray, depth: int, listed: np.ndarray = _ALL) -> Sample:
         metric, depth = self.frame.metric, min(depth, len(self.vectors) - int(np.unpackbits(self.dead).sum()) - 1)
         queries, plan = (
             _in_range(queries, metric),
-            ExactPlan(self.vectors, metric, np.zeros(0, np.int32), self.dead, depth),
+            ExactPlan(self.vectors, metric, listed.astype(np.int32), self.dead, depth),
         )
         rows, distances = search_many(plan, self.frame, queries, self.threads, skip)
         return Sample(kind, queries, skip, self.dead, rows.astype(np.int32), distances)

@@ -21,7 +21,7 @@ from jlann._stages.stop.rule import NO_RULE, ROUNDS, Rule
 
 SHORTEST_LIST = 10  # a shorter one tells the rule too little of how the search is going
 UNLIMITED = 2**40  # as an effort
-_SLACK = 0.5  # of a list's depth: more spares reranks, and loses more of the neighbours that are nearly the k-th
+_SLACK = 0.8  # of a list's depth: more spares reranks, and loses more of the neighbours that are nearly the k-th
 _NEVER_STOP = np.full(ROUNDS, -np.inf, np.float32)
 _NO_COSINES = np.zeros(0, np.float32)
 

@@ -18,7 +18,7 @@ from jlann._calibration.table import RecallTable
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.design import SKETCH_DIM, Design, choose
 from jlann._fitting.ingest import chunk_rows, in_form_of, read
-from jlann._fitting.linking import linked, links_may_pay
+from jlann._fitting.linking import linked, links_may_pay, links_pay
 from jlann._fitting.options import Options
 from jlann._fitting.passes import Advance, Passes
 from jlann._simd import compile_ahead
@@ -96,6 +96,7 @@ def fit(
         else:
             model, buckets = fitted_buckets(rows, design, training, held_out, samples[0], rng, advance)
             samples += sampler.at_rare_scales(model.spreads[buckets[:, 0]], held_out[: len(held_out) // 2])
+        samples += sampler.of_regions(samples[0], buckets[:, 0])
         coverages = [Coverage.of(model, sample, buckets[sample.rows], threads) for sample in samples]
         if model.copies == 2 and not _second_bucket_pays(coverages, model, vectors):
             model, buckets = model.with_one_copy(), np.ascontiguousarray(buckets[:, :1])
@@ -114,7 +115,8 @@ def fit(
             stages = linked(stages, rows, samples[0], buckets[:, 0], rng, advance)
         with progress_bar(progress, "calibrating", len(held_out)):
             by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
-        fitted = Fitted(stages, by_buckets, by_links, count)
+        if options.links or links_pay(stages, vectors, by_buckets, by_links):
+            fitted = Fitted(stages, by_buckets, by_links, count)
     return fitted
 
 

@@ -24,6 +24,7 @@ from jlann._stages.link.prune import Pruner, link_backwards, link_forwards
 
 _FEWEST_ROWS = 50_000  # below this, searches are quick without links
 _WORTH_LINKS = 20_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
+_WORTH_KEEPING = 0.9  # what a query must then cost with them, against without
 _CANDIDATES = 48  # for a row's links
 # The search for them. Buckets find the candidates in other clusters, which make the links that matter most. More of
 # either effort or buckets builds more slowly, and searches faster.
@@ -39,6 +40,15 @@ def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable) -> bo
         return False
     prices, setting = Prices.of_model(stages.model, vectors), by_buckets.setting(10, 0.97)
     return setting is None or prices.cost(setting.work - [0, 0, 15]) - prices.query > _WORTH_LINKS
+
+
+def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links: RecallTable) -> bool:
+    """Whether the links, now that they are built, make searches enough cheaper to be worth their memory."""
+    prices = Prices.of_model(stages.model, vectors)
+    plain, linked = (table.setting(10, 0.97) for table in (by_buckets, by_links))
+    if not (plain and linked):
+        return bool(linked)
+    return bool(prices.with_links(stages.graph).cost(linked.work) < _WORTH_KEEPING * prices.cost(plain.work))
 
 
 def linked(
@@ -69,7 +79,7 @@ def _narrow_rows(rows: Passes, sample: Sample, rng: np.random.Generator) -> Narr
     trusted = np.square(apart).sum(axis=1) > (2 * ERROR / TOLERANCE) ** 2 / width * np.square(near).sum(axis=1)
     if vectors.nbytes / len(vectors) < 1.5 * width or trusted.mean() < _TRUSTED:
         return NarrowRows.none()
-    narrow = NarrowRows.empty(width, len(vectors), rng)
+    narrow = NarrowRows.empty(width, len(vectors), rng, vectors.mapped)
 
     def encode(at: slice, working: np.ndarray, _: np.ndarray) -> None:
         narrow.codes.base[at], narrow.factors.base[at] = narrow.encode(frame, working)

@@ -72,7 +72,7 @@ def search(
             effort = min(next_effort(effort), plan.most_effort) if effort < plan.most_effort else next_effort(effort)
         if not stopped:
             continue
-        slack = plan.slack * depth_of(short, probe)
+        slack = plan.slack * depth_of(short, probe, min(plan.size, 3 + plan.size // 5))
         shorten(short, plan.k)
         if plan.reranks:
             rerank_waiting(short, probe, plan.lists, plan.vectors, slack)

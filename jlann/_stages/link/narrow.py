@@ -54,9 +54,10 @@ class NarrowRows(Struct):
         return NarrowRows(Projector.of(signs.shape[1], signs), Shelf.of(codes), Shelf.of(factors))
 
     @staticmethod
-    def empty(width: int, count: int, rng: np.random.Generator) -> "NarrowRows":
+    def empty(width: int, count: int, rng: np.random.Generator, on_disk: bool = False) -> "NarrowRows":
         width = narrow_width(width)
-        codes, factors = memory.zeros((count, width // 2), np.uint8), memory.zeros((count, 8), np.uint8)
+        codes = memory.on_disk(count, width // 2) if on_disk else memory.zeros((count, width // 2), np.uint8)
+        factors = memory.zeros((count, 8), np.uint8)
         return NarrowRows.of(draw_signs(width, width, 1.5, rng), codes, factors)
 
     @staticmethod

@@ -190,13 +190,16 @@ def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store,
     rerank(short, probe, vectors, take_waiting(short, probe, lists, slack), short.due_bounds)
 
 
-@inline
-def depth_of(short: Shortlist, probe: Probe) -> float:
-    """How far the list's mean lies inside its last row, as a working key; 0 until the list is full."""
-    size, keys = short.tallies[SIZE], 0.0
-    for i in range(size):
+@subroutine
+def depth_of(short: Shortlist, probe: Probe, count: int) -> float:
+    """How far the first `count` rows of the heap, which are mostly its worst, lie inside its last row on average.
+
+    This is a working key, and 0 until the list is full.
+    """
+    keys = 0.0
+    for i in range(count):
         keys += short.best_keys[i]
-    return probe.gain * (short.best_keys[0] - keys / size) if keys < math.inf else 0.0
+    return probe.gain * (short.best_keys[0] - keys / count) if keys < math.inf else 0.0
 
 
 @subroutine

@@ -1,5 +1,6 @@
 """Scanning a query's buckets in the router's order."""
 
+import math
 from typing import NamedTuple
 
 from jlann._simd import Floats, inline, subroutine
@@ -11,7 +12,7 @@ from jlann._stages.scan.fitted import scan_fitted, tables_for
 from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block
 from jlann._stages.scan.simhash import scan_simhash
 from jlann._stages.scan.tables import Tables
-from jlann._stages.state.model import fetch_centre, to_centre
+from jlann._stages.state.model import Model, fetch_centre, to_centre
 from jlann._stages.state.plan import Plan
 from jlann._stages.state.probe import Probe, limit_for
 from jlann._stages.state.scratch import Scratch
@@ -35,6 +36,16 @@ def _centre_key(plan: Plan, probe: Probe, bucket: int) -> float:
     if bucket < 0 or plan.model.router.key_bits:
         return 0.0
     return to_centre(plan.model, probe.working, bucket, probe.query.metric == IP)
+
+
+@inline
+def cosine_parts(model: Model, probe: Probe, key: float, spread: float, limit: float) -> tuple[float, float]:
+    """The numerator and denominator of the cosine, seen from a centre, between the query and a typical row of the
+    bucket that would just beat the limit. Unlike the centre's `key`, this means the same however wide the bucket is."""
+    if probe.query.metric == IP:
+        return key - limit, 2 * math.sqrt(spread) + 1e-15
+    key = probe.square if model.router.key_bits else key
+    return key + spread - limit, 2 * math.sqrt(max(key, 0.0) * spread) + 1e-15
 
 
 @subroutine

@@ -7,7 +7,7 @@ import numpy as np
 from jlann._simd import DoubleRows, Floats, Vec, inline, load, store, subroutine, to_float, view
 from jlann._stages.common.metric import IP
 from jlann._stages.rerank.shortlist import ENTERED, RERANKED, depth_of
-from jlann._stages.scan.visit import Visits
+from jlann._stages.scan.visit import Visits, cosine_parts
 from jlann._stages.state.plan import Plan
 from jlann._stages.state.probe import Probe, limit_for
 from jlann._stages.state.scratch import Scratch
@@ -64,32 +64,35 @@ def _describe(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, lead: 
 
     The small numbers that are added keep the logarithms finite. A saved rule refers to all of this.
     """
-    history, size, depth = scratch.history, plan.size, depth_of(scratch.shortlist, probe)
+    history, size, depth = scratch.history, plan.size, depth_of(scratch.shortlist, probe, plan.size)
     now, half = history[at], history[_halfway(history, at)]
     quarter, limit = history[_halfway(history, _halfway(history, at))], now[_LIMIT]
     scale = 1 / (max(abs(limit), 0.05) if probe.query.metric == IP else limit + 1e-30)
+
+    spread = plan.model.spreads[0 if plan.model.router.key_bits else max(visits.bucket, 0)]
+    excess, reach = cosine_parts(plan.model, probe, visits.key, spread, limit)
 
     # The search so far.
     out[0] = now[_EFFORT]
     out[1] = size
     out[2] = scale
-    out[3] = depth * scale + 0.001
+    out[3] = depth * scale + 1e-4
     # How much the list has improved in the last half of the effort, and in the last three quarters.
     out[4] = min(now[_ENTERED] - half[_ENTERED], 2 * size) / size + 1 / 32
     out[5] = min(now[_ENTERED] - quarter[_ENTERED], 2 * size) / size + 1 / 32
-    out[6] = min((half[_LIMIT] - limit) * scale, 1.0) + 0.001
-    out[7] = min((quarter[_LIMIT] - limit) * scale, 1.0) + 0.001
+    out[6] = min((half[_LIMIT] - limit) / (depth + 1e-30), 4.0) + 0.01
     # How much worse the next bucket is than the first, and than that of half the effort ago.
-    out[8] = now[_RISE] * scale + 0.003
-    out[9] = max(now[_RISE] - half[_RISE], 0.0) * scale + 0.003
-    # Where the list lies against the nearest centre, the next one, the lead and the mean of all rows.
-    out[10] = max(1 + (visits.nearest - limit) * scale, 0.01)
-    out[11] = max(1 + (visits.key - limit) * scale, 0.01)
-    out[12] = max(1 + (lead - limit) * scale, 0.01)
-    out[13] = max(lead - limit, 0.0) / (depth + 1e-30) + 0.03
-    out[14] = probe.square * scale + 0.001
-    out[15] = plan.model.spreads[0 if plan.model.router.key_bits else max(visits.bucket, 0)] * scale + 0.001
+    out[7] = now[_RISE] * scale + 0.003
+    out[8] = min(max(now[_RISE] - half[_RISE], 0.0) / reach, 4.0) + 0.003
+    # Where the list lies against the nearest centre, the lead, the mean of all rows and the next bucket's rows.
+    out[9] = max(1 + (visits.nearest - limit) * scale, 0.01)
+    out[10] = max(1 + (lead - limit) * scale, 0.01)
+    out[11] = min(max(lead - limit, 0.0) / (depth + 1e-30), 1e3) + 0.03
+    out[12] = probe.square * scale + 0.001
+    out[13] = spread * scale + 1e-4
+    out[14] = min(depth / reach, 4.0) + 0.003
     store(out, 0, _log2(load(out, 0, FEATURES)))
+    out[15] = 8 * min(max(excess / reach, -0.5), 1.5)
 
 
 @subroutine

@@ -20,7 +20,7 @@ from jlann._simd import (
 ROUNDS = 64
 FEATURES = 16
 # Where three of the features stand, as `judge` writes them; and ENTRIES_LATELY when nothing has entered the list.
-SCALE, ENTRIES_LATELY, RISE = 2, 5, 8
+SCALE, ENTRIES_LATELY, RISE = 2, 5, 7
 NO_ENTRIES = -5.0
 
 
