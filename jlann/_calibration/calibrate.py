@@ -19,7 +19,7 @@ from jlann._stages.common.storage import Store
 from jlann._stages.stop.rule import Rule
 
 _CAUTION = 1.5  # standard errors by which the usual queries must do better than was asked, in case of a lucky sample
-_UNUSUAL = 1.1  # how much more the other kinds of query may miss
+_UNUSUAL = 1.0  # how much the other kinds of query may miss, against what was asked
 _EXTREMES = 1.5  # and the fifths of the usual ones with the nearest and the furthest neighbours
 _SCAN_SHARES = 0.8, 0.15  # for fitted buckets, and for SimHash's, which hold fewer of a query's neighbours
 _NEW_ROWS = 26  # that the links lead to, for a unit of effort
@@ -67,6 +67,7 @@ class Calibrator(NamedTuple):
             of_size = outlooks[max(i - 1, 0)]
             order = np.argsort(samples[0].distances[: len(of_size[0].passed), k - 1], kind="stable")
             thresholds[i] = np.min(list(_thresholds([outlook.losses(k) for outlook in of_size], order)), axis=0)
+            thresholds[i] = np.minimum(thresholds[i], thresholds[min(i, 1)])  # long lists have few queries to go by
             work[i] = [np.mean([some.work(threshold) for some in of_size[:2]], axis=0) for threshold in thresholds[i]]
         return RecallTable(rule, np.minimum.accumulate(thresholds, axis=1), work)
 
@@ -77,11 +78,13 @@ class Calibrator(NamedTuple):
         """
         scales = iter(_ERROR_SCALES)
         for some, miss in ((traces[0], 0.1), (traces[0], 0.02), (traces[-1], 0.05)):
-            losses = _Outlook.of(table.rule, some).losses(some.size)
-            allowed = ESTIMATE_SHARE * miss + _CAUTION * math.sqrt(ESTIMATE_SHARE * miss / losses.size)
+            allowed = ESTIMATE_SHARE * miss + _CAUTION * math.sqrt(ESTIMATE_SHARE * miss / some.met.size)
             while setting := table.setting(some.size, 1 - miss):
-                foreseen = (losses <= setting.effort.thresholds[0] - ALLOWANCES[0]).mean()
-                if self._missed(usual.part(slice(len(losses))), some.size, setting.effort) <= foreseen + allowed:
+                foreseen = _Outlook.of(table.rule, some, setting.effort.thresholds).losses(some.size) <= 0
+                if (
+                    self._missed(usual.part(slice(len(foreseen))), some.size, setting.effort)
+                    <= foreseen.mean() + allowed
+                ):
                     break
                 if (scale := next(scales, None)) is None:  # the codes say nothing, so leave it to exact search
                     return replace(table, thresholds=np.full_like(table.thresholds, -math.inf))
@@ -111,9 +114,9 @@ class _Outlook(NamedTuple):
     passed: np.ndarray
 
     @staticmethod
-    def of(rule: Rule, traces: Traces) -> "_Outlook":
+    def of(rule: Rule, traces: Traces, allowances: np.ndarray = ALLOWANCES) -> "_Outlook":
         odds = scores(rule, traces)
-        lowest = np.minimum.accumulate(odds - ALLOWANCES[: odds.shape[1]], axis=1)
+        lowest = np.minimum.accumulate(odds - allowances[: odds.shape[1]], axis=1)
         return _Outlook(traces, np.pad(lowest, ((0, 0), (1, 0)), constant_values=np.inf))
 
     def losses(self, k: int) -> np.ndarray:
@@ -134,7 +137,7 @@ def _thresholds(losses: list[np.ndarray], by_distance: np.ndarray) -> Iterator[n
     groups = [(usual[by_distance[:fifth]], _EXTREMES), (usual[by_distance[-fifth:]], _EXTREMES)]
     for group, leeway in groups + [(some, _UNUSUAL) for some in losses[1:]]:
         if len(group):  # a small group cannot tell a rare miss from bad luck
-            yield _below_quantiles(group, np.maximum(leeway * allowed, allowed + 1 / len(group)))
+            yield _below_quantiles(group, np.maximum(leeway * allowed, allowed + 0.5 / len(group)))
 
 
 def _below_quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:

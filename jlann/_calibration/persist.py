@@ -25,6 +25,7 @@ def flatten_tables(
             arrays["rungs"] = table.points
         elif table:
             arrays[f"{way}.rule"], arrays[f"{way}.work"] = table.rule.table, table.work
+            facts[f"{way}.bias"] = table.rule.bias
             arrays[f"{way}.thresholds"] = np.maximum(table.thresholds, _UNREACHED)
             facts.update(
                 {f"{way}.{name}": getattr(table, name) for name in ("error_scale", "first_buckets", "bucket_pace")}
@@ -45,7 +46,10 @@ def _table(file: Contents, way: str) -> RecallTable:
     work = file.array(f"{way}.work", np.float64, (*thresholds.shape, 3))
     file.require(0 <= work.min() <= work.max() < 1e12 and thresholds.max() < 1e30, "its calibration makes no sense")
     return RecallTable(
-        Rule.of(file.array(f"{way}.rule", np.float32, (3 + FEATURES, FEATURES))),
+        Rule.of(
+            file.array(f"{way}.rule", np.float32, (3 + FEATURES, FEATURES)),
+            file.fact(f"{way}.bias", float, -1e30, 1e30),
+        ),
         np.where(thresholds > _UNREACHED, thresholds, -np.inf),
         work,
         file.fact(f"{way}.error_scale", float, 0.1, 1000),

@@ -35,9 +35,8 @@ def learn_rule(traces: list[Traces], rng: np.random.Generator) -> Rule:
     quadratic[_PAIRS] = solution[1 + FEATURES :]
     quadratic /= np.outer(spread, spread)
     linear = solution[1 : 1 + FEATURES] / spread - ((quadratic + quadratic.T) * mean).sum(axis=1)
-    return Rule.of(
-        memory.aligned(np.vstack([low, high, linear, quadratic]), np.float32)
-    )  # thresholds take the constant
+    bias = solution[0] - (solution[1 : 1 + FEATURES] * mean / spread).sum() + (quadratic * np.outer(mean, mean)).sum()
+    return Rule.of(memory.aligned(np.vstack([low, high, linear, quadratic]), np.float32), float(bias))
 
 
 def scores(rule: Rule, traces: Traces) -> np.ndarray:

@@ -16,6 +16,7 @@ ESTIMATE_SHARE = 0.15  # of the misses allowed, the part that estimates may lose
 LINK_EFFORT = 2500  # the furthest that links are followed; a query that needs more starts again with buckets alone
 _FINEST = 1e-4  # a smaller share is left to exact search
 _BEYOND = 1.5  # past the last of MISSES, the log-odds fall this much faster than the logarithm of the share
+_MOST_MISSED = 2.5  # no query stops if it expects to miss this many times its share, however easy the others are
 _THRIFT = 0.5  # 0 gives each query the same recall, and 1 gives the mean recall at the least cost
 _FIXED_COST = 10  # of any query, in units of effort
 
@@ -54,7 +55,9 @@ class RecallTable:
         if miss < _FINEST or not all(map(math.isfinite, by_k[: np.searchsorted(KS, k) + 1])):
             return None
         z = self.error_scale * -NormalDist().inv_cdf(ESTIMATE_SHARE * min(miss, 0.1))
-        effort = Effort(z, self.rule, threshold + ALLOWANCES, max(k, SHORTEST_LIST))
+        most = min(_MOST_MISSED * miss, 0.9)
+        thresholds = np.minimum(threshold + ALLOWANCES, np.float32(math.log(most / (1 - most))))
+        effort = Effort(z, self.rule, thresholds, max(k, SHORTEST_LIST))
         if self.first_buckets:
             effort = effort._replace(most=LINK_EFFORT, first_buckets=self.first_buckets, bucket_pace=self.bucket_pace)
         return Setting(effort, self._work(k, miss, share))

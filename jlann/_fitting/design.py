@@ -23,6 +23,7 @@ SKETCH_DIM = 1024  # of sparse rows
 _GIVEN_RANKS = 10, 100  # the neighbours between which the crowd is measured
 _ROW_RANKS = 40, 200  # the same for rows as queries, whose nearest may be chunks of their own documents, or near-copies
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
+_FEWEST_BITS = 128  # fewer save little, and misplace whole clusters for a query that is far from all of them
 _ROUTING_BLUR = 0.5  # how much error the projection may add to routing, in e-foldings of the crowd
 _FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows
 _SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
@@ -81,10 +82,12 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         key_bits = min(bits, 20, round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(crowd.angle, 0.1)))
         return Design(bits, 32, 1 << max(5, key_bits))
 
-    sizes = [size for size in sizes if size <= width] or sizes
+    sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= width] or sizes
     errors = [2.5 * crowd.reach * math.sqrt(max(1 / size - 2 / math.pi / width, 0)) for size in sizes]
     bits, steepness = cheapest(sizes, 8 * math.sqrt(count), errors), crowd.growth * crowd.reach
-    blurs = {size: steepness * math.sqrt(2 * max(1 / size - 1 / width, 0)) for size in _SIZES if size <= 512}
+    blurs = {
+        size: steepness * math.sqrt(2 * max(1 / size - 1 / width, 0)) for size in _SIZES if _FEWEST_BITS <= size <= 512
+    }
     dims = min(next((size for size, blur in blurs.items() if blur <= _ROUTING_BLUR), 512), memory.round_up(bits, 64))
     # A slight reduction saves less than it blurs, and a construction's first coordinates need not be a projection.
     if dims > 0.7 * width or options.projection != "auto":

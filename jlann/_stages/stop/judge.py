@@ -11,7 +11,7 @@ from jlann._stages.scan.visit import Visits, cosine_parts
 from jlann._stages.state.plan import Plan
 from jlann._stages.state.probe import Probe, limit_for
 from jlann._stages.state.scratch import Scratch
-from jlann._stages.stop.rule import FEATURES, log_odds
+from jlann._stages.stop.rule import COSINE, ENTRIES, FEATURES, log_odds
 from jlann._stages.stop.trace import Trace, record_features, record_round
 
 # A search's history has a row for its start, and one for each round.
@@ -53,6 +53,8 @@ def may_stop(
     if abs(limit) == math.inf:  # the list is not yet full, or nothing can beat it
         return limit < 0
     _describe(plan, scratch, probe, visits, lead, round + 1, features)
+    if visits.bucket >= 0 and (features[COSINE] < 0 or (effort >= 4 and features[ENTRIES] > -1)):
+        return False  # whatever was learnt: the next bucket's typical row beats the list, or half of the list is new
     if len(trace.met):
         record_features(trace, i, round, features)
     return log_odds(plan.rule, features) <= plan.thresholds[round]

@@ -19,22 +19,23 @@ from jlann._simd import (
 
 ROUNDS = 64
 FEATURES = 16
-# Where three of the features stand, as `judge` writes them; and ENTRIES_LATELY when nothing has entered the list.
-SCALE, ENTRIES_LATELY, RISE = 2, 5, 7
+# Where some of the features stand, as `judge` writes them; and ENTRIES_LATELY when nothing has entered the list.
+SCALE, ENTRIES, ENTRIES_LATELY, RISE, COSINE = 2, 4, 5, 7, 15
 NO_ENTRIES = -5.0
 
 
 class Rule(Struct):
-    """log-odds = Σ xᵢ · (linearᵢ + Σ quadraticᵢⱼ · xⱼ), where x is the features, kept between `low` and `high`."""
+    """log-odds = bias + Σ xᵢ · (linearᵢ + Σ quadraticᵢⱼ · xⱼ), for features x kept from `low` to `high`."""
 
     low: Floats
     high: Floats
     linear: Floats
     quadratic: FloatRows
+    bias: float
 
     @staticmethod
-    def of(table: np.ndarray) -> "Rule":
-        return Rule(table[0], table[1], table[2], table[3:])
+    def of(table: np.ndarray, bias: float = 0.0) -> "Rule":
+        return Rule(table[0], table[1], table[2], table[3:], bias)
 
     @property
     def table(self) -> np.ndarray:
@@ -65,4 +66,4 @@ def log_odds(rule: Rule, features: Floats) -> float:
     weights = load(rule.linear, 0, FEATURES)
     for i in range(FEATURES):
         weights += load(rule.quadratic[i], 0, FEATURES) * features[i]
-    return total(weights * x)
+    return rule.bias + total(weights * x)
