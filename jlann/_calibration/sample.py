@@ -110,7 +110,7 @@ class Sampler(NamedTuple):
         kinds = {
             "masked": self._masked(a),
             "noisy": self._noisy(b),
-            "between": self._mixed((0.5, c), (0.5, d)),
+            "between": self.between(c, d),
             "random": self._mixed((0.5, d), (-0.5, a), (0.5, b), (-0.5, c)),
             "difference": self._mixed((1, self.vectors.take(plain.skip[:, 0])), (-1, neighbours)),
         }
@@ -149,6 +149,9 @@ class Sampler(NamedTuple):
             keeping(places >= absent, kind="without nearest", skip=np.hstack([skip, nearest])),
             keeping(~filtered[deep.rows], kind="filtered", hidden=hidden).part(slice(count // 2)),
         ]
+
+    def between(self, rows: Any, others: Any) -> Any:
+        return self._mixed((0.5, rows), (0.5, others))
 
     def _masked(self, rows: Any) -> Any:
         """Each row with a random half or so of its numbers left out."""

@@ -74,8 +74,6 @@ def fit(
     dead: np.ndarray = bitmap.EMPTY,
 ) -> Fitted:
     """Designed for `queries`, or else for queries made from rows that are kept out of the training."""
-    if options.links and vectors.format == SPARSE:
-        raise ValueError("links=True is for dense vectors; leave it out for sparse ones")
     compile_ahead([search], threads)
     rng, count = np.random.default_rng(options.seed), len(vectors)
     shuffled = rng.choice(count, min(count, 1 << 21), replace=False)

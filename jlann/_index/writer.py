@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._base import memory
+from jlann._base import inputs, memory
 from jlann._base.extras import require
 from jlann._fitting import ingest
 from jlann._fitting.fit import SMALLEST, fit, recalibrated
@@ -50,6 +50,8 @@ class Writer(NamedTuple):
         if len(old.vectors) + rows.shape[0] > MAX_ROWS:
             raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
         if _is_blank(old.vectors):
+            if old.options.links and inputs.is_sparse(rows):
+                raise ValueError("links=True is for dense vectors; leave it out for sparse ones")
             return {"vectors": ingest.read(rows, old.options, self.threads, self.progress)}
         return {"vectors": ingest.appended(with_room(old.vectors), rows, old.options, self.threads)}
 
