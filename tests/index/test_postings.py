@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import oracle
@@ -164,3 +165,13 @@ def test_rows_with_every_column_are_left_to_the_buckets():
     assert not index.explain(queries[0])["exact"]
     assert oracle.recall_of(index.search(queries).ids, table) >= 0.93
     assert_nearest(*index.search(queries, recall=1.0), table)
+
+
+def test_a_format_1_file_gets_lists():
+    index = jlann.load(Path(__file__).parents[1] / "formats" / "1" / "sparse.jlann")
+    rows = index.get(index.ids)
+    rows = rows[:, np.unique(rows.indices)].toarray()
+    queries = index.get(index.ids[:5])
+    assert index.explain(queries[[0]], recall=1.0)["vectors_reranked"] < len(index) / 2
+    best = np.sort(oracle.distances(rows, rows[:5], index.metric), axis=1)[:, :10]
+    np.testing.assert_allclose(index.search(queries, recall=1.0).distances, best, rtol=1e-5, atol=1e-6)
