@@ -1,5 +1,6 @@
 """The public face of the index of vectors."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,7 +18,7 @@ from jlann._index.shortcut import search_one
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import view_of
 from jlann._index.writer import Writer
-from jlann._read import unpack, unpack_queries
+from jlann._read import is_table, unpack, unpack_queries
 
 _FEWEST_QUERIES = 20  # for `calibrate`
 _ONE = 1  # to compare by identity, which True and 1.0 fail
@@ -204,18 +205,24 @@ class Index(Searchable):
         metadata: as for `build`, or for one bare vector a dict of its fields.
         """
         hints.check_rows_first("add", "vectors", vectors, ids)
-        vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
-        source = ingest.as_source(vectors, self.dim)
-        return self._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
+        with self._naming_columns(vectors):
+            vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
+            source = ingest.as_source(vectors, self.dim)
+            return self._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
 
     def upsert(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
         """Add rows, replacing those that have the same ids, fields and all, and return the ids."""
         hints.check_rows_first("upsert", "vectors", vectors, ids)
-        vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
-        if ids is None:
-            raise TypeError("upsert needs ids, to know which rows to replace")
-        source = ingest.as_source(vectors, self.dim)
-        return self._upsert(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
+        with self._naming_columns(vectors):
+            vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
+            if ids is None:
+                raise TypeError("upsert needs ids, to know which rows to replace")
+            source = ingest.as_source(vectors, self.dim)
+            return self._upsert(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
+
+    def _naming_columns(self, vectors: Any) -> AbstractContextManager[None]:
+        """The first table decides the order of the columns, so it is read in a turn: another writer's may be first."""
+        return self._turn() if self._origin is None and is_table(vectors) else nullcontext()
 
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later refits."""

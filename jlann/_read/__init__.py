@@ -15,7 +15,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jlann._read.unpacking import unpack, unpack_queries
+from jlann._read.unpacking import is_table, unpack, unpack_queries
 
 if TYPE_CHECKING:
     from jlann._read.arrow.parts import ParquetRows
@@ -31,6 +31,7 @@ __all__ = [
     "Rows",
     "Source",
     "decode_text",
+    "is_table",
     "open_parquet",
     "open_vectors",
     "read_vectors",

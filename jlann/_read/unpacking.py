@@ -23,8 +23,12 @@ def unpack(
     if type(vectors) is ndarray:
         return vectors, ids, None
     if is_a(vectors, "jlann._read.source", "Source"):
+        from jlann._read.joining import align
+        from jlann._read.origin import Origin
+
+        align(vectors, "the rows", Origin.of(origin), "the index")  # which may have got its origin since they were read
         return vectors.vectors, vectors.ids if ids is None else ids, vectors.origin
-    if not _is_table(vectors):
+    if not is_table(vectors):
         return vectors, ids, None
     from jlann._read.frames import read_frame
 
@@ -33,12 +37,12 @@ def unpack(
 
 def unpack_queries(queries: Any, origin: Mapping[str, Any] | None, dim: int) -> Any:
     """The vectors of a data frame, with its dimensions in the index's order. Anything else comes back as it is."""
-    if type(queries) is ndarray or not _is_table(queries):
+    if type(queries) is ndarray or not is_table(queries):
         return queries
     from jlann._read.frames import read_queries
 
     return read_queries(queries, origin, dim)
 
 
-def _is_table(value: Any) -> bool:
+def is_table(value: Any) -> bool:
     return any(is_a(value, *kind) for kind in _TABLES)

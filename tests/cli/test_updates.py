@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jlann
+from jlann._cli import sources
 
 
 def held(path="named.jlann"):
@@ -136,3 +137,17 @@ def test_damage_is_found_and_never_saved_as_good(cli, rows):
     assert Path("rows.jlann").read_bytes() == data
     cli("remove rows.jlann 0")  # which does not read the vectors
     assert "rows.jlann is damaged" in cli.refuses("verify rows.jlann")
+
+
+def test_rows_are_aligned_with_columns_that_came_while_they_were_being_read(cli, monkeypatch):
+    def add_first(*_):
+        monkeypatch.setattr(sources, "check_fits", check_fits)
+        cli("add named.jlann xy.csv")
+
+    Path("xy.csv").write_text("id,x,y\na,1.5,2.5\n")
+    Path("yx.csv").write_text("id,y,x\nb,4.5,3.5\n")
+    jlann.Index(2).save("named.jlann")
+    check_fits = sources.check_fits
+    monkeypatch.setattr(sources, "check_fits", add_first)
+    cli("add named.jlann yx.csv")
+    assert held() == {"a": [1.5, 2.5], "b": [3.5, 4.5]}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -253,6 +254,14 @@ def test_calibration_and_the_origin_of_rows_reach_the_file(fitted, tmp_path):
     loaded = verify(path)
     assert (len(loaded._snapshot.queries), loaded._origin) == (30, {"column": "first"})
     assert pickle.loads(pickle.dumps(loaded))._origin == {"column": "first"}
+
+
+@pytest.mark.parametrize("write", ["add", "upsert"])
+def test_a_frame_is_aligned_with_the_columns_that_another_writer_brought_first(write, tmp_path, held):
+    with jlann.open(tmp_path / "i", dim=2) as first, jlann.open(tmp_path / "i") as second:
+        first.add(pd.DataFrame({"id": ["a"], "x": [1.5], "y": [2.5]}))
+        getattr(second, write)(pd.DataFrame({"id": ["b"], "y": [4.5], "x": [3.5]}))
+    assert held(verify(tmp_path / "i")) == {"a": [1.5, 2.5], "b": [3.5, 4.5]}
 
 
 def test_a_file_of_format_1_is_left_alone_until_it_is_changed(tmp_path, held):
