@@ -1,4 +1,8 @@
-"""Measuring how many candidates reach each recall, on sample queries whose true neighbours are known."""
+"""Measuring the fewest candidates with which a query may start, so that the stopping rule reaches each recall.
+
+The rule sees when a query is hard. It cannot see a neighbour that stands alone far down the list, as a document with
+one rare word does, and the table makes up for how often that happens.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,95 +10,122 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._file.container import Contents
-from jlann._multivector.candidates import Candidates
-from jlann._multivector.chamfer import search_exactly
-from jlann._multivector.documents import Documents
-from jlann._multivector.encoder import FixedDimEncoder
+from jlann._multivector.candidates import Candidates, outside
+from jlann._multivector.sample import Sample
+from jlann._multivector.stopping import FEWEST, GROWTH, WORTHWHILE, allowed_missing, missing
 
-SAMPLE = 400
+SAMPLE = 400  # queries of one kind: more need less of a margin, and slow the build
 DEPTH = 100  # the largest k that is measured
-_SHORTEST_SAMPLE = 100  # queries
-_SAMPLE_WORK = 1e11  # queries times stored numbers, past which there are fewer queries
-_QUERY_VECTORS = 32  # as in ColBERT
-_KS = np.arange(1, DEPTH + 1)
-_CAUTION = 1.5 + 1 / _KS  # standard errors taken off a measured recall
-_ENOUGH = np.where(_KS <= 10, 0.002, 0.008)  # the shares of misses at which the ladder ends
-_MOST_CANDIDATES = 20_000
-WORTHWHILE = 0.4  # more candidates than this share of the documents cost about as much as exact search
+_KS = np.array([1, 2, 3, 5, 10, 20, 50, DEPTH], np.int64)
+_RECALLS = np.array([0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998])
+_CAUTION = 1.5  # standard errors taken off a measured recall
+_MOST_CANDIDATES = 20_000  # that are followed: more spare the hardest data exact search, and slow the build
+_EARLY = 0.25  # the share of queries that could have stopped before the start: more saves steps, for more reranks
+_MOST_WORK = 0.85  # the mean share of the documents reranked, past which exact search is quicker
+_ALL = 2.0**32  # candidates: more than any index has documents
 
 
-class Sample(NamedTuple):
-    """Queries, the row that each must skip (or −1), and the rows of its true neighbours."""
+class RecallTable(NamedTuple):
+    lengths: np.ndarray  # of queries, ascending
+    counts: np.ndarray  # of candidates to start with, by length, recall and k
 
-    queries: list[np.ndarray]
-    skip: np.ndarray
-    truth: np.ndarray
-
-    @staticmethod
-    def given(queries: list[np.ndarray], documents: Documents, live: np.ndarray, threads: int | None) -> "Sample":
-        return Sample(queries, np.full(len(queries), -1), search_exactly(documents, live, queries, DEPTH, threads)[0])
-
-    @staticmethod
-    def held_out(documents: Documents, rng: np.random.Generator, threads: int | None) -> "Sample":
-        """Documents, or parts of long ones, as queries that are left out of their own answers."""
-        affordable = int(_SAMPLE_WORK / (len(documents.vectors) * documents.vectors.dim))
-        skip = rng.choice(len(documents), min(max(affordable, _SHORTEST_SAMPLE), SAMPLE), replace=False)
-        queries = [rng.permutation(documents.take(row)[0])[:_QUERY_VECTORS].copy() for row in skip[:, None]]
-        found, _ = search_exactly(documents, np.arange(len(documents)), queries, DEPTH + 1, threads)
-        return Sample(queries, skip, _skipping(found, skip))
-
-    def encoded(self, encoder: FixedDimEncoder) -> np.ndarray:
-        return np.array([encoder._encode_query(query) for query in self.queries])
+    def fewest(self, length: int, k: int, recall: float) -> float:
+        """How many candidates a query of this many vectors starts with. Past DEPTH, that grows faster than k."""
+        by_length = [
+            np.interp(recall, _RECALLS, [np.interp(k, _KS, by_k) for by_k in counts], right=_ALL)
+            for counts in self.counts
+        ]
+        count = math.exp(np.interp(math.log(length), np.log(self.lengths), np.log(by_length)))
+        return count * max(k / DEPTH, 1) ** 1.25
 
 
-def _skipping(found: np.ndarray, skip: np.ndarray) -> np.ndarray:
-    """Each list of rows, less the one to skip or else its last."""
-    order = np.argsort(found == skip[:, None], axis=1, kind="stable")
-    return np.take_along_axis(found, order[:, :-1], axis=1)
+def measure(candidates: Candidates, samples: list[Sample], threads: int | None) -> RecallTable:
+    counts = np.array([_counts(candidates, sample, threads) for sample in samples], np.float32)
+    return RecallTable(np.array([sample.length for sample in samples], np.float32), counts)
 
 
-def ladder(candidates: Candidates, sample: Sample, threads: int | None) -> np.ndarray:
-    """Rungs of a number of candidates, then the recall that it reaches for each k up to DEPTH.
-
-    The rerank is exact, so a true neighbour is returned if and only if it is a candidate.
-    """
-    encoded = sample.encoded(candidates.encoder)
-    rungs, count = [], 1
-    while count <= min(WORTHWHILE * len(candidates.encodings), _MOST_CANDIDATES):
-        found = _skipping(candidates.find(encoded, count + 1, threads), sample.skip)
-        lost = np.array([(true[:, None] != rows).all(axis=1) for true, rows in zip(sample.truth, found, strict=True)])
-        missed = lost.cumsum(axis=1) / _KS
-        margin = _CAUTION * missed.std(axis=0) / math.sqrt(len(lost)) + 0.5 / len(lost)
-        rungs.append([count, *(1 - missed.mean(axis=0) - margin).clip(0)])
-        if (missed.mean(axis=0) <= _ENOUGH).all():
-            break
-        count = math.ceil(1.5 * count)
-    return np.maximum.accumulate(rungs).astype(np.float32)
+def _counts(candidates: Candidates, sample: Sample, threads: int | None) -> np.ndarray:
+    """By recall and k, enough for the hardest of the ways in which the sample is tried."""
+    total = len(candidates.encodings)
+    longest = min(WORTHWHILE * total, _MOST_CANDIDATES)
+    steps = np.ceil(FEWEST * GROWTH ** np.arange(int(math.log(longest / FEWEST, GROWTH)) + 1)).astype(int)
+    spare = max(len(rows) for hidden in sample.hidden for rows in hidden)
+    found = candidates.find(candidates.encoder.encode_queries(sample.queries), int(steps[-1]) + spare, threads)
+    counts = []
+    for hidden in sample.hidden:
+        recalls, estimates = _traces(sample, hidden, found, steps, total)
+        counts.append([_least_start(steps, recalls, estimates, recall, total) for recall in _RECALLS])
+    return np.maximum.accumulate(np.max(counts, axis=0))
 
 
-def candidates_for(rungs: np.ndarray, k: int, recall: float) -> float:
-    """How many candidates to rerank; infinity for a recall that no rung is known to reach.
+def _traces(
+    sample: Sample, hidden: list[np.ndarray], found: np.ndarray, steps: np.ndarray, total: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """By step, query and k: the recall so far, and the query's estimate of its missing neighbours."""
+    distances = np.empty((len(found), steps[-1]), np.float32)
+    table = np.empty(max(found.max(), sample.rows.max()) + 1, np.float32)
+    for i, (rows, known) in enumerate(zip(found, sample.distances, strict=True)):
+        table[rows] = np.nextafter(known[-1], np.inf)  # for those beyond the known ones
+        table[sample.rows[i]] = known
+        distances[i] = table[rows[outside(rows, hidden[i])][: steps[-1]]]
+    true_kth = sample.truth(hidden, DEPTH)[1][:, _KS - 1]
+    recalls, estimates = [], []
+    for step in steps.tolist():
+        best = np.sort(distances[:, :step])[:, :DEPTH]
+        recalls.append(np.minimum((best[:, None] <= true_kth[..., None]).sum(axis=2) / _KS, 1))
+        kths = best.take(np.minimum(_KS, step) - 1, axis=1)
+        estimates.append(np.where(step >= _KS, missing(distances, step, kths, _KS, total), np.inf))
+    return np.array(recalls), np.array(estimates)
 
-    Between two rungs the count is taken as linear in the recall, and past DEPTH it grows faster than k.
-    Both err towards too many.
-    """
-    counts, recalls = rungs[:, 0], rungs[:, min(k, DEPTH)].astype(np.float64)
+
+def _least_start(
+    steps: np.ndarray, recalls: np.ndarray, estimates: np.ndarray, recall: float, total: int
+) -> list[float]:
+    """For each k, the first count from which the queries, each stopping by the rule, reach the recall."""
+    stops = estimates <= allowed_missing(_KS, recall)
+    if WORTHWHILE * total > _MOST_CANDIDATES:  # a query would go on past the last step: take the rule at its word
+        reached, work = np.maximum(recalls[-1], recall), np.full(stops.shape[1:], steps[-1])
+    else:
+        reached, work = np.ones(stops.shape[1:]), np.full(stops.shape[1:], total)
+    assured, mean_work = np.empty((2, len(steps), len(_KS)))
+    for at in reversed(range(len(steps))):
+        reached, work = np.where(stops[at], recalls[at], reached), np.where(stops[at], steps[at], work)
+        margin = _CAUTION * reached.std(axis=0) / math.sqrt(len(reached)) + 0.5 / len(reached)
+        assured[at], mean_work[at] = reached.mean(axis=0) - margin, work.mean(axis=0)
+    needed = [_count_for(recall, steps, column, total) for column in assured.T]
+    starts = np.maximum(needed, np.quantile(work, _EARLY, axis=0))
+    costs = [np.interp(start, steps, column) for start, column in zip(starts, mean_work.T, strict=True)]
+    return [start if cost <= _MOST_WORK * total else total for start, cost in zip(starts, costs, strict=True)]
+
+
+def _count_for(recall: float, counts: np.ndarray, recalls: np.ndarray, total: float) -> float:
+    """Between two measured counts, the count is taken as linear in the recall, which errs towards too many."""
+    recalls = np.maximum.accumulate(recalls).astype(np.float64)
     above = int(recalls.searchsorted(recall))
     if above == len(counts):
-        return math.inf
+        return total
     pair = slice(max(above - 1, 0), above + 1)
-    return max(float(np.interp(recall, recalls[pair], counts[pair])) * max(k / DEPTH, 1) ** 1.25, k)
-
-
-RecallTable = np.ndarray
+    return float(np.interp(recall, recalls[pair], counts[pair]))
 
 
 def flatten_table(table: RecallTable) -> dict[str, np.ndarray]:
-    return {"rungs": table}
+    return {"query_lengths": table.lengths, "candidate_counts": table.counts}
 
 
 def restore_table(file: Contents) -> RecallTable:
-    table = file.array("rungs", np.float32, (None, 1 + DEPTH))
-    in_range = len(table) and table.min() >= 0 and table[:, 1:].max() <= 1
-    file.require(in_range and (table[1:] >= table[:-1]).all(), "its calibration makes no sense")
-    return table
+    if "rungs" in file.names():
+        return _from_format_1(file)
+    lengths = file.array("query_lengths", np.float32, (None,))
+    counts = file.array("candidate_counts", np.float32, (len(lengths), len(_RECALLS), len(_KS)))
+    in_range = len(lengths) and all(1 <= array.min() <= array.max() <= _ALL for array in (lengths, counts))
+    file.require(in_range and (lengths[1:] >= lengths[:-1]).all(), "its calibration makes no sense")
+    return RecallTable(lengths, counts)
+
+
+def _from_format_1(file: Contents) -> RecallTable:
+    """Its rows hold a count, then the recall that this reaches unaided at each k. The rule can only add to that."""
+    rows = file.array("rungs", np.float32, (None, 1 + DEPTH))
+    in_range = len(rows) and rows.min() >= 0 and rows[:, 1:].max() <= 1 <= rows[0, 0] and rows.max() <= _ALL
+    file.require(in_range and (rows[1:] >= rows[:-1]).all(), "its calibration makes no sense")
+    counts = [[_count_for(recall, rows[:, 0], rows[:, k], _ALL) for k in _KS] for recall in _RECALLS]
+    return RecallTable(np.ones(1, np.float32), np.array([counts], np.float32))

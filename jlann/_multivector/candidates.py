@@ -11,6 +11,14 @@ from jlann._multivector.encoder import FixedDimEncoder
 _RECALL = 0.99  # among the encodings: a lost candidate costs far more to make up for than to find
 
 
+def outside(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which of the rows are not among the others: `~np.isin`, which is many times slower on short lists."""
+    if not len(others):
+        return np.ones(len(rows), bool)
+    others = np.sort(others)
+    return others.take(others.searchsorted(rows), mode="clip") != rows
+
+
 class Encodings:
     """Some documents' encodings, made as they are sliced, so that the floats are never all in memory."""
 

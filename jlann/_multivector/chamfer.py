@@ -44,19 +44,37 @@ def search_exactly(
 def _nearest(
     documents: Documents, rows: np.ndarray, vectors: np.ndarray, bounds: np.ndarray, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    panels, dim = to_panels(vectors), vectors.shape[1]
-    tile = np.zeros((TILE, dim), np.float32)
-    products = np.empty((TILE + 1, len(panels) * PANEL), np.float32)
-    distances = np.empty((len(rows), len(bounds) - 1), np.float32)
-    owners = np.empty(TILE, np.int64)
-    step = max(int(_CHUNK_NUMBERS / (documents.mean_size * dim)), 1)
-    for at in range(0, len(rows), step):
-        some = np.ascontiguousarray(rows[at : at + step], np.int64)
-        _chamfer(documents, some, panels, bounds, tile, products, owners, distances[at : at + step])
-    if not np.isfinite(distances).all():
-        raise IndexFileError("the index is damaged: it holds vectors that are not finite")
+    distances = Scorer(documents, vectors, bounds)(rows)
     places = np.array([_smallest(column, k) for column in distances.T])
     return rows[places], distances[places, np.arange(len(places))[:, None]]
+
+
+def best_of(rows: np.ndarray, distances: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The k nearest of rows in any order. Ties go to the lower row."""
+    places = np.lexsort((rows, distances))[:k]
+    return rows[places], distances[places]
+
+
+class Scorer:
+    """The distances from some queries, whose vectors lie between `bounds`, to any documents. For one thread."""
+
+    def __init__(self, documents: Documents, vectors: np.ndarray, bounds: np.ndarray | None = None) -> None:
+        self._documents, self._panels = documents, to_panels(vectors)
+        self._bounds = np.array([0, len(vectors)]) if bounds is None else bounds
+        tile = np.zeros((TILE, vectors.shape[1]), np.float32)
+        products = np.empty((TILE + 1, len(self._panels) * PANEL), np.float32)
+        self._scratch = tile, products, np.empty(TILE, np.int64)
+        self._step = max(int(_CHUNK_NUMBERS / (documents.mean_size * vectors.shape[1])), 1)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """A row for each document, and a column for each query."""
+        distances = np.empty((len(rows), len(self._bounds) - 1), np.float32)
+        for at in range(0, len(rows), self._step):
+            some = np.ascontiguousarray(rows[at : at + self._step], np.int64)
+            _chamfer(self._documents, some, self._panels, self._bounds, *self._scratch, distances[at : at + self._step])
+        if not np.isfinite(distances).all():
+            raise IndexFileError("the index is damaged: it holds vectors that are not finite")
+        return distances
 
 
 def _smallest(values: np.ndarray, k: int) -> np.ndarray:

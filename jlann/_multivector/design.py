@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jlann._multivector.calibrate import Sample
 from jlann._multivector.candidates import Encodings
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
+from jlann._multivector.sample import Sample
 
 _LARGEST = 10_240  # MUVERA's usual size
 _BYTES_A_NUMBER = 1.6  # in the index of encodings: one for the number, and the rest for codes and buckets
@@ -23,9 +23,10 @@ _SCAN = 0.05  # a number of an encoding: one bit, in the share of the buckets th
 
 
 def choose(documents: Documents, sample: Sample, rng: np.random.Generator) -> FixedDimEncoder:
-    sample = Sample(sample.queries[:_QUERIES], sample.skip[:_QUERIES], sample.truth[:_QUERIES, :_K])
+    queries, hidden = sample.queries[:_QUERIES], sample.hidden[-1][:_QUERIES]
+    truth = sample.truth(sample.hidden[-1], _K)[0][:_QUERIES]
     rivals = np.sort(rng.choice(len(documents), min(len(documents), _RIVALS), replace=False))
-    query_numbers = sum(query.size for query in sample.queries) / len(sample.queries)
+    query_numbers = sample.length * documents.vectors.dim
     rerank = documents.vectors.nbytes / len(documents) + _PRODUCT * query_numbers * documents.mean_size
     options = list(_options(documents, rng))
     best, least = options[0], math.inf
@@ -33,7 +34,7 @@ def choose(documents: Documents, sample: Sample, rng: np.random.Generator) -> Fi
         projected = encoder._repetitions * (encoder._bits + (encoder._reduce_to or 0))
         work = _PRODUCT * query_numbers * projected + _SCAN * encoder.size * len(documents)
         if work < least:  # or it has lost already, and need not be tried
-            ranks = _ranks(encoder, documents, sample, rivals)
+            ranks = _ranks(encoder, documents, queries, hidden, truth, rivals)
             work += (_K + float(np.quantile(ranks, _RECALL))) * (rerank + 2 * encoder.size)
         if work < least:
             best, least = encoder, work
@@ -59,13 +60,22 @@ def _options(documents: Documents, rng: np.random.Generator) -> Iterator[FixedDi
                 )
 
 
-def _ranks(encoder: FixedDimEncoder, documents: Documents, sample: Sample, rivals: np.ndarray) -> np.ndarray:
+def _ranks(
+    encoder: FixedDimEncoder,
+    documents: Documents,
+    queries: list[np.ndarray],
+    hidden: list[np.ndarray],
+    truth: np.ndarray,
+    rivals: np.ndarray,
+) -> np.ndarray:
     """For each true neighbour, about how many other documents have a higher estimate, going by the random `rivals`."""
-    encoded, rows = sample.encoded(encoder), np.union1d(rivals, sample.truth)
+    encoded, rows = encoder.encode_queries(queries), np.union1d(rivals, truth)
     source = Encodings(encoder, documents, rows)
     scores = np.hstack([encoded @ source[at : at + 256].T for at in range(0, len(rows), 256)])
     ranks = []
-    for score, skip, true in zip(scores, sample.skip, sample.truth, strict=True):
-        others = np.sort(score[rows.searchsorted(np.setdiff1d(rivals, [skip, *true], assume_unique=True))])
+    for score, skip, true in zip(scores, hidden, truth, strict=True):
+        others = np.sort(
+            score[rows.searchsorted(np.setdiff1d(rivals, np.concatenate([skip, true]), assume_unique=True))]
+        )
         ranks.append(len(others) - others.searchsorted(score[rows.searchsorted(true)], "right"))
     return np.array(ranks) * len(documents) / len(rivals)

@@ -8,9 +8,10 @@ import numpy as np
 from jlann._base.progress import progress_bar
 from jlann._index import writer as core
 from jlann._multivector import design
-from jlann._multivector.calibrate import Sample, ladder
+from jlann._multivector.calibrate import SAMPLE, measure
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
+from jlann._multivector.sample import Sample, held_out
 from jlann._multivector.sets import Sets
 from jlann._multivector.snapshot import Fitted, Snapshot
 
@@ -54,10 +55,17 @@ class Writer(NamedTuple):
         return outgrown or core.has_many_dead(new.ids) or core.Writer.is_due(new.fitted.candidates.encodings._snapshot)
 
     def calibrated(self, old: Snapshot, queries: list[np.ndarray]) -> Snapshot:
-        fitted = old.fitted
-        if fitted:
-            sample = Sample.given(queries, old.documents, old.ids.live_rows(), self.threads)
-            fitted = Fitted(fitted.candidates, ladder(fitted.candidates, sample, self.threads), fitted.rows)
+        if old.fitted is None:
+            return replace(old, queries=queries)
+        candidates, documents, live = old.fitted.candidates, old.documents, old.ids.live_rows()
+        sample = Sample.given(queries, documents, live, self.threads)
+        if old.encoder is None:
+            encoder = design.choose(documents, sample, np.random.default_rng(old.options.seed))
+            if encoder._settings() != candidates.encoder._settings():
+                candidates = Candidates.of(encoder, documents, old.options.seed, self.threads, self.progress)
+                if len(dead := np.setdiff1d(np.arange(len(documents)), live, assume_unique=True)):
+                    candidates = candidates.without(dead, self.threads)
+        fitted = Fitted(candidates, measure(candidates, [sample], self.threads), old.fitted.rows)
         return replace(old, fitted=fitted, queries=queries)
 
     def refitted(self, old: Snapshot) -> Snapshot:
@@ -86,10 +94,10 @@ class Writer(NamedTuple):
         rng = np.random.default_rng(old.options.seed)
         with progress_bar(self.progress, "sampling neighbours", len(documents)):
             if old.queries:
-                sample = Sample.given(old.queries, documents, np.arange(len(documents)), self.threads)
+                samples = [Sample.given(old.queries, documents, np.arange(len(documents)), self.threads)]
             else:
-                sample = Sample.held_out(documents, rng, self.threads)
-            encoder = old.encoder or design.choose(documents, sample, rng)
+                samples = held_out(documents, SAMPLE, rng, self.threads)
+            encoder = old.encoder or design.choose(documents, samples[-1], rng)
         candidates = Candidates.of(encoder, documents, old.options.seed, self.threads, self.progress)
-        with progress_bar(self.progress, "calibrating", len(sample.queries)):
-            return Fitted(candidates, ladder(candidates, sample, self.threads), len(documents))
+        with progress_bar(self.progress, "calibrating", len(samples[-1].queries)):
+            return Fitted(candidates, measure(candidates, samples, self.threads), len(documents))
