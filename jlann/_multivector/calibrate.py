@@ -53,8 +53,9 @@ def _counts(candidates: Candidates, sample: Sample, threads: int | None) -> np.n
     found = candidates.find(candidates.encoder.encode_queries(sample.queries), int(steps[-1]) + spare, threads)
     counts = []
     for hidden in sample.hidden:
+        early = 0 if counts else _EARLY  # going by the easiest way, which is the first
         recalls, estimates = _traces(sample, hidden, found, steps, total)
-        counts.append([_least_start(steps, recalls, estimates, recall, total) for recall in _RECALLS])
+        counts.append([_least_start(steps, recalls, estimates, recall, total, early) for recall in _RECALLS])
     return np.maximum.accumulate(np.max(counts, axis=0))
 
 
@@ -79,7 +80,7 @@ def _traces(
 
 
 def _least_start(
-    steps: np.ndarray, recalls: np.ndarray, estimates: np.ndarray, recall: float, total: int
+    steps: np.ndarray, recalls: np.ndarray, estimates: np.ndarray, recall: float, total: int, early: float
 ) -> list[float]:
     """For each k, the first count from which the queries, each stopping by the rule, reach the recall."""
     stops = estimates <= allowed_missing(_KS, recall)
@@ -93,7 +94,7 @@ def _least_start(
         margin = _CAUTION * reached.std(axis=0) / math.sqrt(len(reached)) + 0.5 / len(reached)
         assured[at], mean_work[at] = reached.mean(axis=0) - margin, work.mean(axis=0)
     needed = [_count_for(recall, steps, column, total) for column in assured.T]
-    starts = np.maximum(needed, np.quantile(work, _EARLY, axis=0))
+    starts = np.maximum(needed, np.quantile(work, early, axis=0) if early else 0)
     costs = [np.interp(start, steps, column) for start, column in zip(starts, mean_work.T, strict=True)]
     return [start if cost <= _MOST_WORK * total else total for start, cost in zip(starts, costs, strict=True)]
 

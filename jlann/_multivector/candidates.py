@@ -46,7 +46,9 @@ class Candidates(NamedTuple):
         encoder: FixedDimEncoder, documents: Documents, seed: int, threads: int | None, progress: bool
     ) -> "Candidates":
         source = Encodings(encoder, documents, np.arange(len(documents)))
-        encodings = Index.build(source, "ip", storage="int8", seed=seed, threads=threads, progress=progress)
+        encodings = Index.build(
+            source, "ip", storage="int8", links=False, seed=seed, threads=threads, progress=progress
+        )
         return Candidates(encoder, encodings)
 
     def added(self, documents: Documents, rows: np.ndarray, threads: int | None) -> "Candidates":

@@ -18,7 +18,7 @@ _CHUNK_NUMBERS = 1 << 23  # of the documents that one call of the kernel reads
 
 def rerank(documents: Documents, rows: np.ndarray, query: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The k of these sorted rows that are nearest to one query, and their distances. Ties go to the lower row."""
-    found, distances = _nearest(documents, rows, query, np.array([0, len(query)]), k)
+    found, distances = _nearest(documents, rows, query, np.array([0, len(query)], np.int64), k)
     return found[0], distances[0]
 
 
@@ -28,7 +28,7 @@ def search_exactly(
     """`rerank` for many queries, which share each pass over the documents."""
     found = np.empty((len(queries), k), np.int64)
     distances = np.empty((len(queries), k), np.float32)
-    bounds = np.cumsum([0, *map(len, queries)])
+    bounds = np.cumsum([0, *map(len, queries)], dtype=np.int64)
     groups = runs(bounds, _GROUP_NUMBERS // documents.vectors.dim, 32)
 
     def answer(group: int, _: int) -> None:
@@ -60,7 +60,7 @@ class Scorer:
 
     def __init__(self, documents: Documents, vectors: np.ndarray, bounds: np.ndarray | None = None) -> None:
         self._documents, self._panels = documents, to_panels(vectors)
-        self._bounds = np.array([0, len(vectors)]) if bounds is None else bounds
+        self._bounds = np.array([0, len(vectors)], np.int64) if bounds is None else bounds
         tile = np.zeros((TILE, vectors.shape[1]), np.float32)
         products = np.empty((TILE + 1, len(self._panels) * PANEL), np.float32)
         self._scratch = tile, products, np.empty(TILE, np.int64)

@@ -108,7 +108,7 @@ class FixedDimEncoder:
         return runs(bounds, _CHUNK // width, max(_CHUNK // self.size, 1))
 
     def _encode_query(self, vectors: np.ndarray) -> np.ndarray:
-        return self._encode(vectors, np.array([0, len(vectors)]), True)[0]
+        return self._encode(vectors, np.array([0, len(vectors)], np.int64), True)[0]
 
     def _encode(self, vectors: np.ndarray, bounds: np.ndarray, queries: bool) -> np.ndarray:
         """Encode checked sets, of which set i is `vectors[bounds[i] : bounds[i + 1]]`."""
