@@ -68,5 +68,5 @@ class Candidates(NamedTuple):
 
     def _twin(self, threads: int | None) -> Index:
         twin = Index(self.encoder.size, "ip", threads=threads)
-        twin._snapshot = self.encodings._snapshot
+        twin._snapshot, twin._refits = self.encodings._snapshot, False
         return twin
