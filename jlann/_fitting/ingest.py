@@ -14,7 +14,7 @@ from jlann._base.progress import progress_bar
 from jlann._base.threads import map_chunks
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._stages.common import storage
-from jlann._stages.common.quantization import NO_COLUMNS, are_relative, fit_columns
+from jlann._stages.common.quantization import NO_COLUMNS, ROWS_FOR_SCALES, are_relative, fit_columns
 from jlann._stages.common.storage import FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8, Store
 
 _FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
@@ -106,23 +106,46 @@ def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
 
     map_chunks(copy, len(rows), chunk_rows(vectors.dim), threads)
     store = Store.of(vectors.format, vectors.dim, out, mapped, vectors.columns)
-    is_from_few_rows = len(store.columns) and (store.columns[1] == 1).all()
-    return _with_own_columns(store, threads) if is_from_few_rows else store
+    if not _lacks_scales(store):
+        return store
+    # Each rewriting rounds again, so a small index is spared it unless its centres would give away a removed row.
+    is_worth_it = not 0 < len(rows) < ROWS_FOR_SCALES or _drops_its_centres(vectors, rows)
+    return _with_own_columns(store, threads) if is_worth_it else store
+
+
+def rescaled(vectors: Store, threads: int | None) -> Store:
+    """The same rows. An int8 store whose first rows were too few to show its columns' scales gets them now."""
+    if not _lacks_scales(vectors) or len(vectors) < ROWS_FOR_SCALES:
+        return vectors
+    if len(vectors.columns):
+        return gathered(vectors, np.arange(len(vectors)), threads)
+    return replace(vectors, columns=_own_columns(vectors))
+
+
+def _lacks_scales(vectors: Store) -> bool:
+    return vectors.format == SCALED and bool((vectors.columns[1:] == 1).all())
+
+
+def _drops_its_centres(vectors: Store, kept: np.ndarray) -> bool:
+    """Whether the centres are a copy of a row that is not kept, as they are of a first row that came alone."""
+    dropped, step = np.setdiff1d(np.arange(len(vectors)), kept), chunk_rows(vectors.dim)
+    chunks = (vectors.take(dropped[at : at + step]) for at in range(0, len(dropped), step))
+    return bool(len(vectors.columns)) and any((chunk == vectors.columns[0]).all(axis=1).any() for chunk in chunks)
+
+
+def _own_columns(vectors: Store) -> np.ndarray:
+    return _columns_for(lambda start, stop: vectors.take(np.arange(start, stop)), len(vectors), vectors.dim)
 
 
 def _with_own_columns(vectors: Store, threads: int | None) -> Store:
-    """A new int8 store, rewritten in place to centres and scales that come from the rows that it has now.
-
-    Centres from a few first rows are a copy of those rows, which must not outlive their removal.
-    """
-    out, dim = vectors.rows.base, vectors.dim
-    columns = _columns_for(lambda start, stop: vectors.take(np.arange(start, stop)), len(vectors), dim)
+    """A new int8 store, rewritten in place to centres and scales that come from the rows that it has now."""
+    out, columns = vectors.rows.base, _own_columns(vectors)
 
     def rewrite(start: int, stop: int) -> None:
         relative = start + np.flatnonzero(are_relative(out[start:stop]))
         out[relative] = storage.encode(vectors.take(relative), SCALED, columns)
 
-    map_chunks(rewrite, len(vectors), chunk_rows(dim), threads)
+    map_chunks(rewrite, len(vectors), chunk_rows(vectors.dim), threads)
     return replace(vectors, columns=columns)
 
 

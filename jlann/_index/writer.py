@@ -72,8 +72,10 @@ class Writer(NamedTuple):
 
     def refitted(self, old: Snapshot) -> Snapshot:
         live = old.ids.live_rows()
-        whole = len(live) == len(old.vectors)
-        vectors = unshared(old.vectors) if whole else ingest.gathered(old.vectors, live, self.threads)
+        if len(live) == len(old.vectors):
+            vectors = ingest.rescaled(unshared(old.vectors), self.threads)
+        else:
+            vectors = ingest.gathered(old.vectors, live, self.threads)
         fitted = None
         if len(vectors) >= SMALLEST:
             fitted = fit(vectors, old.options, old.queries, self.threads, self.progress)

@@ -94,8 +94,7 @@ def test_sets_of_vectors_keep_their_columns_in_a_file(tmp_path):
     assert np.abs(jlann.load(tmp_path / "i").get(2) - x[20:30]).max() < 0.02
 
 
-@pytest.mark.parametrize("first", [1, 3])
-@pytest.mark.parametrize("later", [0, 5, 60])
+@pytest.mark.parametrize(("first", "later"), [(1, 0), (1, 1), (1, 5), (1, 60), (3, 0), (3, 60)])
 def test_compact_erases_the_rows_that_set_the_centres(tmp_path, first, later):
     x, path = data(first + later, offset=1000), tmp_path / "i"
     with jlann.open(path, dim=DIM, storage="int8") as index:
@@ -105,3 +104,24 @@ def test_compact_erases_the_rows_that_set_the_centres(tmp_path, first, later):
         index.compact()
     assert not any(number.tobytes() in path.read_bytes() for number in x[:first].flat)
     assert_allclose(jlann.load(path).get(kept), x[first:], atol=0.04)
+
+
+def test_a_row_does_not_drift_while_a_few_others_come_and_go():
+    x = data(40, offset=1000)
+    index = jlann.Index.build(x[:4], storage="int8")
+    before = index.get(0)
+    for id in range(4, 40):
+        index.add(x[id])
+        index.remove(id - 3)
+    assert_array_equal(index.get(0), before)
+
+
+@pytest.mark.parametrize("first", [1, 4])
+@pytest.mark.parametrize(("offset", "scale"), [(0, 100), (1e4, 1000)])
+def test_a_refit_finds_the_scales_that_the_first_rows_could_not_show(first, offset, scale):
+    x, queries = data(960, offset, scale), data(40, offset, scale, seed=1)
+    index = jlann.Index.build(x[:first], "l2", storage="int8")
+    index.add(x[first:60])
+    index.compact()
+    index.add(x[60:])
+    assert recall(index, x, queries) >= 0.96

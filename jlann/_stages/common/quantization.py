@@ -15,7 +15,7 @@ from jlann._base.inputs import RowError
 NO_COLUMNS = np.zeros((0, 0), np.float32)
 
 _WORTHWHILE = 0.7  # of the first form's step. The second takes longer to decode, so it must be this much finer.
-_ROWS_FOR_SCALES = 32  # fewer tell where a column lies, but not how wide it is
+ROWS_FOR_SCALES = 32  # fewer tell where a column lies, but not how wide it is
 _LARGEST = 1e30  # the second form's products must stay within float32
 
 
@@ -30,7 +30,7 @@ def fit_columns(sample: np.ndarray) -> np.ndarray:
     lows, centres, highs = np.quantile(sample, [0.05, 0.5, 0.95], axis=0).astype(np.float64)  # unmoved by odd rows
     spreads = highs - lows
     scales = np.ones(sample.shape[1])
-    if len(sample) >= _ROWS_FOR_SCALES and spreads.any():
+    if len(sample) >= ROWS_FOR_SCALES and spreads.any():
         spreads = np.maximum(spreads, np.median(spreads[spreads > 0]))  # a constant column may vary in later rows
         scales = np.sqrt(spreads / spreads.mean()).clip(1e-6)  # their mean square is 1, so that steps compare
     columns = memory.aligned(np.stack([centres, scales]).astype(np.float32))
