@@ -16,12 +16,14 @@ from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import ALLOWANCES, ESTIMATE_SHARE, KS, LINK_EFFORT, MISSES, RecallTable
 from jlann._calibration.traces import Tracer, Traces
 from jlann._stages.common.storage import Store
+from jlann._stages.state.scratch import VECTORS
 from jlann._stages.stop.rule import Rule
 
 _CAUTION = 1.5  # standard errors by which the usual queries must do better than was asked, in case of a lucky sample
-_UNUSUAL = 1.0  # how much the other kinds of query may miss, against what was asked
+_UNUSUAL = 1.05  # how much the other kinds of query may miss, against what was asked
 _EXTREMES = 1.5  # and the fifths of the usual ones with the nearest and the furthest neighbours
 _SCAN_SHARES = 0.8, 0.15  # for fitted buckets, and for SimHash's, which hold fewer of a query's neighbours
+_WITH_OWN_LINKS = 0.75  # a real query's work, against a sample's, whose absent rows leave a hole in the graph
 _NEW_ROWS = 26  # that the links lead to, for a unit of effort
 _ERROR_SCALES = [1.25**step for step in range(1, 16)]
 
@@ -40,7 +42,7 @@ class Calibrator(NamedTuple):
             [tracer.of_buckets(some.part(_traced(some.sample, size)), size) for some in coverages] for size in KS[1:]
         ]
         table = self._table(traces, [some.sample for some in coverages])
-        return self._with_error_scale(table, coverages[0].sample, [of_size[0] for of_size in traces])
+        return self._checked(table, coverages[0].sample, [of_size[0] for of_size in traces])
 
     def for_links(self, coverages: list[Coverage]) -> RecallTable:
         tracer, pace = Tracer(self.stages, self.vectors, self.threads), self._bucket_pace(coverages[0])
@@ -49,7 +51,8 @@ class Calibrator(NamedTuple):
             [tracer.of_links(some.part(_traced(some.sample, size)), size, effort) for some in coverages]
             for size in KS[1:]
         ]
-        return replace(self._table(traces, [some.sample for some in coverages]), first_buckets=1, bucket_pace=pace)
+        table = self._table(traces, [some.sample for some in coverages])
+        return replace(table, work=table.work * _WITH_OWN_LINKS, first_buckets=1, bucket_pace=pace)
 
     def _bucket_pace(self, usual: Coverage) -> float:
         """So that the scan takes a set share of the time that the links do."""
@@ -71,33 +74,37 @@ class Calibrator(NamedTuple):
             work[i] = [np.mean([some.work(threshold) for some in of_size[:2]], axis=0) for threshold in thresholds[i]]
         return RecallTable(rule, np.minimum.accumulate(thresholds, axis=1), work)
 
-    def _with_error_scale(self, table: RecallTable, usual: Sample, traces: list[Traces]) -> RecallTable:
-        """Widen the estimates' bounds until real searches lose no more by them than is allowed.
+    def _checked(self, table: RecallTable, usual: Sample, traces: list[Traces]) -> RecallTable:
+        """Put right what traces leave out, by real searches: what the estimates lose, and the last rerank's work.
 
-        `traces` are of the usual queries, by the size of their lists.
+        The estimates' bounds are widened until they lose no more than is allowed. `traces` are of the usual queries,
+        by the size of their lists.
         """
-        scales = iter(_ERROR_SCALES)
+        scales, more_reranks = iter(_ERROR_SCALES), [1.0]
         for some, miss in ((traces[0], 0.1), (traces[0], 0.02), (traces[-1], 0.05)):
             allowed = ESTIMATE_SHARE * miss + _CAUTION * math.sqrt(ESTIMATE_SHARE * miss / some.met.size)
             while setting := table.setting(some.size, 1 - miss):
-                foreseen = _Outlook.of(table.rule, some, setting.effort.thresholds).losses(some.size) <= 0
-                if (
-                    self._missed(usual.part(slice(len(foreseen))), some.size, setting.effort)
-                    <= foreseen.mean() + allowed
-                ):
+                outlook = _Outlook.of(table.rule, some, setting.effort.thresholds)
+                missed, reranked = self._search(usual.part(slice(len(some.met))), some.size, setting.effort)
+                if missed <= (outlook.losses(some.size) <= 0).mean() + allowed:
+                    more_reranks.append(reranked / max(outlook.work(0)[2], 1))
                     break
                 if (scale := next(scales, None)) is None:  # the codes say nothing, so leave it to exact search
                     return replace(table, thresholds=np.full_like(table.thresholds, -math.inf))
                 table = replace(table, error_scale=scale)
-        return table
+        return replace(table, work=table.work * [1, 1, np.median(more_reranks[-3:])])
 
-    def _missed(self, sample: Sample, k: int, effort: Effort) -> float:
+    def _search(self, sample: Sample, k: int, effort: Effort) -> tuple[float, float]:
+        """The share of the neighbours that are missed, and the rows that a query reranks."""
         plan, count = self.stages.plan(self.vectors, sample.hidden, k, effort), len(sample.rows)
         rows, found = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
-        map_chunks(
-            lambda a, b: plan.run(sample.queries[a:b], rows[a:b], found[a:b], sample.skip[a:b]), count, 64, self.threads
-        )
-        return float((found > sample.distances[:, k - 1, None]).mean())
+
+        def run(first: int, last: int) -> int:
+            at = slice(first, last)
+            return int(plan.run(sample.queries[at], rows[at], found[at], sample.skip[at])[VECTORS])
+
+        reranked = sum(map_chunks(run, count, 64, self.threads))
+        return float((found > sample.distances[:, k - 1, None]).mean()), reranked / count
 
 
 def _traced(sample: Sample, size: int) -> slice:

@@ -24,6 +24,7 @@ _GIVEN_RANKS = 10, 100  # the neighbours between which the crowd is measured
 _ROW_RANKS = 40, 200  # the same for rows as queries, whose nearest may be chunks of their own documents, or near-copies
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _FEWEST_BITS = 128  # fewer save little, and misplace whole clusters for a query that is far from all of them
+_SPARE_BITS = 256  # up to which a code may have more bits than there are dimensions
 _ROUTING_BLUR = 0.5  # how much error the projection may add to routing, in e-foldings of the crowd
 _FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows
 _SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
@@ -82,8 +83,8 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         key_bits = min(bits, 20, round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(crowd.angle, 0.1)))
         return Design(bits, 32, 1 << max(5, key_bits))
 
-    sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= width] or sizes
-    errors = [2.5 * crowd.reach * math.sqrt(max(1 / size - 2 / math.pi / width, 0)) for size in sizes]
+    sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
+    errors = [2.5 * crowd.reach * math.sqrt(max(1 / size - 2 / math.pi / max(width, size), 0)) for size in sizes]
     bits, steepness = cheapest(sizes, 8 * math.sqrt(count), errors), crowd.growth * crowd.reach
     blurs = {
         size: steepness * math.sqrt(2 * max(1 / size - 1 / width, 0)) for size in _SIZES if _FEWEST_BITS <= size <= 512

@@ -16,6 +16,7 @@ from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import RecallTable
 from jlann._fitting.passes import Advance, Passes
 from jlann._stages.common import bitmap
+from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.link.follow import TOLERANCE
 from jlann._stages.link.graph import Graph
@@ -24,7 +25,6 @@ from jlann._stages.link.prune import Pruner, link_backwards, link_forwards
 
 _FEWEST_ROWS = 50_000  # below this, searches are quick without links
 _WORTH_LINKS = 20_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
-_WORTH_KEEPING = 0.9  # what a query must then cost with them, against without
 _CANDIDATES = 48  # for a row's links
 # The search for them. Buckets find the candidates in other clusters, which make the links that matter most. More of
 # either effort or buckets builds more slowly, and searches faster.
@@ -38,6 +38,8 @@ def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable) -> bo
     """Whether the buckets alone cost so much that links are likely to repay their building."""
     if vectors.format == SPARSE or len(vectors) < _FEWEST_ROWS:
         return False
+    if stages.model.space.frame.metric == IP and not stages.model.router.key_bits:
+        return False  # the best rows for a query need not be near each other, and the bands of length find them
     prices, setting = Prices.of_model(stages.model, vectors), by_buckets.setting(10, 0.97)
     return setting is None or prices.cost(setting.work - [0, 0, 15]) - prices.query > _WORTH_LINKS
 
@@ -48,7 +50,7 @@ def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links:
     plain, linked = (table.setting(10, 0.97) for table in (by_buckets, by_links))
     if not (plain and linked):
         return bool(linked)
-    return bool(prices.with_links(stages.graph).cost(linked.work) < _WORTH_KEEPING * prices.cost(plain.work))
+    return bool(prices.with_links(stages.graph).cost(linked.work) < prices.cost(plain.work))
 
 
 def linked(
