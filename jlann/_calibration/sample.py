@@ -109,12 +109,18 @@ class Sampler(NamedTuple):
         neighbours = self.vectors.take(plain.rows[np.arange(count), self.rng.integers(0, plain.rows.shape[1], count)])
         kinds = {
             "masked": self._masked(a),
-            "noisy": self._noisy(b),
+            "noisy": self._noisy(b, -0.7, 1),
+            "central": self._noisy(self._mixed((0.2, a), (-0.1, c)), -1.5, -0.7),
             "between": self.between(c, d),
             "random": self._mixed((0.5, d), (-0.5, a), (0.5, b), (-0.5, c)),
             "difference": self._mixed((1, self.vectors.take(plain.skip[:, 0])), (-1, neighbours)),
         }
-        made = self._solved("", _stacked(list(kinds.values())), np.vstack([own, plain.skip]), _KNOWN)
+        made = self._solved(
+            "",
+            _stacked(list(kinds.values())),
+            np.vstack([own[: 2 * count], own[:count], own[2 * count :], plain.skip]),
+            _KNOWN,
+        )
         parts = (made.part(slice(at, at + count)) for at in range(0, len(made.rows), count))
         return samples + [part._replace(kind=kind) for part, kind in zip(parts, kinds, strict=True)]
 
@@ -164,11 +170,11 @@ class Sampler(NamedTuple):
         kept = self.rng.random(rows.shape) < self.rng.uniform(0.2, 0.8, (len(rows), 1))
         return np.where(kept, rows, mean if centred else 0).astype(np.float32)
 
-    def _noisy(self, rows: Any) -> Any:
-        """Each row, moved at random by between a fifth and ten times the rows' usual distance from the mean."""
+    def _noisy(self, rows: Any, low: float, high: float) -> Any:
+        """Each row, moved at random by 10^low to 10^high times the rows' usual distance from the mean."""
         if self.vectors.format == SPARSE:
             return self._mixed((1, rows), (0.3, rows[self.rng.permutation(rows.shape[0])]))
-        lengths = 10 ** self.rng.uniform(-0.7, 1, (len(rows), 1)) / self.frame.scale
+        lengths = 10 ** self.rng.uniform(low, high, (len(rows), 1)) / self.frame.scale
         return _as_floats(
             self._mixed((1, rows)) + lengths * self.rng.standard_normal(rows.shape) / rows.shape[1] ** 0.5
         )

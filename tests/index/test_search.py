@@ -9,9 +9,13 @@ import jlann
 def test_recall_is_what_was_asked_for(built, vectors, metric):
     index, queries = built(metric), oracle.clustered(1500, 96, seed=2)
     table = oracle.distances(vectors, queries, metric)
+    ranked = np.sort(np.partition(table, 400, axis=1)[:, :400])
     for k in (1, 4, 10, 100, 400):
+        kth = ranked[:, k - 1, None]
         for asked in (0.8, 0.95, 0.99):
-            found = oracle.recall_of(index.search(queries, k, recall=asked).ids, table)
+            ids = np.sort(index.search(queries, k, recall=asked).ids)
+            assert np.diff(ids).all()
+            found = (np.take_along_axis(table, ids, axis=1) <= kth + 1e-6 * np.abs(kth)).mean()
             noise = 2 * (asked * (1 - asked) / len(queries)) ** 0.5 if k == 1 else 0  # of these queries' own mean
             assert found >= asked - max(0.005 if asked == 0.99 else 0.01, noise), (k, asked)
             assert k != 10 or 1 - found > (1 - asked) / 4, "it tries far harder than it needs to"
@@ -60,6 +64,7 @@ def test_the_recall_holds_on_hard_data():
     words = rng.normal(size=(3000, 256)).astype(np.float32)
     rows = words[rng.integers(0, 3000, (60_500, 3))].sum(axis=1)
     index, vectors, queries = jlann.Index.build(rows[500:]), rows[500:], rows[:500]
+    assert index.info()["linked"]
     table = oracle.distances(vectors, queries, "cosine")
     assert oracle.recall_of(index.search(queries).ids, table) >= 0.94
     assert oracle.recall_of(index.search(queries, allow=np.arange(0, 60_000, 2)).ids // 2, table[:, ::2]) >= 0.94
@@ -76,13 +81,14 @@ def test_within_finds_all_that_is_inside(built, vectors, queries):
     assert len(index.within(vectors[5], np.inf).ids) == 20_000
 
 
-def test_calibrate_restores_recall_for_unlike_queries_and_survives_a_refit(vectors):
+def test_unlike_queries_keep_their_recall_and_their_calibration_survives_a_refit(vectors):
     index, unlike = jlann.Index.build(vectors, "l2"), np.random.default_rng(0).normal(size=(1500, 96)) / 4
-    assert oracle.recall(index, vectors, unlike[1000:]) < 0.93
+    assert oracle.recall(index, vectors, unlike[1000:]) >= 0.93
     index.calibrate(unlike[:1000])
     assert oracle.recall(index, vectors, unlike[1000:]) >= 0.94
+    calibrated = index.search(unlike[1000:]).ids
     index.compact()
-    assert oracle.recall(index, vectors, unlike[1000:]) >= 0.94
+    np.testing.assert_array_equal(index.search(unlike[1000:]).ids, calibrated)
 
 
 @pytest.mark.parametrize("projection", jlann.projections.NAMES)

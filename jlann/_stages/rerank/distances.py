@@ -178,6 +178,8 @@ def inline_key(store: Store, row: int, query: Query) -> float:
     elif is_relative(store, raw):
         factors = view(raw[store.dim :], np.float32)
         first, second = _sums(raw, factors[0], factors[1], True, store, query)
+        if metric == L2 and first < 1e-12 * query.square:  # the query may be this row, as `decode` rounds it
+            first = np.float32(0)
     else:
         factors = view(raw[store.dim :], np.float32)
         first, second = _sums(raw, factors[0], factors[1], False, store, query)

@@ -11,7 +11,7 @@ from jlann._stages.scan.visit import Visits, cosine_parts
 from jlann._stages.state.plan import Plan
 from jlann._stages.state.probe import Probe, limit_for
 from jlann._stages.state.scratch import Scratch
-from jlann._stages.stop.rule import COSINE, ENTRIES, FEATURES, log_odds
+from jlann._stages.stop.rule import COSINE, ENTRIES, FEATURES, LONGEST_TAUGHT, log_odds
 from jlann._stages.stop.trace import Trace, record_features, record_round
 
 # A search's history has a row for its start, and one for each round.
@@ -76,7 +76,7 @@ def _describe(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, lead: 
 
     # The search so far.
     out[0] = now[_EFFORT]
-    out[1] = size
+    out[1] = min(size, LONGEST_TAUGHT)
     out[2] = scale
     out[3] = depth * scale + 1e-4
     # How much the list has improved in the last half of the effort, and in the last three quarters.

@@ -10,6 +10,7 @@ from jlann._simd import (
     Struct,
     inline,
     load,
+    magnitudes,
     maximum,
     minimum,
     store,
@@ -19,6 +20,8 @@ from jlann._simd import (
 
 ROUNDS = 64
 FEATURES = 16
+LONGEST_TAUGHT = 100  # list; a longer one is judged as if it were this long
+_UNFAMILIAR, _MOST_UNFAMILIAR = 1.0, 4.0  # log-odds for each doubling past the taught range, and in all
 # Where some of the features stand, as `judge` writes them; and ENTRIES_LATELY when nothing has entered the list.
 SCALE, ENTRIES, ENTRIES_LATELY, RISE, COSINE = 2, 4, 5, 7, 15
 NO_ENTRIES = -5.0
@@ -60,10 +63,11 @@ def efforts() -> np.ndarray:
 
 @subroutine
 def log_odds(rule: Rule, features: Floats) -> float:
-    """This clips the features in place."""
-    x = minimum(maximum(load(features, 0, FEATURES), load(rule.low, 0, FEATURES)), load(rule.high, 0, FEATURES))
+    """Features past all that the rule was taught on raise the odds. This clips them in place."""
+    seen = load(features, 0, FEATURES)
+    x = minimum(maximum(seen, load(rule.low, 0, FEATURES)), load(rule.high, 0, FEATURES))
     store(features, 0, x)
     weights = load(rule.linear, 0, FEATURES)
     for i in range(FEATURES):
         weights += load(rule.quadratic[i], 0, FEATURES) * features[i]
-    return rule.bias + total(weights * x)
+    return rule.bias + total(weights * x) + min(_UNFAMILIAR * total(magnitudes(seen - x)), _MOST_UNFAMILIAR)

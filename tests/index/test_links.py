@@ -1,0 +1,91 @@
+"""Links between rows, through every kind of change."""
+
+import functools
+import pickle
+
+import numpy as np
+import oracle
+import pytest
+from scipy import sparse
+
+import jlann
+
+COUNT = 12_000
+
+
+@functools.cache
+def mixtures():
+    """Each row mixes three words, so that its neighbours lie in far buckets. The last 1,000 are not in the index."""
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(700, 128)).astype(np.float32)[rng.integers(0, 700, (COUNT + 1000, 3))].sum(axis=1)
+
+
+@functools.cache
+def _pickled(buckets):
+    return pickle.dumps(jlann.Index.build(mixtures()[:COUNT], buckets=buckets, links=True))
+
+
+@pytest.fixture
+def linked(buckets):
+    return pickle.loads(_pickled(buckets))
+
+
+def followed(index, query, **options):
+    return index._explain(query, **options)["linked_rows_scored"] > 0
+
+
+def test_links_reach_the_recall_with_exact_distances_and_few_codes(linked):
+    vectors, queries = mixtures()[:COUNT], mixtures()[-300:]
+    table, (ids, distances) = oracle.distances(vectors, queries, "cosine"), linked.search(queries)
+    assert oracle.recall_of(ids, table) >= 0.94
+    np.testing.assert_allclose(distances, np.take_along_axis(table, ids, 1), atol=1e-5)
+    assert followed(linked, queries[0])
+    assert np.mean([linked.explain(query)["codes_scanned"] for query in queries[:50]]) < COUNT / 2
+
+
+def test_links_work_with_adds_removals_filters_and_a_mapped_file(linked, tmp_path):
+    linked.save(tmp_path / "index")
+    index, vectors, queries = jlann.load(tmp_path / "index"), mixtures()[:-300], mixtures()[-300:]
+    for some in np.split(vectors[COUNT:], [650, 670, 690]):  # the last rows are too few to be linked yet
+        index.add(some)
+    index.remove(range(0, COUNT, 10))
+    graph = index._snapshot.fitted.stages.graph
+    assert COUNT < graph.linked < len(graph)
+    assert np.isin(np.arange(COUNT, graph.linked), graph.copy_links()[:COUNT]).mean() > 0.9
+    index.save(tmp_path / "index")
+    for each in (index, jlann.load(tmp_path / "index", mmap=False)):
+        for ids in (index.ids, index.ids[index.ids % 3 > 0], index.ids[vectors[index.ids, 0] > 0]):
+            found = ids.searchsorted(each.search(queries, allow=ids).ids)
+            assert oracle.recall_of(found, oracle.distances(vectors[ids], queries, "cosine")) >= 0.94
+        assert followed(each, queries[0])
+
+
+def test_a_snapshot_that_is_saved_late_has_no_links_to_later_rows(linked):
+    earlier = linked._snapshot.fitted.stages.graph
+    linked.add(mixtures()[COUNT:-700])
+    links = earlier.copy_links()
+    assert links.max() < COUNT <= earlier.links.base.view(np.int32).max()
+    assert (np.diff((links < 0).astype(int)) >= 0).all()
+
+
+def test_any_number_of_threads_makes_the_same_links():
+    one, three = (jlann.Index.build(mixtures()[:3000], links=True, threads=threads) for threads in (1, 3))
+    np.testing.assert_array_equal(*(index._snapshot.fitted.stages.graph.copy_links() for index in (one, three)))
+
+
+def test_probes_and_delta_leave_the_links_alone(linked, buckets):
+    assert not followed(linked, mixtures()[-1], **{"delta": 0.01} if buckets == "simhash" else {"probes": 3})
+
+
+def test_a_small_index_has_links_only_if_asked():
+    assert [jlann.Index.build(mixtures()[:1200], links=links).info()["linked"] for links in (None, True)] == [
+        False,
+        True,
+    ]
+
+
+def test_links_are_refused_where_they_make_no_sense():
+    with pytest.raises(ValueError, match="links=True is for dense"):
+        jlann.Index.build(sparse.eye_array(5, format="csr"), links=True)
+    with pytest.raises(TypeError, match="links must be True, False or None"):
+        jlann.Index(8, links="yes")

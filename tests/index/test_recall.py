@@ -1,0 +1,107 @@
+"""The promise of `recall=`, on rows that are related to each other and queries that are unlike them."""
+
+import numpy as np
+import oracle
+import pytest
+import structured
+
+import jlann
+
+
+def assert_reached(index, vectors, queries, slack=0.01, ks=(1, 10, 100), **options):
+    """Within the slack, and two standard errors of these queries' own mean."""
+    ids = options.get("allow", np.arange(len(vectors)))
+    table = oracle.distances(vectors[ids], queries, index.metric)
+    ranked = np.sort(np.partition(table, max(ks), axis=1)[:, : max(ks)])
+    for k in ks:
+        for asked in (0.9, 0.95, 0.99):
+            found = np.take_along_axis(
+                table, ids.searchsorted(index.search(queries, k, recall=asked, **options).ids), 1
+            )
+            kth = ranked[:, k - 1, None]
+            recalls = (found <= kth + 1e-6 * np.abs(kth)).mean(axis=1)
+            assert recalls.mean() >= asked - slack - 2 * recalls.std() / len(queries) ** 0.5, (k, asked)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_recall_and_self_queries_on_structured_data(seed):
+    vectors, alike, strangers = structured.draw(seed, 5000, 300)
+    options = [{}, {"buckets": "simhash"}, {}, {"links": True}][seed % 4]
+    index = jlann.Index.build(vectors, "cosine" if seed % 5 == 1 else "l2", **options)
+    assert_reached(index, vectors, alike)
+    assert_reached(index, vectors, strangers, slack=0.02)
+    assert_reached(index, vectors, alike, ks=(10,), allow=np.flatnonzero(vectors[:, 0] < np.median(vectors[:, 0])))
+    assert not index.search(vectors, 1, recall=0.5).distances.any()
+    assert all(len(hits.ids) for hits in index.within(vectors[::10], 0))
+
+
+def test_a_dense_city_keeps_its_recall_without_being_read_whole():
+    rng = np.random.default_rng(0)
+    city = ((48.85, 2.35) + 0.002 * rng.normal(size=(3300, 2))).astype(np.float32)
+    vectors = np.vstack([rng.uniform((-60, -180), (60, 180), (20_000, 2)).astype(np.float32), city[300:]])
+    index = jlann.Index.build(vectors, "l2")
+    assert_reached(index, vectors, city[:300])
+    assert np.mean([index.explain(query)["vectors_reranked"] for query in city[:50]]) < 300
+
+
+def test_rows_that_are_too_close_for_the_working_space_are_still_told_apart():
+    rng = np.random.default_rng(0)
+    speck = 1e-9 * rng.normal(size=(400, 8))
+    vectors = np.vstack([5 + rng.normal(size=(3000, 8)), speck[100:]]).astype(np.float32)
+    assert_reached(jlann.Index.build(vectors, "l2"), vectors, speck[:100].astype(np.float32), ks=(10,))
+
+
+@pytest.mark.parametrize("options", [{}, {"links": True}, {"metric": "ip"}], ids=str)
+def test_added_rows_of_a_new_kind_are_found_at_once_and_after_a_save(options, tmp_path):
+    rng = np.random.default_rng(0)
+    old, new = oracle.clustered(6000, 48, latent=4), (2 * rng.normal(size=48) + rng.normal(size=(700, 48))).astype("f4")
+    index = jlann.Index.build(old, **{"metric": "l2", **options})
+    model = index._snapshot.fitted.model
+    for some in np.split(new[200:], [1, 2, 40]):
+        index.add(some)
+    assert index._snapshot.fitted.model is model, "a refit would make this test too easy"
+    index.save(tmp_path / "index")
+    for each in (index, jlann.load(tmp_path / "index")):
+        assert_reached(each, np.vstack([old, new[200:]]), new[:200], slack=0.02, ks=(1, 10))
+
+
+@pytest.mark.parametrize("storage", ["auto", "int8"])
+def test_a_stored_row_is_found_whatever_the_effort_and_whichever_copy_is_left(storage, tmp_path):
+    walk = np.cumsum(np.random.default_rng(0).normal(size=(4000, 40)), axis=0)
+    index = jlann.Index.build(walk[:3500], "l2", storage=storage)
+    index.add(walk[3500:])
+    index.add(walk[:50])
+    index.remove(range(50))
+    index.save(tmp_path / "index")
+    for each in (index, jlann.load(tmp_path / "index")):
+        hits = each.search(each.get(each.ids), 1, probes=1)
+        assert (hits.ids[:, 0] == each.ids).all()
+        assert not hits.distances.any()
+
+
+def test_evaluate_agrees_with_brute_force(built, vectors, queries):
+    index, table = built(), oracle.distances(vectors, queries, "l2")
+    found = np.take_along_axis(table, index.search(queries, recall=0.7).ids, 1)
+    kth = np.partition(table, 9)[:, 9]
+    recalls = (found <= kth[:, None] * (1 + 1e-7)).mean(axis=1)
+    assert index.evaluate(queries, recall=0.7) == pytest.approx(
+        {
+            "recall": recalls.mean(),
+            "standard_error": recalls.std(ddof=1) / 500**0.5,
+            "hardest_tenth": recalls[np.argsort(kth)[-50:]].mean(),
+        },
+        abs=1e-3,
+    )
+    assert 0.7 < index.evaluate(recall=0.7)["recall"] < 0.95 < index.evaluate(recall=0.99)["recall"]
+
+
+def test_calibrate_designs_the_index_anew_for_the_queries_and_keeps_removed_rows_out():
+    rng = np.random.default_rng(0)
+    vectors, unlike = oracle.clustered(12_000, 300, latent=3), rng.normal(size=(600, 300)).astype(np.float32) * 10
+    index = jlann.Index.build(vectors, "l2")
+    index.remove(range(0, 12_000, 10))
+    before = index.info()["reduce_to"]
+    index.calibrate(unlike[:400])
+    assert index.info()["reduce_to"] > before
+    assert_reached(index, vectors, unlike[400:], ks=(10,), allow=index.ids)
+    assert (index.search(unlike).ids % 10).all()
