@@ -4,12 +4,13 @@ import atexit
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
 _NUMBERS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _received: list[int] = []
 _NUDGE_SECONDS = 0.05
+_STACK_BYTES = 1 << 18  # the usual 8 MiB would count towards a limit on memory
 
 
 class Terminated(KeyboardInterrupt):
@@ -75,11 +76,19 @@ def _heard_promptly() -> Iterator[None]:
     handler = signal.signal(signal.SIGURG, hear)
     descriptor = signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
     try:
-        with suppress(RuntimeError):  # there is no thread to be had
-            threading.Thread(None, nudge, "jlann-signals", daemon=True).start()
+        _start_small_thread(nudge)
         yield
     finally:
         ended.set()
         signal.set_wakeup_fd(descriptor)
         signal.signal(signal.SIGURG, handler or signal.SIG_DFL)
         os.close(writing)
+
+
+def _start_small_thread(work: Callable[[], None]) -> None:
+    usual = threading.stack_size(_STACK_BYTES)
+    try:
+        with suppress(RuntimeError):  # there is no thread to be had
+            threading.Thread(None, work, "jlann-signals", daemon=True).start()
+    finally:
+        threading.stack_size(usual)
