@@ -65,11 +65,11 @@ class Calibrator(NamedTuple):
         """`traces` are by the size of their lists, then by sample."""
         rule = learn_rule([some for of_size in traces for some in of_size], self.rng)
         thresholds, work = np.empty((len(KS), len(MISSES))), np.empty((len(KS), len(MISSES), 3))
-        outlooks = [[_Outlook.of(rule, some) for some in of_size] for of_size in traces]
+        replays = [[_Replay.of(rule, some) for some in of_size] for of_size in traces]
         for i, k in enumerate(KS):
-            of_size = outlooks[max(i - 1, 0)]
+            of_size = replays[max(i - 1, 0)]
             order = np.argsort(samples[0].distances[: len(of_size[0].passed), k - 1], kind="stable")
-            thresholds[i] = np.min(list(_thresholds([outlook.losses(k) for outlook in of_size], order)), axis=0)
+            thresholds[i] = np.min(list(_thresholds([replay.losses(k) for replay in of_size], order)), axis=0)
             thresholds[i] = np.minimum(thresholds[i], thresholds[min(i, 1)])  # long lists have few queries to go by
             work[i] = [np.mean([some.work(threshold) for some in of_size[:2]], axis=0) for threshold in thresholds[i]]
         return RecallTable(rule, np.minimum.accumulate(thresholds, axis=1), work)
@@ -84,10 +84,10 @@ class Calibrator(NamedTuple):
         for some, miss in ((traces[0], 0.1), (traces[0], 0.02), (traces[-1], 0.05)):
             allowed = ESTIMATE_SHARE * miss + _CAUTION * math.sqrt(ESTIMATE_SHARE * miss / some.met.size)
             while setting := table.setting(some.size, 1 - miss):
-                outlook = _Outlook.of(table.rule, some, setting.effort.thresholds)
+                replay = _Replay.of(table.rule, some, setting.effort.thresholds)
                 missed, reranked = self._search(usual.part(slice(len(some.met))), some.size, setting.effort)
-                if missed <= (outlook.losses(some.size) <= 0).mean() + allowed:
-                    more_reranks.append(reranked / max(outlook.work(0)[2], 1))
+                if missed <= (replay.losses(some.size) <= 0).mean() + allowed:
+                    more_reranks.append(reranked / max(replay.work(0)[2], 1))
                     break
                 if (scale := next(scales, None)) is None:  # the codes say nothing, so leave it to exact search
                     return replace(table, thresholds=np.full_like(table.thresholds, -math.inf))
@@ -112,7 +112,7 @@ def _traced(sample: Sample, size: int) -> slice:
     return slice(None if size == KS[1] else max(len(sample.rows) // 4, 40))
 
 
-class _Outlook(NamedTuple):
+class _Replay(NamedTuple):
     """What traced queries would do at any threshold."""
 
     traces: Traces
@@ -121,10 +121,10 @@ class _Outlook(NamedTuple):
     passed: np.ndarray
 
     @staticmethod
-    def of(rule: Rule, traces: Traces, allowances: np.ndarray = ALLOWANCES) -> "_Outlook":
+    def of(rule: Rule, traces: Traces, allowances: np.ndarray = ALLOWANCES) -> "_Replay":
         odds = scores(rule, traces)
         lowest = np.minimum.accumulate(odds - allowances[: odds.shape[1]], axis=1)
-        return _Outlook(traces, np.pad(lowest, ((0, 0), (1, 0)), constant_values=np.inf))
+        return _Replay(traces, np.pad(lowest, ((0, 0), (1, 0)), constant_values=np.inf))
 
     def losses(self, k: int) -> np.ndarray:
         """queries × k: the threshold from which on each true neighbour is missed."""

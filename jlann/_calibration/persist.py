@@ -10,6 +10,7 @@ from jlann._file.container import Contents
 from jlann._stages.stop.rule import FEATURES, Rule
 
 _UNREACHED = -1e30  # stands for a threshold of −∞, since a file holds finite numbers only
+_FORMAT_1 = "rungs"  # the name of the array of operating points
 
 Tables = tuple[RecallTable | OperatingPoints, RecallTable | None]
 
@@ -22,7 +23,7 @@ def flatten_tables(
 ) -> None:
     for way, table in (("buckets", by_buckets), ("links", by_links)):
         if isinstance(table, OperatingPoints):
-            arrays["rungs"] = table.points
+            arrays[_FORMAT_1] = table.points
         elif table:
             arrays[f"{way}.rule"], arrays[f"{way}.work"] = table.rule.table, table.work
             facts[f"{way}.bias"] = table.rule.bias
@@ -33,9 +34,9 @@ def flatten_tables(
 
 
 def restore_tables(file: Contents, inner: bool, linked: bool) -> Tables:
-    if "rungs" not in file.names():
+    if _FORMAT_1 not in file.names():
         return _table(file, "buckets"), _table(file, "links") if linked else None
-    points = file.array("rungs", np.float64, (None, COLUMNS))
+    points = file.array(_FORMAT_1, np.float64, (None, COLUMNS))
     lowest, highest = [1, 0, 1, 0, -10, 0, 0, 0], [1e9, 1 - 1e-9, 1e300, 1e30, 100, 1e12, 1e12, 1e12]
     file.require(((points >= lowest) & (points <= highest)).all(), "its calibration makes no sense")
     return OperatingPoints(points, inner), None

@@ -17,14 +17,14 @@ LINK_EFFORT = 2500  # the furthest that links are followed; a query that needs m
 _FINEST = 1e-4  # a smaller share is left to exact search
 _BEYOND = 1.5  # past the last of MISSES, the log-odds fall this much faster than the logarithm of the share
 _MOST_MISSED = 2.5  # no query stops if it expects to miss this many times its share, however easy the others are
-_THRIFT = 0.5  # 0 gives each query the same recall, and 1 gives the mean recall at the least cost
-_THRIFTY_UP_TO = (
+_COST_WEIGHT = 0.5  # 0 gives each query the same recall, and 1 gives the mean recall at the least cost
+_WEIGHED_UP_TO = (
     60  # effort: if the very hardest queries were let off more, all the others would have to make up for it
 )
 _FIXED_COST = 10  # of any query, in units of effort
 
 # A query that has done much work already stops at higher odds, since further neighbours cost it more.
-ALLOWANCES = (_THRIFT * np.log(np.minimum(efforts(), _THRIFTY_UP_TO) + _FIXED_COST)).astype(np.float32)
+ALLOWANCES = (_COST_WEIGHT * np.log(np.minimum(efforts(), _WEIGHED_UP_TO) + _FIXED_COST)).astype(np.float32)
 
 
 class Setting(NamedTuple):

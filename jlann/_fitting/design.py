@@ -1,8 +1,8 @@
-"""The sizes of an index, chosen from how crowded a sample's neighbourhoods are.
+"""The sizes of an index, chosen from how fast the number of rows grows with the distance from a sample's queries.
 
-Near a query, the number of points within a working key grows as a high power. An estimate with standard error σ
-therefore lets about k · (1 + growth · σ / 2.4)⁷ points through to the rerank at high recall, and more bits trade those
-against a longer scan. The costs are flat near their least, so rough figures do.
+Near a query that number grows as a high power of the working key. Estimates with standard error σ therefore let about
+k · (1 + growth · σ / 2.4)⁷ rows through to the rerank at high recall, and more bits trade those against a longer scan.
+The costs are flat near their least, so approximate figures do.
 """
 
 import math
@@ -20,17 +20,25 @@ from jlann._stages.project.frame import Frame
 from jlann._stages.scan.blocks import BLOCK
 
 SKETCH_DIM = 1024  # of sparse rows
-_GIVEN_RANKS = 10, 100  # the neighbours between which the crowd is measured
+_GIVEN_RANKS = 10, 100  # the neighbours between which growth is measured
 _ROW_RANKS = 40, 200  # the same for rows as queries, whose nearest may be chunks of their own documents, or near-copies
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
+_NEARLY_AS_CHEAP = 1.03  # the shortest code within this factor of the least cost is taken, for its smaller file
+
 _FEWEST_BITS = 128  # fewer save little, and misplace whole clusters for a query that is far from all of them
 _SPARE_BITS = 256  # up to which a code may have more bits than there are dimensions
-_ROUTING_BLUR = 0.5  # how much error the projection may add to routing, in e-foldings of the crowd
-_FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows
+_FITTED_SCANNED = 8  # codes that a query scans, over the square root of the rows
+_ROUTING_ERROR = 0.5  # that the projection may add, in e-foldings of the number of rows: less takes more coordinates
+_MOST_ROUTE_DIMS = 512
+_SLIGHT_REDUCTION = 0.7  # of the dimensions: routing on more than this saves less time than its error costs
+_FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows: more scan less, and build slower
 _SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
-_SIMHASH_BUCKET = 256  # rows
-_KEY_ANGLE = 7.5  # key bits times the angle to a neighbour: a longer key mostly adds buckets to visit
+
+_FEWEST_SIMHASH_BITS = 256  # fewer let the whole bulk of the data through
 _SIMHASH_SCANNED = 0.3  # of the rows
+_SIMHASH_BUCKET = 256  # rows
+_KEY_BITS = 5, 20
+_KEY_ANGLE = 7.5  # key bits times the angle to a neighbour: a longer key mostly adds buckets to visit
 
 
 class Design(NamedTuple):
@@ -39,60 +47,81 @@ class Design(NamedTuple):
     buckets: int
 
 
-class _Crowd(NamedTuple):
-    """A typical query's surroundings, in the working space."""
+class _Neighbourhood(NamedTuple):
+    """That of a typical query, in the working space."""
 
-    growth: float  # of the logarithm of the number of points, for a unit of working key
-    reach: float  # the usual product of the lengths of a point's residual and the query's
-    angle: float  # to the tenth neighbour, seen from the mean
+    growth: float  # of the logarithm of the number of rows, for a unit of working key
+    residuals: float  # the product of the lengths of a row's residual and the query's
+    angle: float  # to a near row, seen from the mean
 
     @staticmethod
-    def of(frame: Frame, queries: np.ndarray, inner: np.ndarray, outer: np.ndarray, ratio: float) -> "_Crowd":
-        v, near, far = frame.apply(queries, as_queries=True), frame.apply(inner), frame.apply(outer)
-        v, near, far = v.astype(np.float64), near.astype(np.float64), far.astype(np.float64)
+    def of(frame: Frame, vectors: Store, sample: Sample) -> "_Neighbourhood":
+        sample, ranks = sample.part(slice(200)), _GIVEN_RANKS if sample.kind == "given" else _ROW_RANKS
+        v = frame.apply(sample.queries, as_queries=True).astype(np.float64)
+        near, far = (frame.apply(vectors.take(sample.rows[:, :rank][:, -1])).astype(np.float64) for rank in ranks)
         lengths = np.linalg.norm(v, axis=1) * np.linalg.norm(near, axis=1) + 1e-30
-        if frame.metric == IP:
-            rise, reach = 2 * (v * (near - far)).sum(axis=1), 0.8 * lengths
-        else:
+        if frame.metric == IP:  # a residual is most of a row
+            rise, residuals = 2 * (v * (near - far)).sum(axis=1), 0.8 * lengths
+        else:  # a centre is a little nearer than the far row, to both the query and its own rows
             furthest = np.square(far - v).sum(axis=1)
-            rise, reach = furthest - np.square(near - v).sum(axis=1), 0.75 * furthest
+            rise, residuals = furthest - np.square(near - v).sum(axis=1), 0.75 * furthest
+        growth = math.log(ranks[1] / ranks[0]) / max(float(np.median(rise)), 1e-9)
         angle = np.median(np.arccos(np.clip((v * near).sum(axis=1) / lengths, -1, 1)))
-        return _Crowd(math.log(ratio) / max(float(np.median(rise)), 1e-9), float(np.median(reach)), float(angle))
+        return _Neighbourhood(growth, float(np.median(residuals)), float(angle))
+
+    def reranked(self, error: float) -> float:
+        """For ten neighbours, behind estimates with this standard error."""
+        return 10 * (1 + self.growth * error / 2.4) ** 7
+
+    def fitted_error(self, bits: int, width: int) -> float:
+        """A full rotation leaves only the error of the signs; a reduction adds its own."""
+        return math.sqrt(2 * math.pi) * self.residuals * math.sqrt(1 / bits - 2 / math.pi / max(width, bits))
+
+    def simhash_error(self, bits: int) -> float:
+        """A binomial count of bits gives the angle, and the key moves by about 2.8 times its sine for each radian."""
+        angle_error = math.sqrt(self.angle * (math.pi - self.angle) / bits)
+        return 2.8 * math.sin(self.angle) * angle_error
+
+    def routing_error(self, dims: int, width: int) -> float:
+        return self.growth * self.residuals * math.sqrt(2 * max(1 / dims - 1 / width, 0))
+
+    def fineness(self) -> float:
+        """The further a query's neighbours are, the more of the rows it scans, and the more finer buckets spare it."""
+        return float(np.clip(9 * math.sin(min(self.angle, math.pi / 2)) ** 3, *_FINENESS))
 
 
 def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> Design:
     count, width = len(vectors), len(frame.mean)
     if vectors.format == SPARSE:  # its projection was drawn before there was a sample
-        crowd, sizes = _Crowd(20, 1, 1), [frame.dim]
+        around, sizes = _Neighbourhood(20, 1, 1), [frame.dim]
     else:
-        ranks = _GIVEN_RANKS if sample.kind == "given" else _ROW_RANKS
-        inner, outer = (vectors.take(sample.rows[:200, :rank][:, -1]) for rank in ranks)
-        crowd = _Crowd.of(frame, sample.queries[:200], inner, outer, ranks[1] / ranks[0])
-        sizes = [options.reduce_to] if options.reduce_to else list(_SIZES)
+        around, sizes = (
+            _Neighbourhood.of(frame, vectors, sample),
+            [options.reduce_to] if options.reduce_to else [*_SIZES],
+        )
 
-    def cheapest(sizes: list[int], scanned: float, errors: list[float]) -> int:
-        prices = [Prices.of(width, size, vectors) for size in sizes]
-        reranked = [10 * (1 + crowd.growth * error / 2.4) ** 7 for error in errors]
-        costs = [p.query + scanned / BLOCK * p.block + n * p.rerank for p, n in zip(prices, reranked, strict=True)]
-        return next(size for size, cost in zip(sizes, costs, strict=True) if cost <= 1.03 * min(costs))
+    def cheapest(errors: dict[int, float], scanned: float) -> int:
+        costs = {
+            bits: Prices.of(width, bits, vectors).cost(np.array([0, scanned / BLOCK, around.reranked(error)]))
+            for bits, error in errors.items()
+        }
+        return next(bits for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
 
     if options.buckets == "simhash":
-        sizes = [size for size in sizes if size >= 256] or sizes  # fewer bits let the whole bulk of the data through
-        error = 2.8 * math.sin(crowd.angle) * math.sqrt(crowd.angle * (math.pi - crowd.angle))
-        bits = cheapest(sizes, _SIMHASH_SCANNED * count, [error / math.sqrt(size) for size in sizes])
-        key_bits = min(bits, 20, round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(crowd.angle, 0.1)))
-        return Design(bits, 32, 1 << max(5, key_bits))
+        sizes = [size for size in sizes if size >= _FEWEST_SIMHASH_BITS] or sizes
+        bits = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count)
+        by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
+        return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)))
 
     sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
-    errors = [2.5 * crowd.reach * math.sqrt(max(1 / size - 2 / math.pi / max(width, size), 0)) for size in sizes]
-    bits, steepness = cheapest(sizes, 8 * math.sqrt(count), errors), crowd.growth * crowd.reach
-    blurs = {
-        size: steepness * math.sqrt(2 * max(1 / size - 1 / width, 0)) for size in _SIZES if _FEWEST_BITS <= size <= 512
-    }
-    dims = min(next((size for size, blur in blurs.items() if blur <= _ROUTING_BLUR), 512), memory.round_up(bits, 64))
-    # A slight reduction saves less than it blurs, and a construction's first coordinates need not be a projection.
-    if dims > 0.7 * width or options.projection != "auto":
-        dims = memory.round_up(bits, 64)
-    # The further a query's neighbours are from it, the more of the rows it scans, and the more finer buckets spare it.
-    fineness = float(np.clip(9 * math.sin(min(crowd.angle, math.pi / 2)) ** 3, *_FINENESS))
-    return Design(bits, dims, min(round(fineness * math.sqrt(count)), count // _SMALLEST_BUCKET))
+    bits = cheapest({size: around.fitted_error(size, width) for size in sizes}, _FITTED_SCANNED * math.sqrt(count))
+    buckets = min(round(around.fineness() * math.sqrt(count)), count // _SMALLEST_BUCKET)
+    return Design(bits, _route_dims(options, around, width, memory.round_up(bits, 64)), buckets)
+
+
+def _route_dims(options: Options, around: _Neighbourhood, width: int, bits: int) -> int:
+    if options.projection != "auto":  # a construction's first coordinates need not be a projection
+        return bits
+    enough = (size for size in _SIZES if size >= _FEWEST_BITS and around.routing_error(size, width) <= _ROUTING_ERROR)
+    dims = min(next(enough, bits), _MOST_ROUTE_DIMS, bits)
+    return bits if dims > _SLIGHT_REDUCTION * width else dims

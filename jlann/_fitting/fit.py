@@ -23,7 +23,7 @@ from jlann._fitting.options import Options
 from jlann._fitting.passes import Advance, Passes
 from jlann._simd import compile_ahead
 from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
-from jlann._stages.bucket.outliers import Outliers, oddness_of
+from jlann._stages.bucket.outliers import Outliers, outlier_scores
 from jlann._stages.common import bitmap
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.link.graph import NO_GRAPH
@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
     by_links: RecallTable | None
     rows: int  # how many it was fitted to
     drift: float = 0.0  # by how many spreads the rows added since lie further from their centres than usual, summed
-    odd_share: float = 0.0  # of the latest added rows, the share that are outliers
+    outlier_share: float = 0.0  # of the latest added rows, the share that are outliers
     drifted: bool = False  # whether those rows call for a refit
 
     def aim(self, recall: float, count: int) -> float:
@@ -101,7 +101,7 @@ def fit(
             coverages = [coverage.with_one_copy() for coverage in coverages]
 
     with progress_bar(progress, "encoding", count) as advance:
-        ordinary = oddness_of(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
+        ordinary = outlier_scores(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
         outliers = Outliers.none(model.space.projector.bits, ordinary)
         stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, NO_GRAPH)
     with progress_bar(progress, "calibrating", len(held_out)):
@@ -118,9 +118,7 @@ def fit(
     return fitted
 
 
-def recalibrated(
-    fitted: Fitted, vectors: Store, options: Options, dead: np.ndarray, queries: Any, threads: int | None
-) -> Fitted:
+def recalibrated(vectors: Store, options: Options, dead: np.ndarray, queries: Any, threads: int | None) -> Fitted:
     """Fitted anew for these checked queries, which may call for other sizes, or for links. Rows keep their numbers."""
     return fit(vectors, options, read(queries, replace(options, storage="auto"), threads, False), threads, False, dead)
 

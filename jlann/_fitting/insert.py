@@ -12,7 +12,7 @@ from jlann._fitting.fit import SMALLEST, Fitted
 from jlann._fitting.ingest import chunk_rows
 from jlann._fitting.linking import link_next
 from jlann._stages.bucket.fingerprints import hash_rows
-from jlann._stages.bucket.outliers import oddness_of
+from jlann._stages.bucket.outliers import outlier_scores
 from jlann._stages.common.storage import Store
 from jlann._stages.scan.codes import encode
 from jlann._stages.state.model import Model
@@ -32,7 +32,7 @@ class _Coded(NamedTuple):
     projected: np.ndarray
     buckets: np.ndarray
     codes: np.ndarray
-    oddness: np.ndarray
+    scores: np.ndarray
 
     @staticmethod
     def of(model: Model, vectors: Any, first_row: int) -> "_Coded":
@@ -42,7 +42,7 @@ class _Coded(NamedTuple):
             np.arange(first_row, first_row + len(working), dtype=np.int32),
         )
         codes = encode(model, working, projected, buckets)
-        return _Coded(rows, working, projected, buckets, codes, oddness_of(model, working, buckets))
+        return _Coded(rows, working, projected, buckets, codes, outlier_scores(model, working, buckets))
 
 
 def inserted(fitted: Fitted, vectors: Store, rows: Any, threads: int | None, quick: bool = False) -> Fitted:
@@ -77,18 +77,20 @@ def _filed(fitted: Fitted, chunk: _Coded) -> Fitted:
 
     if outliers.lists.tail.used[1] != outliers.lists.added:  # an interrupted write left codes behind
         outliers = replace(outliers, lists=outliers.lists.without_tail(chunk.rows[0]))
-    odd = (chunk.oddness > outliers.limits[:2]).any(axis=1)
-    odd_share = fitted.odd_share + (np.count_nonzero(odd) / count - fitted.odd_share) * min(count / _RECENT, 1)
-    if odd_share > _NEW_KIND:
-        odd = (chunk.oddness > outliers.limits[2:]).any(axis=1)
+    odd = (chunk.scores > outliers.limits[:2]).any(axis=1)
+    outlier_share = fitted.outlier_share + (np.count_nonzero(odd) / count - fitted.outlier_share) * min(
+        count / _RECENT, 1
+    )
+    if outlier_share > _NEW_KIND:
+        odd = (chunk.scores > outliers.limits[2:]).any(axis=1)
     if odd.any():
         origin = np.zeros((np.count_nonzero(odd), 1), np.int32)
         codes = encode(model.at_origin, chunk.working[odd], chunk.projected[odd], origin)
         outliers = replace(outliers, lists=outliers.lists.appended(origin, codes, chunk.rows[odd])[0])
 
-    drift = fitted.drift + float(np.minimum(chunk.oddness[:, 0], 4).sum()) - count
+    drift = fitted.drift + float(np.minimum(chunk.scores[:, 0], 4).sum()) - count
     fitted = fitted._replace(
-        stages=Stages(model, lists, fingerprints, outliers, graph), drift=drift, odd_share=odd_share
+        stages=Stages(model, lists, fingerprints, outliers, graph), drift=drift, outlier_share=outlier_share
     )
     if not fitted.drifted and _has_drifted(fitted, int(chunk.rows[-1]) + 1 - fitted.rows, longest_tail):
         return fitted._replace(drifted=True)

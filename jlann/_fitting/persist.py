@@ -29,7 +29,7 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, A
     """Safe beside a writer: what it changes in place is copied."""
     (model, lists, fingerprints, outliers, graph), space = fitted.stages, fitted.model.space
     lists, odd = lists.without_tail(count), outliers.lists.without_tail(count).packed
-    facts.update(fitted_rows=fitted.rows, surprise=fitted.drift, drifted=fitted.drifted, scale=space.frame.scale)
+    facts.update(fitted_rows=fitted.rows, drift=fitted.drift, drifted=fitted.drifted, scale=space.frame.scale)
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
     facts.update(route_dims=model.router.centres.dims, copies=model.copies)
     arrays.update(mean=space.frame.mean, signs=space.projector.signs, centres=model.stored_centres, local=model.local)
@@ -148,4 +148,5 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
     )
     tables = restore_tables(file, options.metric == "ip", linked=len(stages.graph) > 0)
     rows, drifted = file.fact("fitted_rows", int, 1, len(vectors)), file.facts.get("drifted") is True
-    return Fitted(stages, *tables, rows, file.fact("surprise", float), drifted=drifted)
+    drift = file.fact("drift" if "drift" in file.facts else "surprise", float)  # the latter in format 1
+    return Fitted(stages, *tables, rows, drift, drifted=drifted)

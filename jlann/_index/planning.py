@@ -62,7 +62,7 @@ def _has_random_hyperplanes(snapshot: Snapshot) -> bool:
 
 def plan_for(snapshot: Snapshot, view: View, request: Request, queries: int) -> Plan | ExactPlan:
     """The plan for this many queries, through a view that has at least one row."""
-    if not view.settled:
+    if not view.is_final:
         _consider_packing(snapshot, view, request, queries)
     plans = view.plans  # which another thread may replace, by packing the view
     plan = plans.get(request)
@@ -77,11 +77,11 @@ def _consider_packing(snapshot: Snapshot, view: View, request: Request, queries:
     """Once a narrow view has been searched often enough to repay it, give it codes of its own."""
     view.searches += queries
     if snapshot.fitted is None or view.count > 0.7 * view.total:
-        view.settled = True
+        view.is_final = True
     elif view.searches >= _PACK_AFTER + view.count // 10_000:
         if isinstance(_choose(snapshot, view, request, as_if_packed=True), Plan):
             view.pack(snapshot.fitted.lists)
-        view.settled = True
+        view.is_final = True
 
 
 def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:

@@ -59,7 +59,7 @@ def _prepared(snapshot: Snapshot, view: View, k: int, recall: float) -> tuple[An
     """Keep the kernel, plan, k and ids, if the view's plan is final and its kernel needs nothing but the query."""
     request = _request(k, recall)
     is_plain = snapshot.vectors.format != SPARSE and snapshot.options.projection == "auto"
-    if not (request and view.count and view.settled and is_plain and len(view.shortcuts) < _MOST_SHORTCUTS):
+    if not (request and view.count and view.is_final and is_plain and len(view.shortcuts) < _MOST_SHORTCUTS):
         return None
     plan = plan_for(snapshot, view, request, 0)
     kernel = native(search_exactly if isinstance(plan, ExactPlan) else plan.kernel)

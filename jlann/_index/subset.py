@@ -43,7 +43,7 @@ class View:
         self.watch: Any = None  # on the Subset that it stands for
         self.packed: Lists | None = None  # the codes of these rows alone
         self.searches = 0
-        self.settled = False  # whether packing has been done or ruled out
+        self.is_final = False  # whether packing has been done or ruled out
         if allowed is not None:
             self.rows = np.asarray(allowed if excluded is None else np.setdiff1d(allowed, excluded, True), np.int32)
             self.count = len(self.rows)
@@ -73,7 +73,7 @@ class View:
         view = self.narrowed.get(count)
         if view is None:
             view = View(snapshot, np.zeros(0, np.int32))
-            view.hidden, view.count, view.settled = self.hidden, count, True
+            view.hidden, view.count, view.is_final = self.hidden, count, True
             self.narrowed[count] = view
         return view
 

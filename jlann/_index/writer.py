@@ -82,7 +82,7 @@ class Writer(NamedTuple):
         return replace(old, vectors=vectors, ids=old.ids.compacted(), fitted=fitted, fields=old.fields.gathered(live))
 
     def calibrated(self, old: Snapshot, queries: Any) -> Snapshot:
-        fitted = old.fitted and recalibrated(old.fitted, old.vectors, old.options, old.ids.dead, queries, self.threads)
+        fitted = old.fitted and recalibrated(old.vectors, old.options, old.ids.dead, queries, self.threads)
         kept = ingest.read(queries, replace(old.options, storage="auto"), self.threads, False)
         return replace(old, fitted=fitted, queries=kept)
 

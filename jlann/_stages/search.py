@@ -10,7 +10,7 @@ is answered.
 
 import math
 
-from jlann._simd import Floats, Longs, inline, kernel, subroutine
+from jlann._simd import Floats, Ints, Longs, inline, kernel, subroutine
 from jlann._stages.bucket.fingerprints import next_match
 from jlann._stages.common.heap import sort_heap
 from jlann._stages.common.metric import IP
@@ -18,11 +18,13 @@ from jlann._stages.common.predicate import Predicate
 from jlann._stages.link.follow import (
     NOTHING_OPEN,
     follow_links,
+    measure,
     nearest_open,
     rerank_narrow,
     rows_to_follow,
-    start_frontier,
+    unlinked_rows,
 )
+from jlann._stages.link.narrow import narrow_query
 from jlann._stages.project.frame import LONGEST
 from jlann._stages.project.query import project_query
 from jlann._stages.rerank.distances import distance_of
@@ -30,8 +32,10 @@ from jlann._stages.rerank.queries import Extras
 from jlann._stages.rerank.shortlist import (
     RERANKED,
     ROW,
+    Shortlist,
     begin,
     depth_of,
+    is_candidate,
     is_new,
     rerank,
     rerank_likely,
@@ -40,7 +44,7 @@ from jlann._stages.rerank.shortlist import (
 )
 from jlann._stages.scan.visit import Visits, route, scan_buckets, scan_outliers
 from jlann._stages.state.plan import Plan, fits
-from jlann._stages.state.probe import Probe, is_visible
+from jlann._stages.state.probe import Probe
 from jlann._stages.state.scratch import BLOCKS, BUCKETS, LINKED, VECTORS, Scratch
 from jlann._stages.stop.judge import begin_history, may_stop
 from jlann._stages.stop.rule import ROUNDS, next_effort
@@ -62,6 +66,7 @@ def search(
         if not _begin(plan, scratch, probe, extras, i, rows):
             continue
         visits, effort, stopped = route(plan, scratch, probe), 1, False
+        rerank(short, probe, plan.vectors, _stored_copies(plan, short, probe), short.due_bounds[:0])
         for round in range(ROUNDS):
             visits = scan_buckets(plan, scratch, probe, visits, effort, plan.z, floors_of(extras.trace, i))
             rerank_likely(short, probe, plan.vectors)
@@ -91,7 +96,9 @@ def search_with_links(
         if not _begin(plan, scratch, probe, extras, i, rows):
             continue
         visits, effort, followed, stopped = route(plan, scratch, probe), 1, 0, False
-        narrow = start_frontier(plan.graph, plan.vectors, frontier, short, probe, scratch.spare, scratch.narrow)
+        narrow = narrow_query(plan.graph.narrow, probe.working, probe.square, scratch.spare, scratch.narrow)
+        measure(plan.graph, plan.vectors, frontier, short, probe, narrow, _stored_copies(plan, short, probe))
+        measure(plan.graph, plan.vectors, frontier, short, probe, narrow, unlinked_rows(plan.graph, short, probe))
         for round in range(ROUNDS):
             wanted = int(plan.first_buckets + plan.bucket_pace * effort)
             if nearest_open(frontier) == NOTHING_OPEN:
@@ -144,11 +151,10 @@ def _begin(plan: Plan, scratch: Scratch, probe: Probe, extras: Extras, i: int, r
 
 @subroutine
 def _finish(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, i: int, rows: Longs, distances: Floats) -> bool:
-    """Look for the rows that no bucket's place gives away, write the answer, and say whether it has k rows."""
+    """Look among the outliers, write the answer, and say whether it has k rows."""
     short, k = scratch.shortlist, plan.k
     if plan.reranks:
         scratch.work[BLOCKS] += scan_outliers(plan, scratch, probe, visits)
-        _rerank_stored_copies(plan, scratch, probe)
     scratch.work[BUCKETS] += visits.buckets
     scratch.work[BLOCKS] += visits.blocks
     scratch.work[VECTORS] += short.tallies[RERANKED]
@@ -160,11 +166,13 @@ def _finish(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, i: int, 
     return full
 
 
-@inline
-def _rerank_stored_copies(plan: Plan, scratch: Scratch, probe: Probe) -> None:
-    short, row = scratch.shortlist, next_match(plan.fingerprints, probe.hashed, -1)
-    while row >= 0 and short.best_keys[0] > 0 and probe.query.metric != IP:
-        if is_new(short, row, probe.row_count) and is_visible(probe, row):
-            short.due[0] = row
-            rerank(short, probe, plan.vectors, short.due[:1], short.due_bounds[:0])
+@subroutine
+def _stored_copies(plan: Plan, short: Shortlist, probe: Probe) -> Ints:
+    """The rows that may equal the query, wherever they are filed. The caller must measure them."""
+    row, due = -1 if probe.query.metric == IP else next_match(plan.fingerprints, probe.hashed, -1), 0
+    while row >= 0 and due < plan.size:
+        if is_candidate(short, probe, row):
+            short.due[due] = row
+            due += is_new(short, row, probe.row_count)
         row = next_match(plan.fingerprints, probe.hashed, row)
+    return short.due[:due]

@@ -115,7 +115,7 @@ def test_estimates_are_unbiased_and_as_noisy_as_they_claim(reduce_to):
             (block[128:192].view(np.uint16).astype(np.uint32) << 16).view(np.float32),
         )
         error = scanned(block, y)[1] + gap - np.square(working[rows] - v).sum(axis=1)
-        errors += list(error[rows >= 0] / (-scales[rows >= 0] * model.noise * gap**0.5))
+        errors += list(error[rows >= 0] / (-scales[rows >= 0] * model.sign_error * gap**0.5))
     assert abs(np.mean(errors)) < 0.15
     assert np.std(errors) == pytest.approx(1, abs=0.1)
 

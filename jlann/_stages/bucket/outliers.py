@@ -14,7 +14,7 @@ from jlann._stages.scan.blocks import Blocks
 from jlann._stages.scan.lists import Lists, blocks_in
 from jlann._stages.state.model import Model, to_centre
 
-# Quantiles of ordinary rows' `oddness`, past which a row is an outlier, and a query looks at the outliers.
+# Quantiles of ordinary rows' scores, past which a row is an outlier, and a query looks at the outliers.
 # Lower ones catch subtler kinds of row, and make more ordinary queries scan more ordinary rows.
 _QUANTILES = 0.99, 0.9
 _FEW_BLOCKS = 8  # every query scans so few
@@ -22,11 +22,11 @@ _FEW_BLOCKS = 8  # every query scans so few
 
 class Outliers(Struct):
     lists: Lists  # of one bucket, centred on the origin
-    limits: Floats  # both kinds of oddness for rows, then both for queries
+    limits: Floats  # both scores for rows, then both for queries
 
     @staticmethod
     def none(bits: int, ordinary: np.ndarray | None = None) -> "Outliers":
-        """`ordinary` has the oddness of rows that the buckets were not fitted to. Without it, no row is an outlier."""
+        """`ordinary` has the scores of rows that the buckets were not fitted to. Without it, no row is an outlier."""
         limits = np.full(4, 3e38) if ordinary is None else np.quantile(ordinary, _QUANTILES, axis=0).ravel()
         return Outliers(Lists.of(Blocks.empty(0, bits), np.zeros(2, np.int32)), limits.astype(np.float32))
 
@@ -34,14 +34,14 @@ class Outliers(Struct):
         return replace(self, limits=np.r_[self.limits[:2], -1, -1].astype(np.float32))
 
 
-def oddness_of(model: Model, working: np.ndarray, buckets: np.ndarray) -> np.ndarray:
+def outlier_scores(model: Model, working: np.ndarray, buckets: np.ndarray) -> np.ndarray:
     found = np.empty((len(working), 2), np.float32)
-    _measure_oddness(model, working, buckets, found)
+    _score_rows(model, working, buckets, found)
     return found
 
 
 @subroutine
-def oddness(model: Model, w: Floats, square: float, bucket: int) -> tuple[float, float]:
+def outlier_score(model: Model, w: Floats, square: float, bucket: int) -> tuple[float, float]:
     """A point's squared distance from a centre, against the bucket's spread; and the same at the usual length."""
     bucket = 0 if model.router.key_bits else bucket
     residual, spread = to_centre(model, w, bucket, False), model.spreads[bucket] + 1e-30
@@ -55,11 +55,11 @@ def may_be_near(outliers: Outliers, model: Model, w: Floats, square: float, buck
     blocks = blocks_in(outliers.lists, 0)
     if blocks <= _FEW_BLOCKS:
         return blocks > 0
-    distance, angle = oddness(model, w, square, bucket)
+    distance, angle = outlier_score(model, w, square, bucket)
     return not (distance <= outliers.limits[2] and angle <= outliers.limits[3])
 
 
 @kernel
-def _measure_oddness(model: Model, working: FloatRows, buckets: IntRows, out: FloatRows) -> None:
+def _score_rows(model: Model, working: FloatRows, buckets: IntRows, out: FloatRows) -> None:
     for i in range(len(working)):
-        out[i, 0], out[i, 1] = oddness(model, working[i], dot64(working[i], working[i]), buckets[i, 0])
+        out[i, 0], out[i, 1] = outlier_score(model, working[i], dot64(working[i], working[i]), buckets[i, 0])

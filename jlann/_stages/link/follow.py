@@ -6,7 +6,6 @@ import numpy as np
 
 from jlann._base import memory
 from jlann._simd import (
-    FloatRows,
     Floats,
     Ints,
     Longs,
@@ -22,13 +21,12 @@ from jlann._simd import (
     prefetch,
     splat,
     subroutine,
-    view,
 )
 from jlann._stages.common.heap import clear_heap
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import DEGREE, Graph, links_of
-from jlann._stages.link.narrow import ERROR, NarrowQuery, fetch_narrow, narrow_product, narrow_query
+from jlann._stages.link.narrow import ERROR, NarrowQuery, fetch_narrow, narrow_product
 from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
 from jlann._stages.rerank.shortlist import (
     ENTERED,
@@ -119,18 +117,13 @@ def rows_to_follow(effort: int) -> int:
 
 
 @inline
-def start_frontier(
-    graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, spare: FloatRows, room: Floats
-) -> NarrowQuery:
-    """Measure the rows that no link leads to yet, and return the query as narrow rows take it."""
-    query, due = NarrowQuery(view(room, np.int16), 0.0, 0.0), 0
-    if graph.narrow.codes.count:
-        query = narrow_query(graph.narrow, probe.working, probe.square, spare, room)
+def unlinked_rows(graph: Graph, short: Shortlist, probe: Probe) -> Ints:
+    """The new rows that no link leads to yet. The caller must measure them."""
+    due = 0
     for row in range(graph.linked, min(probe.row_count, graph.linked + CAPACITY // 2)):
         short.due[due] = row
         due += is_new(short, row, probe.row_count)
-    _measure(graph, vectors, frontier, short, probe, query, short.due[:due])
-    return query
+    return short.due[:due]
 
 
 @inline
@@ -150,7 +143,7 @@ def follow_links(
     """
     rows = take_likely(short, probe.row_count)
     while frontier.count[0] + len(rows) <= CAPACITY:
-        _measure(graph, vectors, frontier, short, probe, query, rows)
+        measure(graph, vectors, frontier, short, probe, query, rows)
         if steps > 0:
             rows, followed = _linked_rows(graph, frontier, short, probe.row_count, min(steps, _AT_ONCE))
             steps = steps - followed if followed else 0
@@ -162,7 +155,7 @@ def follow_links(
 
 
 @subroutine
-def _measure(
+def measure(
     graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, query: NarrowQuery, rows: Ints
 ) -> None:
     """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""

@@ -90,6 +90,8 @@ class NarrowQuery(NamedTuple):
 
 @subroutine
 def narrow_query(narrow: NarrowRows, w: Floats, square: float, spare: FloatRows, room: Floats) -> NarrowQuery:
+    if narrow.codes.count == 0:
+        return NarrowQuery(view(room, np.int16), 0.0, 0.0)
     width = narrow.rotation.bits
     project(narrow.rotation, w, room, spare)
     step, levels, sums = math.sqrt(square) / _QUERY_LENGTH + 1e-37, view(room, np.int16), splat(np.int32(0), 32)

@@ -30,7 +30,7 @@ class Projector(Struct):
         return Projector(reduce_to, memory.round_up(reduce_to, 64), gains, signs, construction)
 
     @property
-    def noise(self) -> float:
+    def sign_error(self) -> float:
         """The standard deviation of ⟨signs of Pr, Pv⟩ for a unit vector v at right angles to r."""
         return math.sqrt(1 - 2 / math.pi * self.reduce_to / self.signs.shape[1]) if len(self.signs) else 1.0
 

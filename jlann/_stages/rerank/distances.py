@@ -28,6 +28,7 @@ from jlann._stages.common.storage import (
     FLOAT16,
     FLOAT32,
     INT8,
+    SCALED,
     SPARSE,
     UINT8,
     Store,
@@ -178,11 +179,11 @@ def inline_key(store: Store, row: int, query: Query) -> float:
     elif is_relative(store, raw):
         factors = view(raw[store.dim :], np.float32)
         first, second = _sums(raw, factors[0], factors[1], True, store, query)
-        if metric == L2 and first < 1e-12 * query.square:  # the query may be this row, as `decode` rounds it
-            first = np.float32(0)
     else:
         factors = view(raw[store.dim :], np.float32)
         first, second = _sums(raw, factors[0], factors[1], False, store, query)
+    if store.format == SCALED and metric == L2 and first < 1e-12 * query.square:
+        return _key_in_float64(store, row, query)  # the query may be this very row, as `decode` rounds it
     key = first if metric == L2 else _key(query, first, second)
     if 1e-30 < abs(first) < 1e30 and (metric != COSINE or (1e-30 < second < 1e30 and key > 0.004)):
         return key

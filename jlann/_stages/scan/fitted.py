@@ -49,7 +49,7 @@ def scan_fitted(
 
     Returns −1 at the bucket's end, or the block to go on from if the shortlist is full.
     """
-    projection = model.noise**2 * (probe.square if probe.query.metric == IP else to_centre)  # variances of ⟨b, Pv⟩
+    projection = model.sign_error**2 * (probe.square if probe.query.metric == IP else to_centre)  # variances of ⟨b, Pv⟩
     rounding = tables.step**2 * len(tables.entries) / (16 * 12) + RESOLUTION**2 * probe.square
     margin = z * math.sqrt(projection + rounding)
     while block >= 0 and short.tallies[WAITING] < MOST_WAITING:

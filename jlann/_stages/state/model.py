@@ -45,7 +45,7 @@ class Model(Struct):
     fine_centres: FloatRows  # the same in float32, in place of those, if some bucket is too tight for float16
     projected_centres: FloatRows
     local: Bytes  # flags for the buckets that are scanned with tables of their own: see `scan.fitted`
-    noise: float
+    sign_error: float  # the projector's
     spreads: Floats  # each centre's mean squared distance from its points
     copies: int  # the number of buckets that a point is filed in
     bands: Bands
@@ -63,7 +63,9 @@ class Model(Struct):
             router = Router.by_distance(projected[:, :dims], WIDE_PENALTY * spreads / stretch, 2, stretch)
         halves, floats = (centres, centres[:0]) if centres.dtype == np.float16 else (centres[:0], centres)
         halves, floats = memory.aligned(halves, np.float16).view(np.uint16), memory.aligned(floats, np.float32)
-        return Model(space, router, halves, floats, projected, local, space.projector.noise, spreads, copies, bands)
+        return Model(
+            space, router, halves, floats, projected, local, space.projector.sign_error, spreads, copies, bands
+        )
 
     @staticmethod
     def simhash(space: Space, key_bits: int, spreads: np.ndarray) -> "Model":
