@@ -9,7 +9,7 @@ from jlann._stages.link.graph import Graph
 from jlann._stages.scan.blocks import block_bytes
 from jlann._stages.state.model import Model
 
-_LAST_RERANKS = 14  # exact distances at the end of a search over narrow rows
+LAST_RERANKS = 14  # exact distances at the end of a search over narrow rows
 
 
 class Prices(NamedTuple):
@@ -38,7 +38,7 @@ class Prices(NamedTuple):
         if not graph.narrow.codes.count:
             return self
         narrow = 20 + 0.15 * graph.narrow.codes.base.shape[1]
-        return self._replace(query=self.query + _LAST_RERANKS * self.rerank, rerank=narrow)
+        return self._replace(query=self.query + LAST_RERANKS * self.rerank, rerank=narrow)
 
     def cost(self, work: np.ndarray) -> np.ndarray:
         """The last axis of `work` is buckets, blocks and rows measured."""

@@ -1,5 +1,6 @@
 """Building the stages for a store of vectors."""
 
+import contextlib
 import threading
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -107,14 +108,16 @@ def fit(
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
-    if options.links or (options.links is None and links_may_pay(stages, vectors, by_buckets)):
-        compile_ahead([search_with_links], threads)
+    if not (options.links or (options.links is None and links_may_pay(stages, vectors, samples[0], by_buckets))):
+        return fitted
+    compile_ahead([search_with_links], threads)
+    with contextlib.suppress(*[] if options.links else [MemoryError]):  # a build can do without them
         with progress_bar(progress, "linking", count) as advance:
             stages = linked(stages, rows, samples[0], buckets[:, 0], rng, advance)
         with progress_bar(progress, "calibrating", len(held_out)):
             by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
         if options.links or links_pay(stages, vectors, by_buckets, by_links):
-            fitted = Fitted(stages, by_buckets, by_links, count)
+            return Fitted(stages, by_buckets, by_links, count)
     return fitted
 
 

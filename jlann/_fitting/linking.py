@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from jlann._base.threads import map_chunks
-from jlann._calibration.prices import Prices
+from jlann._calibration.prices import LAST_RERANKS, Prices
 from jlann._calibration.sample import Sample
 from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import RecallTable
@@ -22,9 +22,10 @@ from jlann._stages.link.follow import TOLERANCE
 from jlann._stages.link.graph import Graph
 from jlann._stages.link.narrow import ERROR, NarrowRows, narrow_width
 from jlann._stages.link.prune import Pruner, link_backwards, link_forwards
+from jlann._stages.project.frame import Frame
 
 _FEWEST_ROWS = 50_000  # below this, searches are quick without links
-_WORTH_LINKS = 20_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
+_WORTH_LINKS = 30_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
 _CANDIDATES = 48  # for a row's links
 # The search for them. Buckets find the candidates in other clusters, which make the links that matter most. More of
 # either effort or buckets builds more slowly, and searches faster.
@@ -34,14 +35,17 @@ _REPACK = 1.4  # a build scans a copy of the codes of the rows so far, made anew
 _TRUSTED = 0.7  # of the sample's tenth neighbours, for narrow rows to be worth their memory
 
 
-def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable) -> bool:
+def links_may_pay(stages: Stages, vectors: Store, sample: Sample, by_buckets: RecallTable) -> bool:
     """Whether the buckets alone cost so much that links are likely to repay their building."""
+    frame, fitted = stages.model.space.frame, not stages.model.router.key_bits
     if vectors.format == SPARSE or len(vectors) < _FEWEST_ROWS:
         return False
-    if stages.model.space.frame.metric == IP and not stages.model.router.key_bits:
-        return False  # the best rows for a query need not be near each other, and the bands of length find them
+    # Links beat fitted buckets only with narrow rows to make their steps cheap; and not under ip, where a query's best
+    # rows need not be near each other.
+    if fitted and (frame.metric == IP or not _narrow_rows_pay(vectors, frame, sample)):
+        return False
     prices, setting = Prices.of_model(stages.model, vectors), by_buckets.setting(10, 0.97)
-    return setting is None or prices.cost(setting.work - [0, 0, 15]) - prices.query > _WORTH_LINKS
+    return setting is None or prices.cost(setting.work - [0, 0, LAST_RERANKS]) - prices.query > _WORTH_LINKS
 
 
 def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links: RecallTable) -> bool:
@@ -58,7 +62,7 @@ def linked(
 ) -> Stages:
     """With a graph of all the rows. `buckets` has a bucket for each."""
     vectors, count = rows.vectors, len(rows.vectors)
-    stages = so_far = stages._replace(graph=Graph.unlinked(count, _narrow_rows(rows, sample, rng)))
+    stages = so_far = stages._replace(graph=Graph.unlinked(count, _narrow_rows(rows, sample, rng), vectors.mapped))
     order, waiting, done, packed = rng.permutation(count), np.ones(count, bool), 0, 0
     while done < count:
         batch = order[done : done + max(int(_BATCH * done), 2 * _CANDIDATES)]
@@ -72,16 +76,19 @@ def linked(
     return stages
 
 
-def _narrow_rows(rows: Passes, sample: Sample, rng: np.random.Generator) -> NarrowRows:
-    """There are none if the stored vectors are hardly wider, or if most neighbours are too near for four bits."""
-    vectors, frame = rows.vectors, rows.space.frame
-    width = narrow_width(len(frame.mean))
-    near = frame.apply(vectors.take(sample.rows[:, 9]))
+def _narrow_rows_pay(vectors: Store, frame: Frame, sample: Sample) -> bool:
+    """Not if the stored vectors are hardly wider, or if most neighbours are too near for four bits to tell apart."""
+    width, near = narrow_width(len(frame.mean)), frame.apply(vectors.take(sample.rows[:, 9]))
     apart = near - frame.apply(sample.queries, as_queries=True)
     trusted = np.square(apart).sum(axis=1) > (2 * ERROR / TOLERANCE) ** 2 / width * np.square(near).sum(axis=1)
-    if vectors.nbytes / len(vectors) < 1.5 * width or trusted.mean() < _TRUSTED:
+    return vectors.nbytes / len(vectors) >= 1.5 * width and trusted.mean() >= _TRUSTED
+
+
+def _narrow_rows(rows: Passes, sample: Sample, rng: np.random.Generator) -> NarrowRows:
+    vectors, frame = rows.vectors, rows.space.frame
+    if not _narrow_rows_pay(vectors, frame, sample):
         return NarrowRows.none()
-    narrow = NarrowRows.empty(width, len(vectors), rng, vectors.mapped)
+    narrow = NarrowRows.empty(len(frame.mean), len(vectors), rng, vectors.mapped)
 
     def encode(at: slice, working: np.ndarray, _: np.ndarray) -> None:
         narrow.codes.base[at], narrow.factors.base[at] = narrow.encode(frame, working)

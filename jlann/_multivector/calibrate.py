@@ -5,7 +5,7 @@ one rare word does, and the table makes up for how often that happens.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def _counts(candidates: Candidates, sample: Sample, threads: int | None) -> np.n
     steps = np.ceil(FEWEST * GROWTH ** np.arange(int(math.log(longest / FEWEST, GROWTH)) + 1)).astype(int)
     spare = max(len(rows) for hidden in sample.hidden for rows in hidden)
     found = candidates.find(candidates.encoder.encode_queries(sample.queries), int(steps[-1]) + spare, threads)
-    counts = []
+    counts: list[Any] = []
     for hidden in sample.hidden:
         early = 0 if counts else _EARLY  # going by the easiest way, which is the first
         recalls, estimates = _traces(sample, hidden, found, steps, total)

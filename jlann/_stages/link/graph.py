@@ -25,8 +25,10 @@ class Graph(Struct):
         return Graph(Shelf.of(links.view(np.uint8)), narrow, linked)
 
     @staticmethod
-    def unlinked(count: int, narrow: NarrowRows) -> "Graph":
-        links = memory.zeros((count, DEGREE), np.int32)
+    def unlinked(count: int, narrow: NarrowRows, on_disk: bool = False) -> "Graph":
+        links = (memory.on_disk(count, 4 * DEGREE) if on_disk else memory.zeros((count, 4 * DEGREE), np.uint8)).view(
+            np.int32
+        )
         links[:] = -1
         return Graph.of(links, narrow, count)
 

@@ -179,7 +179,7 @@ def _lower_bounds(segment: Segment, sums: Floats, at: int, bound: _Bound) -> Vec
 
 @inline
 def _hits(lower_bounds: Vec, limit: float) -> int:
-    return np.int64(below(lower_bounds, limit))
+    return int(below(lower_bounds, limit))
 
 
 @inline

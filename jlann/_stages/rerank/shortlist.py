@@ -31,7 +31,7 @@ from jlann._stages.common.heap import clear_heap, offer, replace_worst, worse
 from jlann._stages.common.storage import Store
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
 from jlann._stages.scan.blocks import BLOCK
-from jlann._stages.scan.lists import Lists, rows_of
+from jlann._stages.scan.lists import Lists, fetch_rows_of, rows_of
 from jlann._stages.state.probe import Probe, is_visible, limit_for
 
 MOST_WAITING = 512  # blocks; when there are more, they are measured early
@@ -167,12 +167,17 @@ def take_waiting(short: Shortlist, probe: Probe, lists: Lists, slack: float) -> 
     Lower bounds allow for the worst case, in which all neighbours tie with the last. Where they lie `slack` inside
     it, a bound is raised by that much, but at most halfway to its estimate.
     """
-    limit, due = limit_for(probe, short.best_keys[0]), 0
+    limit, due, left = limit_for(probe, short.best_keys[0]), 0, 0
     for i in range(short.tallies[WAITING]):
         lower = load(short.lower_bounds, i * BLOCK, BLOCK)
         lower -= maximum((lower - load(short.estimates, i * BLOCK, BLOCK)) * 0.5, -slack)
-        hits = below(lower, limit)
-        store(short.lower_bounds, i * BLOCK, lower)
+        if below(lower, limit):  # fetch the numbers of all such blocks' rows before any is read
+            fetch_rows_of(lists, short.blocks[i])
+            store(short.lower_bounds, left * BLOCK, lower)
+            short.blocks[left] = short.blocks[i]
+            left += 1
+    for i in range(left):
+        hits = below(load(short.lower_bounds, i * BLOCK, BLOCK), limit)
         while hits:
             lane = lowest_bit(hits)
             hits &= hits - 1

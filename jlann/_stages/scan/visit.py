@@ -9,13 +9,15 @@ from jlann._stages.bucket.route import start, take
 from jlann._stages.common.metric import IP
 from jlann._stages.rerank.shortlist import WAITING, rerank_likely, rerank_waiting
 from jlann._stages.scan.fitted import scan_fitted, tables_for
-from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block
+from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, fetch_rows_of, first_block
 from jlann._stages.scan.simhash import scan_simhash
 from jlann._stages.scan.tables import Tables
 from jlann._stages.state.model import Model, fetch_centre, to_centre
 from jlann._stages.state.plan import Plan
 from jlann._stages.state.probe import Probe, limit_for
 from jlann._stages.state.scratch import Scratch
+
+_RICH = 6  # the first buckets have so many candidates that their rows' numbers are fetched unasked
 
 
 class Visits(NamedTuple):
@@ -71,6 +73,8 @@ def scan_buckets(
         if needed:
             fetch_centre(model, ahead)
         if len(floors) == 0 or floors[bucket] <= best_keys[0]:
+            for block in range(lists.starts[bucket], lists.starts[bucket + 1] if buckets <= _RICH else 0):
+                fetch_rows_of(lists, block)
             tables = tables_for(model, probe, bucket, scratch.residual, scratch.tables)
             _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
         nearest, blocks, bucket = min(nearest, key), blocks + blocks_in(lists, bucket), following
