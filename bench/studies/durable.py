@@ -43,7 +43,8 @@ class Study:
         return timed(partial(self.build, self.rows))
 
     def file(self, name: str) -> Path:
-        self.fresh[1].save(path := self.folder / name)
+        (path := self.folder / name).unlink(missing_ok=True)
+        self.fresh[1].save(path)
         return path
 
     def new_rows(self) -> Iterator[np.ndarray]:
@@ -61,9 +62,9 @@ class Study:
     def against(self, index: Any, fresh: Any, snapshots: list[Any]) -> dict[str, Any]:
         """Compare the speed of the index as the last write left it, and after the refits that follow by themselves."""
         *past, at_once = map(self.frozen, snapshots)
-        index.search(self.queries[0])
         index._finish(index._rebuild)
         while index._rebuild or (index._watcher and index._watcher.is_alive()):
+            index.search(self.queries[0])  # only an index that is being searched refits early
             time.sleep(0.1)
         seconds = in_turns({one: latency(one.search, list(self.queries)) for one in (at_once, index, fresh)}, 5)
         return {

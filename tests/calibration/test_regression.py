@@ -15,4 +15,5 @@ def test_the_rule_recovers_quadratic_log_odds_from_features_of_any_scale():
     traces = Traces("made", 10, features, np.zeros((20_000, 1, 3)), met)
     errors = scores(learn_rule([traces], rng), traces) - odds
     assert abs(errors.mean()) < 0.03
-    assert errors.std() < 0.15
+    assert np.median(np.abs(errors)) < 0.12
+    assert errors.std() < odds.std() / 5

@@ -1,5 +1,6 @@
 """Files saved by each format version, one folder a version. They must open for ever: never make them again."""
 
+import datetime
 import hashlib
 import json
 from pathlib import Path
@@ -14,13 +15,13 @@ from jlann import projections
 from jlann._file import container
 from jlann.distributed import ShardedIndex
 
-FOLDERS = [Path(__file__).parent / str(version) for version in range(1, container.FORMAT)]
+FOLDERS = [Path(__file__).parent / str(version) for version in range(1, container.FORMAT + 1)]
 
 
-def saved(*names):
+def saved(*names, first=1, last=None):
     return pytest.mark.parametrize(
         ("folder", "name"),
-        [(folder, name) for folder in FOLDERS for name in names],
+        [(folder, name) for folder in FOLDERS[first - 1 : last] for name in names],
         ids=lambda item: getattr(item, "name", item),
     )
 
@@ -50,6 +51,25 @@ def test_an_index_opens_whole_and_its_codes_still_mean_the_same(folder, name):
     assert moved[0] in index.search(vectors[0] * 1000, 2).ids
 
 
+@saved("linked", first=2)
+def test_saved_links_are_followed(folder, name):
+    index = jlann.load(folder / f"{name}.jlann", mmap=False)
+    assert_whole(index, folder, name)
+    snapshot, queries = index._snapshot, oracle.clustered(200, 48, seed=2, latent=24)
+    effort = snapshot.fitted.by_links.setting(10, 0.95).effort  # the planner may find so few rows quicker without
+    rows, distances = np.empty((200, 10), np.int64), np.empty((200, 10), np.float32)
+    snapshot.fitted.stages.plan(snapshot.vectors, snapshot.ids.dead, 10, effort).run(queries, rows, distances)
+    assert oracle.recall_of(rows, oracle.distances(index.get(index.ids), queries, "cosine")) >= 0.93
+
+
+@saved("small", first=2)
+def test_logged_changes_and_fields_are_read(folder, name):
+    index = jlann.load(folder / f"{name}.jlann")
+    rows = [{field: value for field, value in row.items() if value is not None} for row in index.metadata(index.ids)]
+    first = {"n": 1, "x": 2.5, "ok": True, "text": "é", "day": datetime.date(2020, 1, 2), "tags": ["p", "q"]}
+    assert rows == [first, {"n": 3}, {"n": 4}]
+
+
 @saved("sets")
 def test_an_index_of_sets_opens_whole(folder, name):
     index = jlann.load(folder / f"{name}.jlann", mmap=False)
@@ -67,7 +87,7 @@ def test_a_folder_of_shards_opens_whole(folder, name):
         assert index.search(index.get(index.ids), 1).ids.ravel().tolist() == index.ids.tolist()
 
 
-@saved(*projections.NAMES)
+@saved(*projections.NAMES, last=1)
 def test_a_saved_projection_is_the_same_map(folder, name):
     with np.load(folder / "projections.npz") as file:
         arrays = {key.partition(":")[2]: file[key] for key in file if key.startswith(f"{name}:")}

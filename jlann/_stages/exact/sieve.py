@@ -99,7 +99,7 @@ def search_many(
     count = queries.shape[0]
     rows, distances = np.empty((count, plan.k), np.int64), np.empty((count, plan.k), np.float32)
     skip = np.full((count, 1), -1, np.int32) if skip is None else skip
-    if frame is None or plan.vectors.format == SPARSE or count < 8 or plan.count < 8 * plan.k:
+    if frame is None or plan.vectors.format == SPARSE or count < 8 or plan.count < 2 * plan.k:
         chunk = max(1, min(64, 200_000_000 // max(plan.vectors.nbytes, 1)))
         map_chunks(lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, chunk, threads)
         return rows, distances
