@@ -23,7 +23,6 @@ from jlann._fitting.linking import linked, links_may_pay, links_pay
 from jlann._fitting.options import Options
 from jlann._fitting.passes import Advance, Passes
 from jlann._simd import compile_ahead
-from jlann._stages.bucket.cluster import assign_points
 from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
 from jlann._stages.bucket.outliers import Outliers, outlier_scores
 from jlann._stages.common import bitmap
@@ -76,7 +75,7 @@ def fit(
     dead: np.ndarray = bitmap.EMPTY,
 ) -> Fitted:
     """Designed for `queries`, or else for queries made from rows that are kept out of the training."""
-    compile_ahead([search] if options.buckets == "simhash" else [assign_points, search], threads)
+    compile_ahead([search], threads)
     rng, count = np.random.default_rng(options.seed), len(vectors)
     shuffled = rng.choice(count, min(count, 1 << 21), replace=False)
 

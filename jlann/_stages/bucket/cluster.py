@@ -54,9 +54,7 @@ class Clusters(Struct):
         The router's estimates choose a `shortlist` of buckets, and float32 distances choose among those.
         """
         labels = np.empty((len(points), copies), np.int32)
-        assign_points(
-            self, points, min(shortlist, _SHORTLIST, len(self.centres)), _room_for(*self.centres.shape), labels
-        )
+        _assign(self, points, min(shortlist, _SHORTLIST, len(self.centres)), _room_for(*self.centres.shape), labels)
         return labels
 
 
@@ -149,7 +147,7 @@ def _second(x: Floats, centres: FloatRows, candidates: Ints, squares: Floats, ne
 
 
 @kernel
-def assign_points(clusters: Clusters, points: FloatRows, shortlist: int, room: _Room, labels: IntRows) -> None:
+def _assign(clusters: Clusters, points: FloatRows, shortlist: int, room: _Room, labels: IntRows) -> None:
     centres, queue, candidates, squares = clusters.centres, room.queue, room.candidates[:shortlist], room.squares
     for j in range(len(points)):
         x, nearest = points[j][: centres.shape[1]], 0
