@@ -41,7 +41,8 @@ class Filter:
 
     def recall(self, answers: list[np.ndarray]) -> float:
         """Only allowed ids count."""
-        return self.subset.recall([np.searchsorted(self.ids, np.intersect1d(ids, self.ids)) for ids in answers], 10)
+        places = [self.ids.searchsorted(ids).clip(max=len(self.ids) - 1) for ids in answers]
+        return self.subset.recall([at[self.ids[at] == ids] for at, ids in zip(places, answers, strict=True)], 10)
 
 
 def _parameters(peer: Faiss, selector: Any) -> Iterator[tuple[Any, Any]]:
