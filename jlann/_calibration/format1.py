@@ -18,7 +18,8 @@ from jlann._stages.stop.rule import ENTRIES_LATELY, FEATURES, NO_ENTRIES, RISE, 
 COLUMNS = 8
 _KS = (1, 10, 32, 100)
 _PROBES_BY_K = 1.7  # past the largest k, probes grow as this power of it
-_MARGIN = 0.5  # in binary logarithms of the rise: more than the features' own rounding
+_MORE_Z = 0.6  # standard errors: the rerank now raises its bounds by the list's slack
+_MARGIN = 0.25  # in binary logarithms of the rise: more than the features' own rounding
 _PATIENCE = 100.0  # under a filter, the weight that keeps a search going for as long as its list improves
 
 
@@ -43,6 +44,4 @@ class OperatingPoints(NamedTuple):
         if share < 0.8:  # more than removed rows alone can hide
             table[2, ENTRIES_LATELY] = _PATIENCE * 10
             thresholds += _PATIENCE * 10 * NO_ENTRIES
-        return Setting(
-            Effort(2 * max(z, 0.5) + 0.5, Rule.of(table), thresholds.astype(np.float32), k), np.array(work) * beyond
-        )
+        return Setting(Effort(z + _MORE_Z, Rule.of(table), thresholds.astype(np.float32), k), np.array(work) * beyond)
