@@ -3,8 +3,10 @@
 import datetime as dt
 import enum
 import pickle
-import tracemalloc
+import subprocess
+import sys
 import uuid
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -209,15 +211,22 @@ def test_two_writes_from_the_same_fields_do_not_meet():
     ]
 
 
+WRITE_ROWS = """
+import tracemalloc, numpy as np
+from jlann._metadata import Batch, Fields
+count, one = 200_000, Batch.of([{"n": 1, "text": "x", "new": 0.5}], 1)
+fields = Fields.empty().appended(Batch.of({"n": np.arange(count), "text": ["t"] * count}, count), 0, count)
+tracemalloc.start()
+for i in range(50):
+    fields = fields.appended(one, count + i, 1).updated(np.array([1000 * i]), one)
+print(tracemalloc.get_traced_memory()[1])
+"""
+
+
 def test_one_row_is_written_without_copying_the_others():
-    count, one = 200_000, Batch.of([{"n": 1, "text": "x", "new": 0.5}], 1)
-    fields = Fields.empty().appended(Batch.of({"n": np.arange(count), "text": ["t"] * count}, count), 0, count)
-    tracemalloc.start()
-    for i in range(50):
-        fields = fields.appended(one, count + i, 1).updated(np.array([1000 * i]), one)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < count
+    """In a process of its own, since tracemalloc also counts the threads that other tests have left."""
+    root = Path(jlann.__file__).parents[1]
+    assert int(subprocess.check_output([sys.executable, "-c", WRITE_ROWS], cwd=root)) < 200_000
 
 
 def test_updates_do_not_pile_up_text():
