@@ -16,8 +16,12 @@ class Rabitq(Contender):
     index_class: ClassVar[str]
 
     def empty(self) -> Any:
-        kind = getattr(import_module("rabitqlib"), self.index_class)
-        return kind(self.dim, metric=self.data.metric, seed=0, **self.options)
+        return getattr(import_module("rabitqlib"), self.index_class)(self.dim, seed=0, **self.options)
+
+    @staticmethod
+    def metric(data: Dataset) -> str:
+        """Unit rows rank alike by l2 and by cosine, but the graph that is built under "cosine" can be far worse."""
+        return "ip" if data.metric == "ip" else "l2"
 
     def save(self, folder: Path) -> None:
         self.index.save(folder / "index")
@@ -41,7 +45,7 @@ class RabitqIvf(Rabitq):
 
     @classmethod
     def builds(cls, data: Dataset) -> list[Setting]:
-        return [{"num_clusters": list_count(data), "nbits": 32}]
+        return [{"num_clusters": list_count(data), "nbits": 32, "metric": cls.metric(data)}]
 
     def build(self, threads: int) -> None:
         self.index = self.empty()
@@ -58,11 +62,16 @@ class SymphonyQG(Rabitq):
 
     @classmethod
     def builds(cls, data: Dataset) -> list[Setting]:
-        return [{"max_degree": 32, "ef_construction": 200}]
+        """It keeps float32 rows, or 8-bit ones, which are quicker to read but may stop short of the highest recall."""
+        graph = {"max_degree": 32, "ef_construction": 200, "metric": cls.metric(data)}
+        return [{**graph, "nbits": 32}, {**graph, "nbits": 8}]
 
     def build(self, threads: int) -> None:
         self.index = self.empty()
         self.index.add(self.data.peer_rows, num_threads=threads)
+
+    def vector_bytes(self) -> int:
+        return self.rows * self.dim * self.options["nbits"] // 8
 
     def knobs(self, k: int) -> dict[str, Knob]:
         return {"ef_search": geometric(k, 32_768, 2 * k, ratio=1.35)}
