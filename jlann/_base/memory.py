@@ -56,6 +56,11 @@ def on_disk(rows: int, width: int) -> np.ndarray:
         return np.frombuffer(mmap.mmap(file.fileno(), rows * width), np.uint8).reshape(rows, width)
 
 
+def byte_rows(rows: int, width: int, mapped: bool) -> np.ndarray:
+    """Zeros, which are on disk if they belong with `mapped` vectors."""
+    return on_disk(rows, width) if mapped else zeros((rows, width), np.uint8)
+
+
 def _reserve(file: IO[bytes], size: int) -> None:
     """Where the system can, take the space at once: a full disk is then an error now, not a signal later."""
     file.truncate(size)

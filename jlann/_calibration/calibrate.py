@@ -37,22 +37,18 @@ class Calibrator(NamedTuple):
     threads: int | None
 
     def for_buckets(self, coverages: list[Coverage]) -> RecallTable:
-        tracer = Tracer(self.stages, self.vectors, self.threads)
-        traces = [
-            [tracer.of_buckets(some.part(_traced(some.sample, size)), size) for some in coverages] for size in KS[1:]
-        ]
-        table = self._table(traces, [some.sample for some in coverages])
-        return self._checked(table, coverages[0].sample, [of_size[0] for of_size in traces])
+        traces, usual = self._traces(coverages, Effort(None)), coverages[0].sample
+        return self._checked(self._table(traces, usual), usual, [of_size[0] for of_size in traces])
 
     def for_links(self, coverages: list[Coverage]) -> RecallTable:
-        tracer, pace = Tracer(self.stages, self.vectors, self.threads), self._bucket_pace(coverages[0])
-        effort = Effort(None, most=LINK_EFFORT, first_buckets=1, bucket_pace=pace)
-        traces = [
-            [tracer.of_links(some.part(_traced(some.sample, size)), size, effort) for some in coverages]
-            for size in KS[1:]
-        ]
-        table = self._table(traces, [some.sample for some in coverages])
-        return replace(table, work=table.work * _WITH_OWN_LINKS, first_buckets=1, bucket_pace=pace)
+        effort = Effort(None, most=LINK_EFFORT, bucket_pace=self._bucket_pace(coverages[0]))
+        table = self._table(self._traces(coverages, effort), coverages[0].sample)
+        return replace(table, work=table.work * _WITH_OWN_LINKS, bucket_pace=effort.bucket_pace)
+
+    def _traces(self, coverages: list[Coverage], effort: Effort) -> list[list[Traces]]:
+        """By the size of their lists, then by sample."""
+        trace = Tracer(self.stages, self.vectors, self.threads).traced
+        return [[trace(some.part(_traced(some.sample, size)), size, effort) for some in coverages] for size in KS[1:]]
 
     def _bucket_pace(self, usual: Coverage) -> float:
         """So that the scan takes a set share of the time that the links do."""
@@ -61,14 +57,13 @@ class Calibrator(NamedTuple):
         bucket = prices.bucket + prices.block * float(np.diff(starts)[usual.homes[:, 0, 0]].mean())
         return _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
 
-    def _table(self, traces: list[list[Traces]], samples: list[Sample]) -> RecallTable:
-        """`traces` are by the size of their lists, then by sample."""
+    def _table(self, traces: list[list[Traces]], usual: Sample) -> RecallTable:
         rule = learn_rule([some for of_size in traces for some in of_size], self.rng)
         thresholds, work = np.empty((len(KS), len(MISSES))), np.empty((len(KS), len(MISSES), 3))
         replays = [[_Replay.of(rule, some) for some in of_size] for of_size in traces]
         for i, k in enumerate(KS):
             of_size = replays[max(i - 1, 0)]
-            order = np.argsort(samples[0].distances[: len(of_size[0].passed), k - 1], kind="stable")
+            order = np.argsort(usual.distances[: len(of_size[0].passed), k - 1], kind="stable")
             thresholds[i] = np.min(list(_thresholds([replay.losses(k) for replay in of_size], order)), axis=0)
             thresholds[i] = np.minimum(thresholds[i], thresholds[min(i, 1)])  # long lists have few queries to go by
             work[i] = [np.mean([some.work(threshold) for some in of_size[:2]], axis=0) for threshold in thresholds[i]]

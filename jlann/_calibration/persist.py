@@ -28,9 +28,7 @@ def flatten_tables(
             arrays[f"{way}.rule"], arrays[f"{way}.work"] = table.rule.table, table.work
             facts[f"{way}.bias"] = table.rule.bias
             arrays[f"{way}.thresholds"] = np.maximum(table.thresholds, _UNREACHED)
-            facts.update(
-                {f"{way}.{name}": getattr(table, name) for name in ("error_scale", "first_buckets", "bucket_pace")}
-            )
+            facts[f"{way}.error_scale"], facts[f"{way}.bucket_pace"] = table.error_scale, table.bucket_pace
 
 
 def restore_tables(file: Contents, inner: bool, linked: bool) -> Tables:
@@ -54,6 +52,5 @@ def _table(file: Contents, way: str) -> RecallTable:
         np.where(thresholds > _UNREACHED, thresholds, -np.inf),
         work,
         file.fact(f"{way}.error_scale", float, 0.1, 1000),
-        file.fact(f"{way}.first_buckets", int, way == "links", 1000 * (way == "links")),
-        file.fact(f"{way}.bucket_pace", float, 0, 1000),
+        file.fact(f"{way}.bucket_pace", float, *((1e-9, 1000) if way == "links" else (0, 0))),
     )

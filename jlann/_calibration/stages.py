@@ -35,8 +35,7 @@ class Effort(NamedTuple):
     size: int = 0  # of the list, if it is to be longer than k
     most: int = UNLIMITED
     budget: float = math.inf  # for a query, in the units of `Prices`; past it, exact search is the quicker way
-    first_buckets: int = 0  # 0 for a search without links
-    bucket_pace: float = 0.0
+    bucket_pace: float = 0.0  # 0 for a search without links
     delta: float = 0.0  # in place of z, the proven chance of any miss
 
 
@@ -57,26 +56,21 @@ class Stages(NamedTuple):
         if vectors.mapped:
             vectors = replace(vectors, rows=replace(vectors.rows, base=without_read_ahead(vectors.rows.base)))
         return Plan(
-            self.model,
-            self.lists,
-            vectors,
-            self.fingerprints,
-            self.outliers,
-            self.graph if effort.first_buckets else NO_GRAPH,
-            hidden,
-            k,
-            max(k, effort.size),
-            effort.rule,
-            effort.thresholds,
-            effort.most,
-            effort.budget / prices.block,
-            prices.rerank / prices.block,
-            effort.first_buckets,
-            effort.bucket_pace,
-            effort.z is not None,
-            effort.z or 0.0,
-            0.0 if effort.delta else _SLACK,
-            cosines,
-            search_with_links if effort.first_buckets else search,
-            fallback,
+            *self._replace(graph=self.graph if effort.bucket_pace else NO_GRAPH),
+            vectors=vectors,
+            hidden=hidden,
+            k=k,
+            size=max(k, effort.size),
+            rule=effort.rule,
+            thresholds=effort.thresholds,
+            most_effort=effort.most,
+            budget=effort.budget / prices.block,
+            rerank_price=prices.rerank / prices.block,
+            bucket_pace=effort.bucket_pace,
+            reranks=effort.z is not None,
+            z=effort.z or 0.0,
+            slack=0.0 if effort.delta else _SLACK,
+            cosines=cosines,
+            kernel=search_with_links if effort.bucket_pace else search,
+            fallback=fallback,
         )

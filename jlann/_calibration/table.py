@@ -40,8 +40,7 @@ class RecallTable:
     thresholds: np.ndarray  # KS × MISSES; at −∞, the searches that were traced never got there
     work: np.ndarray  # KS × MISSES × 3
     error_scale: float = 1.0  # the estimates' errors, against those that they claim
-    first_buckets: int = 0  # see `Plan`
-    bucket_pace: float = 0.0
+    bucket_pace: float = 0.0  # see `Effort`
     _known: dict[tuple[int, float, float], Setting | None] = field(default_factory=dict, init=False)
 
     def setting(self, k: int, recall: float, share: float = 1.0) -> Setting | None:
@@ -61,15 +60,15 @@ class RecallTable:
         most = min(_MOST_MISSED * miss, 0.9)
         thresholds = np.minimum(threshold + ALLOWANCES, np.float32(math.log(most / (1 - most))))
         effort = Effort(z, self.rule, thresholds, max(k, SHORTEST_LIST))
-        if self.first_buckets:
-            effort = effort._replace(most=LINK_EFFORT, first_buckets=self.first_buckets, bucket_pace=self.bucket_pace)
+        if self.bucket_pace:
+            effort = effort._replace(most=LINK_EFFORT, bucket_pace=self.bucket_pace)
         return Setting(effort, self._work(k, miss, share))
 
     def _work(self, k: int, miss: float, share: float) -> np.ndarray:
         """The k nearest of a share lie about as far out as the k / share nearest of all, and work grows as a power."""
         few, many = (np.exp([_between(miss, row) for row in np.log(self.work[i].T + 1)]) for i in (1, -1))
         powers = np.clip(np.log(many / few) / math.log(KS[-1] / KS[1]), 0.3, 1)
-        measured = k / share if self.first_buckets else k  # links are followed through hidden rows too
+        measured = k / share if self.bucket_pace else k  # links are followed through hidden rows too
         return few * np.maximum(np.array([k / share, k / share, measured]) / KS[1], 1) ** powers
 
 

@@ -16,7 +16,6 @@ from jlann._stages.stop.trace import Trace
 class Traces(NamedTuple):
     """Of one sample, searched with lists of one size."""
 
-    kind: str
     size: int
     features: np.ndarray  # queries × rounds × features; NaN where the rule could not be asked
     work: np.ndarray  # queries × rounds × (buckets, blocks, rows measured); the last round's, once a search has ended
@@ -35,13 +34,6 @@ class Tracer(NamedTuple):
     vectors: Store
     threads: int | None
 
-    def of_buckets(self, coverage: Coverage, size: int) -> Traces:
-        traces = self._traced(coverage, size, Effort(None))
-        return traces._replace(met=efforts().searchsorted(coverage.ranks[:, :size].min(axis=2) + 1))
-
-    def of_links(self, coverage: Coverage, size: int, effort: Effort) -> Traces:
-        return self._traced(coverage, size, effort._replace(z=None))
-
     def _floors(self, coverage: Coverage) -> np.ndarray:
         """For each query and bucket, the key of the nearest true neighbour in it, or else of the last one known."""
         keys = coverage.sample.keys(self.stages.model.space.frame.metric)
@@ -50,8 +42,9 @@ class Tracer(NamedTuple):
         _lower_floors(keys, np.ascontiguousarray(coverage.homes).reshape(len(keys), -1), floors)
         return floors
 
-    def _traced(self, coverage: Coverage, size: int, effort: Effort) -> Traces:
-        sample, followed = coverage.sample, size if effort.first_buckets else 0
+    def traced(self, coverage: Coverage, size: int, effort: Effort) -> Traces:
+        """Along links, a search records when it meets each neighbour. By buckets alone, the coverage tells."""
+        sample, followed = coverage.sample, size if effort.bucket_pace else 0
         plan = self.stages.plan(self.vectors, sample.hidden, size, effort)
 
         def run(first: int, last: int) -> Trace:
@@ -65,10 +58,11 @@ class Tracer(NamedTuple):
         features = np.concatenate([part.features for part in parts]).reshape(-1, ROUNDS, FEATURES)
         work = np.concatenate([part.work for part in parts]).reshape(-1, ROUNDS, 3)
         rounds = max(np.count_nonzero(work.any(axis=(0, 2))), 1)
-        met = np.concatenate([part.met for part in parts])
-        return Traces(
-            sample.kind, size, features[:, :rounds].copy(), np.maximum.accumulate(work[:, :rounds], axis=1), met
-        )
+        if followed:
+            met = np.concatenate([part.met for part in parts])
+        else:
+            met = efforts().searchsorted(coverage.ranks[:, :size].min(axis=2) + 1)
+        return Traces(size, features[:, :rounds].copy(), np.maximum.accumulate(work[:, :rounds], axis=1), met)
 
 
 @kernel

@@ -84,7 +84,7 @@ def _bands(
     if rows.space.frame.metric != IP:
         return one
     own, answers = (
-        np.concatenate(rows.run(lambda _, working, __: lengths(rows.space.frame, working), some))
+        np.concatenate(rows.run_working(lambda _, working: lengths(rows.space.frame, working), some))
         for some in (training, sample.rows[:, :10].ravel())
     )
     edges = np.quantile(own.astype(np.float64), _BAND_EDGES)

@@ -1,6 +1,5 @@
 """Building the stages for a store of vectors."""
 
-import contextlib
 import threading
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,13 +12,13 @@ from jlann._calibration.calibrate import Calibrator
 from jlann._calibration.coverage import Coverage
 from jlann._calibration.format1 import OperatingPoints
 from jlann._calibration.prices import Prices
-from jlann._calibration.sample import SAMPLE, Sampler, sample_size
+from jlann._calibration.sample import SAMPLE, Sample, Sampler, sample_size
 from jlann._calibration.stages import Stages
 from jlann._calibration.table import RecallTable
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.design import SKETCH_DIM, Design, choose
-from jlann._fitting.ingest import chunk_rows, in_form_of, read
-from jlann._fitting.linking import linked, links_may_pay, links_pay
+from jlann._fitting.ingest import chunk_rows, in_form_of
+from jlann._fitting.linking import has_use_for_narrow_rows, link_all, links_may_pay, links_pay, narrow_rows
 from jlann._fitting.options import Options
 from jlann._fitting.passes import Advance, Passes
 from jlann._simd import compile_ahead
@@ -108,22 +107,34 @@ def fit(
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
-    if not (options.links or (options.links is None and links_may_pay(stages, vectors, samples[0], by_buckets))):
+    narrow = options.links is not False and has_use_for_narrow_rows(vectors, frame, samples[0])
+    if not (options.links or (options.links is None and links_may_pay(stages, vectors, by_buckets, narrow))):
         return fitted
+
     compile_ahead([search_with_links], threads)
-    with contextlib.suppress(*[] if options.links else [MemoryError]):  # a build can do without them
-        with progress_bar(progress, "linking", count) as advance:
-            stages = linked(stages, rows, samples[0], buckets[:, 0], rng, advance)
-        with progress_bar(progress, "calibrating", len(held_out)):
-            by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
-        if options.links or links_pay(stages, vectors, by_buckets, by_links):
-            return Fitted(stages, by_buckets, by_links, count)
+    with progress_bar(progress, "linking", count) as advance:
+        source = stages
+        if options.buckets == "simhash":
+            source, buckets = _scaffold(options, rows, training, held_out, samples[0], rng)
+        narrowed = narrow_rows(rows, rng) if narrow else NO_GRAPH.narrow
+        stages = stages._replace(graph=link_all(source, rows, narrowed, buckets[:, 0], advance))
+    with progress_bar(progress, "calibrating", len(held_out)):
+        by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
+    if options.links or links_pay(stages, vectors, by_buckets, by_links):
+        return Fitted(stages, by_buckets, by_links, count)
     return fitted
 
 
-def recalibrated(vectors: Store, options: Options, dead: np.ndarray, queries: Any, threads: int | None) -> Fitted:
-    """Fitted anew for these checked queries, which may call for other sizes, or for links. Rows keep their numbers."""
-    return fit(vectors, options, read(queries, replace(options, storage="auto"), threads, False), threads, False, dead)
+def _scaffold(
+    options: Options, rows: Passes, training: np.ndarray, held_out: np.ndarray, sample: Sample, rng: np.random.Generator
+) -> tuple[Stages, np.ndarray]:
+    """Fitted buckets for a SimHash index to find its links in, and each row's. They are not kept."""
+    options, frame = replace(options, buckets="fitted", projection="auto", reduce_to=None), rows.space.frame
+    design = choose(options, rows.vectors, frame, sample)
+    rows = rows._replace(space=Space(frame, _projector(options, frame.dim, design, False, rng), None))
+    model, buckets = fitted_buckets(rows, design, training, held_out, sample, rng, None)
+    outliers = Outliers.none(model.space.projector.bits)
+    return Stages(model, *_encode_all(rows, model, buckets, None), outliers, NO_GRAPH), buckets
 
 
 def _all_of(queries: Store, vectors: Store) -> Any:

@@ -162,7 +162,7 @@ def _is_on_disk(source: Any) -> bool:
 
 def _allocate(count: int, width: int, from_disk: bool) -> tuple[np.ndarray, bool]:
     mapped = from_disk and count * width > _KEPT_IN_MEMORY
-    return memory.on_disk(count, width) if mapped else memory.zeros((count, width), np.uint8), mapped
+    return memory.byte_rows(count, width, mapped), mapped
 
 
 def _columns_for(rows: Callable[[int, int], np.ndarray], count: int, dim: int) -> np.ndarray:

@@ -35,12 +35,9 @@ class _Coded(NamedTuple):
     scores: np.ndarray
 
     @staticmethod
-    def of(model: Model, vectors: Any, first_row: int) -> "_Coded":
-        working, projected = model.space.apply(vectors)
-        buckets, rows = (
-            model.buckets_of(working, projected),
-            np.arange(first_row, first_row + len(working), dtype=np.int32),
-        )
+    def of(model: Model, vectors: Any, first_row: int, start: int, stop: int) -> "_Coded":
+        working, projected = model.space.apply(vectors[start:stop])
+        buckets, rows = model.buckets_of(working, projected), first_row + np.arange(start, stop, dtype=np.int32)
         codes = encode(model, working, projected, buckets)
         return _Coded(rows, working, projected, buckets, codes, outlier_scores(model, working, buckets))
 
@@ -54,7 +51,7 @@ def inserted(fitted: Fitted, vectors: Store, rows: Any, threads: int | None, qui
     first, step = len(vectors) - count, min(chunk_rows(len(model.space.frame.mean)), 256)
     for start in range(0, count, 64 * step):
         some = rows[start : start + 64 * step]
-        code = partial(_code, model, some, first + start)
+        code = partial(_Coded.of, model, some, first + start)
         for chunk in map_chunks(code, some.shape[0], step, threads) if count > step else [code(0, count)]:
             fitted = _filed(fitted, chunk)
     stages = fitted.stages
@@ -65,17 +62,13 @@ def inserted(fitted: Fitted, vectors: Store, rows: Any, threads: int | None, qui
     return fitted._replace(stages=stages, drifted=fitted.drifted or (quick and unlinked > _UNLINKED * fitted.rows))
 
 
-def _code(model: Model, rows: Any, first_row: int, start: int, stop: int) -> _Coded:
-    return _Coded.of(model, rows[start:stop], first_row + start)
-
-
 def _filed(fitted: Fitted, chunk: _Coded) -> Fitted:
     (model, lists, fingerprints, outliers, graph), count = fitted.stages, len(chunk.rows)
     lists, longest_tail = lists.appended(chunk.buckets, chunk.codes, chunk.rows)
     if len(graph):
         graph = graph.appended(model.space.frame, chunk.working)
 
-    if outliers.lists.tail.used[1] != outliers.lists.added:  # an interrupted write left codes behind
+    if outliers.lists.was_interrupted:
         outliers = replace(outliers, lists=outliers.lists.without_tail(chunk.rows[0]))
     odd = (chunk.scores > outliers.limits[:2]).any(axis=1)
     outlier_share = fitted.outlier_share + (np.count_nonzero(odd) / count - fitted.outlier_share) * min(

@@ -26,10 +26,16 @@ class Passes(NamedTuple):
         advance: Advance = None,
     ) -> list[Any]:
         """Call `work(slice of the rows, working, projected)` for each chunk of these rows, or of all."""
+        return self._run(lambda at, taken: work(at, *self.space.apply(taken)), rows, advance)
 
+    def run_working(self, work: Callable[[slice, np.ndarray], Any], rows: np.ndarray | None = None) -> list[Any]:
+        """The same, without the projected forms."""
+        return self._run(lambda at, taken: work(at, self.space.frame.apply(self.space.dense(taken))), rows, None)
+
+    def _run(self, work: Callable[[slice, Any], Any], rows: np.ndarray | None, advance: Advance) -> list[Any]:
         def chunk(start: int, stop: int) -> Any:
             taken = self.vectors.take(np.arange(start, stop) if rows is None else rows[start:stop])
-            return work(slice(start, stop), *self.space.apply(taken))
+            return work(slice(start, stop), taken)
 
         size = chunk_rows(max(len(self.space.frame.mean), self.space.projector.bits))
         return map_chunks(chunk, len(self.vectors if rows is None else rows), size, self.threads, advance)

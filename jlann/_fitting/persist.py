@@ -48,7 +48,6 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, A
         arrays.update(links=graph.copy_links())
     if (narrow := graph.narrow).codes.count:
         arrays.update(narrow_signs=narrow.rotation.signs, narrow=narrow.codes.parts())
-        arrays.update(narrow_factors=narrow.factors.parts())
 
 
 def _space(file: Contents, options: Options, sparse: bool) -> Space:
@@ -123,8 +122,7 @@ def _graph(file: Contents, space: Space, count: int) -> Graph:
     if "narrow" in file.names():
         signs = file.array("narrow_signs", np.int8, (None, width))
         file.require(0 < len(signs) <= 16, "its rotation makes no sense")
-        codes = file.array("narrow", np.uint8, (count, width // 2), bulk=True)
-        narrow = NarrowRows.of(signs, codes, file.array("narrow_factors", np.uint8, (count, 8), bulk=True))
+        narrow = NarrowRows.of(signs, file.array("narrow", np.uint8, (count, width // 2), bulk=True))
     return Graph.of(
         file.array("links", np.int32, (count, DEGREE), bulk=True), narrow, file.fact("linked_rows", int, 1, count)
     )

@@ -18,7 +18,7 @@ def trim(rows: Passes, training: np.ndarray, buckets: np.ndarray, centres: np.nd
     """Mend `centres` and `spreads` in place. `buckets` has the first bucket of every row."""
     some = np.sort(training[: _LOOKS * len(centres)])
     labels, narrow = buckets[some], centres.astype(np.float32)
-    squares = np.concatenate(rows.run(lambda at, working, _: _squares(working - narrow[labels[at]]), some))
+    squares = np.concatenate(rows.run_working(lambda at, working: _squares(working - narrow[labels[at]]), some))
     counts = np.bincount(labels, minlength=len(centres))
     typical = np.exp(np.bincount(labels, np.log(squares + np.float64(1e-60)), len(centres)) / np.maximum(counts, 1))
     spoilt = (spreads > _SPOILT * typical) & (counts > 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jlann._base import inputs, memory
 from jlann._base.extras import require
 from jlann._fitting import ingest
-from jlann._fitting.fit import SMALLEST, fit, recalibrated
+from jlann._fitting.fit import SMALLEST, fit
 from jlann._fitting.insert import inserted
 from jlann._fitting.options import MAX_ROWS
 from jlann._index.changes import NO_ROWS
@@ -82,8 +82,9 @@ class Writer(NamedTuple):
         return replace(old, vectors=vectors, ids=old.ids.compacted(), fitted=fitted, fields=old.fields.gathered(live))
 
     def calibrated(self, old: Snapshot, queries: Any) -> Snapshot:
-        fitted = old.fitted and recalibrated(old.vectors, old.options, old.ids.dead, queries, self.threads)
+        """Fitted anew for these queries, which may call for other sizes, or for links. Rows keep their numbers."""
         kept = ingest.read(queries, replace(old.options, storage="auto"), self.threads, False)
+        fitted = old.fitted and fit(old.vectors, old.options, kept, self.threads, False, old.ids.dead)
         return replace(old, fitted=fitted, queries=kept)
 
     @staticmethod

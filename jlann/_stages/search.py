@@ -100,7 +100,7 @@ def search_with_links(
         measure(plan.graph, plan.vectors, frontier, short, probe, narrow, _stored_copies(plan, short, probe))
         measure(plan.graph, plan.vectors, frontier, short, probe, narrow, unlinked_rows(plan.graph, short, probe))
         for round in range(ROUNDS):
-            wanted = int(plan.first_buckets + plan.bucket_pace * effort)
+            wanted = int(1 + plan.bucket_pace * effort)
             if nearest_open(frontier) == NOTHING_OPEN:
                 wanted = max(wanted, next_effort(visits.buckets))
             visits = scan_buckets(

@@ -18,6 +18,7 @@ from jlann._simd import (
     lowest_bit,
     magnitudes,
     minimum,
+    popcount,
     prefetch,
     splat,
     subroutine,
@@ -26,19 +27,19 @@ from jlann._stages.common.heap import clear_heap
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import DEGREE, Graph, links_of
-from jlann._stages.link.narrow import ERROR, NarrowQuery, fetch_narrow, narrow_product
+from jlann._stages.link.narrow import NarrowQuery, fetch_narrow, narrow_key
 from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
 from jlann._stages.rerank.shortlist import (
     ENTERED,
     HIDDEN,
     MOST_DUE,
     RERANKED,
-    ROW,
     SIZE,
     WAITING,
     Shortlist,
     enter,
     is_new,
+    keep_new,
     rerank,
     take_likely,
     take_waiting,
@@ -47,7 +48,6 @@ from jlann._stages.scan.lists import Lists
 from jlann._stages.state.probe import RESOLUTION, Probe, is_visible, limit_for
 
 CAPACITY = MOST_DUE  # rows that one search can measure; one that needs more is better off without links
-TOLERANCE = 0.06  # a narrow key with a larger relative error is no guide, and the stored vector is read
 _GROUP = 32
 NOTHING_OPEN = 2.0**127
 _FAR = 1e18  # keys are cut off here, so that their squares fit float32
@@ -161,7 +161,6 @@ def measure(
     """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""
     narrow, inner, to_key = graph.narrow, probe.query.metric == IP, 1 / probe.gain
     ahead = _NARROW_AHEAD if narrow.codes.count else rows_ahead(vectors)
-    nearest = (2 * ERROR / TOLERANCE) ** 2 / narrow.rotation.bits  # the least trusted key, against ‖w‖²
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows):
             if narrow.codes.count:
@@ -170,18 +169,15 @@ def measure(
                 fetch_row(vectors, rows[i + ahead])
         if i < 0:
             continue
-        row, working, square, trusted = rows[i], 0.0, 0.0, False
-        if narrow.codes.count:
-            product, square = narrow_product(narrow, query, row)
-            working = -2 * product if inner else square + probe.square - 2 * product
-            trusted = inner or working > nearest * square
-        if trusted:
+        row = rows[i]
+        working, square = narrow_key(narrow, query, row, inner) if narrow.codes.count else (0.0, 0.0)
+        if square:
             key = (working - probe.shift) * to_key
         else:
             key = exact_key(vectors, row, probe.query)
             working = probe.gain * key + probe.shift
             short.tallies[RERANKED] += 1
-        _push(frontier, working, square if trusted else 0.0, row)
+        _push(frontier, working, square, row)
         if key > short.best_keys[0]:
             continue
         if not is_visible(probe, row):
@@ -206,11 +202,7 @@ def _linked_rows(graph: Graph, frontier: Frontier, short: Shortlist, count: int,
         followed += 1
     for i in range(followed):
         links = links_of(graph, sources[i])
-        for j in range(DEGREE):
-            if links[j] < 0:
-                break
-            short.due[due] = links[j]
-            due += is_new(short, short.due[due] & ROW, count)
+        due += keep_new(short, links[: DEGREE - popcount(below(load(links, 0, DEGREE), 0))], count, short.due[due:])
     return short.due[:due], followed
 
 
@@ -234,4 +226,4 @@ def rerank_narrow(graph: Graph, vectors: Store, frontier: Frontier, short: Short
         rerank(short, probe, vectors, short.due[:due], short.due_bounds[:0])
         limit = min(limit_for(probe, short.best_keys[0]), _FAR)
         across = probe.square if probe.query.metric == IP else min(probe.square, max(limit, 0.0))  # at least ‖v'‖²
-        reach = (2 * z * ERROR) ** 2 * across / graph.narrow.rotation.bits
+        reach = (2 * z * graph.narrow.error) ** 2 * across

@@ -26,9 +26,7 @@ class Graph(Struct):
 
     @staticmethod
     def unlinked(count: int, narrow: NarrowRows, on_disk: bool = False) -> "Graph":
-        links = (memory.on_disk(count, 4 * DEGREE) if on_disk else memory.zeros((count, 4 * DEGREE), np.uint8)).view(
-            np.int32
-        )
+        links = memory.byte_rows(count, 4 * DEGREE, on_disk).view(np.int32)
         links[:] = -1
         return Graph.of(links, narrow, count)
 
@@ -37,8 +35,7 @@ class Graph(Struct):
 
     @property
     def nbytes(self) -> int:
-        shelves = self.links, self.narrow.codes, self.narrow.factors
-        return sum(shelf.count * shelf.base.shape[1] for shelf in shelves)
+        return sum(shelf.count * shelf.base.shape[1] for shelf in (self.links, self.narrow.codes))
 
     def appended(self, frame: Frame, working: np.ndarray) -> "Graph":
         """With rows that have no links yet."""

@@ -1,10 +1,12 @@
 """Rows at four bits a number: an eighth of the memory to read for a distance that is good to a few percent.
 
-A working vector w is rotated, and each coordinate is rounded to one of 16 levels l, from −7.5 to 7.5. With
-scale = ‖w‖² / ⟨l, Rw⟩, scale · ⟨l, Rv⟩ is an unbiased estimate of ⟨w, v⟩. Its standard error is
-ERROR · ‖w‖ · ‖v'‖ / √width, where v' is the part of v at right angles to w.
+A working vector w is rotated, and each coordinate is rounded to one of 16 levels l, from −7.5 to 7.5. The levels are
+spaced so that ⟨l, Rw⟩ = ‖w‖ · √width / STEP, which makes ‖w‖ · STEP / √width · ⟨l, Rv⟩ an unbiased estimate of ⟨w, v⟩.
+Its standard error is `narrow_error` · ‖w‖ · ‖v'‖, where v' is the part of v at right angles to w.
 
-A row is width / 4 words of 16 bits, and nibble j of word i holds coordinate j · width / 4 + i.
+A row is width / 4 words of 16 bits, and nibble j of word i holds coordinate j · width / 4 + i. So that a row takes no
+further cache line, the first 24 levels are made odd or even to spell ‖w‖: bits 7 to 30 of a float32, lowest first. A
+length of 0 marks a row that has no narrow form.
 """
 
 import math
@@ -16,11 +18,14 @@ from jlann._base import memory
 from jlann._simd import (
     FLOATS,
     ByteRows,
+    Bytes,
     FloatRows,
     Floats,
     Struct,
+    Vec,
     convert,
     dot2,
+    equal,
     inline,
     kernel,
     load,
@@ -38,60 +43,75 @@ from jlann._stages.common.storage import Shelf, row_of
 from jlann._stages.project.frame import Frame, zero_vector_penalty
 from jlann._stages.project.rotation import Projector, draw_signs, project
 
-ERROR = 0.11
-_STEP = 0.335  # between levels, in standard deviations: the least error for normal numbers
+STEP = 0.335  # between levels, in standard deviations: the least error for normal numbers
+_LENGTH_BITS, _DROPPED_BITS = 24, 7
+_TOLERANCE = 0.06  # an estimate of a squared distance with a larger relative error is no guide
 _QUERY_LENGTH = 30000  # of a query, once it is rounded to int16
 _WORDS = 2 * FLOATS  # in a register
-
-
-class NarrowRows(Struct):
-    rotation: Projector  # to a multiple of 128 coordinates
-    codes: Shelf
-    factors: Shelf  # two float32s a row: its scale, and its squared length
-
-    @staticmethod
-    def of(signs: np.ndarray, codes: np.ndarray, factors: np.ndarray) -> "NarrowRows":
-        return NarrowRows(Projector.of(signs.shape[1], signs), Shelf.of(codes), Shelf.of(factors))
-
-    @staticmethod
-    def empty(width: int, count: int, rng: np.random.Generator, on_disk: bool = False) -> "NarrowRows":
-        width = narrow_width(width)
-        codes = memory.on_disk(count, width // 2) if on_disk else memory.zeros((count, width // 2), np.uint8)
-        factors = memory.zeros((count, 8), np.uint8)
-        return NarrowRows.of(draw_signs(width, width, 1.5, rng), codes, factors)
-
-    @staticmethod
-    def none() -> "NarrowRows":
-        return NarrowRows.empty(1, 0, np.random.default_rng(0))
-
-    def encode(self, frame: Frame, working: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        codes, factors = np.empty((len(working), self.rotation.bits // 2), np.uint8), np.empty((len(working), 2), "f4")
-        _encode(frame, working, self.rotation.apply(working), codes, factors)
-        return codes, factors.view(np.uint8)
-
-    def appended(self, frame: Frame, working: np.ndarray) -> "NarrowRows":
-        if not self.codes.count:
-            return self
-        codes, factors = self.encode(frame, working)
-        return NarrowRows(self.rotation, self.codes.appended(codes), self.factors.appended(factors))
 
 
 def narrow_width(width: int) -> int:
     return memory.round_up(width, 128)
 
 
+def narrow_error(width: int) -> float:
+    """Levels that must be odd or even are twice as far apart."""
+    return math.sqrt((0.0118 + _LENGTH_BITS / width * STEP**2 / 4) / width)
+
+
+def least_trusted(width: int) -> float:
+    """The least squared distance from a row, against its squared length, that its narrow form can measure."""
+    return (2 * narrow_error(width) / _TOLERANCE) ** 2
+
+
+class NarrowRows(Struct):
+    rotation: Projector  # to a multiple of 128 coordinates
+    codes: Shelf
+    unit: float  # between the levels of a row of length 1
+    error: float
+    least_trusted: float
+
+    @staticmethod
+    def of(signs: np.ndarray, codes: np.ndarray) -> "NarrowRows":
+        width = signs.shape[1]
+        rotation, unit = Projector.of(width, signs), STEP / math.sqrt(width)
+        return NarrowRows(rotation, Shelf.of(codes), unit, narrow_error(width), least_trusted(width))
+
+    @staticmethod
+    def empty(width: int, count: int, rng: np.random.Generator, on_disk: bool = False) -> "NarrowRows":
+        width = narrow_width(width)
+        return NarrowRows.of(draw_signs(width, width, 1.5, rng), memory.byte_rows(count, width // 2, on_disk))
+
+    @staticmethod
+    def none() -> "NarrowRows":
+        return NarrowRows.empty(1, 0, np.random.default_rng(0))
+
+    def encode(self, frame: Frame, working: np.ndarray) -> np.ndarray:
+        width = self.rotation.bits
+        codes, parities = np.zeros((len(working), width // 2), np.uint8), np.zeros((2, width), np.float32)
+        _encode(frame, self.unit, working, self.rotation.apply(working), parities, codes)
+        return codes
+
+    def appended(self, frame: Frame, working: np.ndarray) -> "NarrowRows":
+        if not self.codes.count:
+            return self
+        codes = self.codes.appended(self.encode(frame, working))
+        return NarrowRows(self.rotation, codes, self.unit, self.error, self.least_trusted)
+
+
 class NarrowQuery(NamedTuple):
-    """A rotated query, which is about step · levels."""
+    """A rotated vector, which is about step · levels."""
 
     levels: np.ndarray  # int16
     step: float
     centre: float  # 7.5 times the sum of the levels
+    square: float  # its squared length
 
 
 @subroutine
 def narrow_query(narrow: NarrowRows, w: Floats, square: float, spare: FloatRows, room: Floats) -> NarrowQuery:
     if narrow.codes.count == 0:
-        return NarrowQuery(view(room, np.int16), 0.0, 0.0)
+        return NarrowQuery(view(room, np.int16), 0.0, 0.0, square)
     width = narrow.rotation.bits
     project(narrow.rotation, w, room, spare)
     step, levels, sums = math.sqrt(square) / _QUERY_LENGTH + 1e-37, view(room, np.int16), splat(np.int32(0), 32)
@@ -99,7 +119,23 @@ def narrow_query(narrow: NarrowRows, w: Floats, square: float, spare: FloatRows,
         rounded = convert(load(room, i, 32) * (1 / step), np.int32)
         store(levels, i, convert(rounded, np.int16))
         sums += rounded
-    return NarrowQuery(levels[:width], step, 7.5 * total(sums))
+    return NarrowQuery(levels[:width], step, 7.5 * total(sums), square)
+
+
+@inline
+def row_as_query(narrow: NarrowRows, row: int, room: Floats) -> NarrowQuery:
+    """Its `square` is 0 if the row has no narrow form."""
+    levels = view(room, np.int16)
+    if narrow.codes.count == 0:
+        return NarrowQuery(levels, 0.0, 0.0, 0.0)
+    words, sums = view(row_of(narrow.codes, row), np.int16), splat(np.int16(0), 32)
+    for i in range(0, len(words), 32):
+        for j in range(4):
+            odd = (load(words, i, 32) >> 4 * j & 15) * 2 - 15
+            store(levels, i + j * len(words), odd)
+            sums += odd
+    length = _length(words)
+    return NarrowQuery(levels, length * narrow.unit / 2, 7.5 * total(convert(sums, np.int32)), length * length)
 
 
 @inline
@@ -107,12 +143,17 @@ def fetch_narrow(narrow: NarrowRows, row: int) -> None:
     code = row_of(narrow.codes, row)
     for at in range(0, len(code), 64):
         prefetch(code, at)
-    prefetch(row_of(narrow.factors, row), 0)
 
 
 @inline
-def narrow_product(narrow: NarrowRows, query: NarrowQuery, row: int) -> tuple[float, float]:
-    """About ⟨w, v⟩; and ‖w‖²."""
+def _length(words: np.ndarray) -> float:
+    bits = equal(load(words, 0, 32) & 1, 1) & (1 << _LENGTH_BITS) - 1
+    return np.float64(view(np.int32(bits << _DROPPED_BITS), np.float32))
+
+
+@inline
+def narrow_key(narrow: NarrowRows, query: NarrowQuery, row: int, inner: bool) -> tuple[float, float]:
+    """About ‖w − v‖², or −2⟨w, v⟩ if `inner`; and ‖w‖², or 0 if that estimate is not to be trusted."""
     words, levels = view(row_of(narrow.codes, row), np.int16), query.levels
     even = odd = splat(np.int32(0), FLOATS)
     for i in range(0, len(words), _WORDS):
@@ -121,25 +162,59 @@ def narrow_product(narrow: NarrowRows, query: NarrowQuery, row: int) -> tuple[fl
         odd = dot2(odd, four >> 4 & 15, load(levels, i + len(words), _WORDS))
         even = dot2(even, four >> 8 & 15, load(levels, i + 2 * len(words), _WORDS))
         odd = dot2(odd, four >> 12 & 15, load(levels, i + 3 * len(words), _WORDS))
-    factors = view(row_of(narrow.factors, row), np.float32)
-    return (total(even + odd) - query.centre) * query.step * factors[0], np.float64(factors[1])
+    length = _length(words)
+    square, key = length * length, (query.centre - total(even + odd)) * (2 * query.step * narrow.unit) * length
+    if inner:
+        return key, square if square < math.inf else 0.0
+    key += square + query.square
+    return key, square if key > narrow.least_trusted * square else 0.0
+
+
+@inline
+def _levels(u: Floats, at: int, gain: float, parities: FloatRows) -> Vec:
+    """From 0 to 15. `parities[0]` is 1 where a level's parity is prescribed, and `parities[1]` is that parity."""
+    bound, parity = load(parities[0], at, 32), load(parities[1], at, 32)
+    places = (load(u, at, 32) * gain + 8 + bound * 0.5 - parity) * (bound * -0.5 + 1)
+    return to_float(convert(minimum(maximum(places, 0), bound * -8 + 15), np.int32)) * (bound + 1) + parity
+
+
+@subroutine
+def _along(u: Floats, gain: float, parities: FloatRows) -> float:
+    sums = splat(np.float32(0), 32)
+    for i in range(0, len(u), 32):
+        sums += (_levels(u, i, gain, parities) - 7.5) * load(u, i, 32)
+    return total(sums)
+
+
+@inline
+def _round(u: Floats, wanted: float, usual_gain: float, parities: FloatRows, code: Bytes) -> None:
+    """Write the levels whose product with u is nearest to `wanted`, unless none is near."""
+    low, high, gain, least = 0.75 * usual_gain, 1.35 * usual_gain, 0.0, 0.01 * wanted
+    for _ in range(11):
+        middle = (low + high) / 2
+        excess = _along(u, middle, parities) - wanted
+        low, high = (low, middle) if excess > 0 else (middle, high)
+        gain, least = (middle, abs(excess)) if abs(excess) < least else (gain, least)
+    words = view(code, np.int16)
+    for i in range(0, len(words) if gain else 0, 32):
+        four = splat(np.int32(0), 32)
+        for j in range(4):
+            four |= convert(_levels(u, i + j * len(words), gain, parities), np.int32) << 4 * j
+        store(words, i, convert(four, np.int16))
 
 
 @kernel
-def _encode(frame: Frame, working: FloatRows, rotated: FloatRows, codes: ByteRows, factors: FloatRows) -> None:
+def _encode(
+    frame: Frame, unit: float, working: FloatRows, rotated: FloatRows, parities: FloatRows, codes: ByteRows
+) -> None:
+    """`codes` and `parities` start as zeros."""
+    parities[0][:_LENGTH_BITS] = 1
     for row in range(len(rotated)):
-        u, words = rotated[row], view(codes[row], np.int16)
-        squares = along = splat(np.float32(0), 32)
+        u, squares = rotated[row], splat(np.float32(0), 32)
         for i in range(0, len(u), 32):
             squares += load(u, i, 32) * load(u, i, 32)
-        gain = 1 / (_STEP * math.sqrt(total(squares) / len(u)) + 1e-30)
-        for i in range(0, len(words), 32):
-            four = splat(np.int32(0), 32)
-            for j in range(4):
-                numbers = load(u, i + j * len(words), 32)
-                levels = convert(minimum(maximum(numbers * gain + 8, 0), 15), np.int32)
-                along += (to_float(levels) - 7.5) * numbers
-                four |= levels << 4 * j
-            store(words, i, convert(four, np.int16))
-        factors[row, 0] = total(squares) / max(total(along), 1e-30)
-        factors[row, 1] = total(squares) + zero_vector_penalty(frame, working[row])
+        length = math.sqrt(total(squares))
+        if length > 1e-12 and not zero_vector_penalty(frame, working[row]):
+            for i in range(_LENGTH_BITS):
+                parities[1, i] = view(np.float32(length), np.int32) >> _DROPPED_BITS + i & 1
+            _round(u, length / unit, 1 / (length * unit), parities, codes[row])

@@ -8,116 +8,122 @@ import math
 import numpy as np
 
 from jlann._base import memory
-from jlann._simd import Doubles, FloatRows, Ints, LongRows, Longs, Struct, inline, kernel, load, store, subroutine
+from jlann._simd import Bytes, Doubles, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline, kernel, subroutine
 from jlann._stages.bucket.distance import centre_distance
-from jlann._stages.common.heap import clear_heap, offer, sort_heap
-from jlann._stages.common.metric import COSINE
 from jlann._stages.common.storage import Store, decode
 from jlann._stages.link.graph import DEGREE, Graph, links_of
-from jlann._stages.project.frame import Frame
-from jlann._stages.rerank.distances import dot64, fetch_row
+from jlann._stages.link.narrow import NarrowQuery, fetch_narrow, narrow_key, row_as_query
+from jlann._stages.project.frame import Frame, to_working
+from jlann._stages.rerank.distances import fetch_row
 
 MOST_CANDIDATES = 128
-_MOST = 26  # links after a pruning: the places left over take links back from later rows without another pruning
-_FEWEST, _LEEWAY = 14, 1.2  # a row with fewer links gets more, by a test that is this much milder (as in Vamana)
+_OWN = MOST_CANDIDATES  # the place of the row whose links are being chosen
+_MOST_KEPT = 27  # when a row overflows: the places left over take further links without another pruning
+# How much nearer to a candidate a link must be than the row is. At 1, a copy of the row would rule out all else.
+_LEEWAY = 1.05
 
 
 class Pruner(Struct):
-    """One thread's working memory."""
+    """One thread's working memory. Most arrays have a place for each candidate."""
 
     graph: Graph
     vectors: Store
     frame: Frame
-    candidates: Ints
-    points: FloatRows  # the candidates' vectors, then the row's own
-    squares: Doubles  # their squared distances from the row
-    order: Ints
-    chosen: Ints
+    rows: Ints
+    squares: Doubles  # squared distances from the row
+    left: Ints  # the places that are neither chosen nor ruled out
+    points: FloatRows  # working vectors, for the distances that narrow rows cannot tell
+    is_loaded: Bytes
+    levels: Floats  # room for a narrow query
 
     @staticmethod
     def of(graph: Graph, vectors: Store, frame: Frame) -> "Pruner":
-        points = memory.zeros((MOST_CANDIDATES + 1, len(frame.mean)), np.float32)
-        candidates, order, chosen = np.empty((3, MOST_CANDIDATES), np.int32)
-        return Pruner(graph, vectors, frame, candidates, points, np.empty(MOST_CANDIDATES), order, chosen)
-
-
-@inline
-def _load_point(pruner: Pruner, row: int, place: int) -> None:
-    point = pruner.points[place]
-    decode(pruner.vectors, row, point)
-    scale = 1 / math.sqrt(dot64(point, point) + 1e-300) if pruner.frame.metric == COSINE else pruner.frame.scale
-    for i in range(0, len(point), 32):
-        store(point, i, load(point, i, 32) * min(scale, 1e38))
-
-
-@inline
-def _leads_elsewhere(points: FloatRows, chosen: Ints, candidate: int, square: float) -> bool:
-    """Whether a candidate is further than this squared distance from all that are chosen."""
-    for i in range(len(chosen)):  # noqa: SIM110 (kernels have no generators)
-        if centre_distance(points[chosen[i]], points[candidate], False) <= square:
-            return False
-    return True
+        (rows, left), points = np.empty((2, _OWN + 1), np.int32), memory.zeros((_OWN + 1, len(frame.mean)), np.float32)
+        is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(graph.narrow.rotation.bits, np.float32)
+        return Pruner(graph, vectors, frame, rows, np.empty(_OWN), left, points, is_loaded, levels)
 
 
 @subroutine
-def _prune(pruner: Pruner, row: int, count: int) -> None:
-    """Make the row's links from the first `count` candidates."""
-    points, squares, order, links = (
-        pruner.points,
-        pruner.squares[:count],
-        pruner.order[:count],
-        links_of(pruner.graph, row),
-    )
-    chosen = pruner.chosen
-    _load_point(pruner, row, MOST_CANDIDATES)
-    clear_heap(squares, order)
+def _point(pruner: Pruner, place: int) -> Floats:
+    point = pruner.points[place]
+    if not pruner.is_loaded[place]:
+        decode(pruner.vectors, pruner.rows[place], point)
+        to_working(pruner.frame, point, False, point)
+        pruner.is_loaded[place] = 1
+    return point
+
+
+@inline
+def _square_between(pruner: Pruner, place: int, as_query: NarrowQuery, other: int) -> float:
+    if as_query.square:
+        key, trusted = narrow_key(pruner.graph.narrow, as_query, pruner.rows[other], False)
+        if trusted and key < math.inf:
+            return key
+    return centre_distance(_point(pruner, place), _point(pruner, other), False)
+
+
+@subroutine
+def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
+    """Write some of the first `count` candidates into `chosen`, nearest first, and say how many."""
+    narrow, rows, squares, left = pruner.graph.narrow, pruner.rows, pruner.squares, pruner.left
+    rows[_OWN] = row
+    pruner.is_loaded[:] = 0
     for i in range(count):
-        fetch_row(pruner.vectors, pruner.candidates[min(i + 3, count - 1)])
-        _load_point(pruner, pruner.candidates[i], i)
-        square = centre_distance(points[i], points[MOST_CANDIDATES], False)
-        offer(squares, order, square if square < 1e38 else 1e38, i)
-    sort_heap(squares, order)
+        if narrow.codes.count:
+            fetch_narrow(narrow, rows[i])
+        else:
+            fetch_row(pruner.vectors, rows[i])
+    as_query = row_as_query(narrow, row, pruner.levels)
+    for i in range(count):
+        squares[i], left[i] = _square_between(pruner, _OWN, as_query, i), i
     kept = 0
-    for most, leeway in ((_MOST, 1.0), (_FEWEST, _LEEWAY)):
+    while count and kept < len(chosen):
+        nearest, least = left[0], math.inf
         for i in range(count):
-            if (
-                kept < most
-                and squares[i] >= 0
-                and _leads_elsewhere(points, chosen[:kept], order[i], squares[i] / leeway)
-            ):
-                chosen[kept], links[kept], squares[i] = order[i], pruner.candidates[order[i]], -1
-                kept += 1
-    links[kept:] = -1
+            nearest, least = (left[i], squares[left[i]]) if squares[left[i]] < least else (nearest, least)
+        chosen[kept], as_query, still = rows[nearest], row_as_query(narrow, rows[nearest], pruner.levels), 0
+        for i in range(count):
+            place = left[still] = left[i]
+            if rows[place] != rows[nearest]:
+                still += _LEEWAY * _square_between(pruner, nearest, as_query, place) > squares[place]
+        kept, count = kept + 1, still
+    return kept
 
 
 @kernel
-def link_forwards(pruner: Pruner, rows: Longs, candidates: LongRows) -> None:
-    """Give each row links to some of its candidates, among which −1 is none."""
+def choose_links(pruner: Pruner, rows: Ints, candidates: IntRows, chosen: IntRows) -> None:
+    """For each row, some of its candidates. In both, −1 is none."""
     for i in range(len(rows)):
         count = 0
-        for j in range(candidates.shape[1]):
-            pruner.candidates[count] = candidates[i, j]
+        for j in range(min(candidates.shape[1], MOST_CANDIDATES)):
+            pruner.rows[count] = candidates[i, j]
             count += candidates[i, j] >= 0
-        _prune(pruner, rows[i], count)
+        chosen[i][_prune(pruner, rows[i], count, chosen[i]) :] = -1
 
 
 @kernel
-def link_backwards(pruner: Pruner, rows: Ints, starts: Longs, sources: Ints) -> None:
-    """Link each row to the `sources[starts[i] : starts[i + 1]]` that link to it, and prune it if that is too many."""
+def add_links(pruner: Pruner, rows: Ints, starts: Longs, targets: Ints) -> None:
+    """Link each row to `targets[starts[i] : starts[i + 1]]`, which do not repeat, and prune it if it overflows."""
     for i in range(len(rows)):
-        links, old = links_of(pruner.graph, rows[i]), 0
+        links, count = links_of(pruner.graph, rows[i]), 0
         for j in range(DEGREE):
-            pruner.candidates[old] = links[j]
-            old += 0 <= links[j] < pruner.vectors.rows.count
-        count = old
-        for j in range(starts[i], min(starts[i + 1], starts[i] + MOST_CANDIDATES - DEGREE)):
-            place = 0
-            while place < old and pruner.candidates[place] != sources[j]:
-                place += 1
-            pruner.candidates[count] = sources[j]
-            count += place == old
-        if count > DEGREE:
-            _prune(pruner, rows[i], count)
-        else:
-            links[:count] = pruner.candidates
-            links[count:] = -1
+            pruner.rows[count] = links[j]
+            count += 0 <= links[j] < pruner.vectors.rows.count
+        for first in range(starts[i], starts[i + 1], MOST_CANDIDATES - DEGREE):
+            old = count
+            for j in range(first, min(first + MOST_CANDIDATES - DEGREE, starts[i + 1])):
+                pruner.rows[count] = targets[j]
+                count += not _is_among(pruner.rows[:old], targets[j])
+            if count > DEGREE:
+                count = _prune(pruner, rows[i], count, links[:_MOST_KEPT])
+                pruner.rows[:count] = links
+        links[:count] = pruner.rows
+        links[count:] = -1
+
+
+@inline
+def _is_among(rows: Ints, row: int) -> bool:
+    found = False
+    for i in range(len(rows)):
+        found |= rows[i] == row
+    return found

@@ -99,6 +99,22 @@ def is_new(short: Shortlist, row: int, count: int) -> bool:
 
 
 @inline
+def keep_new(short: Shortlist, rows: Ints, count: int, new: Ints) -> int:
+    """Copy the rows for which `is_new` holds, and say how many. This has no branch on that, which is a coin's toss."""
+    seen, kept = short.seen, 0
+    for i in range(len(rows)):
+        row = rows[i] & ROW
+        if row < count:
+            byte, new[kept] = seen[row >> 3], row
+            seen[row >> 3] = byte | 1 << (row & 7)
+            kept += ~byte >> (row & 7) & 1
+    touched = short.tallies[TOUCHED]
+    short.touched[min(touched, _MOST_TOUCHED - kept) :][:kept] = new
+    short.tallies[TOUCHED] = touched + kept
+    return kept
+
+
+@inline
 def is_candidate(short: Shortlist, probe: Probe, row: int) -> bool:
     return row < probe.row_count and not has(short.seen, row) and is_visible(probe, row)
 

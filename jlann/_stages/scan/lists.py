@@ -65,6 +65,11 @@ class Lists(Struct):
         blocks = len(self.packed.data) + int(self.tail.used[0])
         return blocks * (self.packed.data.shape[1] + 4 * BLOCK) + self.starts.nbytes
 
+    @property
+    def was_interrupted(self) -> bool:
+        """Whether a write that did not finish has left codes in the tail."""
+        return bool(self.tail.used[1] != self.added)
+
     def sizes(self) -> np.ndarray:
         """The number of codes in each bucket."""
         filled = np.concatenate([[0], np.count_nonzero(self.packed.rows.reshape(-1, BLOCK) >= 0, axis=1).cumsum()])
@@ -72,8 +77,8 @@ class Lists(Struct):
 
     def appended(self, buckets: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tuple["Lists", int]:
         """With the codes of these new rows too, and the length of the longest tail that they went to."""
-        if self.tail.used[1] != self.added:  # an interrupted write left codes behind
-            return self.repacked(np.ones(rows[0], bool)).appended(buckets, codes, rows)
+        if self.was_interrupted:
+            return self.without_tail(rows[0]).appended(buckets, codes, rows)
         tail = self.tail.with_room(len(codes))
         grown = Lists(self.packed, self.starts, tail, self.lead, self.added + len(codes))
         return grown, _append(tail, buckets, codes, rows)

@@ -25,10 +25,10 @@ class Plan(Struct):
 
     model: Model
     lists: Lists
-    vectors: Store
     fingerprints: Fingerprints
     outliers: Outliers
     graph: Graph  # with no rows, for a search of the buckets alone
+    vectors: Store
     hidden: Bytes  # a bitmap of the rows that are removed or filtered out
     k: int
     size: int  # of the list that is kept on the way, at least k
@@ -37,8 +37,7 @@ class Plan(Struct):
     most_effort: int  # at which it stops anyway, once its list is full
     budget: float  # the work at which it gives up, in blocks,
     rerank_price: float  # where a row that is measured counts for this many
-    first_buckets: int  # with links: the buckets that it starts from,
-    bucket_pace: float  # and how many more it scans for each unit of effort
+    bucket_pace: float  # with links, the buckets that it scans for each unit of effort
     reranks: bool  # False leaves the list as the rounds made it, which will do for calibration and for linking
     z: float  # a candidate is reranked if its estimate, less z standard errors, beats the k-th best
     slack: float  # see `rerank_waiting`; as a share of the list's depth
@@ -50,6 +49,14 @@ class Plan(Struct):
     def room(self) -> Room:
         return Room(*room_needed(self))
 
+    def extras(self, queries: Any, skip: np.ndarray | None = None, trace: Trace = NO_TRACE) -> Extras:
+        space = self.model.space
+        if space.sketcher:
+            return Extras.of(sparse=queries, skip=skip, trace=trace)
+        if space.projector.construction:
+            return Extras.of(projected=space.apply(queries, as_queries=True)[1], skip=skip, trace=trace)
+        return NO_EXTRAS if skip is None else Extras.of(skip=skip, trace=trace)
+
     def run(
         self,
         queries: Any,
@@ -60,13 +67,7 @@ class Plan(Struct):
         trace: Trace = NO_TRACE,
     ) -> np.ndarray:
         """Answer checked queries on this thread, and return the counts of work done. See `search` for the rest."""
-        space, scratch, extras = self.model.space, scratch_with(self.room), NO_EXTRAS
-        if space.sketcher:
-            extras = Extras.of(sparse=queries, skip=skip, trace=trace)
-        elif space.projector.construction:
-            extras = Extras.of(projected=space.apply(queries, as_queries=True)[1], skip=skip, trace=trace)
-        elif skip is not None:
-            extras = Extras.of(skip=skip, trace=trace)
+        space, scratch, extras = self.model.space, scratch_with(self.room), self.extras(queries, skip, trace)
         scratch.work[:] = 0
         unanswered = self.kernel(self, scratch, space.dense(queries), extras, predicate, rows, distances)
         work = scratch.work.copy()
