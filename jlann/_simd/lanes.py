@@ -24,7 +24,10 @@ def gather(span: np.ndarray, at: Vec) -> Vec:
 
 
 def prefetch(span: np.ndarray, at: Any) -> None:
-    """Start to fetch the cache line of `span[at]`, which need not exist."""
+    """Start to fetch the cache line of `span[at]`, which need not exist.
+
+    It goes to the second-level cache, which can wait for several times as many lines at once as the first.
+    """
 
 
 def splat(value: Any, count: int) -> Vec:

@@ -78,7 +78,7 @@ def _gather(span: SpanType, at: VecType) -> Any:
 def _prefetch(span: SpanType, at: Any) -> Any:
     def emit(c: Any, b: Any, x: Any, i: Any) -> None:
         pointer = b.bitcast(address(c, b, x, at, i, 0), cgutils.voidptr_t)
-        call(b, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
+        call(b, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
 
     return types.void, emit
 

@@ -51,9 +51,9 @@ CAPACITY = MOST_DUE  # rows that one search can measure; one that needs more is 
 _GROUP = 32
 NOTHING_OPEN = 2.0**127
 _FAR = 1e18  # keys are cut off here, so that their squares fit float32
-_AT_ONCE = 4  # rows whose links are followed together: more wait less for memory, and fewer waste less work
+_AT_ONCE = 4  # rows followed together, and more in a long round: that waits less for memory, but wastes more work
 _MOST_HIDDEN = 3  # rows that would have entered the list, for each one that did; calibration does not cover more
-_NARROW_AHEAD = 12  # rows being fetched while one is measured
+_NARROW_AHEAD = 24  # rows being fetched while one is measured
 
 
 class Frontier(Struct):
@@ -145,7 +145,8 @@ def follow_links(
     while frontier.count[0] + len(rows) <= CAPACITY:
         measure(graph, vectors, frontier, short, probe, query, rows)
         if steps > 0:
-            rows, followed = _linked_rows(graph, frontier, short, probe.row_count, min(steps, _AT_ONCE))
+            at_once = min(steps, _AT_ONCE + steps // 8, 2 * _AT_ONCE)
+            rows, followed = _linked_rows(graph, frontier, short, probe.row_count, at_once)
             steps = steps - followed if followed else 0
         elif short.tallies[WAITING]:
             rows = take_waiting(short, probe, lists, 0.0)

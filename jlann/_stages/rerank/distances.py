@@ -198,14 +198,14 @@ def exact_key(store: Store, row: int, query: Query) -> float:
 @inline
 def rows_ahead(store: Store) -> int:
     """How many rows to be fetching while one is reranked, to keep the memory busy."""
-    return min(2 + 3072 // store.rows.base.shape[1], 16)
+    return min(2 + 6144 // store.rows.base.shape[1], 32)
 
 
 @inline
 def fetch_row(store: Store, row: int) -> None:
     """Start to read a row that will soon be needed."""
     raw = row_of(store.rows, row)
-    for at in range(0, min(len(raw), 2048), 64):
+    for at in range(0, min(len(raw), 4096), 64):
         prefetch(raw, at)
     prefetch(raw, len(raw) - 1)
 

@@ -23,6 +23,7 @@ from jlann._simd import (
     load,
     lowest_bit,
     maximum,
+    prefetch,
     store,
     subroutine,
 )
@@ -31,7 +32,7 @@ from jlann._stages.common.heap import clear_heap, offer, replace_worst, worse
 from jlann._stages.common.storage import Store
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
 from jlann._stages.scan.blocks import BLOCK
-from jlann._stages.scan.lists import Lists, fetch_rows_of, rows_of
+from jlann._stages.scan.lists import Lists, rows_of
 from jlann._stages.state.probe import Probe, is_visible, limit_for
 
 MOST_WAITING = 512  # blocks; when there are more, they are measured early
@@ -187,8 +188,9 @@ def take_waiting(short: Shortlist, probe: Probe, lists: Lists, slack: float) -> 
     for i in range(short.tallies[WAITING]):
         lower = load(short.lower_bounds, i * BLOCK, BLOCK)
         lower -= maximum((lower - load(short.estimates, i * BLOCK, BLOCK)) * 0.5, -slack)
-        if below(lower, limit):  # fetch the numbers of all such blocks' rows before any is read
-            fetch_rows_of(lists, short.blocks[i])
+        hits = below(lower, limit)
+        if hits:  # fetch the numbers of all such blocks' rows before any is read
+            prefetch(rows_of(lists, short.blocks[i]), lowest_bit(hits))
             store(short.lower_bounds, left * BLOCK, lower)
             short.blocks[left] = short.blocks[i]
             left += 1

@@ -6,7 +6,7 @@ from jlann._simd import ByteRows, Bytes, IntRows, Ints, Longs, Struct, inline, k
 from jlann._stages.scan.blocks import BLOCK, Blocks, put_code
 
 _CHUNK = 1 << 16
-_LEAD = 3000  # bytes of codes being fetched while a block is scanned: enough to hide the memory's latency
+_LEAD = 6000  # bytes of codes being fetched while a block is scanned: enough to hide the memory's latency
 
 
 class Tail(Struct):
@@ -156,14 +156,17 @@ def codes_ahead(lists: Lists, block: int, bucket: int, following: int) -> Bytes:
     if block >= len(packed):
         return codes_of(lists, max(next_block(lists, block, bucket), 0))
     ahead = block + lists.lead
-    return packed[min(ahead + (lists.starts[following] - end if ahead >= end else 0), len(packed) - 1)]
+    if ahead >= end:
+        ahead = min(ahead - end + lists.starts[following], lists.starts[following + 1] - 1)
+    return packed[max(ahead, 0)]
 
 
 @inline
-def fetch_bucket(lists: Lists, bucket: int) -> None:
-    """Start to read a bucket that no other scan has fetched ahead for."""
+def fetch_bucket(lists: Lists, bucket: int, scanned_before: int) -> None:
+    """Start to read those of a bucket's first blocks that the scan of the blocks before it is too short to fetch."""
     start = np.int64(lists.starts[bucket])
-    codes = view(lists.packed.data[start : start + lists.lead], np.uint8)
+    stop = min(start + max(lists.lead - scanned_before, 0), lists.starts[bucket + 1])
+    codes = view(lists.packed.data[start:stop], np.uint8)
     for at in range(0, len(codes), 64):
         prefetch(codes, at)
 

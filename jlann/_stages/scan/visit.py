@@ -54,7 +54,7 @@ def cosine_parts(model: Model, probe: Probe, key: float, spread: float, limit: f
 def route(plan: Plan, scratch: Scratch, probe: Probe) -> Visits:
     start(plan.model.router, probe.projected, probe.tables, scratch.queue)
     bucket, score = take(plan.model.router, probe.projected, scratch.queue)
-    fetch_bucket(plan.lists, max(bucket, 0))
+    fetch_bucket(plan.lists, max(bucket, 0), 0)
     key = _centre_key(plan, probe, bucket)
     return Visits(max(bucket, 0), score, bucket, score, key, key, 0, 0)
 
@@ -75,6 +75,7 @@ def scan_buckets(
         if len(floors) == 0 or floors[bucket] <= best_keys[0]:
             for block in range(lists.starts[bucket], lists.starts[bucket + 1] if buckets <= _RICH else 0):
                 fetch_rows_of(lists, block)
+            fetch_bucket(lists, ahead, blocks_in(lists, bucket))
             tables = tables_for(model, probe, bucket, scratch.residual, scratch.tables)
             _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
         nearest, blocks, bucket = min(nearest, key), blocks + blocks_in(lists, bucket), following
