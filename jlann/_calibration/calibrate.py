@@ -16,7 +16,7 @@ from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import ALLOWANCES, ESTIMATE_SHARE, KS, LINK_EFFORT, MISSES, RecallTable
 from jlann._calibration.traces import Tracer, Traces
 from jlann._stages.common.storage import Store
-from jlann._stages.state.scratch import VECTORS
+from jlann._stages.state.scratch import SCREENED, VECTORS
 from jlann._stages.stop.rule import Rule
 
 _CAUTION = 1.5  # standard errors by which the usual queries must do better than was asked, in case of a lucky sample
@@ -53,7 +53,7 @@ class Calibrator(NamedTuple):
     def _bucket_pace(self, usual: Coverage) -> float:
         """So that the scan takes a set share of the time that the links do."""
         model, starts = self.stages.model, self.stages.lists.starts
-        prices = Prices.of_model(model, self.vectors).with_links(self.stages.graph)
+        prices = Prices.of_model(model, self.vectors).with_links(self.stages.narrow)
         bucket = prices.bucket + prices.block * float(np.diff(starts)[usual.homes[:, 0, 0]].mean())
         return _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
 
@@ -90,15 +90,19 @@ class Calibrator(NamedTuple):
         return replace(table, work=table.work * [1, 1, np.median(more_reranks[-3:])])
 
     def _search(self, sample: Sample, k: int, effort: Effort) -> tuple[float, float]:
-        """The share of the neighbours that are missed, and the rows that a query reranks."""
+        """The share of the neighbours that are missed, and the reranks that a query's measuring is worth."""
         plan, count = self.stages.plan(self.vectors, sample.hidden, k, effort), len(sample.rows)
         rows, found = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
 
-        def run(first: int, last: int) -> int:
+        def run(first: int, last: int) -> np.ndarray:
             at = slice(first, last)
-            return int(plan.run(sample.queries[at], rows[at], found[at], sample.skip[at])[VECTORS])
+            return plan.run(sample.queries[at], rows[at], found[at], sample.skip[at])
 
-        reranked = sum(map_chunks(run, count, 64, self.threads))
+        work, prices = (
+            np.sum(map_chunks(run, count, 64, self.threads), axis=0),
+            Prices.of_model(plan.model, self.vectors),
+        )
+        reranked = float(work[VECTORS] + work[SCREENED] * prices.narrow / prices.rerank)
         return float((found > sample.distances[:, k - 1, None]).mean()), reranked / count
 
 

@@ -17,6 +17,7 @@ from jlann._fitting.options import Options
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.project.frame import Frame
+from jlann._stages.rerank.narrow import least_trusted, narrow_width
 from jlann._stages.scan.blocks import BLOCK
 
 SKETCH_DIM = 1024  # of sparse rows
@@ -24,6 +25,10 @@ _GIVEN_RANKS = 10, 100  # the neighbours between which growth is measured
 _ROW_RANKS = 40, 200  # the same for rows as queries, whose nearest may be chunks of their own documents, or near-copies
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _NEARLY_AS_CHEAP = 1.03  # the shortest code within this factor of the least cost is taken, for its smaller file
+
+_TRUSTED = 0.7  # of the sample's tenth neighbours, for narrow rows to be of use
+_WORTH_SCREENING = 0.88  # narrow rows take memory, so they must bring a query's cost below this share
+_UNSCREENED = 35  # reranks that they cannot spare: of the rows that enter the list, or nearly do
 
 _FEWEST_BITS = 128  # fewer save little, and misplace whole clusters for a query that is far from all of them
 _SPARE_BITS = 256  # up to which a code may have more bits than there are dimensions
@@ -45,6 +50,8 @@ class Design(NamedTuple):
     reduce_to: int  # the JL dimension, and the bits of a code
     route_dims: int  # how many of those the buckets are made in
     buckets: int
+    allows_narrow: bool  # whether narrow rows can stand in for the stored vectors
+    screens: bool  # whether they are worth having even without links, to spare reranks
 
 
 class _Neighbourhood(NamedTuple):
@@ -100,23 +107,44 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
             [options.reduce_to] if options.reduce_to else [*_SIZES],
         )
 
-    def cheapest(errors: dict[int, float], scanned: float) -> int:
+    allows_narrow = _allows_narrow_rows(vectors, frame, sample)
+
+    def cheapest(errors: dict[int, float], scanned: float, screens: bool = False) -> tuple[int, float]:
         costs = {
-            bits: Prices.of(width, bits, vectors).cost(np.array([0, scanned / BLOCK, around.reranked(error)]))
-            for bits, error in errors.items()
+            bits: _cost(Prices.of(width, bits, vectors), scanned, around.reranked(errors[bits]), screens)
+            for bits in errors
         }
-        return next(bits for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
+        return next((bits, cost) for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
 
     if options.buckets == "simhash":
         sizes = [size for size in sizes if size >= _FEWEST_SIMHASH_BITS] or sizes
-        bits = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count)
+        bits, _ = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count)
         by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
-        return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)))
+        return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_narrow, False)
 
     sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
-    bits = cheapest({size: around.fitted_error(size, width) for size in sizes}, _FITTED_SCANNED * math.sqrt(count))
+    errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, _FITTED_SCANNED * math.sqrt(count)
+    (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
+    if screens := allows_narrow and screened_cost < _WORTH_SCREENING * cost:
+        bits = screened_bits
     buckets = min(round(around.fineness() * math.sqrt(count)), count // _SMALLEST_BUCKET)
-    return Design(bits, _route_dims(options, around, width, memory.round_up(bits, 64)), buckets)
+    return Design(bits, _route_dims(options, around, width, memory.round_up(bits, 64)), buckets, allows_narrow, screens)
+
+
+def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> float:
+    reranked = min(candidates, _UNSCREENED) if screens else candidates
+    return float(prices.cost(np.array([0, scanned / BLOCK, reranked]))) + screens * candidates * prices.narrow
+
+
+def _allows_narrow_rows(vectors: Store, frame: Frame, sample: Sample) -> bool:
+    """Not if the stored vectors are hardly wider, or if most neighbours are too near for four bits to tell apart."""
+    width = narrow_width(len(frame.mean))
+    if vectors.format == SPARSE or vectors.nbytes / len(vectors) < 1.5 * width:
+        return False
+    near = frame.apply(vectors.take(sample.rows[:, 9]))
+    apart = near - frame.apply(sample.queries, as_queries=True)
+    trusted = np.square(apart).sum(axis=1) > least_trusted(width) * np.square(near).sum(axis=1)
+    return frame.metric == IP or bool(trusted.mean() >= _TRUSTED)
 
 
 def _route_dims(options: Options, around: _Neighbourhood, width: int, bits: int) -> int:

@@ -18,7 +18,7 @@ from jlann._calibration.table import RecallTable
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.design import SKETCH_DIM, Design, choose
 from jlann._fitting.ingest import chunk_rows, in_form_of
-from jlann._fitting.linking import has_use_for_narrow_rows, link_all, links_may_pay, links_pay, narrow_rows
+from jlann._fitting.linking import link_all, links_may_pay, links_pay
 from jlann._fitting.options import Options
 from jlann._fitting.passes import Advance, Passes
 from jlann._simd import compile_ahead
@@ -29,6 +29,7 @@ from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.link.graph import NO_GRAPH
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector, draw_signs, sketch
+from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.codes import encode
 from jlann._stages.scan.lists import Lists
@@ -103,21 +104,24 @@ def fit(
     with progress_bar(progress, "encoding", count) as advance:
         ordinary = outlier_scores(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
         outliers = Outliers.none(model.space.projector.bits, ordinary)
-        stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, NO_GRAPH)
+        narrow = _narrow_rows(rows, rng) if design.screens else NO_NARROW_ROWS
+        stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, narrow, NO_GRAPH)
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
-    narrow = options.links is not False and has_use_for_narrow_rows(vectors, frame, samples[0])
-    if not (options.links or (options.links is None and links_may_pay(stages, vectors, by_buckets, narrow))):
+    if not (
+        options.links or (options.links is None and links_may_pay(stages, vectors, by_buckets, design.allows_narrow))
+    ):
         return fitted
 
     compile_ahead([search_with_links], threads)
     with progress_bar(progress, "linking", count) as advance:
+        if design.allows_narrow and not design.screens:
+            stages = stages._replace(narrow=_narrow_rows(rows, rng))
         source = stages
         if options.buckets == "simhash":
             source, buckets = _scaffold(options, rows, training, held_out, samples[0], rng)
-        narrowed = narrow_rows(rows, rng) if narrow else NO_GRAPH.narrow
-        stages = stages._replace(graph=link_all(source, rows, narrowed, buckets[:, 0], advance))
+        stages = stages._replace(graph=link_all(source._replace(narrow=stages.narrow), rows, buckets[:, 0], advance))
     with progress_bar(progress, "calibrating", len(held_out)):
         by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
     if options.links or links_pay(stages, vectors, by_buckets, by_links):
@@ -134,7 +138,7 @@ def _scaffold(
     rows = rows._replace(space=Space(frame, _projector(options, frame.dim, design, False, rng), None))
     model, buckets = fitted_buckets(rows, design, training, held_out, sample, rng, None)
     outliers = Outliers.none(model.space.projector.bits)
-    return Stages(model, *_encode_all(rows, model, buckets, None), outliers, NO_GRAPH), buckets
+    return Stages(model, *_encode_all(rows, model, buckets, None), outliers, NO_NARROW_ROWS, NO_GRAPH), buckets
 
 
 def _all_of(queries: Store, vectors: Store) -> Any:
@@ -165,6 +169,13 @@ def _second_bucket_pays(coverages: list[Coverage], model: Model, vectors: Store)
         return float(prices.cost(np.array([buckets, buckets * (copies * blocks + 0.5), _USUAL_RERANKS])))
 
     return cost(2) < _WORTH_A_COPY * cost(1)
+
+
+def _narrow_rows(rows: Passes, rng: np.random.Generator) -> NarrowRows:
+    vectors, frame = rows.vectors, rows.space.frame
+    narrow = NarrowRows.empty(len(frame.mean), len(vectors), rng, vectors.mapped)
+    rows.run_working(lambda at, working: np.copyto(narrow.codes.base[at], narrow.encode(frame, working)))
+    return narrow
 
 
 def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> tuple[Lists, Fingerprints]:

@@ -63,10 +63,9 @@ def inserted(fitted: Fitted, vectors: Store, rows: Any, threads: int | None, qui
 
 
 def _filed(fitted: Fitted, chunk: _Coded) -> Fitted:
-    (model, lists, fingerprints, outliers, graph), count = fitted.stages, len(chunk.rows)
+    (model, lists, fingerprints, outliers, narrow, graph), count = fitted.stages, len(chunk.rows)
     lists, longest_tail = lists.appended(chunk.buckets, chunk.codes, chunk.rows)
-    if len(graph):
-        graph = graph.appended(model.space.frame, chunk.working)
+    narrow, graph = narrow.appended(model.space.frame, chunk.working), graph.appended(count) if len(graph) else graph
 
     if outliers.lists.was_interrupted:
         outliers = replace(outliers, lists=outliers.lists.without_tail(chunk.rows[0]))
@@ -83,7 +82,7 @@ def _filed(fitted: Fitted, chunk: _Coded) -> Fitted:
 
     drift = fitted.drift + float(np.minimum(chunk.scores[:, 0], 4).sum()) - count
     fitted = fitted._replace(
-        stages=Stages(model, lists, fingerprints, outliers, graph), drift=drift, outlier_share=outlier_share
+        stages=Stages(model, lists, fingerprints, outliers, narrow, graph), drift=drift, outlier_share=outlier_share
     )
     if not fitted.drifted and _has_drifted(fitted, int(chunk.rows[-1]) + 1 - fitted.rows, longest_tail):
         return fitted._replace(drifted=True)

@@ -9,36 +9,22 @@ import numpy as np
 
 from jlann._base.threads import map_chunks
 from jlann._calibration.prices import LAST_RERANKS, Prices
-from jlann._calibration.sample import Sample
 from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import RecallTable
 from jlann._fitting.passes import Advance, Passes
-from jlann._stages.candidates import NEAREST, link_candidates
 from jlann._stages.common import bitmap
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.link.candidates import NEAREST, link_candidates
 from jlann._stages.link.graph import Graph
-from jlann._stages.link.narrow import NarrowRows, least_trusted, narrow_width
 from jlann._stages.link.prune import Pruner, add_links, choose_links
-from jlann._stages.project.frame import Frame
 
 _FEWEST_ROWS = 50_000  # below this, searches are quick without links
 _WORTH_LINKS = 30_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
-_TRUSTED = 0.7  # of the sample's tenth neighbours, for narrow rows to be worth their memory
 _CHOSEN = 18  # links that a row chooses; the places left over are for the rows that choose it
 _BATCH = 1 << 14  # rows
 # SimHash buckets hold few of a row's neighbours, so an added row also looks for some along the links.
 _WALK, _WALKED = Effort(None, most=18, bucket_pace=1.0), 32
-
-
-def has_use_for_narrow_rows(vectors: Store, frame: Frame, sample: Sample) -> bool:
-    """Not if the stored vectors are hardly wider, or if most neighbours are too near for four bits to tell apart."""
-    if vectors.format == SPARSE:
-        return False
-    width, near = narrow_width(len(frame.mean)), frame.apply(vectors.take(sample.rows[:, 9]))
-    apart = near - frame.apply(sample.queries, as_queries=True)
-    trusted = np.square(apart).sum(axis=1) > least_trusted(width) * np.square(near).sum(axis=1)
-    return bool(vectors.nbytes / len(vectors) >= 1.5 * width and trusted.mean() >= _TRUSTED)
 
 
 def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, narrow: bool) -> bool:
@@ -60,19 +46,12 @@ def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links:
     plain, linked = (table.setting(10, 0.97) for table in (by_buckets, by_links))
     if not (plain and linked):
         return bool(linked)
-    return bool(prices.with_links(stages.graph).cost(linked.work) < prices.cost(plain.work))
+    return bool(prices.with_links(stages.narrow).cost(linked.work) < prices.cost(plain.work))
 
 
-def narrow_rows(rows: Passes, rng: np.random.Generator) -> NarrowRows:
-    vectors, frame = rows.vectors, rows.space.frame
-    narrow = NarrowRows.empty(len(frame.mean), len(vectors), rng, vectors.mapped)
-    rows.run_working(lambda at, working: np.copyto(narrow.codes.base[at], narrow.encode(frame, working)))
-    return narrow
-
-
-def link_all(stages: Stages, rows: Passes, narrow: NarrowRows, buckets: np.ndarray, advance: Advance) -> Graph:
+def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, advance: Advance) -> Graph:
     """`stages` has fitted buckets, and `buckets` has each row's first."""
-    stages = stages._replace(graph=Graph.unlinked(len(buckets), narrow, rows.vectors.mapped))
+    stages = stages._replace(graph=Graph.unlinked(len(buckets), rows.vectors.mapped))
     order = np.argsort(buckets, kind="stable")  # neighbours in turn find each other's rows cached
     _link(stages, rows.vectors, order, rows.threads, advance)
     return stages.graph
@@ -99,10 +78,14 @@ def _choices(stages: Stages, vectors: Store, rows: np.ndarray, threads: int | No
         candidates = link_candidates(plan, some)
         if stages.model.router.key_bits:
             candidates = np.hstack([candidates, _walked(stages, vectors, some)])
-        choose_links(Pruner.of(stages.graph, vectors, stages.model.space.frame), some, candidates, chosen[start:stop])
+        choose_links(_pruner(stages, vectors), some, candidates, chosen[start:stop])
 
-    map_chunks(choose, len(rows), 128, threads, advance)
+    map_chunks(choose, len(rows), 256, threads, advance)
     return chosen
+
+
+def _pruner(stages: Stages, vectors: Store) -> Pruner:
+    return Pruner.of(stages.graph, stages.narrow, vectors, stages.model.space.frame)
 
 
 def _walked(stages: Stages, vectors: Store, rows: np.ndarray) -> np.ndarray:
@@ -120,7 +103,6 @@ def _link_both_ways(stages: Stages, vectors: Store, rows: np.ndarray, chosen: np
     sources = sources[starts[:-1]]
 
     def add(start: int, stop: int) -> None:
-        pruner = Pruner.of(stages.graph, vectors, stages.model.space.frame)
-        add_links(pruner, sources[start:stop], starts[start : stop + 1], targets)
+        add_links(_pruner(stages, vectors), sources[start:stop], starts[start : stop + 1], targets)
 
     map_chunks(add, len(sources), 2048, threads)

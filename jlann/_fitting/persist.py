@@ -15,9 +15,9 @@ from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.link.graph import DEGREE, NO_GRAPH, Graph
-from jlann._stages.link.narrow import NarrowRows, narrow_width
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector
+from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows, narrow_width
 from jlann._stages.scan.blocks import BLOCK, Blocks, block_bytes
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.model import Model, Space
@@ -27,7 +27,7 @@ Facts = dict[str, Any]
 
 def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, Any]) -> None:
     """Safe beside a writer: what it changes in place is copied."""
-    (model, lists, fingerprints, outliers, graph), space = fitted.stages, fitted.model.space
+    (model, lists, fingerprints, outliers, narrow, graph), space = fitted.stages, fitted.model.space
     lists, odd = lists.without_tail(count), outliers.lists.without_tail(count).packed
     facts.update(fitted_rows=fitted.rows, drift=fitted.drift, drifted=fitted.drifted, scale=space.frame.scale)
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
@@ -46,7 +46,7 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, A
     if len(graph):
         facts.update(linked_rows=graph.linked)
         arrays.update(links=graph.copy_links())
-    if (narrow := graph.narrow).codes.count:
+    if len(narrow):
         arrays.update(narrow_signs=narrow.rotation.signs, narrow=narrow.codes.parts())
 
 
@@ -114,18 +114,21 @@ def _outliers(file: Contents, bits: int) -> Outliers:
     return Outliers(lists, file.array("outlier_limits", np.float32, (4,)))
 
 
+def _narrow_rows(file: Contents, space: Space, count: int) -> NarrowRows:
+    if "narrow" not in file.names():
+        return NO_NARROW_ROWS
+    width = narrow_width(len(space.frame.mean))
+    signs = file.array("narrow_signs", np.int8, (None, width))
+    file.require(0 < len(signs) <= 16 and (np.abs(signs) == 1).all(), "its rotation makes no sense")
+    file.require(not space.sketcher, "its sparse rows have narrow forms")
+    return NarrowRows.of(signs, file.array("narrow", np.uint8, (count, width // 2), bulk=True))
+
+
 def _graph(file: Contents, space: Space, count: int) -> Graph:
     if "links" not in file.names():
         return NO_GRAPH
     file.require(not space.sketcher, "its sparse rows have links")
-    narrow, width = NO_GRAPH.narrow, narrow_width(len(space.frame.mean))
-    if "narrow" in file.names():
-        signs = file.array("narrow_signs", np.int8, (None, width))
-        file.require(0 < len(signs) <= 16, "its rotation makes no sense")
-        narrow = NarrowRows.of(signs, file.array("narrow", np.uint8, (count, width // 2), bulk=True))
-    return Graph.of(
-        file.array("links", np.int32, (count, DEGREE), bulk=True), narrow, file.fact("linked_rows", int, 1, count)
-    )
+    return Graph.of(file.array("links", np.int32, (count, DEGREE), bulk=True), file.fact("linked_rows", int, 1, count))
 
 
 def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
@@ -142,6 +145,7 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
         lists,
         _fingerprints(file, len(vectors)),
         _outliers(file, space.projector.bits),
+        _narrow_rows(file, space, len(vectors)),
         _graph(file, space, len(vectors)),
     )
     tables = restore_tables(file, options.metric == "ip", linked=len(stages.graph) > 0)

@@ -11,6 +11,7 @@ from jlann._index.planning import Request, exact_plan, plan_for
 from jlann._index.snapshot import Snapshot
 from jlann._index.subset import View
 from jlann._metadata.filters import Filter
+from jlann._stages.bucket.order import alike_together
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.exact.sieve import search_many
@@ -68,9 +69,13 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray]:
     count = queries.shape[0]
     rows, distances = np.empty((count, plan.k), np.int64), np.empty((count, plan.k), np.float32)
+    order = alike_together(plan.model, queries, plan.k, threads) if isinstance(plan, Plan) else None
 
     def run(start: int, stop: int) -> None:
-        plan.run(queries[start:stop], rows[start:stop], distances[start:stop], predicate=predicate)
+        at = slice(start, stop) if order is None else order[start:stop]
+        answers = rows[at], distances[at]
+        plan.run(queries[at], *answers, predicate=predicate)
+        rows[at], distances[at] = answers
 
     if count == 1:
         plan.run(queries, rows, distances, predicate=predicate)

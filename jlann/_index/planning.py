@@ -145,5 +145,6 @@ def _by_links(fitted: Fitted, prices: Prices, k: int, recall: float, share: floa
     if not fitted.by_links or share < _LINKED_SHARE or k > _LINKED_K or unlinked > CAPACITY // 2:
         return None
     setting = fitted.by_links.setting(k, recall, share)
-    cheaper = setting and prices.with_links(graph).cost(setting.work + np.array([0, 0, unlinked])) < to_beat
+    prices = prices.with_links(fitted.stages.narrow)
+    cheaper = setting and prices.cost(setting.work + np.array([0, 0, unlinked])) < to_beat
     return setting.effort if setting and cheaper else None

@@ -12,6 +12,7 @@ from jlann._simd import TARGET
 from jlann._stages.common.storage import FORMATS, SCALED
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.state.scratch import BLOCKS, BUCKETS, LINKED, POSTED, VECTORS, WORK
 
 
 def info(snapshot: Snapshot) -> dict[str, Any]:
@@ -23,29 +24,26 @@ def info(snapshot: Snapshot) -> dict[str, Any]:
     if fitted:
         model = fitted.model
         facts.update(reduce_to=model.space.projector.reduce_to, bucket_count=model.router.count)
-        (_, lists, fingerprints, outliers, graph), centres = fitted.stages, model.stored_centres
+        _, lists, fingerprints, outliers, narrow, graph = fitted.stages
         facts.update(buckets_per_point=model.copies, linked=len(graph) > 0)
-        facts.update(
-            index_bytes=lists.nbytes + outliers.lists.nbytes + centres.nbytes + fingerprints.nbytes + graph.nbytes
-        )
+        parts = lists, outliers.lists, model.stored_centres, fingerprints, narrow, graph
+        facts.update(index_bytes=sum(part.nbytes for part in parts))
     return {**facts, "vector_bytes": vectors.nbytes, "simd": TARGET.level}
 
 
 def explain(snapshot: Snapshot, view: View, request: Request, query: Any) -> dict[str, Any]:
-    exact, buckets, blocks, reranked, block_bytes = True, 0, 0, 0, 0
-    linked, posting_bytes = 0, 0
+    exact, block_bytes, work = True, 0, [0] * len(WORK)
     if view.count:
         plan = plan_for(snapshot, view, request, 1)
         rows, distances = np.empty((1, plan.k), np.int64), np.empty((1, plan.k), np.float32)
-        work = plan.run(query, rows, distances).tolist()  # which leaves out the last counts if the plan has none
-        buckets, blocks, reranked, linked, posting_bytes = work + [0] * (5 - len(work))
+        work = plan.run(query, rows, distances).tolist()
         if not isinstance(plan, ExactPlan):
             exact, block_bytes = False, plan.lists.packed.data.shape[1]
     return {
         "exact": exact,
-        "buckets_probed": buckets,
-        "codes_scanned": blocks * BLOCK,
-        "bytes_scanned": blocks * block_bytes + posting_bytes,
-        "linked_rows_scored": linked,
-        "vectors_reranked": reranked,
+        "buckets_probed": work[BUCKETS],
+        "codes_scanned": work[BLOCKS] * BLOCK,
+        "bytes_scanned": work[BLOCKS] * block_bytes + work[POSTED],
+        "linked_rows_scored": work[LINKED],
+        "vectors_reranked": work[VECTORS],
     }

@@ -24,12 +24,12 @@ from jlann._stages.link.follow import (
     rows_to_follow,
     unlinked_rows,
 )
-from jlann._stages.link.narrow import narrow_query
 from jlann._stages.project.frame import LONGEST
 from jlann._stages.project.query import project_query
 from jlann._stages.rerank.distances import distance_of
 from jlann._stages.rerank.queries import Extras
 from jlann._stages.rerank.shortlist import (
+    BOUNDED,
     RERANKED,
     ROW,
     Shortlist,
@@ -45,7 +45,7 @@ from jlann._stages.rerank.shortlist import (
 from jlann._stages.scan.visit import Visits, route, scan_buckets, scan_outliers
 from jlann._stages.state.plan import Plan, fits
 from jlann._stages.state.probe import Probe
-from jlann._stages.state.scratch import BLOCKS, BUCKETS, LINKED, VECTORS, Scratch
+from jlann._stages.state.scratch import BLOCKS, BUCKETS, LINKED, SCREENED, VECTORS, Scratch
 from jlann._stages.stop.judge import begin_history, may_stop
 from jlann._stages.stop.rule import ROUNDS, next_effort
 from jlann._stages.stop.trace import floors_of
@@ -96,9 +96,8 @@ def search_with_links(
         if not _begin(plan, scratch, probe, extras, i, rows):
             continue
         visits, effort, followed, stopped = route(plan, scratch, probe), 1, 0, False
-        narrow = narrow_query(plan.graph.narrow, probe.working, probe.square, scratch.spare, scratch.narrow)
-        measure(plan.graph, plan.vectors, frontier, short, probe, narrow, _stored_copies(plan, short, probe))
-        measure(plan.graph, plan.vectors, frontier, short, probe, narrow, unlinked_rows(plan.graph, short, probe))
+        measure(plan.graph, plan.vectors, frontier, short, probe, _stored_copies(plan, short, probe))
+        measure(plan.graph, plan.vectors, frontier, short, probe, unlinked_rows(plan.graph, short, probe))
         for round in range(ROUNDS):
             wanted = int(1 + plan.bucket_pace * effort)
             if nearest_open(frontier) == NOTHING_OPEN:
@@ -113,7 +112,7 @@ def search_with_links(
                 floors_of(extras.trace, i),
             )
             steps = rows_to_follow(effort) - followed
-            if not follow_links(plan.graph, plan.lists, plan.vectors, frontier, short, probe, narrow, steps):
+            if not follow_links(plan.graph, plan.lists, plan.vectors, frontier, short, probe, steps):
                 break
             lead, followed = nearest_open(frontier), followed + steps
             stopped = may_stop(plan, scratch, probe, visits, lead, round, effort, extras.trace, i)
@@ -122,8 +121,8 @@ def search_with_links(
                 break
             effort = next_effort(effort)
         shorten(short, plan.k)
-        if plan.reranks and stopped and plan.graph.narrow.codes.count:
-            rerank_narrow(plan.graph, plan.vectors, frontier, short, probe, plan.z)
+        if plan.reranks and stopped and plan.narrow.codes.count:
+            rerank_narrow(plan.vectors, frontier, short, probe, plan.z)
         scratch.work[LINKED] += frontier.count[0]
         if stopped or not plan.reranks:
             unanswered -= _finish(plan, scratch, probe, visits, i, rows, distances)
@@ -158,6 +157,7 @@ def _finish(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, i: int, 
     scratch.work[BUCKETS] += visits.buckets
     scratch.work[BLOCKS] += visits.blocks
     scratch.work[VECTORS] += short.tallies[RERANKED]
+    scratch.work[SCREENED] += short.tallies[BOUNDED]
     full = short.best[0] >= 0
     sort_heap(short.best_keys[:k], short.best[:k])
     for j in range(k):

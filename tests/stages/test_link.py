@@ -7,7 +7,7 @@ from jlann._simd import FloatRows, Floats, kernel
 from jlann._stages.common.metric import L2
 from jlann._stages.common.storage import FLOAT32, Store
 from jlann._stages.link.graph import NO_GRAPH, Graph
-from jlann._stages.link.narrow import ERROR, NarrowRows, narrow_product, narrow_query
+from jlann._stages.rerank.narrow import ERROR, NarrowRows, narrow_product, narrow_query
 from jlann._stages.link.prune import Pruner, link_forwards
 from jlann._stages.project.frame import Frame
 

@@ -20,7 +20,7 @@ from jlann._stages.common.predicate import NO_PREDICATE, Predicate, is_active, r
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.rerank.distances import distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
-from jlann._stages.state.scratch import Room, Scratch, scratch_with
+from jlann._stages.state.scratch import VECTORS, WORK, Room, Scratch, scratch_with
 
 
 class ExactPlan(Struct):
@@ -54,7 +54,9 @@ class ExactPlan(Struct):
         else:
             dense, extras = queries, NO_EXTRAS if skip is None else Extras.of(skip=skip)
         search_exactly(self, scratch_with(self.room), dense, extras, predicate, rows, distances)
-        return np.array([0, 0, len(rows) * (len(predicate.listed) or self.count)])
+        work = np.zeros(len(WORK), np.int64)
+        work[VECTORS] = len(rows) * (len(predicate.listed) or self.count)
+        return work
 
 
 @inline

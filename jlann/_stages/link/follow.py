@@ -27,8 +27,8 @@ from jlann._stages.common.heap import clear_heap
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import DEGREE, Graph, links_of
-from jlann._stages.link.narrow import NarrowQuery, fetch_narrow, narrow_key
 from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
+from jlann._stages.rerank.narrow import AHEAD, fetch_narrow, key_variance, narrow_key
 from jlann._stages.rerank.shortlist import (
     ENTERED,
     HIDDEN,
@@ -53,7 +53,6 @@ NOTHING_OPEN = 2.0**127
 _FAR = 1e18  # keys are cut off here, so that their squares fit float32
 _AT_ONCE = 4  # rows followed together, and more in a long round: that waits less for memory, but wastes more work
 _MOST_HIDDEN = 3  # rows that would have entered the list, for each one that did; calibration does not cover more
-_NARROW_AHEAD = 24  # rows being fetched while one is measured
 
 
 class Frontier(Struct):
@@ -134,7 +133,6 @@ def follow_links(
     frontier: Frontier,
     short: Shortlist,
     probe: Probe,
-    query: NarrowQuery,
     steps: int,
 ) -> bool:
     """Measure the scan's likely rows, follow the links of `steps` rows, and measure what the scan left in doubt.
@@ -143,7 +141,7 @@ def follow_links(
     """
     rows = take_likely(short, probe.row_count)
     while frontier.count[0] + len(rows) <= CAPACITY:
-        measure(graph, vectors, frontier, short, probe, query, rows)
+        measure(graph, vectors, frontier, short, probe, rows)
         if steps > 0:
             at_once = min(steps, _AT_ONCE + steps // 8, 2 * _AT_ONCE)
             rows, followed = _linked_rows(graph, frontier, short, probe.row_count, at_once)
@@ -156,12 +154,10 @@ def follow_links(
 
 
 @subroutine
-def measure(
-    graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, query: NarrowQuery, rows: Ints
-) -> None:
+def measure(graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, rows: Ints) -> None:
     """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""
-    narrow, inner, to_key = graph.narrow, probe.query.metric == IP, 1 / probe.gain
-    ahead = _NARROW_AHEAD if narrow.codes.count else rows_ahead(vectors)
+    narrow, inner, to_key = probe.narrow.rows, probe.query.metric == IP, 1 / probe.gain
+    ahead = AHEAD if narrow.codes.count else rows_ahead(vectors)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows):
             if narrow.codes.count:
@@ -171,7 +167,7 @@ def measure(
         if i < 0:
             continue
         row = rows[i]
-        working, square = narrow_key(narrow, query, row, inner) if narrow.codes.count else (0.0, 0.0)
+        working, square = narrow_key(probe.narrow, row, inner) if narrow.codes.count else (0.0, 0.0)
         if square:
             key = (working - probe.shift) * to_key
         else:
@@ -208,7 +204,7 @@ def _linked_rows(graph: Graph, frontier: Frontier, short: Shortlist, count: int,
 
 
 @subroutine
-def rerank_narrow(graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, z: float) -> None:
+def rerank_narrow(vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, z: float) -> None:
     """Make the list again from exact keys: of its own rows, then of those within z standard errors of it."""
     size, last = short.tallies[SIZE], min(probe.gain * short.best_keys[0] + probe.shift, _FAR)
     clear_heap(short.best_keys[:size], short.best[:size])
@@ -226,5 +222,4 @@ def rerank_narrow(graph: Graph, vectors: Store, frontier: Frontier, short: Short
                 due += place < frontier.count[0] and is_visible(probe, frontier.rows[place])
         rerank(short, probe, vectors, short.due[:due], short.due_bounds[:0])
         limit = min(limit_for(probe, short.best_keys[0]), _FAR)
-        across = probe.square if probe.query.metric == IP else min(probe.square, max(limit, 0.0))  # at least ‖v'‖²
-        reach = (2 * z * graph.narrow.error) ** 2 * across
+        reach = z * z * key_variance(probe.narrow, limit, probe.query.metric == IP)

@@ -7,8 +7,6 @@ import numpy as np
 from jlann._base import memory
 from jlann._simd import Ints, Struct, inline, view
 from jlann._stages.common.storage import Shelf, row_of
-from jlann._stages.link.narrow import NarrowRows
-from jlann._stages.project.frame import Frame
 
 DEGREE = 32  # places for links in a row
 
@@ -17,30 +15,29 @@ class Graph(Struct):
     """One writer changes links in place while others read: a reader ignores those to rows past its own count."""
 
     links: Shelf  # int32 rows; −1 fills the unused places, which come last
-    narrow: NarrowRows  # may have no rows, and then each step reads a stored vector
     linked: int  # rows from this one on have no links yet, so every search measures them
 
     @staticmethod
-    def of(links: np.ndarray, narrow: NarrowRows, linked: int) -> "Graph":
-        return Graph(Shelf.of(links.view(np.uint8)), narrow, linked)
+    def of(links: np.ndarray, linked: int) -> "Graph":
+        return Graph(Shelf.of(links.view(np.uint8)), linked)
 
     @staticmethod
-    def unlinked(count: int, narrow: NarrowRows, on_disk: bool = False) -> "Graph":
+    def unlinked(count: int, on_disk: bool = False) -> "Graph":
         links = memory.byte_rows(count, 4 * DEGREE, on_disk).view(np.int32)
         links[:] = -1
-        return Graph.of(links, narrow, count)
+        return Graph.of(links, count)
 
     def __len__(self) -> int:
         return self.links.count
 
     @property
     def nbytes(self) -> int:
-        return sum(shelf.count * shelf.base.shape[1] for shelf in (self.links, self.narrow.codes))
+        return 4 * DEGREE * len(self)
 
-    def appended(self, frame: Frame, working: np.ndarray) -> "Graph":
+    def appended(self, count: int) -> "Graph":
         """With rows that have no links yet."""
-        unlinked = np.full((len(working), DEGREE), -1, np.int32).view(np.uint8)
-        return Graph(self.links.appended(unlinked), self.narrow.appended(frame, working), self.linked)
+        unlinked = np.full((count, DEGREE), -1, np.int32).view(np.uint8)
+        return Graph(self.links.appended(unlinked), self.linked)
 
     def writable(self) -> "Graph":
         """With links in memory, if they were mapped from a file."""
@@ -57,7 +54,7 @@ class Graph(Struct):
         return links
 
 
-NO_GRAPH = Graph.unlinked(0, NarrowRows.none())
+NO_GRAPH = Graph.unlinked(0)
 
 
 @inline

@@ -12,9 +12,9 @@ from jlann._simd import Bytes, Doubles, FloatRows, Floats, IntRows, Ints, Longs,
 from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.common.storage import Store, decode
 from jlann._stages.link.graph import DEGREE, Graph, links_of
-from jlann._stages.link.narrow import NarrowQuery, fetch_narrow, narrow_key, row_as_query
 from jlann._stages.project.frame import Frame, to_working
 from jlann._stages.rerank.distances import fetch_row
+from jlann._stages.rerank.narrow import NarrowQuery, NarrowRows, fetch_narrow, narrow_key, row_as_query
 
 MOST_CANDIDATES = 128
 _OWN = MOST_CANDIDATES  # the place of the row whose links are being chosen
@@ -27,6 +27,7 @@ class Pruner(Struct):
     """One thread's working memory. Most arrays have a place for each candidate."""
 
     graph: Graph
+    narrow: NarrowRows
     vectors: Store
     frame: Frame
     rows: Ints
@@ -37,10 +38,10 @@ class Pruner(Struct):
     levels: Floats  # room for a narrow query
 
     @staticmethod
-    def of(graph: Graph, vectors: Store, frame: Frame) -> "Pruner":
+    def of(graph: Graph, narrow: NarrowRows, vectors: Store, frame: Frame) -> "Pruner":
         (rows, left), points = np.empty((2, _OWN + 1), np.int32), memory.zeros((_OWN + 1, len(frame.mean)), np.float32)
-        is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(graph.narrow.rotation.bits, np.float32)
-        return Pruner(graph, vectors, frame, rows, np.empty(_OWN), left, points, is_loaded, levels)
+        is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(narrow.rotation.bits, np.float32)
+        return Pruner(graph, narrow, vectors, frame, rows, np.empty(_OWN), left, points, is_loaded, levels)
 
 
 @subroutine
@@ -56,7 +57,7 @@ def _point(pruner: Pruner, place: int) -> Floats:
 @inline
 def _square_between(pruner: Pruner, place: int, as_query: NarrowQuery, other: int) -> float:
     if as_query.square:
-        key, trusted = narrow_key(pruner.graph.narrow, as_query, pruner.rows[other], False)
+        key, trusted = narrow_key(as_query, pruner.rows[other], False)
         if trusted and key < math.inf:
             return key
     return centre_distance(_point(pruner, place), _point(pruner, other), False)
@@ -65,7 +66,7 @@ def _square_between(pruner: Pruner, place: int, as_query: NarrowQuery, other: in
 @subroutine
 def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
     """Write some of the first `count` candidates into `chosen`, nearest first, and say how many."""
-    narrow, rows, squares, left = pruner.graph.narrow, pruner.rows, pruner.squares, pruner.left
+    narrow, rows, squares, left = pruner.narrow, pruner.rows, pruner.squares, pruner.left
     rows[_OWN] = row
     pruner.is_loaded[:] = 0
     for i in range(count):

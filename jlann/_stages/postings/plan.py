@@ -12,6 +12,7 @@ from jlann._stages.common.storage import Store
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.postings.search import POSTINGS, RERANKED, Workspace, finish, search_segment
 from jlann._stages.postings.segment import MOST_ROWS, POSTING_BYTES, Segment
+from jlann._stages.state.scratch import POSTED, VECTORS, WORK
 
 _FEWEST_ROWS = 32  # of a new segment. Until there are so many, every search reranks them.
 _MERGE_RATIO = 3  # a higher one leaves fewer segments to search, but remakes them more often
@@ -74,7 +75,6 @@ class PostingsPlan(ExactPlan):
         skip: np.ndarray | None = None,
         predicate: Predicate = NO_PREDICATE,
     ) -> np.ndarray:
-        """The counts of work done are those of any plan, and then the bytes of postings read."""
         plan = self.row_by_row
         if len(predicate.listed):
             return plan.run(queries, rows, distances, skip, predicate)
@@ -93,7 +93,9 @@ class PostingsPlan(ExactPlan):
         for segment in self.segments:
             search_segment(plan, segment, *batch)
         finish(plan, self.segments[-1].stop, *batch, rows, distances)
-        return np.array([0, 0, space.work[RERANKED], 0, POSTING_BYTES * space.work[POSTINGS]])
+        work = np.zeros(len(WORK), np.int64)
+        work[VECTORS], work[POSTED] = space.work[RERANKED], POSTING_BYTES * space.work[POSTINGS]
+        return work
 
 
 _this_thread = threading.local()

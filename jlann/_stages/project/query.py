@@ -6,6 +6,7 @@ from jlann._stages.common.predicate import Predicate
 from jlann._stages.common.storage import SPARSE
 from jlann._stages.project.frame import key_map, to_working
 from jlann._stages.project.rotation import project
+from jlann._stages.rerank.narrow import narrow_query
 from jlann._stages.rerank.queries import Extras, query_at
 from jlann._stages.scan.simhash import hamming_tables
 from jlann._stages.scan.tables import sum_tables
@@ -30,5 +31,6 @@ def project_query(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras,
         project(projector, w, y, scratch.spare)
     room = scratch.queue.tables
     tables = hamming_tables(y, scratch.spare[0], room) if plan.model.router.key_bits else sum_tables(y, room)
+    narrow = narrow_query(plan.narrow, w, square, scratch.spare, scratch.narrow)
     gain, shift = key_map(frame, values, query.square)
-    return Probe(query, hashed, w, square, y, tables, gain, shift, vectors.rows.count, plan.hidden, predicate)
+    return Probe(query, hashed, w, square, y, tables, narrow, gain, shift, vectors.rows.count, plan.hidden, predicate)

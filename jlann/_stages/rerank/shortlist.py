@@ -29,8 +29,10 @@ from jlann._simd import (
 )
 from jlann._stages.common.bitmap import has, insert
 from jlann._stages.common.heap import clear_heap, offer, replace_worst, worse
+from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import Store
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
+from jlann._stages.rerank.narrow import AHEAD, fetch_narrow, key_variance, narrow_key
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.lists import Lists, rows_of
 from jlann._stages.state.probe import Probe, is_visible, limit_for
@@ -38,7 +40,8 @@ from jlann._stages.state.probe import Probe, is_visible, limit_for
 MOST_WAITING = 512  # blocks; when there are more, they are measured early
 MOST_DUE = 1 << 15  # rows that are measured at a time
 _MOST_TOUCHED = 1 << 14  # past this many rows it is as quick to clear the whole bitmap
-SIZE, WAITING, TOUCHED, ENTERED, RERANKED, HIDDEN = range(6)  # the tallies
+SIZE, WAITING, TOUCHED, ENTERED, RERANKED, BOUNDED, HIDDEN = range(7)  # the tallies
+_NARROW_Z = 4.0  # standard errors by which a narrow row must miss the list, for its stored vector to be left unread
 ROW = 0xFFFFFFFF  # makes the −1 of an empty slot a row that does not exist
 
 
@@ -71,7 +74,7 @@ class Shortlist(Struct):
             due_bounds=np.zeros(points, np.float32),
             seen=np.zeros(rows // 8 + 1, np.uint8),
             touched=np.zeros(_MOST_TOUCHED, np.int32),
-            tallies=np.zeros(6, np.int64),
+            tallies=np.zeros(7, np.int64),
         )
 
 
@@ -173,8 +176,26 @@ def rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: F
 
 
 @subroutine
+def _screen_and_rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: Floats) -> None:
+    """`rerank`, after the narrow rows, if there are any, have ruled out what they can."""
+    narrow, limit, inner = probe.narrow.rows, limit_for(probe, short.best_keys[0]), probe.query.metric == IP
+    if narrow.codes.count and abs(limit) < math.inf and len(rows) <= len(short.due_bounds):
+        reach, left = _NARROW_Z * math.sqrt(key_variance(probe.narrow, limit, inner)), 0
+        for i in range(-AHEAD, len(rows)):
+            if i + AHEAD < len(rows):
+                fetch_narrow(narrow, rows[i + AHEAD])
+            if i >= 0:
+                key, square = narrow_key(probe.narrow, rows[i], inner)
+                rows[left], short.due_bounds[left] = rows[i], key - reach * math.sqrt(square) if square else -math.inf
+                left += short.due_bounds[left] < limit
+        short.tallies[BOUNDED] += len(rows)
+        rows, bounds = rows[:left], short.due_bounds
+    rerank(short, probe, vectors, rows, bounds)
+
+
+@inline
 def rerank_likely(short: Shortlist, probe: Probe, vectors: Store) -> None:
-    rerank(short, probe, vectors, take_likely(short, probe.row_count), short.due_bounds[:0])
+    _screen_and_rerank(short, probe, vectors, take_likely(short, probe.row_count), short.due_bounds[:0])
 
 
 @subroutine
@@ -210,7 +231,7 @@ def take_waiting(short: Shortlist, probe: Probe, lists: Lists, slack: float) -> 
 
 @inline
 def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store, slack: float) -> None:
-    rerank(short, probe, vectors, take_waiting(short, probe, lists, slack), short.due_bounds)
+    _screen_and_rerank(short, probe, vectors, take_waiting(short, probe, lists, slack), short.due_bounds)
 
 
 @subroutine

@@ -23,12 +23,12 @@ from jlann._stages.state.probe import RESOLUTION, Probe
 
 
 @inline
-def tables_for(model: Model, probe: Probe, bucket: int, residual: Floats, room: Bytes) -> Tables:
+def tables_for(model: Model, projected: Floats, usual: Tables, bucket: int, residual: Floats, room: Bytes) -> Tables:
     if model.router.key_bits or not model.local[bucket]:
-        return probe.tables
-    for i in range(0, len(probe.projected), 32):
-        store(residual, i, load(probe.projected, i, 32) - load(model.projected_centres[bucket], i, 32))
-    return sum_tables(residual[: len(probe.projected)], room)
+        return usual
+    for i in range(0, len(projected), 32):
+        store(residual, i, load(projected, i, 32) - load(model.projected_centres[bucket], i, 32))
+    return sum_tables(residual[: len(projected)], room)
 
 
 @subroutine

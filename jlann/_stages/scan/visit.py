@@ -76,7 +76,7 @@ def scan_buckets(
             for block in range(lists.starts[bucket], lists.starts[bucket + 1] if buckets <= _RICH else 0):
                 fetch_rows_of(lists, block)
             fetch_bucket(lists, ahead, blocks_in(lists, bucket))
-            tables = tables_for(model, probe, bucket, scratch.residual, scratch.tables)
+            tables = tables_for(model, probe.projected, probe.tables, bucket, scratch.residual, scratch.tables)
             _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
         nearest, blocks, bucket = min(nearest, key), blocks + blocks_in(lists, bucket), following
         key = _centre_key(plan, probe, bucket) if needed else key

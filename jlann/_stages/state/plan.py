@@ -12,6 +12,7 @@ from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import Graph
+from jlann._stages.rerank.narrow import NarrowRows
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.model import Model
@@ -27,6 +28,7 @@ class Plan(Struct):
     lists: Lists
     fingerprints: Fingerprints
     outliers: Outliers
+    narrow: NarrowRows  # may have no rows, and then only stored vectors are measured
     graph: Graph  # with no rows, for a search of the buckets alone
     vectors: Store
     hidden: Bytes  # a bitmap of the rows that are removed or filtered out

@@ -9,6 +9,7 @@ from jlann._stages.common.metric import IP
 from jlann._stages.common.predicate import Predicate, is_active, rejects
 from jlann._stages.project.frame import working_limit
 from jlann._stages.rerank.distances import Query
+from jlann._stages.rerank.narrow import NarrowQuery
 from jlann._stages.scan.tables import Tables
 
 RESOLUTION = 2.0**-20  # how far float32 may move a working or projected vector, as a share of its length
@@ -21,6 +22,7 @@ class Probe(NamedTuple):
     square: float  # the working vector's squared length
     projected: Floats
     tables: Tables
+    narrow: NarrowQuery
     gain: float  # see `key_map`
     shift: float
     row_count: int  # of the rows that exist for this search; a writer may be filing later ones

@@ -13,7 +13,8 @@ from jlann._stages.rerank.distances import MARKS
 from jlann._stages.rerank.shortlist import Shortlist
 from jlann._stages.stop.rule import ROUNDS
 
-BUCKETS, BLOCKS, VECTORS, LINKED = range(4)  # the counts of work done
+# The counts of work done. Rows are screened by their narrow forms, and inverted lists are counted in bytes.
+WORK = BUCKETS, BLOCKS, VECTORS, SCREENED, LINKED, POSTED = range(6)
 
 
 class Room(NamedTuple):
@@ -54,7 +55,7 @@ class Scratch(Struct):
             shortlist=Shortlist.of(room.k, room.rows),
             frontier=Frontier.empty(),
             history=np.zeros((ROUNDS + 1, 4)),
-            work=np.zeros(4, np.int64),
+            work=np.zeros(len(WORK), np.int64),
             room=room,
         )
 

@@ -46,6 +46,7 @@ from jlann._stages.project.rotation import Projector, draw_signs, project
 STEP = 0.335  # between levels, in standard deviations: the least error for normal numbers
 _LENGTH_BITS, _DROPPED_BITS = 24, 7
 _TOLERANCE = 0.06  # an estimate of a squared distance with a larger relative error is no guide
+AHEAD = 24  # rows being fetched while one is measured
 _QUERY_LENGTH = 30000  # of a query, once it is rounded to int16
 _WORDS = 2 * FLOATS  # in a register
 
@@ -82,9 +83,12 @@ class NarrowRows(Struct):
         width = narrow_width(width)
         return NarrowRows.of(draw_signs(width, width, 1.5, rng), memory.byte_rows(count, width // 2, on_disk))
 
-    @staticmethod
-    def none() -> "NarrowRows":
-        return NarrowRows.empty(1, 0, np.random.default_rng(0))
+    def __len__(self) -> int:
+        return self.codes.count
+
+    @property
+    def nbytes(self) -> int:
+        return len(self) * self.codes.base.shape[1]
 
     def encode(self, frame: Frame, working: np.ndarray) -> np.ndarray:
         width = self.rotation.bits
@@ -93,15 +97,19 @@ class NarrowRows(Struct):
         return codes
 
     def appended(self, frame: Frame, working: np.ndarray) -> "NarrowRows":
-        if not self.codes.count:
+        if not len(self):
             return self
         codes = self.codes.appended(self.encode(frame, working))
         return NarrowRows(self.rotation, codes, self.unit, self.error, self.least_trusted)
 
 
+NO_NARROW_ROWS = NarrowRows.empty(1, 0, np.random.default_rng(0))
+
+
 class NarrowQuery(NamedTuple):
     """A rotated vector, which is about step · levels."""
 
+    rows: NarrowRows  # that it is to be compared with
     levels: np.ndarray  # int16
     step: float
     centre: float  # 7.5 times the sum of the levels
@@ -111,7 +119,7 @@ class NarrowQuery(NamedTuple):
 @subroutine
 def narrow_query(narrow: NarrowRows, w: Floats, square: float, spare: FloatRows, room: Floats) -> NarrowQuery:
     if narrow.codes.count == 0:
-        return NarrowQuery(view(room, np.int16), 0.0, 0.0, square)
+        return NarrowQuery(narrow, view(room, np.int16), 0.0, 0.0, square)
     width = narrow.rotation.bits
     project(narrow.rotation, w, room, spare)
     step, levels, sums = math.sqrt(square) / _QUERY_LENGTH + 1e-37, view(room, np.int16), splat(np.int32(0), 32)
@@ -119,7 +127,7 @@ def narrow_query(narrow: NarrowRows, w: Floats, square: float, spare: FloatRows,
         rounded = convert(load(room, i, 32) * (1 / step), np.int32)
         store(levels, i, convert(rounded, np.int16))
         sums += rounded
-    return NarrowQuery(levels[:width], step, 7.5 * total(sums), square)
+    return NarrowQuery(narrow, levels[:width], step, 7.5 * total(sums), square)
 
 
 @inline
@@ -127,7 +135,7 @@ def row_as_query(narrow: NarrowRows, row: int, room: Floats) -> NarrowQuery:
     """Its `square` is 0 if the row has no narrow form."""
     levels = view(room, np.int16)
     if narrow.codes.count == 0:
-        return NarrowQuery(levels, 0.0, 0.0, 0.0)
+        return NarrowQuery(narrow, levels, 0.0, 0.0, 0.0)
     words, sums = view(row_of(narrow.codes, row), np.int16), splat(np.int16(0), 32)
     for i in range(0, len(words), 32):
         for j in range(4):
@@ -135,7 +143,7 @@ def row_as_query(narrow: NarrowRows, row: int, room: Floats) -> NarrowQuery:
             store(levels, i + j * len(words), odd)
             sums += odd
     length = _length(words)
-    return NarrowQuery(levels, length * narrow.unit / 2, 7.5 * total(convert(sums, np.int32)), length * length)
+    return NarrowQuery(narrow, levels, length * narrow.unit / 2, 7.5 * total(convert(sums, np.int32)), length * length)
 
 
 @inline
@@ -152,9 +160,10 @@ def _length(words: np.ndarray) -> float:
 
 
 @inline
-def narrow_key(narrow: NarrowRows, query: NarrowQuery, row: int, inner: bool) -> tuple[float, float]:
+def narrow_key(query: NarrowQuery, row: int, inner: bool) -> tuple[float, float]:
     """About ‖w − v‖², or −2⟨w, v⟩ if `inner`; and ‖w‖², or 0 if that estimate is not to be trusted."""
-    words, levels = view(row_of(narrow.codes, row), np.int16), query.levels
+    narrow, levels = query.rows, query.levels
+    words = view(row_of(narrow.codes, row), np.int16)
     even = odd = splat(np.int32(0), FLOATS)
     for i in range(0, len(words), _WORDS):
         four = load(words, i, _WORDS)
@@ -168,6 +177,13 @@ def narrow_key(narrow: NarrowRows, query: NarrowQuery, row: int, inner: bool) ->
         return key, square if square < math.inf else 0.0
     key += square + query.square
     return key, square if key > narrow.least_trusted * square else 0.0
+
+
+@inline
+def key_variance(query: NarrowQuery, key: float, inner: bool) -> float:
+    """The most that `narrow_key` varies for rows with about this key, against their squared lengths."""
+    across = query.square if inner else min(query.square, max(key, 0.0))  # at least ‖v'‖²
+    return (2 * query.rows.error) ** 2 * across
 
 
 @inline
@@ -189,7 +205,7 @@ def _along(u: Floats, gain: float, parities: FloatRows) -> float:
 @inline
 def _round(u: Floats, wanted: float, usual_gain: float, parities: FloatRows, code: Bytes) -> None:
     """Write the levels whose product with u is nearest to `wanted`, unless none is near."""
-    low, high, gain, least = 0.75 * usual_gain, 1.35 * usual_gain, 0.0, 0.01 * wanted
+    low, high, gain, least = 0.75 * usual_gain, 1.35 * usual_gain, 0.0, (0.5 / len(u) + 5e-4) * wanted
     for _ in range(11):
         middle = (low + high) / 2
         excess = _along(u, middle, parities) - wanted
