@@ -10,7 +10,8 @@ from jlann._stages.stop.rule import FEATURES, NO_RULE, Rule, log_odds
 _EXAMPLES = 4  # rounds to learn from for each traced query: more take longer, and teach little more
 _COMPLETE = 0.35  # how often a round that lacks nothing is drawn, against one that does; most rounds lack nothing
 _RIDGE = 0.1, 1.0  # on the linear and the quadratic weights of standardised features
-_STEPS = 12  # of Newton's method, at most
+_STEPS = 20  # of Newton's method, at most
+_CONVERGED = 0.002  # twice the share of the loss that a further step promises to take off
 _PAIRS = np.triu_indices(FEATURES)
 _TERMS = 1 + FEATURES + len(_PAIRS[0])
 
@@ -73,12 +74,13 @@ def _logistic_regression(terms: np.ndarray, y: np.ndarray, weights: np.ndarray) 
         _add_products(terms, (weights * chances * (1 - chances)).astype(np.float32), hessian)
         gradient = np.einsum("i,ij->j", (weights * (y - chances)).astype(np.float32), terms) - ridge * solution
         damping = np.diag(ridge + 1e-5 * hessian.diagonal())  # more than float32 can have lost
-        step, before = _solved(np.triu(hessian) + np.triu(hessian, 1).T + damping, gradient), loss
-        for length in 0.5 ** np.arange(8):
-            if (tried := loss_at(solution + length * step))[0] < loss:
+        step = _solved(np.triu(hessian) + np.triu(hessian, 1).T + damping, gradient)
+        promise = (gradient * step).sum()  # a step that gains little may have overshot, so this judges convergence
+        for length in 0.5 ** np.arange(12):
+            if (tried := loss_at(solution + length * step))[0] < loss - 0.2 * length * promise:
                 solution, (loss, odds) = solution + length * step, tried
                 break
-        if loss > 0.998 * before:
+        if promise < _CONVERGED * loss:
             break
     return solution[:_TERMS]
 

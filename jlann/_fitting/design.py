@@ -27,7 +27,8 @@ _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _NEARLY_AS_CHEAP = 1.03  # the shortest code within this factor of the least cost is taken, for its smaller file
 
 _TRUSTED = 0.7  # of the sample's tenth neighbours, for narrow rows to be of use
-_WORTH_SCREENING = 0.88  # narrow rows take memory, so they must bring a query's cost below this share
+_WORTH_SCREENING = 0.92  # narrow rows take memory, so they must bring a query's cost below this share
+_LISTING = 45  # what it costs to collect a candidate and look up its row, in the units of `Prices`
 _UNSCREENED = 35  # reranks that they cannot spare: of the rows that enter the list, or nearly do
 
 _FEWEST_BITS = 128  # fewer save little, and misplace whole clusters for a query that is far from all of them
@@ -133,7 +134,7 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
 
 def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> float:
     reranked = min(candidates, _UNSCREENED) if screens else candidates
-    return float(prices.cost(np.array([0, scanned / BLOCK, reranked]))) + screens * candidates * prices.narrow
+    return float(prices.cost(np.array([0, scanned / BLOCK, reranked]))) + screens * candidates * (prices.narrow + _LISTING)
 
 
 def _allows_narrow_rows(vectors: Store, frame: Frame, sample: Sample) -> bool:

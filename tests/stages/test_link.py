@@ -4,42 +4,89 @@ import numpy as np
 import pytest
 
 from jlann._simd import FloatRows, Floats, kernel
-from jlann._stages.common.metric import L2
+from jlann._stages.common.metric import COSINE, L2
 from jlann._stages.common.storage import FLOAT32, Store
-from jlann._stages.link.graph import NO_GRAPH, Graph
-from jlann._stages.rerank.narrow import ERROR, NarrowRows, narrow_product, narrow_query
-from jlann._stages.link.prune import Pruner, link_forwards
+from jlann._stages.link.graph import DEGREE, Graph
+from jlann._stages.link.prune import Pruner, add_links, choose_links
 from jlann._stages.project.frame import Frame
+from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows, narrow_key, narrow_query, row_as_query
 
 
 @kernel
-def products(narrow: NarrowRows, v: Floats, square: float, spare: FloatRows, out: Floats) -> None:
-    query = narrow_query(narrow, v, square, spare, spare[2])
+def keys(narrow: NarrowRows, v: Floats, square: float, spare: FloatRows, out: FloatRows) -> None:
+    """For each row: its key under ip, its squared length, and its squared distance from row 0."""
+    query, first = narrow_query(narrow, v, square, spare, spare[2]), row_as_query(narrow, 0, spare[3])
     for row in range(len(out)):
-        out[row] = narrow_product(narrow, query, row)[0]
+        out[row, 0], out[row, 1] = narrow_key(query, row, True)
+        out[row, 2] = narrow_key(first, row, False)[0]
+
+
+def narrowed(working, metric=L2, mean=0.0):
+    dim = working.shape[1]
+    narrow = NarrowRows.empty(dim, len(working), np.random.default_rng(0))
+    narrow.codes.base[:] = narrow.encode(Frame(metric, dim, np.full(dim, mean), 1.0), working)
+    return narrow
+
+
+def measured(narrow, v):
+    found = np.empty((len(narrow), 3), np.float32)
+    keys(narrow, v, float(v @ v), np.zeros((4, narrow.rotation.bits), np.float32), found)
+    return found.T
 
 
 @pytest.mark.parametrize("dim", [64, 384])
 def test_narrow_products_are_unbiased_and_as_noisy_as_they_claim(dim):
     rng = np.random.default_rng(0)
-    working = (rng.normal(size=(2001, dim)) * rng.uniform(0.1, 3, (2001, 1))).astype(np.float32)
-    v, narrow, found = working[-1], NarrowRows.empty(dim, 2000, rng), np.empty(2000, np.float32)
-    narrow.codes.base[:], narrow.factors.base[:] = narrow.encode(Frame(L2, dim, np.zeros(dim), 1.0), working[:-1])
-    width = narrow.rotation.bits
-    products(narrow, v, float(v @ v), np.zeros((3, width), np.float32), found)
-    errors = (found - working[:-1] @ v) / (ERROR * np.linalg.norm(working[:-1], axis=1) * (v @ v / width) ** 0.5)
+    working = (rng.normal(size=(2001, dim)) * 10 ** rng.uniform(-6, 6, (2001, 1))).astype(np.float32)
+    v, working = working[-1], working[:-1]
+    narrow, lengths = narrowed(working), np.linalg.norm(working, axis=1)
+    ip_keys, squares, _ = measured(narrow, v)
+    has_form = squares > 0
+    errors = ((ip_keys / -2 - working @ v) / (narrow.error * lengths * np.linalg.norm(v)))[has_form]
+    assert has_form.mean() > 0.99
     assert abs(errors.mean()) < 0.1
     assert errors.std() == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(squares[has_form], lengths[has_form] ** 2, rtol=1e-4)
 
 
-def test_a_candidate_is_linked_unless_a_nearer_link_leads_its_way():
-    points = np.random.default_rng(0).normal(size=(41, 48)).astype(np.float32)
+def test_two_narrow_rows_give_their_distance():
+    working = np.random.default_rng(0).normal(size=(500, 256)).astype(np.float32)
+    _, squares, apart = measured(narrowed(working), working[0])[:, 1:]
+    np.testing.assert_allclose(apart[squares > 0], np.square(working[1:] - working[0]).sum(1)[squares > 0], rtol=0.05)
+
+
+def test_the_mean_and_a_zero_vector_under_cosine_have_no_narrow_form():
+    working = np.float32([np.zeros(64), np.full(64, -0.125), np.arange(64)])
+    assert (measured(narrowed(working, COSINE, mean=0.125), working[2])[1] > 0).tolist() == [False, False, True]
+
+
+def pruner_of(points, narrow=NO_NARROW_ROWS):
+    vectors = Store.of(FLOAT32, 64, points.view(np.uint8))
+    return Pruner.of(Graph.unlinked(len(points)), narrow, vectors, Frame(L2, 64, np.zeros(64), 1.0))
+
+
+def pruned(points, most):
     squares, kept = np.square(points[:, None] - points).sum(axis=2), []
-    for most, leeway in ((26, 1), (14, 1.2)):
-        for row in np.argsort(squares[0])[1:]:
-            if len(kept) < most and row not in kept and (leeway * squares[row, kept] > squares[0, row]).all():
-                kept.append(row)
-    graph, vectors = Graph.unlinked(41, NO_GRAPH.narrow), Store.of(FLOAT32, 48, points.view(np.uint8))
-    pruner = Pruner.of(graph, vectors, Frame(L2, 48, np.zeros(64), 1.0))
-    link_forwards(pruner, np.zeros(1, np.int64), np.r_[-1, 1:41].astype(np.int64)[None])
-    assert graph.copy_links()[0].tolist() == kept + [-1] * (32 - len(kept))
+    for row in 1 + np.argsort(squares[0, 1:]):
+        if len(kept) < most and (1.05 * squares[row, kept] > squares[0, row]).all():
+            kept.append(row)
+    return kept
+
+
+@pytest.mark.parametrize("in_a_dense_spot", [False, True])
+def test_a_candidate_is_linked_unless_a_nearer_link_leads_its_way(in_a_dense_spot):
+    points = np.random.default_rng(0).normal(size=(41, 64)).astype(np.float32) + 100 * in_a_dense_spot
+    points[40] = points[0]  # a copy of the row must not rule out the rest
+    pruner = pruner_of(points, narrowed(points) if in_a_dense_spot else NO_NARROW_ROWS)
+    chosen, kept = np.empty((1, 32), np.int32), pruned(points, 32)
+    choose_links(pruner, np.zeros(1, np.int32), np.r_[-1, 1:41, 1:41].astype(np.int32)[None], chosen)
+    assert 3 < len(kept) < 32
+    assert chosen[0].tolist() == kept + [-1] * (32 - len(kept))
+
+
+def test_links_are_added_once_each_and_pruned_only_when_they_overflow():
+    points = np.random.default_rng(0).normal(size=(60, 64)).astype(np.float32)
+    pruner = pruner_of(points)
+    for last, expected in ((20, range(1, 20)), (DEGREE + 1, range(1, DEGREE + 1)), (60, pruned(points, 27))):
+        add_links(pruner, np.zeros(1, np.int32), np.array([0, last - 1]), np.arange(1, last, dtype=np.int32))
+        assert pruner.graph.copy_links()[0].tolist() == [*expected] + [-1] * (DEGREE - len(expected))

@@ -205,7 +205,7 @@ def _along(u: Floats, gain: float, parities: FloatRows) -> float:
 @inline
 def _round(u: Floats, wanted: float, usual_gain: float, parities: FloatRows, code: Bytes) -> None:
     """Write the levels whose product with u is nearest to `wanted`, unless none is near."""
-    low, high, gain, least = 0.75 * usual_gain, 1.35 * usual_gain, 0.0, (0.5 / len(u) + 5e-4) * wanted
+    low, high, gain, least = 0.75 * usual_gain, 1.35 * usual_gain, 0.0, (0.75 / len(u) + 5e-4) * wanted
     for _ in range(11):
         middle = (low + high) / 2
         excess = _along(u, middle, parities) - wanted
