@@ -22,8 +22,8 @@ from jlann._stages.stop.rule import Rule
 _CAUTION = 1.5  # standard errors by which the usual queries must do better than was asked, in case of a lucky sample
 _UNUSUAL = 1.05  # how much the other kinds of query may miss, against what was asked
 _EXTREMES = 1.5  # and the fifths of the usual ones with the nearest and the furthest neighbours
-_SCAN_SHARES = 0.8, 0.15  # for fitted buckets, and for SimHash's, which hold fewer of a query's neighbours
-_WITH_OWN_LINKS = 0.75  # a real query's work, against a sample's, whose absent rows leave a hole in the graph
+_SCAN_SHARES = 1.2, 0.15  # for fitted buckets, and for SimHash's, which hold fewer of a query's neighbours
+_WITH_OWN_LINKS = 0.6  # a real query's work, against a sample's, whose absent rows leave a hole in the graph
 _NEW_ROWS = 26  # that the links lead to, for a unit of effort
 _ERROR_SCALES = [1.25**step for step in range(1, 16)]
 

@@ -21,6 +21,7 @@ from jlann._stages.link.prune import Pruner, add_links, choose_links
 
 _FEWEST_ROWS = 50_000  # below this, searches are quick without links
 _WORTH_LINKS = 30_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
+_WORTH_LINKS_UNDER_IP = 120_000  # there a query's best rows need not be near each other, so links help less
 _CHOSEN = 18  # links that a row chooses; the places left over are for the rows that choose it
 _BATCH = 1 << 14  # rows
 # SimHash buckets hold few of a row's neighbours, so an added row also looks for some along the links.
@@ -32,12 +33,11 @@ def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, narro
     frame, fitted = stages.model.space.frame, not stages.model.router.key_bits
     if vectors.format == SPARSE or len(vectors) < _FEWEST_ROWS:
         return False
-    # Links beat fitted buckets only with narrow rows to make their steps cheap; and not under ip, where a query's best
-    # rows need not be near each other.
-    if fitted and (frame.metric == IP or not narrow):
+    if fitted and not narrow:  # links beat fitted buckets only with narrow rows to make their steps cheap
         return False
     prices, setting = Prices.of_model(stages.model, vectors), by_buckets.setting(10, 0.97)
-    return setting is None or prices.cost(setting.work - [0, 0, LAST_RERANKS]) - prices.query > _WORTH_LINKS
+    enough = _WORTH_LINKS_UNDER_IP if fitted and frame.metric == IP else _WORTH_LINKS
+    return setting is None or prices.cost(setting.work - [0, 0, LAST_RERANKS]) - prices.query > enough
 
 
 def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links: RecallTable) -> bool:
