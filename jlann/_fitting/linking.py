@@ -80,7 +80,7 @@ def _choices(stages: Stages, vectors: Store, rows: np.ndarray, threads: int | No
             candidates = np.hstack([candidates, _walked(stages, vectors, some)])
         choose_links(_pruner(stages, vectors), some, candidates, chosen[start:stop])
 
-    map_chunks(choose, len(rows), 256, threads, advance)
+    map_chunks(choose, len(rows), 512, threads, advance)
     return chosen
 
 

@@ -60,6 +60,24 @@ def test_links_work_with_adds_removals_filters_and_a_mapped_file(linked, tmp_pat
         assert followed(each, queries[0])
 
 
+def test_links_lead_to_the_rows_of_a_dense_spot_and_to_copies():
+    rng, spread = np.random.default_rng(0), mixtures()[:4000]
+    spot = spread[0] + 1e-3 * rng.normal(size=(500, 128))
+    vectors = np.vstack([spread, spot[100:], spread[1:2].repeat(40, axis=0)])
+    index = jlann.Index.build(vectors, "l2", links=True)
+    links = index._snapshot.fitted.stages.graph.copy_links()
+    assert np.isin(np.arange(4000, 4400), links).mean() > 0.95
+    assert ((links[4400:] >= 0) & (links[4400:] < 4400)).sum(axis=1).min() >= 5  # copies link to more than each other
+    assert oracle.recall_of(index.search(spot[:100]).ids, oracle.distances(vectors, spot[:100], "l2")) >= 0.93
+
+
+def test_chunks_of_a_document_also_link_to_other_documents():
+    rng = np.random.default_rng(0)
+    chunks = rng.normal(size=(100, 128)).repeat(60, axis=0) + 0.5 * rng.normal(size=(6000, 128))
+    links = jlann.Index.build(chunks, links=True)._snapshot.fitted.stages.graph.copy_links()
+    assert ((links >= 0) & (links // 60 != np.arange(6000)[:, None] // 60)).any(axis=1).mean() > 0.8
+
+
 def test_a_snapshot_that_is_saved_late_has_no_links_to_later_rows(linked):
     earlier = linked._snapshot.fitted.stages.graph
     linked.add(mixtures()[COUNT:-700])

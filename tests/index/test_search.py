@@ -156,3 +156,22 @@ def test_names_are_forgiven_their_case_but_attributes_are_not_invented():
     assert index.metric == "l2"
     with pytest.raises(AttributeError):
         index.recall = 0.99
+
+
+def test_a_batch_that_is_put_in_order_gives_each_query_its_own_answer(built):
+    index, queries = built(), oracle.clustered(600, 96, seed=2)
+    batch = index.search(queries, k=30)
+    np.testing.assert_array_equal(batch.ids, [index.search(query, k=30).ids for query in queries])
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+def test_narrow_rows_spare_reranks_and_lose_no_neighbours(metric, tmp_path):
+    rng = np.random.default_rng(0)
+    vectors, queries = np.split(rng.normal(size=(8200, 100)) * rng.uniform(0.8, 1.2, (8200, 1)), [8000])
+    vectors[::500] = 0
+    index = jlann.Index.build(vectors[:7900], metric, links=False, reduce_to=128)
+    index.add(vectors[7900:])
+    index.save(tmp_path / "index")
+    index, table = jlann.load(tmp_path / "index"), oracle.distances(vectors, queries, metric)
+    assert oracle.recall_of(index.search(queries, probes=1000).ids, table) >= 0.999
+    assert np.mean([index._explain(query, probes=1000)["vectors_reranked"] for query in queries[:20]]) < 150

@@ -68,7 +68,7 @@ def pruner_of(points, narrow=NO_NARROW_ROWS):
 def pruned(points, most):
     squares, kept = np.square(points[:, None] - points).sum(axis=2), []
     for row in 1 + np.argsort(squares[0, 1:]):
-        if len(kept) < most and (1.05 * squares[row, kept] > squares[0, row]).all():
+        if len(kept) < 3 or (len(kept) < most and (1.05 * squares[row, kept] > squares[0, row]).all()):
             kept.append(row)
     return kept
 

@@ -40,9 +40,10 @@ from jlann._stages.state.scratch import Scratch, scratch_with
 
 NEAREST = 20  # the k of the plan that finds them
 _NEAR_BUCKETS, _EACH = 5, 3  # the nearest rows are looked for in these, and each gives this many of its best as well
-_Z = 1.0  # rows this many standard errors from the nearest are measured too: in a dense spot, the codes tell none apart
+_Z = 0.5  # rows this many standard errors from the nearest are measured too: in a dense spot, the codes tell none apart
 _FAR_BUCKETS = 32  # each gives its best row. More build more slowly, and help the queries that are unlike the rows.
-_MOST_BLOCKS = 12  # that are scanned in a far bucket, so that linking a row takes no longer in a larger index
+# So that linking a row takes little longer in a larger index, no more blocks than these are scanned:
+_NEAR_BLOCKS, _MOST_BLOCKS = 64, 12  # before the last near bucket, and in each far one
 
 
 class _Searches(Struct):
@@ -86,6 +87,8 @@ def _search_near(
         is_new(short, searches.rows[i], probe.row_count)
         visits, count, frontier.count[0] = route(plan, scratch, probe), 0, 0
         for rank in range(_NEAR_BUCKETS):  # the list stays empty meanwhile, so that it rules nothing out
+            if visits.blocks >= _NEAR_BLOCKS:
+                break
             visits = scan_buckets(plan, scratch, probe, visits, rank + 1, _Z, vectors[:0])
             best = take_likely(short, probe.row_count)
             near[count : count + len(best)] = best
@@ -110,7 +113,7 @@ def _scan_far(plan: Plan, scratch: Scratch, searches: _Searches, visits: Longs) 
         i, rank = np.int32(visits[j]) // _FAR_BUCKETS, np.int32(visits[j]) % _FAR_BUCKETS
         tables = Tables(searches.entries[i], searches.scales[i, 0], searches.scales[i, 1])
         tables = tables_for(plan.model, searches.projected[i], tables, bucket, scratch.residual, scratch.tables)
-        best = _best_of(plan.lists, tables, bucket, following, searches.rows[i])
+        best = _best_of(plan.lists, tables, bucket, following, searches.rows[0])
         searches.far[i, rank] = best if best != searches.rows[i] and best < plan.vectors.rows.count else -1
 
 

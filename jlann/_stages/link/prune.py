@@ -1,6 +1,7 @@
 """Choosing a row's links: a candidate is left out if a nearer link already leads its way (Malkov and Yashunin, 2018).
 
-Links to the nearest rows alone would all point into one cluster. These point every way.
+Links to the nearest rows alone would all point into one cluster. These point every way. The three nearest
+are always kept, or the noisy copies of one row would all link to that row alone, which has no room to link back.
 """
 
 import math
@@ -63,6 +64,17 @@ def _square_between(pruner: Pruner, place: int, as_query: NarrowQuery, other: in
     return centre_distance(_point(pruner, place), _point(pruner, other), False)
 
 
+@inline
+def _fourth_least(numbers: Doubles) -> float:
+    first = second = third = fourth = math.inf
+    for i in range(len(numbers)):
+        fourth = min(fourth, max(third, numbers[i]))
+        third = min(third, max(second, numbers[i]))
+        second = min(second, max(first, numbers[i]))
+        first = min(first, numbers[i])
+    return fourth
+
+
 @subroutine
 def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
     """Write some of the first `count` candidates into `chosen`, nearest first, and say how many."""
@@ -77,7 +89,7 @@ def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
     as_query = row_as_query(narrow, row, pruner.levels)
     for i in range(count):
         squares[i], left[i] = _square_between(pruner, _OWN, as_query, i), i
-    kept = 0
+    kept, spared = 0, _fourth_least(squares[:count])
     while count and kept < len(chosen):
         nearest, least = left[0], math.inf
         for i in range(count):
@@ -85,20 +97,21 @@ def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
         chosen[kept], as_query, still = rows[nearest], row_as_query(narrow, rows[nearest], pruner.levels), 0
         for i in range(count):
             place = left[still] = left[i]
-            if rows[place] != rows[nearest]:
-                still += _LEEWAY * _square_between(pruner, nearest, as_query, place) > squares[place]
+            if place != nearest:
+                apart = _square_between(pruner, nearest, as_query, place)
+                still += (squares[place] < spared) | (_LEEWAY * apart > squares[place])
         kept, count = kept + 1, still
     return kept
 
 
 @kernel
 def choose_links(pruner: Pruner, rows: Ints, candidates: IntRows, chosen: IntRows) -> None:
-    """For each row, some of its candidates. In both, −1 is none."""
+    """For each row, some of its candidates. In both, −1 is none; and a candidate may come twice."""
     for i in range(len(rows)):
         count = 0
         for j in range(min(candidates.shape[1], MOST_CANDIDATES)):
             pruner.rows[count] = candidates[i, j]
-            count += candidates[i, j] >= 0
+            count += candidates[i, j] >= 0 and not _is_among(pruner.rows[:count], candidates[i, j])
         chosen[i][_prune(pruner, rows[i], count, chosen[i]) :] = -1
 
 
