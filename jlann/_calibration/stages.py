@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlann._calibration.prices import Prices
 from jlann._file.mapping import without_read_ahead
 from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
@@ -35,7 +34,8 @@ class Effort(NamedTuple):
     thresholds: np.ndarray = _NEVER_STOP
     size: int = 0  # of the list, if it is to be longer than k
     most: int = UNLIMITED
-    budget: float = math.inf  # for a query, in the units of `Prices`; past it, exact search is the quicker way
+    budget: float = math.inf  # past it, exact search is the quicker way
+    rerank_price: float = 0.0
     bucket_pace: float = 0.0  # 0 for a search without links
     delta: float = 0.0  # in place of z, the proven chance of any miss
 
@@ -49,7 +49,6 @@ class Stages(NamedTuple):
     graph: Graph
 
     def plan(self, vectors: Store, hidden: np.ndarray, k: int, effort: Effort, fallback: Plan | None = None) -> Plan:
-        prices = Prices.of_model(self.model, vectors)
         cosines, bits = _NO_COSINES, self.model.space.projector.reduce_to
         if effort.delta:
             cosines = proven_cosines(bits, effort.delta / k)
@@ -67,8 +66,8 @@ class Stages(NamedTuple):
             rule=effort.rule,
             thresholds=effort.thresholds,
             most_effort=effort.most,
-            budget=effort.budget / prices.block,
-            rerank_price=prices.rerank / prices.block,
+            budget=effort.budget,
+            rerank_price=effort.rerank_price,
             bucket_pace=effort.bucket_pace,
             reranks=effort.z is not None,
             z=effort.z or 0.0,

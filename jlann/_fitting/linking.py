@@ -4,6 +4,7 @@ Rows come in batches whose choices are all made before any is linked, so any num
 """
 
 from dataclasses import replace
+from statistics import geometric_mean
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from jlann._stages.link.prune import Pruner, add_links, choose_links
 _FEWEST_ROWS = 50_000  # below this, searches are quick without links
 _WORTH_LINKS = 30_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
 _WORTH_LINKS_UNDER_IP = 120_000  # there a query's best rows need not be near each other, so links help less
+_WORTH_KEEPING = 0.9  # the most that a search along links may cost, against one without
 _CHOSEN = 18  # links that a row chooses; the places left over are for the rows that choose it
-_BATCH = 1 << 14  # rows
+_BATCHES, _SMALLEST_BATCH = 64, 4096  # a batch takes a kilobyte a row, and a small one keeps few threads busy
 # SimHash buckets hold few of a row's neighbours, so an added row also looks for some along the links.
 _WALK, _WALKED = Effort(None, most=18, bucket_pace=1.0), 32
 
@@ -41,12 +43,14 @@ def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, narro
 
 
 def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links: RecallTable) -> bool:
-    """Whether the links, now that they are built, make searches cheaper."""
-    prices = Prices.of_model(stages.model, vectors)
-    plain, linked = (table.setting(10, 0.97) for table in (by_buckets, by_links))
-    if not (plain and linked):
-        return bool(linked)
-    return bool(prices.with_links(stages.narrow).cost(linked.work) < prices.cost(plain.work))
+    """Whether the links, now that they are built, make searches enough cheaper to be worth their memory."""
+    prices, shares = Prices.of_model(stages.model, vectors), []
+    for recall in (0.9, 0.97):
+        plain, linked = by_buckets.setting(10, recall), by_links.setting(10, recall)
+        if not (plain and linked):
+            return bool(linked)
+        shares.append(prices.with_links(stages.narrow).cost(linked.work) / prices.cost(plain.work))
+    return geometric_mean(shares) < _WORTH_KEEPING
 
 
 def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, advance: Advance) -> Graph:
@@ -65,8 +69,9 @@ def link_next(stages: Stages, vectors: Store, count: int, threads: int | None) -
 
 
 def _link(stages: Stages, vectors: Store, rows: np.ndarray, threads: int | None, advance: Advance = None) -> None:
-    for start in range(0, len(rows), _BATCH):
-        batch = rows[start : start + _BATCH].astype(np.int32)
+    size = max(len(rows) // _BATCHES, _SMALLEST_BATCH)
+    for start in range(0, len(rows), size):
+        batch = rows[start : start + size].astype(np.int32)
         _link_both_ways(stages, vectors, batch, _choices(stages, vectors, batch, threads, advance), threads)
 
 

@@ -118,7 +118,8 @@ def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool
         if (by_buckets := float(prices.cost(np.array([buckets, blocks, reranked])))) <= cost:
             effort = setting.effort
             if view.count < snapshot.ids.live and not request.delta:
-                effort = effort._replace(budget=_BUDGET * prices.exact * view.count)
+                budget = _BUDGET * prices.exact * view.count / prices.block
+                effort = effort._replace(budget=budget, rerank_price=prices.rerank / prices.block)
             plan, cost = stages.plan(vectors, view.hidden, k, effort), by_buckets
     if not request.delta and (linked := _by_links(fitted, prices, k, recall, share, cost)):
         return stages.plan(vectors, view.hidden, k, linked, fallback=plan)

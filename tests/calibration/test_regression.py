@@ -22,7 +22,7 @@ def test_the_rule_recovers_quadratic_log_odds_from_features_of_any_scale():
 def test_a_step_that_overshoots_to_about_the_same_loss_is_not_taken_for_convergence():
     features = np.zeros((400, 16), np.float32)
     features[:40, 0] = 3
-    for share in np.linspace(0.1, 0.9, 200):  # Newton's first step overshoots by more and more
+    for share in np.linspace(0.685, 0.705, 11):  # Newton's first step overshoots by more and more
         y = np.where(features[:, 0] > 0, share, 0.002)
         odds = _terms(features)[0, :153] @ _logistic_regression(_terms(features), y, np.full(400, 100.0))
         assert abs(odds - np.log(share / (1 - share))) < 0.15

@@ -87,7 +87,7 @@ def test_a_file_four_times_the_memory_limit(cli):
     big = np.lib.format.open_memmap("big.npy", "w+", np.float32, (limit // dim, dim))
     for start in range(0, len(big), block):
         big[start : start + block] = rng.standard_normal((block, 12), np.float32) @ basis
-    jlann.Index.build(np.array(big[:3000]), metric="l2")  # the compiler's memory is not the matter here
+    jlann.Index.build(np.array(big[:3000]), metric="l2", links=True)  # the compiler's memory is not the matter here
 
     def confine():
         resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
