@@ -133,10 +133,9 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
 
 
 def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> float:
-    reranked = min(candidates, _UNSCREENED) if screens else candidates
-    return float(prices.cost(np.array([0, scanned / BLOCK, reranked]))) + screens * candidates * (
-        prices.narrow + _LISTING
-    )
+    if screens:
+        return _cost(prices, scanned, min(candidates, _UNSCREENED), False) + candidates * (prices.narrow + _LISTING)
+    return float(prices.cost(np.array([0, scanned / BLOCK, candidates])))
 
 
 def _allows_narrow_rows(vectors: Store, frame: Frame, sample: Sample) -> bool:

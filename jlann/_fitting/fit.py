@@ -109,9 +109,8 @@ def fit(
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
-    if not (
-        options.links or (options.links is None and links_may_pay(stages, vectors, by_buckets, design.allows_narrow))
-    ):
+    undecided = options.links is None
+    if not (links_may_pay(stages, vectors, by_buckets, design.allows_narrow) if undecided else options.links):
         return fitted
 
     compile_ahead([search_with_links], threads)

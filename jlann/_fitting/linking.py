@@ -31,7 +31,7 @@ _WALK, _WALKED = Effort(None, most=18, bucket_pace=1.0), 32
 
 
 def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, narrow: bool) -> bool:
-    """Whether the buckets alone cost so much that links are likely to repay their building."""
+    """Whether the buckets alone cost so much that links, with or without `narrow` rows, may repay their building."""
     frame, fitted = stages.model.space.frame, not stages.model.router.key_bits
     if vectors.format == SPARSE or len(vectors) < _FEWEST_ROWS:
         return False
