@@ -50,6 +50,7 @@ from jlann._simd.lanes import (
     to_float,
     total,
     view,
+    where,
 )
 from jlann._simd.spans import (
     ByteRows,
@@ -123,4 +124,5 @@ __all__ = [
     "to_float",
     "total",
     "view",
+    "where",
 ]

@@ -94,6 +94,10 @@ def equal(a: Vec, b: Any) -> Any:
     """An integer whose bit i is set where aᵢ = bᵢ."""
 
 
+def where(mask: Any, a: Vec, b: Vec) -> Vec:
+    """aᵢ where an integer's bit i is set, and bᵢ elsewhere."""
+
+
 def lowest_bit(mask: Any) -> Any:
     """The position of an integer's lowest set bit."""
 

@@ -12,9 +12,9 @@ import math
 
 from jlann._simd import Floats, Ints, Longs, inline, kernel, subroutine
 from jlann._stages.bucket.fingerprints import next_match
-from jlann._stages.common.heap import sort_heap
 from jlann._stages.common.metric import IP
 from jlann._stages.common.predicate import Predicate
+from jlann._stages.common.ranking import sort_ranking
 from jlann._stages.link.follow import (
     NOTHING_OPEN,
     follow_links,
@@ -27,6 +27,7 @@ from jlann._stages.link.follow import (
 from jlann._stages.project.frame import LONGEST
 from jlann._stages.project.query import project_query
 from jlann._stages.rerank.distances import distance_of
+from jlann._stages.rerank.exact import rerank, rerank_likely, rerank_waiting
 from jlann._stages.rerank.queries import Extras
 from jlann._stages.rerank.shortlist import (
     BOUNDED,
@@ -37,9 +38,6 @@ from jlann._stages.rerank.shortlist import (
     depth_of,
     is_candidate,
     is_new,
-    rerank,
-    rerank_likely,
-    rerank_waiting,
     shorten,
 )
 from jlann._stages.scan.visit import Visits, route, scan_buckets, scan_outliers
@@ -69,7 +67,7 @@ def search(
         rerank(short, probe, plan.vectors, _stored_copies(plan, short, probe), short.due_bounds[:0])
         for round in range(ROUNDS):
             visits = scan_buckets(plan, scratch, probe, visits, effort, plan.z, floors_of(extras.trace, i))
-            rerank_likely(short, probe, plan.vectors)
+            rerank_likely(short, probe, plan.lists, plan.vectors)
             stopped = may_stop(plan, scratch, probe, visits, visits.key, round, effort, extras.trace, i)
             stopped |= visits.bucket < 0 or (short.best[0] >= 0 and effort >= plan.most_effort)
             if stopped or visits.blocks + plan.rerank_price * short.tallies[RERANKED] > plan.budget:
@@ -77,7 +75,7 @@ def search(
             effort = min(next_effort(effort), plan.most_effort) if effort < plan.most_effort else next_effort(effort)
         if not stopped:
             continue
-        slack = plan.slack * depth_of(short, probe, min(plan.size, 3 + plan.size // 5))
+        slack = plan.slack * depth_of(short, probe, min(plan.size, 3 + plan.size // 4))
         shorten(short, plan.k)
         if plan.reranks:
             rerank_waiting(short, probe, plan.lists, plan.vectors, slack)
@@ -159,7 +157,7 @@ def _finish(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, i: int, 
     scratch.work[VECTORS] += short.tallies[RERANKED]
     scratch.work[SCREENED] += short.tallies[BOUNDED]
     full = short.best[0] >= 0
-    sort_heap(short.best_keys[:k], short.best[:k])
+    sort_ranking(short.best_keys, short.best, k)
     for j in range(k):
         rows[i * k + j] = short.best[j]
         distances[i * k + j] = distance_of(probe.query.metric, short.best_keys[j])

@@ -219,6 +219,14 @@ def _equal(v: VecType, other: Any) -> Any:
     return types.int64, lambda c, b, x, y: _mask(b, _compare(b, v, "==", x, _spread(c, b, v, other, y)))
 
 
+@defines(lanes.where)
+def _where(_: Any, v: VecType, __: VecType) -> Any:
+    def emit(c: Any, b: Any, mask: Any, x: Any, y: Any) -> Any:
+        return b.select(b.bitcast(b.trunc(mask, ir.IntType(v.count)), ir.VectorType(ir.IntType(1), v.count)), x, y)
+
+    return v, emit
+
+
 @defines(lanes.lowest_bit)
 def _lowest_bit(mask: Any) -> Any:
     return types.int64, lambda c, b, x: b.cttz(c.cast(b, x, mask, types.int64), cgutils.false_bit)

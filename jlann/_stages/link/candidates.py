@@ -30,7 +30,8 @@ from jlann._stages.common.predicate import NO_PREDICATE, Predicate
 from jlann._stages.link.follow import measure
 from jlann._stages.project.query import project_query
 from jlann._stages.rerank.queries import Extras
-from jlann._stages.rerank.shortlist import SIZE, begin, is_new, take_likely, take_waiting
+from jlann._stages.rerank.shortlist import begin, is_new
+from jlann._stages.rerank.waiting import take_likely, take_waiting
 from jlann._stages.scan.fitted import tables_for
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, first_block, next_block, rows_of
 from jlann._stages.scan.tables import Tables, block_sums, estimates
@@ -90,10 +91,10 @@ def _search_near(
             if visits.blocks >= _NEAR_BLOCKS:
                 break
             visits = scan_buckets(plan, scratch, probe, visits, rank + 1, _Z, vectors[:0])
-            best = take_likely(short, probe.row_count)
+            wanted = _EACH if rank else NEAREST
+            best = take_likely(short, probe, plan.lists, wanted)[:wanted]
             near[count : count + len(best)] = best
-            count, short.tallies[SIZE] = count + len(best), _EACH
-        short.tallies[SIZE] = NEAREST
+            count += len(best)
         measure(plan.graph, plan.vectors, frontier, short, probe, near[:count])
         measure(plan.graph, plan.vectors, frontier, short, probe, take_waiting(short, probe, plan.lists, 0.0))
         near[count : count + NEAREST] = short.best

@@ -23,11 +23,12 @@ from jlann._simd import (
     splat,
     subroutine,
 )
-from jlann._stages.common.heap import clear_heap
 from jlann._stages.common.metric import IP
+from jlann._stages.common.ranking import clear_ranking
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import DEGREE, Graph, links_of
 from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
+from jlann._stages.rerank.exact import rerank
 from jlann._stages.rerank.narrow import AHEAD, fetch_narrow, key_variance, narrow_key
 from jlann._stages.rerank.shortlist import (
     ENTERED,
@@ -40,10 +41,8 @@ from jlann._stages.rerank.shortlist import (
     enter,
     is_new,
     keep_new,
-    rerank,
-    take_likely,
-    take_waiting,
 )
+from jlann._stages.rerank.waiting import take_likely, take_waiting
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.probe import RESOLUTION, Probe, is_visible, limit_for
 
@@ -139,8 +138,8 @@ def follow_links(
 
     False if the links are of no use: the frontier is full, or a filter hides the rows around the query.
     """
-    rows = take_likely(short, probe.row_count)
-    while frontier.count[0] + len(rows) <= CAPACITY:
+    rows = take_likely(short, probe, lists, short.tallies[SIZE])
+    while frontier.count[0] + len(rows) < CAPACITY:
         measure(graph, vectors, frontier, short, probe, rows)
         if steps > 0:
             at_once = min(steps, _AT_ONCE + steps // 8, 2 * _AT_ONCE)
@@ -157,7 +156,7 @@ def follow_links(
 def measure(graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, rows: Ints) -> None:
     """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""
     narrow, inner, to_key = probe.narrow.rows, probe.query.metric == IP, 1 / probe.gain
-    ahead = AHEAD if narrow.codes.count else rows_ahead(vectors)
+    rows, ahead = rows[: CAPACITY - frontier.count[0]], AHEAD if narrow.codes.count else rows_ahead(vectors)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows):
             if narrow.codes.count:
@@ -207,7 +206,7 @@ def _linked_rows(graph: Graph, frontier: Frontier, short: Shortlist, count: int,
 def rerank_narrow(vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, z: float) -> None:
     """Make the list again from exact keys: of its own rows, then of those within z standard errors of it."""
     size, last = short.tallies[SIZE], min(probe.gain * short.best_keys[0] + probe.shift, _FAR)
-    clear_heap(short.best_keys[:size], short.best[:size])
+    clear_ranking(short.best_keys, short.best, size)
     limit, reach = last + RESOLUTION * abs(last) + 1e-18, 0.0
     for _ in range(2):
         due = 0

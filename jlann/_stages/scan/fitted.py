@@ -13,9 +13,10 @@ its offsets are ‖r‖², and it gets tables of its own, for Pv − Pc.
 
 import math
 
-from jlann._simd import Bytes, Floats, below, inline, load, store, subroutine, to_float
+from jlann._simd import Bytes, Floats, inline, load, store, subroutine, to_float
 from jlann._stages.common.metric import IP
-from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist, collect
+from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist
+from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
 from jlann._stages.scan.tables import Tables, block_sums, estimates, sum_tables
 from jlann._stages.state.model import Model
@@ -52,12 +53,13 @@ def scan_fitted(
     projection = model.sign_error**2 * (probe.square if probe.query.metric == IP else to_centre)  # variances of ⟨b, Pv⟩
     rounding = tables.step**2 * len(tables.entries) / (16 * 12) + RESOLUTION**2 * probe.square
     margin = z * math.sqrt(projection + rounding)
-    while block >= 0 and short.tallies[WAITING] < MOST_WAITING:
+    waiting = short.tallies[WAITING]
+    while block >= 0 and waiting < MOST_WAITING:
         codes = codes_of(lists, block)
         sums = block_sums(codes, tables.entries, codes_ahead(lists, block, bucket, following))
         products = to_float(sums) * tables.step + tables.origin
         lower = estimates(codes, products + margin) + to_centre
-        if below(lower, limit):
-            collect(short, probe, lists, block, estimates(codes, products) + to_centre, lower, limit)
+        waiting = collect(short, lists, waiting, block, estimates(codes, products) + to_centre, lower, limit)
         block = next_block(lists, block, bucket)
+    short.tallies[WAITING] = waiting
     return block

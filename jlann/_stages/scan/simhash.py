@@ -15,7 +15,8 @@ import numpy as np
 
 from jlann._simd import Bytes, Floats, below, gather, join, load, maximum, minimum, most, splat, subroutine, to_float
 from jlann._stages.common.metric import IP
-from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist, collect
+from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist
+from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
 from jlann._stages.scan.tables import Tables, block_sums, estimates, fill_tables
 from jlann._stages.state.probe import Probe
@@ -65,7 +66,8 @@ def scan_simhash(
     square = 0.0 if inner else probe.square
     needed = -limit / 2 if inner else 1 - limit / (2 * probe.square + 1e-30)  # about the cosine that a point needs
     top, slope = line_above(largest, right_angle, needed)
-    while block >= 0 and short.tallies[WAITING] < MOST_WAITING:
+    waiting = short.tallies[WAITING]
+    while block >= 0 and waiting < MOST_WAITING:
         codes = codes_of(lists, block)
         hamming = block_sums(codes, probe.tables.entries, codes_ahead(lists, block, bucket, following))
         ceilings = to_float(minimum(hamming, right_angle)) * (slope * length) + top * length
@@ -73,6 +75,7 @@ def scan_simhash(
             lower = estimates(codes, gather(largest, hamming) * length) + square
             if below(lower, limit):
                 likely = estimates(codes, gather(likeliest, hamming) * length) + square
-                collect(short, probe, lists, block, likely, lower, limit)
+                waiting = collect(short, lists, waiting, block, likely, lower, limit)
         block = next_block(lists, block, bucket)
+    short.tallies[WAITING] = waiting
     return block

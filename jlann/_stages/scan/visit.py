@@ -7,7 +7,9 @@ from jlann._simd import Floats, inline, subroutine
 from jlann._stages.bucket.outliers import may_be_near
 from jlann._stages.bucket.route import start, take
 from jlann._stages.common.metric import IP
-from jlann._stages.rerank.shortlist import WAITING, rerank_likely, rerank_waiting
+from jlann._stages.link.follow import measure
+from jlann._stages.rerank.exact import rerank_likely, rerank_waiting
+from jlann._stages.rerank.waiting import drop_waiting, take_likely
 from jlann._stages.scan.fitted import scan_fitted, tables_for
 from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, fetch_rows_of, first_block
 from jlann._stages.scan.simhash import scan_simhash
@@ -101,7 +103,7 @@ def scan_outliers(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits) ->
         plan.z,
         False,
     )
-    rerank_likely(scratch.shortlist, probe, plan.vectors)
+    rerank_likely(scratch.shortlist, probe, lists, plan.vectors)
     rerank_waiting(scratch.shortlist, probe, lists, plan.vectors, 0.0)
     return blocks_in(lists, 0)
 
@@ -129,7 +131,9 @@ def _scan(
         if block < 0:
             return
         if with_links:  # the shortlist is full, but links will lead to what is dropped
-            short.tallies[WAITING] = 0
+            likely = take_likely(short, probe, lists, plan.size)
+            measure(plan.graph, plan.vectors, scratch.frontier, short, probe, likely)
+            drop_waiting(short)
         else:
-            rerank_likely(short, probe, plan.vectors)
+            rerank_likely(short, probe, lists, plan.vectors)
             rerank_waiting(short, probe, lists, plan.vectors, 0.0)

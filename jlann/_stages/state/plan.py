@@ -10,6 +10,7 @@ from jlann._simd import Bytes, Floats, Struct, inline
 from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate
+from jlann._stages.common.ranking import PADDING
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import Graph
 from jlann._stages.rerank.narrow import NarrowRows
@@ -95,6 +96,6 @@ def fits(plan: Plan, scratch: Scratch) -> bool:
     return (
         width <= len(scratch.working)
         and buckets <= len(scratch.queue.scores)
-        and size <= len(short.best)
+        and size + PADDING <= len(short.best)
         and rows <= 8 * len(short.seen)
     )

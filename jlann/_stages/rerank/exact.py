@@ -1,0 +1,57 @@
+"""Offering candidates to the shortlist by their exact keys."""
+
+import math
+
+from jlann._simd import Floats, Ints, inline, subroutine
+from jlann._stages.common.metric import IP
+from jlann._stages.common.storage import Store
+from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
+from jlann._stages.rerank.narrow import AHEAD, fetch_narrow, key_variance, narrow_key
+from jlann._stages.rerank.shortlist import BOUNDED, RERANKED, SIZE, Shortlist, enter
+from jlann._stages.rerank.waiting import take_likely, take_waiting
+from jlann._stages.scan.lists import Lists
+from jlann._stages.state.probe import Probe, limit_for
+
+_NARROW_Z = 4.0  # standard errors by which a narrow row must miss the list, for its stored vector to be left unread
+
+
+@subroutine
+def rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: Floats) -> None:
+    """Offer visible rows by their exact keys, but for those whose lower `bounds`, if given, rule them out by then."""
+    limit, ahead = limit_for(probe, short.best_keys[0]), rows_ahead(vectors)
+    for i in range(-ahead, len(rows)):
+        if i + ahead < len(rows) and (len(bounds) == 0 or bounds[i + ahead] < limit):
+            fetch_row(vectors, rows[i + ahead])
+        if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
+            enter(short, inline_key(vectors, rows[i], probe.query), rows[i])
+            short.tallies[RERANKED] += 1
+            if len(bounds):
+                limit = limit_for(probe, short.best_keys[0])
+
+
+@subroutine
+def _screen_and_rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: Floats) -> None:
+    """`rerank`, after the narrow rows, if there are any, have ruled out what they can."""
+    narrow, limit, inner = probe.narrow.rows, limit_for(probe, short.best_keys[0]), probe.query.metric == IP
+    if narrow.codes.count and abs(limit) < math.inf:
+        reach, left = _NARROW_Z * math.sqrt(key_variance(probe.narrow, limit, inner)), 0
+        for i in range(-AHEAD, len(rows)):
+            if i + AHEAD < len(rows):
+                fetch_narrow(narrow, rows[i + AHEAD])
+            if i >= 0:
+                key, square = narrow_key(probe.narrow, rows[i], inner)
+                rows[left], short.due_bounds[left] = rows[i], key - reach * math.sqrt(square) if square else -math.inf
+                left += short.due_bounds[left] < limit
+        short.tallies[BOUNDED] += len(rows)
+        rows, bounds = rows[:left], short.due_bounds
+    rerank(short, probe, vectors, rows, bounds)
+
+
+@inline
+def rerank_likely(short: Shortlist, probe: Probe, lists: Lists, vectors: Store) -> None:
+    _screen_and_rerank(short, probe, vectors, take_likely(short, probe, lists, short.tallies[SIZE]), short.due_bounds[:0])
+
+
+@inline
+def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store, slack: float) -> None:
+    _screen_and_rerank(short, probe, vectors, take_waiting(short, probe, lists, slack), short.due_bounds)
