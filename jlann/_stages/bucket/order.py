@@ -8,7 +8,7 @@ from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.scan.tables import sum_tables
 from jlann._stages.state.model import Model
 
-_WORTH_ORDERING = 8  # neighbours that a batch asks for, for each bucket: fewer share too little to repay the routing
+_WORTH_ORDERING = 40  # neighbours that a batch asks for, for each bucket: fewer share too little to repay the routing
 _GLANCE = 32  # queries
 
 

@@ -21,6 +21,7 @@ from jlann._simd import (
     popcount,
     prefetch,
     splat,
+    store,
     subroutine,
 )
 from jlann._stages.common.metric import IP
@@ -66,23 +67,22 @@ class Frontier(Struct):
 
     @staticmethod
     def empty() -> "Frontier":
-        keys, squares, open_keys, lowest = memory.zeros((4, CAPACITY), np.float32)
+        keys, squares, open_keys, lowest = memory.zeros((4, CAPACITY + 2 * _GROUP), np.float32)
         return Frontier(np.zeros(CAPACITY, np.int32), keys, squares, open_keys, lowest, np.zeros(1, np.int64))
 
 
 @inline
-def _push(frontier: Frontier, key: float, square: float, row: int) -> None:
-    at = frontier.count[0]
-    if at % _GROUP == 0:
-        frontier.keys[at : at + _GROUP] = NOTHING_OPEN
-        frontier.open_keys[at : at + _GROUP] = NOTHING_OPEN
-        if at % (_GROUP * _GROUP) == 0:
-            frontier.lowest[at // _GROUP : at // _GROUP + _GROUP] = NOTHING_OPEN
-    frontier.rows[at] = row
-    frontier.keys[at] = frontier.open_keys[at] = min(key, _FAR / 2)
-    frontier.squares[at] = square
-    frontier.lowest[at // _GROUP] = min(frontier.lowest[at // _GROUP], frontier.keys[at])
-    frontier.count[0] = at + 1
+def _open(frontier: Frontier, rows: Ints) -> None:
+    """Add rows whose keys and squares are already written after the others'."""
+    first, end = frontier.count[0], frontier.count[0] + len(rows)
+    store(frontier.keys, end, splat(np.float32(NOTHING_OPEN), _GROUP))
+    for at in range(0, len(rows) + _GROUP, _GROUP):
+        store(frontier.open_keys, first + at, load(frontier.keys, first + at, _GROUP))
+    store(frontier.lowest, (end + _GROUP - 1) // _GROUP, splat(np.float32(NOTHING_OPEN), _GROUP))
+    for group in range(first // _GROUP, (end + _GROUP - 1) // _GROUP):
+        frontier.lowest[group] = least(load(frontier.open_keys, group * _GROUP, _GROUP))
+    frontier.rows[first:end] = rows
+    frontier.count[0] = end
 
 
 @inline
@@ -156,6 +156,7 @@ def follow_links(
 def measure(graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, rows: Ints) -> None:
     """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""
     narrow, inner, to_key = probe.narrow.rows, probe.query.metric == IP, 1 / probe.gain
+    keys, squares = frontier.keys[frontier.count[0] :], frontier.squares[frontier.count[0] :]
     rows, ahead = rows[: CAPACITY - frontier.count[0]], AHEAD if narrow.codes.count else rows_ahead(vectors)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows):
@@ -165,23 +166,33 @@ def measure(graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, 
                 fetch_row(vectors, rows[i + ahead])
         if i < 0:
             continue
-        row = rows[i]
-        working, square = narrow_key(probe.narrow, row, inner) if narrow.codes.count else (0.0, 0.0)
-        if square:
-            key = (working - probe.shift) * to_key
-        else:
-            key = exact_key(vectors, row, probe.query)
+        working, square = narrow_key(probe.narrow, rows[i], inner) if narrow.codes.count else (0.0, 0.0)
+        if not square:
+            key = exact_key(vectors, rows[i], probe.query)
             working = probe.gain * key + probe.shift
             short.tallies[RERANKED] += 1
-        _push(frontier, working, square, row)
-        if key > short.best_keys[0]:
-            continue
-        if not is_visible(probe, row):
-            short.tallies[HIDDEN] += 1
-        else:
-            prefetch(links_of(graph, row), 0)
-            prefetch(links_of(graph, row), DEGREE // 2)
-            enter(short, key, row)
+            _offer(graph, short, probe, key, rows[i])
+        keys[i], squares[i] = min(working, _FAR / 2), square
+    _open(frontier, rows)
+    for at in range(0, len(rows), _GROUP):  # afterwards, so that no branch that is hard to predict holds up the above
+        limit = probe.gain * short.best_keys[0] + probe.shift
+        hits = below(load(keys, at, _GROUP), min(limit, _FAR)) & ~equal(load(squares, at, _GROUP), 0)
+        while hits:
+            i = at + lowest_bit(hits)
+            hits &= hits - 1
+            _offer(graph, short, probe, (keys[i] - probe.shift) * to_key, rows[i])
+
+
+@inline
+def _offer(graph: Graph, short: Shortlist, probe: Probe, key: float, row: int) -> None:
+    if key > short.best_keys[0]:
+        return
+    if is_visible(probe, row):
+        prefetch(links_of(graph, row), 0)
+        prefetch(links_of(graph, row), DEGREE // 2)
+        enter(short, key, row)
+    else:
+        short.tallies[HIDDEN] += 1
 
 
 @subroutine

@@ -23,9 +23,8 @@ def rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: F
         if i + ahead < len(rows) and (len(bounds) == 0 or bounds[i + ahead] < limit):
             fetch_row(vectors, rows[i + ahead])
         if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
-            enter(short, inline_key(vectors, rows[i], probe.query), rows[i])
             short.tallies[RERANKED] += 1
-            if len(bounds):
+            if enter(short, inline_key(vectors, rows[i], probe.query), rows[i]) and len(bounds):
                 limit = limit_for(probe, short.best_keys[0])
 
 

@@ -108,11 +108,13 @@ def is_candidate(short: Shortlist, probe: Probe, row: int) -> bool:
 
 
 @inline
-def enter(short: Shortlist, key: float, row: int) -> None:
-    """Offer a measured, visible row to the list."""
-    if worse(short.best_keys[0], short.best[0], key, row):
-        rank(short.best_keys, short.best, short.tallies[SIZE], key, row)
-        short.tallies[ENTERED] += 1
+def enter(short: Shortlist, key: float, row: int) -> bool:
+    """Offer a measured, visible row to the list, and say whether it got in."""
+    if not worse(short.best_keys[0], short.best[0], key, row):
+        return False
+    rank(short.best_keys, short.best, short.tallies[SIZE], key, row)
+    short.tallies[ENTERED] += 1
+    return True
 
 
 @subroutine

@@ -43,7 +43,10 @@ def collect(short: Shortlist, lists: Lists, waiting: int, block: int, estimates:
     short.blocks[waiting] = block
     store(short.estimates, waiting * BLOCK, estimates)
     store(short.lower_bounds, waiting * BLOCK, lower)
-    return waiting + (below(lower, limit) != 0)
+    hits = below(lower, limit)
+    for half in range(0, BLOCK, BLOCK // 2):  # a cache line of the rows' numbers
+        prefetch(rows_of(lists, block if hits >> half & 0xFFFF else 0), half)
+    return waiting + (hits != 0)
 
 
 @subroutine

@@ -144,12 +144,6 @@ def rows_of(lists: Lists, block: int) -> Ints:
 
 
 @inline
-def fetch_rows_of(lists: Lists, block: int) -> None:
-    prefetch(rows_of(lists, block), 0)
-    prefetch(rows_of(lists, block), BLOCK // 2)
-
-
-@inline
 def codes_ahead(lists: Lists, block: int, bucket: int, following: int) -> Bytes:
     """What to be fetching while a block is scanned: a later one of its bucket, or else one of the following bucket."""
     packed, end = lists.packed.data, lists.starts[bucket + 1]

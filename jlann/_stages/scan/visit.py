@@ -11,15 +11,13 @@ from jlann._stages.link.follow import measure
 from jlann._stages.rerank.exact import rerank_likely, rerank_waiting
 from jlann._stages.rerank.waiting import drop_waiting, take_likely
 from jlann._stages.scan.fitted import scan_fitted, tables_for
-from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, fetch_rows_of, first_block
+from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block
 from jlann._stages.scan.simhash import scan_simhash
 from jlann._stages.scan.tables import Tables
 from jlann._stages.state.model import Model, fetch_centre, to_centre
 from jlann._stages.state.plan import Plan
 from jlann._stages.state.probe import Probe, limit_for
 from jlann._stages.state.scratch import Scratch
-
-_RICH = 6  # the first buckets have so many candidates that their rows' numbers are fetched unasked
 
 
 class Visits(NamedTuple):
@@ -75,8 +73,6 @@ def scan_buckets(
         if needed:
             fetch_centre(model, ahead)
         if len(floors) == 0 or floors[bucket] <= best_keys[0]:
-            for block in range(lists.starts[bucket], lists.starts[bucket + 1] if buckets <= _RICH else 0):
-                fetch_rows_of(lists, block)
             fetch_bucket(lists, ahead, blocks_in(lists, bucket))
             tables = tables_for(model, probe.projected, probe.tables, bucket, scratch.residual, scratch.tables)
             _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
