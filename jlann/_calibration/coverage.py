@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._base.threads import map_chunks
-from jlann._calibration.sample import Sample
+from jlann._calibration.sample import NEIGHBOURS, Sample
 from jlann._simd import FloatRows, IntRows, Ints, kernel
 from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.scan.tables import sum_tables
@@ -17,17 +17,18 @@ class Coverage(NamedTuple):
 
     sample: Sample
     homes: np.ndarray  # the buckets that the true neighbours are filed in
-    ranks: np.ndarray  # how many buckets a query visits before each of those
+    ranks: np.ndarray  # how many buckets a query visits before each of those, for the first NEIGHBOURS
 
     @staticmethod
     def of(model: Model, sample: Sample, homes: np.ndarray, threads: int | None) -> "Coverage":
-        ranks, buckets = np.empty(homes.shape, np.int32), model.router.count
+        ranks, buckets = np.empty(homes[:, :NEIGHBOURS].shape, np.int32), model.router.count
         flat_homes, flat_ranks = (array.reshape(len(homes), -1) for array in (homes, ranks))
 
         def rank(first: int, last: int) -> None:
             projected = model.space.apply(sample.queries[first:last], as_queries=True)[1]
             queue, by_bucket = Queue.of(buckets, projected.shape[1]), np.zeros(buckets, np.int32)
-            _rank(model.router, projected, queue, by_bucket, flat_homes[first:last], flat_ranks[first:last])
+            at = slice(first, last)
+            _rank(model.router, projected, queue, by_bucket, homes.shape[2], flat_homes[at], flat_ranks[at])
 
         map_chunks(rank, len(homes), 64, threads)
         return Coverage(sample, homes, ranks)
@@ -44,13 +45,22 @@ class Coverage(NamedTuple):
 
 
 @kernel
-def _rank(router: Router, projected: FloatRows, queue: Queue, by_bucket: Ints, homes: IntRows, ranks: IntRows) -> None:
+def _rank(
+    router: Router, projected: FloatRows, queue: Queue, by_bucket: Ints, copies: int, homes: IntRows, ranks: IntRows
+) -> None:
+    """Buckets that come after all the neighbours' first ones count as the very last."""
+    last, wanted = router.count - 1, router.count
     for i in range(len(projected)):
         start(router, projected[i], sum_tables(projected[i], queue.tables), queue)
-        by_bucket[:] = router.count - 1
+        by_bucket[:], left = last, 0
+        for j in range(0, ranks.shape[1], copies):
+            left += by_bucket[homes[i, j]] != wanted
+            by_bucket[homes[i, j]] = wanted
         for rank in range(router.count):
-            bucket = take(router, projected[i], queue)[0]
-            if bucket >= 0:
-                by_bucket[bucket] = rank
-        for j in range(homes.shape[1]):
-            ranks[i, j] = by_bucket[homes[i, j]]
+            bucket = take(router, projected[i], queue)[0] if left else -1
+            if bucket < 0:
+                break
+            left -= by_bucket[bucket] == wanted
+            by_bucket[bucket] = rank
+        for j in range(ranks.shape[1]):
+            ranks[i, j] = min(by_bucket[homes[i, j]], last)

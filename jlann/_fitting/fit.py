@@ -120,7 +120,8 @@ def fit(
         source = stages
         if options.buckets == "simhash":
             source, buckets = _scaffold(options, rows, training, held_out, samples[0], rng)
-        stages = stages._replace(graph=link_all(source._replace(narrow=stages.narrow), rows, buckets[:, 0], advance))
+        graph = link_all(source._replace(narrow=stages.narrow), rows, buckets[:, 0], queries is not None, advance)
+        stages = stages._replace(graph=graph)
     with progress_bar(progress, "calibrating", len(held_out)):
         by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
     if options.links or links_pay(stages, vectors, by_buckets, by_links):

@@ -24,6 +24,8 @@ _FEWEST_ROWS = 50_000  # below this, searches are quick without links
 _WORTH_LINKS = 30_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
 _WORTH_LINKS_UNDER_IP = 120_000  # there a query's best rows need not be near each other, so links help less
 _WORTH_KEEPING = 0.9  # the most that a search along links may cost, against one without
+# Each of these gives a row one candidate. More build more slowly, and help only the queries that are unlike the rows.
+_FAR_BUCKETS, _FAR_BUCKETS_FOR_OTHERS = 32, 64
 _CHOSEN = 18  # links that a row chooses; the places left over are for the rows that choose it
 _BATCHES, _SMALLEST_BATCH = 64, 4096  # a batch takes a kilobyte a row, and a small one keeps few threads busy
 # SimHash buckets hold few of a row's neighbours, so an added row also looks for some along the links.
@@ -53,34 +55,37 @@ def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links:
     return geometric_mean(shares) < _WORTH_KEEPING
 
 
-def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, advance: Advance) -> Graph:
-    """`stages` has fitted buckets, and `buckets` has each row's first."""
+def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, for_others: bool, advance: Advance) -> Graph:
+    """`stages` has fitted buckets, and `buckets` has each row's first. `for_others`: the queries are not rows."""
     stages = stages._replace(graph=Graph.unlinked(len(buckets), rows.vectors.mapped))
     order = np.argsort(buckets, kind="stable")  # neighbours in turn find each other's rows cached
-    _link(stages, rows.vectors, order, rows.threads, advance)
+    _link(stages, rows.vectors, order, _FAR_BUCKETS_FOR_OTHERS if for_others else _FAR_BUCKETS, rows.threads, advance)
     return stages.graph
 
 
 def link_next(stages: Stages, vectors: Store, count: int, threads: int | None) -> Graph:
     """The graph with up to `count` more of its unlinked rows linked."""
     graph, stop = stages.graph.writable(), min(stages.graph.linked + count, len(vectors))
-    _link(stages._replace(graph=replace(graph, linked=len(vectors))), vectors, np.arange(graph.linked, stop), threads)
+    as_if_linked = stages._replace(graph=replace(graph, linked=len(vectors)))
+    _link(as_if_linked, vectors, np.arange(graph.linked, stop), _FAR_BUCKETS, threads, None)
     return replace(graph, linked=stop)
 
 
-def _link(stages: Stages, vectors: Store, rows: np.ndarray, threads: int | None, advance: Advance = None) -> None:
+def _link(stages: Stages, vectors: Store, rows: np.ndarray, far: int, threads: int | None, advance: Advance) -> None:
     size = max(len(rows) // _BATCHES, _SMALLEST_BATCH)
     for start in range(0, len(rows), size):
         batch = rows[start : start + size].astype(np.int32)
-        _link_both_ways(stages, vectors, batch, _choices(stages, vectors, batch, threads, advance), threads)
+        _link_both_ways(stages, vectors, batch, _choices(stages, vectors, batch, far, threads, advance), threads)
 
 
-def _choices(stages: Stages, vectors: Store, rows: np.ndarray, threads: int | None, advance: Advance) -> np.ndarray:
+def _choices(
+    stages: Stages, vectors: Store, rows: np.ndarray, far: int, threads: int | None, advance: Advance
+) -> np.ndarray:
     plan, chosen = stages.plan(vectors, bitmap.EMPTY, NEAREST, _WALK), np.empty((len(rows), _CHOSEN), np.int32)
 
     def choose(start: int, stop: int) -> None:
         some = rows[start:stop]
-        candidates = link_candidates(plan, some)
+        candidates = link_candidates(plan, some, far)
         if stages.model.router.key_bits:
             candidates = np.hstack([candidates, _walked(stages, vectors, some)])
         choose_links(_pruner(stages, vectors), some, candidates, chosen[start:stop])

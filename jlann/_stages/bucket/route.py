@@ -25,6 +25,7 @@ from jlann._simd import (
     splat,
     store,
     subroutine,
+    where,
 )
 from jlann._stages.bucket.centres import GROUP, NEVER, Centres, score_all, score_exactly
 from jlann._stages.scan.tables import Tables
@@ -103,16 +104,19 @@ def take(router: Router, y: Floats, queue: Queue) -> tuple[int, float]:
         best = least(lanes)
         if not best < np.float32(NEVER):
             return -1, math.inf
-        group = 0
-        while not equal(load(queue.lowest, group, GROUP), best):
-            group += GROUP
-        group += lowest_bit(equal(load(queue.lowest, group, GROUP), best))
+        first = 0
+        for i in range((groups - 1) & -GROUP, -1, -GROUP):
+            first = i if equal(load(queue.lowest, i, GROUP), best) else first
+        lowest = load(queue.lowest, first, GROUP)
+        group = first + lowest_bit(equal(lowest, best))
         at = GROUP * group
-        if not queue.closed[group]:
-            bucket = at + lowest_bit(equal(load(queue.scores, at, GROUP), best))
-            queue.scores[bucket] = NEVER
-            queue.lowest[group] = least(load(queue.scores, at, GROUP))
-            return bucket, best * router.unit
+        if not queue.closed[group]:  # whole vectors are stored, since a load cannot follow a narrower store at once
+            scores = load(queue.scores, at, GROUP)
+            lane = lowest_bit(equal(scores, best))
+            scores = where(1 << lane, splat(np.float32(NEVER), GROUP), scores)
+            store(queue.scores, at, scores)
+            store(queue.lowest, first, where(1 << group - first, splat(least(scores), GROUP), lowest))
+            return at + lane, best * router.unit
         if router.key_bits:
             _key_distances(y[:_GROUP_BITS], best, queue.scores[at:])
         else:

@@ -5,6 +5,7 @@ few rows need an exact distance.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ from jlann._simd import (
 )
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.heap import offer, sort_heap
-from jlann._stages.common.metric import IP
+from jlann._stages.common.metric import IP, L2
 from jlann._stages.common.storage import SPARSE, decode
 from jlann._stages.exact.rows import ExactPlan, row_at
 from jlann._stages.project.frame import LONGEST, Frame, key_map, to_working, working_limit
@@ -49,6 +50,8 @@ LENGTH = 32000  # of a rounded vector
 SLACK = 2.0**-18  # for rounding in float32
 _ROWS_AT_ONCE = 8 * TILE
 _STEP = 6_000_000_000  # multiplications between two looks at Ctrl-C
+# For a long list, a pilot search looks among so few rows that they hold about 8 of its own, and finds their best 20.
+_LONG_LIST, _PILOT_SHARE, _PILOT_K = 128, 8, 20
 _SQUARE, _GAIN, _SHIFT, _WORKING_SQUARE = range(4)
 
 
@@ -70,7 +73,7 @@ class _Sieve(Struct):
     spare: FloatRows
 
     @staticmethod
-    def of(frame: Frame, queries: np.ndarray, k: int, skip: np.ndarray) -> "_Sieve":
+    def of(frame: Frame, queries: np.ndarray, k: int, skip: np.ndarray, ceilings: np.ndarray) -> "_Sieve":
         count, padded, width = len(queries), memory.round_up(len(queries), PANEL), len(frame.mean)
         return _Sieve(
             frame,
@@ -79,8 +82,8 @@ class _Sieve(Struct):
             panels=memory.zeros((padded // PANEL, PANEL * ((frame.dim + 1) // 2)), np.int32),
             steps=np.zeros(padded, np.float32),
             facts=np.zeros((count, 4)),
-            limits=np.where(np.arange(padded) < count, np.float32(np.inf), np.float32(-np.inf)),
-            keys=np.full((count, k), np.inf),
+            limits=np.full(padded, -np.inf, np.float32),
+            keys=ceilings.repeat(k).reshape(count, k),
             best=np.full((count, k), -1, np.int32),
             tile=memory.zeros((_ROWS_AT_ONCE, width + 32), np.int16),  # the 32 keep rows in different cache sets
             tile_steps=np.zeros(_ROWS_AT_ONCE, np.float32),
@@ -104,22 +107,50 @@ def search_many(
         map_chunks(lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, chunk, threads)
         return rows, distances
 
-    workers = thread_count(threads)
+    ceilings = _ceilings(plan, frame, queries, threads, skip)
+    _sift_all(plan, frame, queries, skip, ceilings, thread_count(threads), rows, distances)
+    if len(again := np.flatnonzero((rows[:, -1] < 0) & (ceilings < np.inf))):
+        answers = rows[again], distances[again]
+        _sift_all(
+            plan, frame, queries[again], skip[again], np.full(len(again), np.inf), thread_count(threads), *answers
+        )
+        rows[again], distances[again] = answers
+    return rows, distances
+
+
+def _ceilings(plan: ExactPlan, frame: Frame, queries: np.ndarray, threads: int | None, skip: np.ndarray) -> np.ndarray:
+    """For each query, a key that k rows very likely beat. Without one, most rows that enter a long list leave again."""
+    if plan.k < _LONG_LIST or plan.count < 16 * plan.k:
+        return np.full(len(queries), np.inf)
+    stride = plan.k // _PILOT_SHARE
+    some = plan.listed[::stride].copy() if len(plan.listed) else np.arange(0, plan.count, stride, dtype=np.int32)
+    last = search_many(replace(plan, listed=some, k=_PILOT_K), frame, queries, threads, skip)[1][:, -1]
+    return np.nextafter(last, np.inf).astype(np.float64) ** (2 if plan.metric == L2 else 1)
+
+
+def _sift_all(
+    plan: ExactPlan,
+    frame: Frame,
+    queries: np.ndarray,
+    skip: np.ndarray,
+    ceilings: np.ndarray,
+    workers: int,
+    rows: np.ndarray,
+    distances: np.ndarray,
+) -> None:
+    """Find the best of the rows whose keys are below each query's ceiling."""
+    count = len(queries)
     rounds = -(-count // (workers * max(64, min(1024, (1 << 18) // frame.dim))))
     chunk = memory.round_up(-(-count // (workers * rounds)), PANEL)
     step = memory.round_up(_STEP // (chunk * max(frame.dim, 64)) + 1, _ROWS_AT_ONCE)
-
-    def sift_together(starts: range) -> None:
-        sieves = [_Sieve.of(frame, queries[a : a + chunk], plan.k, skip[a : a + chunk]) for a in starts]
+    for start in range(0, count, chunk * workers):
+        parts = [slice(at, at + chunk) for at in range(start, min(start + chunk * workers, count), chunk)]
+        sieves = [_Sieve.of(frame, queries[at], plan.k, skip[at], ceilings[at]) for at in parts]
         for first in range(0, plan.count, step):
             last = min(first + step, plan.count)
             map_chunks(lambda i, _: _sift(plan, sieves[i], first, last), len(sieves), 1, workers)  # noqa: B023
-        for a, sieve in zip(starts, sieves, strict=True):
-            _finish(sieve, rows[a : a + chunk], distances[a : a + chunk])
-
-    for at in range(0, count, chunk * workers):
-        sift_together(range(at, min(at + chunk * workers, count), chunk))
-    return rows, distances
+        for at, sieve in zip(parts, sieves, strict=True):
+            _finish(sieve, rows[at], distances[at])
 
 
 @subroutine
@@ -142,6 +173,17 @@ def _prepare(sieve: _Sieve) -> None:
         sieve.steps[i] = _round(sieve.spare[0], facts[_WORKING_SQUARE], sieve.tile[0])
         for pair in range(sieve.panels.shape[1] // PANEL):
             sieve.panels[i // PANEL, pair * PANEL + i % PANEL] = view(sieve.tile[0], np.int32)[pair]
+        sieve.limits[i] = _limit(sieve, i)
+
+
+@inline
+def _limit(sieve: _Sieve, i: int) -> float:
+    facts, metric = sieve.facts[i], sieve.frame.metric
+    if not (facts[_WORKING_SQUARE] < LONGEST * LONGEST and sieve.keys[i, 0] < math.inf):
+        return math.inf
+    limit = working_limit(metric, sieve.keys[i, 0], facts[_GAIN], facts[_SHIFT])
+    limit -= 0.0 if metric == IP else facts[_WORKING_SQUARE] * (1 - SLACK)
+    return limit + abs(limit) * SLACK if limit > -math.inf else limit
 
 
 @inline
@@ -177,10 +219,7 @@ def _offer_hits(plan: ExactPlan, sieve: _Sieve, row: int, first: int, hits: int)
         facts = sieve.facts[i]
         query = Query(plan.metric, sieve.queries[i], sieve.skip[:0], plan.hidden[:0], facts[_SQUARE], sieve.spare[0])
         offer(sieve.keys[i], sieve.best[i], exact_key(plan.vectors, row, query), row)
-        if facts[_WORKING_SQUARE] < LONGEST * LONGEST:
-            limit = working_limit(plan.metric, sieve.keys[i, 0], facts[_GAIN], facts[_SHIFT])
-            limit -= 0.0 if plan.metric == IP else facts[_WORKING_SQUARE] * (1 - SLACK)
-            sieve.limits[i] = limit + abs(limit) * SLACK if limit > -math.inf else limit
+        sieve.limits[i] = _limit(sieve, i)
 
 
 @kernel

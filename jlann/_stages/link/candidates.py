@@ -42,7 +42,6 @@ from jlann._stages.state.scratch import Scratch, scratch_with
 NEAREST = 20  # the k of the plan that finds them
 _NEAR_BUCKETS, _EACH = 5, 3  # the nearest rows are looked for in these, and each gives this many of its best as well
 _Z = 0.5  # rows this many standard errors from the nearest are measured too: in a dense spot, the codes tell none apart
-_FAR_BUCKETS = 32  # each gives its best row. More build more slowly, and help the queries that are unlike the rows.
 # So that linking a row takes little longer in a larger index, no more blocks than these are scanned:
 _NEAR_BLOCKS, _MOST_BLOCKS = 64, 12  # before the last near bucket, and in each far one
 
@@ -58,22 +57,22 @@ class _Searches(Struct):
     scales: DoubleRows  # the steps and origins of those
 
     @staticmethod
-    def of(rows: np.ndarray, bits: int) -> "_Searches":
+    def of(rows: np.ndarray, bits: int, far_buckets: int) -> "_Searches":
         count = len(rows)
         near, far = (
-            np.full((count, size), -1, np.int32) for size in (2 * NEAREST + _NEAR_BUCKETS * _EACH, _FAR_BUCKETS)
+            np.full((count, size), -1, np.int32) for size in (2 * NEAREST + _NEAR_BUCKETS * _EACH, far_buckets)
         )
         projected, entries = memory.zeros((count, bits), np.float32), memory.zeros((count, 4 * bits), np.uint8)
         return _Searches(rows, near, far, projected, entries, np.empty((count, 2)))
 
 
-def link_candidates(plan: Plan, rows: np.ndarray) -> np.ndarray:
+def link_candidates(plan: Plan, rows: np.ndarray, far_buckets: int) -> np.ndarray:
     """For each of these int32 rows. One may come twice, and −1 is none. SimHash buckets give near ones only."""
     vectors, scratch = plan.vectors.take(rows), scratch_with(plan.room)
-    searches = _Searches.of(rows, plan.model.space.projector.bits)
+    searches = _Searches.of(rows, plan.model.space.projector.bits, far_buckets)
     _search_near(plan, scratch, vectors, plan.extras(vectors), NO_PREDICATE, searches)
-    places = np.flatnonzero(searches.far >= 0)
-    _scan_far(plan, scratch, searches, np.sort(searches.far.ravel()[places].astype(np.int64) << 32 | places))
+    i, rank = np.nonzero(searches.far >= 0)
+    _scan_far(plan, scratch, searches, np.sort(searches.far[i, rank].astype(np.int64) << 32 | i << 8 | rank))
     return np.hstack([searches.near, searches.far])
 
 
@@ -99,7 +98,7 @@ def _search_near(
         measure(plan.graph, plan.vectors, frontier, short, probe, take_waiting(short, probe, plan.lists, 0.0))
         near[count : count + NEAREST] = short.best
 
-        for rank in range(0 if router.key_bits else _FAR_BUCKETS):
+        for rank in range(0 if router.key_bits else searches.far.shape[1]):
             searches.far[i, rank] = take(router, probe.projected, scratch.queue)[0] if rank else visits.bucket
         searches.projected[i][:] = probe.projected
         searches.entries[i][:] = probe.tables.entries
@@ -108,10 +107,10 @@ def _search_near(
 
 @kernel
 def _scan_far(plan: Plan, scratch: Scratch, searches: _Searches, visits: Longs) -> None:
-    """A visit is a bucket in the upper 32 bits, and a place in `searches.far` in the lower."""
+    """A visit is a bucket in the upper 32 bits, then a search in 24, and the bucket's rank for it in 8."""
     for j in range(len(visits)):
         bucket, following = visits[j] >> 32, visits[min(j + 1, len(visits) - 1)] >> 32
-        i, rank = np.int32(visits[j]) // _FAR_BUCKETS, np.int32(visits[j]) % _FAR_BUCKETS
+        i, rank = visits[j] >> 8 & 0xFFFFFF, visits[j] & 0xFF
         tables = Tables(searches.entries[i], searches.scales[i, 0], searches.scales[i, 1])
         tables = tables_for(plan.model, searches.projected[i], tables, bucket, scratch.residual, scratch.tables)
         best = _best_of(plan.lists, tables, bucket, following, searches.rows[0])

@@ -48,7 +48,9 @@ def _screen_and_rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Int
 
 @inline
 def rerank_likely(short: Shortlist, probe: Probe, lists: Lists, vectors: Store) -> None:
-    _screen_and_rerank(short, probe, vectors, take_likely(short, probe, lists, short.tallies[SIZE]), short.due_bounds[:0])
+    _screen_and_rerank(
+        short, probe, vectors, take_likely(short, probe, lists, short.tallies[SIZE]), short.due_bounds[:0]
+    )
 
 
 @inline
