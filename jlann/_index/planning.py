@@ -19,6 +19,7 @@ from jlann._stages.common import bitmap
 from jlann._stages.common.storage import SPARSE
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.link.follow import CAPACITY
+from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.state.plan import Plan
 
 DEFAULT_RECALL = 0.95
@@ -26,7 +27,9 @@ _BY_HAND_Z = 4.0  # with probes=, so that estimates lose next to nothing
 _LINKED_SHARE = 0.4  # of the rows: under a narrower filter most links lead to hidden rows
 _LINKED_K = 200  # links were not calibrated for many more neighbours
 _BUDGET = 0.6  # of exact search's cost: a filtered query that has spent this gives up, and is answered exactly
-_PACK_AFTER = 16  # searches through one view
+_PACK_AFTER = 32  # searches through one view
+_FLAT_SHARE, _FLAT_ROWS = 0.25, 250_000  # the most that a view may have, to be coded again as one bucket
+_FLAT_PREFERENCE = 2  # a scan of that never goes wrong, so the buckets must promise to be this many times as quick
 
 
 class Request(NamedTuple):
@@ -79,9 +82,25 @@ def _consider_packing(snapshot: Snapshot, view: View, request: Request, queries:
     if snapshot.fitted is None or view.count > 0.7 * view.total:
         view.is_final = True
     elif view.searches >= _PACK_AFTER + view.count // 10_000:
-        if isinstance(_choose(snapshot, view, request, as_if_packed=True), Plan):
+        if _may_flatten(snapshot, snapshot.fitted, view, request):
+            view.flatten(snapshot.fitted.stages, snapshot.vectors)
+        plan = _choose(snapshot, view, request, as_if_packed=True)
+        if isinstance(plan, Plan) and plan.model is snapshot.fitted.model:
             view.pack(snapshot.fitted.lists)
         view.is_final = True
+
+
+def _may_flatten(snapshot: Snapshot, fitted: Fitted, view: View, request: Request) -> bool:
+    if snapshot.vectors.format == SPARSE or snapshot.options.projection != "auto":
+        return False
+    if request.recall == 1 or request.probes or request.delta:
+        return False
+    prices, is_narrow = Prices.of_model(fitted.model, snapshot.vectors), view.count <= _FLAT_SHARE * view.total
+    return is_narrow and view.count <= _FLAT_ROWS and _flat_cost(prices, view, request.k) < prices.exact * view.count
+
+
+def _flat_cost(prices: Prices, view: View, k: int) -> float:
+    return float(prices.cost(np.array([1, view.count / BLOCK, 3 * k + view.count / 64])))
 
 
 def exact_plan(snapshot: Snapshot, view: View, k: int) -> ExactPlan:
@@ -111,16 +130,18 @@ def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool
         setting = Setting(Effort(0, delta=request.delta), np.array([math.inf, math.inf, 4 * k]))
     else:
         setting = fitted.by_buckets.setting(k, recall, share)
-    plan = None
+    plan, budget = None, _BUDGET * prices.exact * view.count
+    if setting and view.flat and not request.delta and (flat := _flat_cost(prices, view, k)) < cost:
+        plan = view.flat.plan(vectors, bitmap.EMPTY, k, Effort(setting.effort.z))
+        cost, budget = flat / _FLAT_PREFERENCE, min(budget, flat)
     if setting:
         buckets, blocks, reranked = np.minimum(setting.work, everything)
         blocks = blocks * share + buckets / 2 if view.packed or as_if_packed else blocks
         if (by_buckets := float(prices.cost(np.array([buckets, blocks, reranked])))) <= cost:
             effort = setting.effort
             if view.count < snapshot.ids.live and not request.delta:
-                budget = _BUDGET * prices.exact * view.count / prices.block
-                effort = effort._replace(budget=budget, rerank_price=prices.rerank / prices.block)
-            plan, cost = stages.plan(vectors, view.hidden, k, effort), by_buckets
+                effort = effort._replace(budget=budget / prices.block, rerank_price=prices.rerank / prices.block)
+            plan, cost = stages.plan(vectors, view.hidden, k, effort, fallback=plan), by_buckets
     if not request.delta and (linked := _by_links(fitted, prices, k, recall, share, cost)):
         return stages.plan(vectors, view.hidden, k, linked, fallback=plan)
     return plan or exactly()

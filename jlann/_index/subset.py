@@ -7,9 +7,12 @@ from weakref import ref
 import numpy as np
 
 from jlann._base.lazy import lazy
+from jlann._calibration.stages import Stages
+from jlann._fitting.flat import in_one_bucket
 from jlann._index.ids import as_ids
 from jlann._index.snapshot import Snapshot
 from jlann._stages.common import bitmap
+from jlann._stages.common.storage import Store
 from jlann._stages.scan.lists import Lists
 
 EXACT_BELOW = 64  # a narrowed view rounds larger counts down, by up to a fifth
@@ -42,6 +45,7 @@ class View:
         self.is_listed = allowed is not None  # whether `rows` is at hand, and `hidden` takes a pass over all rows
         self.watch: Any = None  # on the Subset that it stands for
         self.packed: Lists | None = None  # the codes of these rows alone
+        self.flat: Stages | None = None  # these rows as one bucket
         self.searches = 0
         self.is_final = False  # whether packing has been done or ruled out
         if allowed is not None:
@@ -80,6 +84,9 @@ class View:
     def pack(self, lists: Lists) -> None:
         """Copy out the rows' codes, so that a scan reads no others."""
         self.packed, self.plans = lists.repacked(~bitmap.unpack(self.hidden, self.total)), {}
+
+    def flatten(self, stages: Stages, vectors: Store) -> None:
+        self.flat, self.plans = in_one_bucket(stages, vectors, self.rows), {}
 
 
 def view_of(snapshot: Snapshot, allow: Any, exclude: Any) -> View:

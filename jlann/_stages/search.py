@@ -51,6 +51,7 @@ from jlann._stages.stop.trace import floors_of
 # With links, the standard errors that a scan allows its estimates, for each doubling of the effort. Early on, links
 # lead to what the estimates miss; later they seldom do.
 _Z_GROWTH = 0.3
+_BUCKET_PRICE = 2  # in blocks
 
 
 @kernel
@@ -70,7 +71,8 @@ def search(
             rerank_likely(short, probe, plan.lists, plan.vectors)
             stopped = may_stop(plan, scratch, probe, visits, visits.key, round, effort, extras.trace, i)
             stopped |= visits.bucket < 0 or (short.best[0] >= 0 and effort >= plan.most_effort)
-            if stopped or visits.blocks + plan.rerank_price * short.tallies[RERANKED] > plan.budget:
+            work = visits.blocks + _BUCKET_PRICE * visits.buckets + plan.rerank_price * short.tallies[RERANKED]
+            if stopped or work > plan.budget:
                 break
             effort = min(next_effort(effort), plan.most_effort) if effort < plan.most_effort else next_effort(effort)
         if not stopped:

@@ -15,8 +15,9 @@ from jlann._simd import (
     kernel,
 )
 from jlann._stages.common.bitmap import has
-from jlann._stages.common.heap import clear_heap, offer, sort_heap
+from jlann._stages.common.heap import worse
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate, is_active, rejects
+from jlann._stages.common.ranking import PADDING, clear_ranking, rank, sort_ranking
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.rerank.distances import distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
@@ -78,25 +79,27 @@ def search_exactly(
     k, vectors, unanswered = plan.k, plan.vectors, 0
     listed = predicate.listed if len(predicate.listed) else plan.listed
     dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(listed) or vectors.rows.count
-    if k > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
+    if k + PADDING > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
         return len(rows) // k
     ahead = rows_ahead(vectors)
-    keys, best = scratch.shortlist.best_keys[:k], scratch.shortlist.best[:k]
+    keys, best = scratch.shortlist.best_keys, scratch.shortlist.best
     for i in range(len(rows) // k):
         query = query_at(
             vectors, plan.metric, queries[i * dim : (i + 1) * dim], extras, i, scratch.marks, scratch.spare[0]
         )
         own = extras.skip[i, 0] if len(extras.skip) else -1
-        clear_heap(keys, best)
+        clear_ranking(keys, best, k)
         for position in range(count if query.square < math.inf else 0):
             row = position
             if len(listed):
                 fetch_row(vectors, listed[min(position + ahead, count - 1)])
                 row = listed[position]
             if row != own and not has(plan.hidden, row) and not (is_active(predicate) and rejects(predicate, row)):
-                offer(keys, best, inline_key(vectors, row, query), row)
+                key = inline_key(vectors, row, query)
+                if worse(keys[0], best[0], key, row):
+                    rank(keys, best, k, key, row)
         unanswered += best[0] < 0
-        sort_heap(keys, best)
+        sort_ranking(keys, best, k)
         for j in range(k):
             rows[i * k + j] = best[j]
             distances[i * k + j] = distance_of(plan.metric, keys[j])

@@ -46,7 +46,7 @@ class Plan(Struct):
     slack: float  # see `rerank_waiting`; as a share of the list's depth
     cosines: Floats  # SimHash's tables, in place of z
     kernel: Callable[..., int]  # from `search`
-    fallback: "Plan | None"  # for the queries that are too hard for the links
+    fallback: "Plan | None"  # for the queries that are over budget, or too hard for the links
 
     @lazy
     def room(self) -> Room:
