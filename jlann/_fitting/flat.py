@@ -22,7 +22,7 @@ _CENTRED_ON = 64  # rows
 
 
 def in_one_bucket(stages: Stages, vectors: Store, rows: np.ndarray) -> Stages:
-    """Stages that know of these int32 rows alone. A row's own code puts it at distance 0, so it needs no fingerprint."""
+    """Stages that know of these int32 rows alone. They need no fingerprints: a row's own code gives it distance 0."""
     space, bits = stages.model.space, stages.model.space.projector.bits
     some = space.frame.apply(vectors.take(rows[:: 1 + len(rows) // _CENTRED_ON]))
     centre, local = np.median(some, axis=0, keepdims=True), np.array([space.frame.metric != IP], np.uint8)

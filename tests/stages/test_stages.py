@@ -10,6 +10,7 @@ from jlann._stages.bucket.cluster import Clusters, Means
 from jlann._stages.bucket.route import Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.common.heap import clear_heap, offer, sort_heap
+from jlann._stages.common.ranking import PADDING, clear_ranking, keep_best, offer_to, sort_ranking
 from jlann._stages.project.rotation import Projector, draw_signs
 from jlann._stages.scan.blocks import Blocks
 from jlann._stages.scan.cosines import plausible_cosines, proven_cosines
@@ -43,6 +44,17 @@ def smallest(values: Doubles, keys: Doubles, items: Ints) -> None:
     for i in range(len(values)):
         offer(keys, items, values[i], i)
     sort_heap(keys, items)
+
+
+@kernel
+def ranked(values: Doubles, order: Ints, keys: Doubles, items: Ints, kept: int) -> None:
+    size = len(keys) - PADDING
+    clear_ranking(keys, items, size)
+    for i in range(len(order)):
+        offer_to(keys, items, size, values[order[i]], order[i])
+    if kept < size:
+        keep_best(keys, items, size, kept)
+    sort_ranking(keys, items, kept)
 
 
 def visited(router, y):
@@ -172,6 +184,27 @@ def test_the_heap_keeps_the_smallest_and_breaks_ties_by_row():
     )
     smallest(values, keys, items)
     assert (items == np.argsort(values, kind="stable")[:37]).all()
+
+
+@pytest.mark.parametrize(("size", "kept"), [(1, 1), (10, 3), (16, 16), (17, 17), (100, 100), (128, 128), (129, 129)])
+def test_a_ranking_keeps_the_smallest_and_breaks_ties_by_row_in_any_order(size, kept):
+    rng = np.random.default_rng(size)
+    values = np.r_[rng.integers(-20, 20, 500), -np.inf, -np.inf, np.inf]
+    keys, items = np.empty(size + PADDING), np.empty(size + PADDING, np.int32)
+    ranked(values, rng.permutation(len(values)).astype(np.int32), keys, items, kept)
+    assert items[:kept].tolist() == np.argsort(values, kind="stable")[:kept].tolist()
+    assert keys[:kept].tolist() == np.sort(values)[:kept].tolist()
+
+
+@pytest.mark.parametrize("metric", oracle.METRICS)
+def test_a_long_exact_list_is_right_even_where_a_sample_of_the_rows_misleads(metric):
+    vectors, queries = oracle.clustered(4000, 24), oracle.clustered(16, 24, seed=1)
+    vectors[::20][:40] = 2 * queries[0] if metric == "ip" else queries[0]  # k = 160 looks at every 20th row first
+    vectors[1:400:2] = queries[1]
+    ids, found = jlann.Index.build(vectors, metric).search(queries, 160, recall=1.0)
+    table = oracle.distances(vectors, queries, metric)
+    assert oracle.recall_of(ids, table.round(9)) == 1
+    np.testing.assert_allclose(found, np.sort(table)[:, :160], rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("metric", oracle.METRICS)

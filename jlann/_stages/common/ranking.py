@@ -7,7 +7,7 @@ one is a heap.
 import math
 
 from jlann._simd import Doubles, Ints, below, inline, load, popcount, splat, store, subroutine, where
-from jlann._stages.common.heap import clear_heap, replace_worst, sort_heap
+from jlann._stages.common.heap import clear_heap, replace_worst, sort_heap, worse
 
 LONGEST_IN_ORDER = 128
 PADDING = 16  # places that the spans need past `size`
@@ -21,12 +21,15 @@ def clear_ranking(keys: Doubles, items: Ints, size: int) -> None:
 
 
 @inline
-def rank(keys: Doubles, items: Ints, size: int, key: float, item: int) -> None:
-    """Put a pair that beats the worst in its place."""
+def offer_to(keys: Doubles, items: Ints, size: int, key: float, item: int) -> bool:
+    """Whether the pair beat the worst, and so got a place."""
+    if not worse(keys[0], items[0], key, item):
+        return False
     if size > LONGEST_IN_ORDER:
         replace_worst(keys[:size], items[:size], key, item)
     else:
         _insert(keys, items, size, key, item)
+    return True
 
 
 @subroutine
@@ -34,10 +37,10 @@ def _insert(keys: Doubles, items: Ints, size: int, key: float, item: int) -> Non
     place = 0
     for at in range(0, size, PADDING):
         following = load(keys, at + 1, PADDING)
-        worse = below(splat(key, PADDING), following)
-        store(keys, at, where(worse, following, load(keys, at, PADDING)))
-        store(items, at, where(worse, load(items, at + 1, PADDING), load(items, at, PADDING)))
-        place += popcount(worse)
+        moves = below(splat(key, PADDING), following)
+        store(keys, at, where(moves, following, load(keys, at, PADDING)))
+        store(items, at, where(moves, load(items, at + 1, PADDING), load(items, at, PADDING)))
+        place += popcount(moves)
     while keys[place + 1] == key and items[place + 1] > item:
         keys[place], items[place] = key, items[place + 1]
         place += 1

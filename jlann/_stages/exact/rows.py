@@ -15,9 +15,8 @@ from jlann._simd import (
     kernel,
 )
 from jlann._stages.common.bitmap import has
-from jlann._stages.common.heap import worse
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate, is_active, rejects
-from jlann._stages.common.ranking import PADDING, clear_ranking, rank, sort_ranking
+from jlann._stages.common.ranking import PADDING, clear_ranking, offer_to, sort_ranking
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.rerank.distances import distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
@@ -90,14 +89,11 @@ def search_exactly(
         own = extras.skip[i, 0] if len(extras.skip) else -1
         clear_ranking(keys, best, k)
         for position in range(count if query.square < math.inf else 0):
-            row = position
-            if len(listed):
-                fetch_row(vectors, listed[min(position + ahead, count - 1)])
-                row = listed[position]
+            row = listed[position] if len(listed) else position
+            if position + ahead < len(listed):
+                fetch_row(vectors, listed[position + ahead])
             if row != own and not has(plan.hidden, row) and not (is_active(predicate) and rejects(predicate, row)):
-                key = inline_key(vectors, row, query)
-                if worse(keys[0], best[0], key, row):
-                    rank(keys, best, k, key, row)
+                offer_to(keys, best, k, inline_key(vectors, row, query), row)
         unanswered += best[0] < 0
         sort_ranking(keys, best, k)
         for j in range(k):

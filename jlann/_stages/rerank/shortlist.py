@@ -7,8 +7,7 @@ import numpy as np
 from jlann._base import memory
 from jlann._simd import Bytes, Doubles, Floats, Ints, Longs, Struct, inline, subroutine
 from jlann._stages.common.bitmap import has, insert
-from jlann._stages.common.heap import worse
-from jlann._stages.common.ranking import PADDING, clear_ranking, keep_best, rank
+from jlann._stages.common.ranking import PADDING, clear_ranking, keep_best, offer_to
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.state.probe import Probe, is_visible
 
@@ -110,9 +109,8 @@ def is_candidate(short: Shortlist, probe: Probe, row: int) -> bool:
 @inline
 def enter(short: Shortlist, key: float, row: int) -> bool:
     """Offer a measured, visible row to the list, and say whether it got in."""
-    if not worse(short.best_keys[0], short.best[0], key, row):
+    if not offer_to(short.best_keys, short.best, short.tallies[SIZE], key, row):
         return False
-    rank(short.best_keys, short.best, short.tallies[SIZE], key, row)
     short.tallies[ENTERED] += 1
     return True
 
