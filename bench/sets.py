@@ -1,7 +1,7 @@
 """Get benchmark sets by name: `python -m bench.sets NAME...`.
 
-Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian, PyPI and npm packages (see
-bench/makers). All are kept in $JLANN_DATA, or else ~/.cache/jlann.
+Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian, PyPI and npm packages and two
+models at Hugging Face (see bench/makers). All are kept in $JLANN_DATA, or else ~/.cache/jlann.
 """
 
 import argparse
