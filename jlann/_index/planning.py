@@ -10,7 +10,6 @@ import numpy as np
 from jlann._base import inputs
 from jlann._calibration.prices import Prices
 from jlann._calibration.stages import UNLIMITED, Effort
-from jlann._calibration.table import Setting
 from jlann._fitting.fit import Fitted
 from jlann._fitting.options import MAX_K, Options
 from jlann._index.snapshot import Snapshot
@@ -123,28 +122,32 @@ def _choose(snapshot: Snapshot, view: View, request: Request, as_if_packed: bool
     if request.probes:
         return stages.plan(vectors, view.hidden, k, Effort(_BY_HAND_Z, most=min(request.probes, UNLIMITED)))
 
-    everything = np.array([fitted.model.router.count, len(fitted.lists.packed.data), view.count])
-    recall = fitted.aim(request.recall, view.total)
-    setting: Setting | None
+    packed = as_if_packed or view.packed is not None
     if request.delta:
-        setting = Setting(Effort(0, delta=request.delta), np.array([math.inf, math.inf, 4 * k]))
-    else:
-        setting = fitted.by_buckets.setting(k, recall, share)
-    plan, budget = None, _BUDGET * prices.exact * view.count
-    if setting and view.flat and not request.delta and (flat := _flat_cost(prices, view, k)) < cost:
-        plan = view.flat.plan(vectors, bitmap.EMPTY, k, Effort(setting.effort.z))
-        cost, budget = flat / _FLAT_PREFERENCE, min(budget, flat)
-    if setting:
-        buckets, blocks, reranked = np.minimum(setting.work, everything)
-        blocks = blocks * share + buckets / 2 if view.packed or as_if_packed else blocks
-        if (by_buckets := float(prices.cost(np.array([buckets, blocks, reranked])))) <= cost:
-            effort = setting.effort
-            if view.count < snapshot.ids.live and not request.delta:
-                effort = effort._replace(budget=budget / prices.block, rerank_price=prices.rerank / prices.block)
+        is_cheaper = _bucket_cost(fitted, view, prices, np.array([math.inf, math.inf, 4 * k]), packed) <= cost
+        return stages.plan(vectors, view.hidden, k, Effort(0, delta=request.delta)) if is_cheaper else exactly()
+
+    # Each way that is cheaper than the last takes over, and falls back on it.
+    plan, recall, budget = None, fitted.aim(request.recall, view.total), _BUDGET * prices.exact * view.count
+    if setting := fitted.by_buckets.setting(k, recall, share):
+        effort = setting.effort
+        if view.flat and (flat := _flat_cost(prices, view, k)) < cost:
+            plan = view.flat.plan(vectors, bitmap.EMPTY, k, Effort(effort.z))
+            cost, budget = flat / _FLAT_PREFERENCE, min(budget, flat)
+        if view.count < snapshot.ids.live:
+            effort = effort._replace(budget=budget / prices.block, rerank_price=prices.rerank / prices.block)
+        if (by_buckets := _bucket_cost(fitted, view, prices, setting.work, packed)) <= cost:
             plan, cost = stages.plan(vectors, view.hidden, k, effort, fallback=plan), by_buckets
-    if not request.delta and (linked := _by_links(fitted, prices, k, recall, share, cost)):
-        return stages.plan(vectors, view.hidden, k, linked, fallback=plan)
+    if linked := _by_links(fitted, prices, k, recall, share, cost):
+        plan = stages.plan(vectors, view.hidden, k, linked, fallback=plan)
     return plan or exactly()
+
+
+def _bucket_cost(fitted: Fitted, view: View, prices: Prices, work: np.ndarray, packed: bool) -> float:
+    buckets, blocks, reranked = np.minimum(work, [fitted.model.router.count, len(fitted.lists.packed.data), view.count])
+    if packed:
+        blocks = blocks * view.count / view.total + buckets / 2
+    return float(prices.cost(np.array([buckets, blocks, reranked])))
 
 
 def _cheapest_exact(
