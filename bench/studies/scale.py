@@ -43,10 +43,8 @@ def solved(name: str, metric: str, rows: np.ndarray, queries: np.ndarray) -> Dat
     """Ten true neighbours a query, chunk by chunk so that the rows are never copied."""
     starts = range(0, len(rows), CHUNK)
     found = np.hstack([start + exact_neighbours(rows[start : start + CHUNK], queries, metric, 10) for start in starts])
-    best = [
-        ids[np.argsort(distances(rows[ids], query, metric))[:10]] for ids, query in zip(found, queries, strict=True)
-    ]
-    return Dataset(name, metric, rows, queries, np.array(best))
+    apart = [distances(rows[ids], query, metric) for ids, query in zip(found, queries, strict=True)]
+    return Dataset(name, metric, rows, queries, np.take_along_axis(found, np.argsort(apart, kind="stable")[:, :10], 1))
 
 
 def growth(sizes: list[Dataset], file: Path) -> Rows:

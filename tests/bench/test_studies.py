@@ -19,7 +19,7 @@ def test_neighbours_are_merged_across_chunks(rows, monkeypatch):
     monkeypatch.setattr(scale, "CHUNK", 300)
     made = scale.sums(rows, 1000, seed=0)
     data = scale.solved("made", "cosine", made, rows[:20])
-    assert np.array_equal(data.neighbours, np.argsort(cdist(rows[:20], made, "cosine"))[:, :10])
+    assert np.array_equal(data.neighbours, np.argsort(cdist(rows[:20], made, "cosine"), kind="stable")[:, :10])
 
 
 def test_the_vectors_are_found_in_a_file(rows, tmp_path):
