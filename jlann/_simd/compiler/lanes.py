@@ -222,6 +222,7 @@ def _equal(v: VecType, other: Any) -> Any:
 @defines(lanes.where)
 def _where(_: Any, v: VecType, __: VecType) -> Any:
     def emit(c: Any, b: Any, mask: Any, x: Any, y: Any) -> Any:
+        primitives.forbid_masked_store(b)
         return b.select(b.bitcast(b.trunc(mask, ir.IntType(v.count)), ir.VectorType(ir.IntType(1), v.count)), x, y)
 
     return v, emit

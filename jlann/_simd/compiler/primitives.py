@@ -1,4 +1,4 @@
-"""The three operations that differ between instruction sets. All else is portable LLVM."""
+"""The operations that differ between instruction sets. All else is portable LLVM."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -53,6 +53,13 @@ def dot2(b: Any, sums: Any, x: Any, y: Any) -> Any:
         return b.add(sums, call(b, name, sums.type, x, y))
     products = b.mul(b.sext(x, _like(x, I32)), b.sext(y, _like(y, I32)))
     return b.add(sums, b.add(*(pick(b, products, products, range(i, products.type.count, 2)) for i in range(2))))
+
+
+def forbid_masked_store(b: Any) -> None:
+    """LLVM turns a load, a choice of lanes and a store into one masked store, which in AVX2 is very slow on AMD's
+    processors. This fence costs no instruction, and keeps the three apart."""
+    if TARGET.level == "avx2":
+        b.fence("seq_cst", "singlethread")
 
 
 def from_half(b: Any, bits: Any) -> Any:
