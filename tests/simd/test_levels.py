@@ -28,14 +28,15 @@ print(index.info()["simd"])
 WIDE = dataclasses.replace(every_target()[0], width=64).environment()
 
 CROSS = """
-import llvmlite.binding as llvm
+import sys, llvmlite.binding as llvm
 llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
 from jlann._simd import TARGET
 from jlann._simd.compiler import optimised_module
 from jlann._simd.kernel import FUNCTIONS
+from jlann._stages.bucket.cluster import _assign
 from jlann._stages.search import search
 from jlann._stages.exact.sieve import _sift
-for kernel in (search, _sift):
+for kernel in map(globals().get, sys.argv[1:]):
     print(TARGET.machine().emit_assembly(optimised_module(kernel, FUNCTIONS)))
 """
 
@@ -81,9 +82,15 @@ def test_the_stages_pass_their_tests_at_the_other_levels_within_bounds(level):
     ids=["vnni", "neon"],
 )
 def test_the_kernels_compile_to_each_sets_own_instructions(target, instructions):
-    lines = python("-c", CROSS, **target.environment()).splitlines()
+    lines = python("-c", CROSS, "search", "_sift", **target.environment()).splitlines()
     for name, register in instructions:
         assert any(name in line and register in line for line in lines), name
+
+
+def test_avx2_kernels_have_no_masked_stores():
+    target = next(target for target in every_target("x86_64-linux-gnu") if target.level == "avx2")
+    assembly = python("-c", CROSS, "_assign", **target.environment())
+    assert "vpshufb" in assembly and "maskmov" not in assembly
 
 
 def test_an_unknown_level_is_an_error():

@@ -55,6 +55,7 @@ def _store(span: SpanType, at: Any, v: VecType) -> Any:
         raise TypeError(f"cannot store {v} in {span}")
 
     def emit(c: Any, b: Any, x: Any, i: Any, value: Any) -> None:
+        primitives.forbid_masked_store(b)
         b.store(value, b.bitcast(address(c, b, x, at, i, v.count), value.type.as_pointer()), align=1)
 
     return types.void, emit
@@ -222,7 +223,6 @@ def _equal(v: VecType, other: Any) -> Any:
 @defines(lanes.where)
 def _where(_: Any, v: VecType, __: VecType) -> Any:
     def emit(c: Any, b: Any, mask: Any, x: Any, y: Any) -> Any:
-        primitives.forbid_masked_store(b)
         return b.select(b.bitcast(b.trunc(mask, ir.IntType(v.count)), ir.VectorType(ir.IntType(1), v.count)), x, y)
 
     return v, emit

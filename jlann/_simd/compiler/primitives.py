@@ -56,8 +56,8 @@ def dot2(b: Any, sums: Any, x: Any, y: Any) -> Any:
 
 
 def forbid_masked_store(b: Any) -> None:
-    """LLVM turns a load, a choice of lanes and a store into one masked store, which in AVX2 is very slow on AMD's
-    processors. This fence costs no instruction, and keeps the three apart."""
+    """LLVM masks a store that would write some lanes back unchanged, and AMD's processors run AVX2's masked stores
+    very slowly. A fence before the store prevents that, and costs no instruction."""
     if TARGET.level == "avx2":
         b.fence("seq_cst", "singlethread")
 

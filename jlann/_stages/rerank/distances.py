@@ -39,6 +39,7 @@ from jlann._stages.common.storage import (
 )
 
 STRIDE = 4 * FLOATS  # four sums at a time hide the latency of an addition
+_BYTES_AHEAD = 384 * FLOATS  # being fetched; processors with wider registers bear more
 MARKS = 1 << 16  # bits in the filter of a sparse query's columns
 
 
@@ -198,7 +199,7 @@ def exact_key(store: Store, row: int, query: Query) -> float:
 @inline
 def rows_ahead(store: Store) -> int:
     """How many rows to be fetching while one is reranked, to keep the memory busy."""
-    return min(2 + 6144 // store.rows.base.shape[1], 32)
+    return min(_BYTES_AHEAD // store.rows.base.shape[1] + FLOATS // 8, 2 * FLOATS)
 
 
 @inline

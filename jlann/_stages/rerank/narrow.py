@@ -46,7 +46,7 @@ from jlann._stages.project.rotation import Projector, draw_signs, project
 STEP = 0.335  # between levels, in standard deviations: the least error for normal numbers
 _LENGTH_BITS, _DROPPED_BITS = 24, 7
 _TOLERANCE = 0.06  # an estimate of a squared distance with a larger relative error is no guide
-AHEAD = 24  # rows being fetched while one is measured
+AHEAD = 3 * FLOATS // 2  # rows being fetched while one is measured; processors with wider registers bear more
 _QUERY_LENGTH = 30000  # of a query, once it is rounded to int16
 _WORDS = 2 * FLOATS  # in a register
 
