@@ -81,8 +81,7 @@ def fit(
 
     with progress_bar(progress, "sampling neighbours", sample_size(vectors)):
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
-        some = vectors.take(shuffled[::-1][: SAMPLE if sketcher else min(2 * SAMPLE, 16 * chunk_rows(options.dim))])
-        frame = Frame.fit(options.metric_code, sketch(sketcher, some) if sketcher else some, centred=not sketcher)
+        frame = _frame(options, vectors, shuffled[::-1], sketcher)
         held_out, training = np.split(shuffled, [sample_size(vectors)])
         sampler = Sampler(vectors, dead, frame, rng, threads)
         samples = sampler.samples(held_out, queries and _all_of(queries, vectors))
@@ -127,6 +126,11 @@ def fit(
     if options.links or links_pay(stages, vectors, by_buckets, by_links):
         return Fitted(stages, by_buckets, by_links, count)
     return fitted
+
+
+def _frame(options: Options, vectors: Store, shuffled: np.ndarray, sketcher: Any) -> Frame:
+    some = vectors.take(shuffled[: SAMPLE if sketcher else min(2 * SAMPLE, 16 * chunk_rows(options.dim))])
+    return Frame.fit(options.metric_code, sketch(sketcher, some) if sketcher else some, centred=not sketcher)
 
 
 def _scaffold(

@@ -81,7 +81,7 @@ def test_progress_shows_on_a_terminal_only(cli, rows):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts mapped memory towards the limit")
 def test_a_file_four_times_the_memory_limit(cli):
-    limit, dim, block = 160 << 20, 1024, 4096
+    limit, dim, block = 192 << 20, 1024, 4096  # the build takes about 150 MB, half of it for Python and its libraries
     rng = np.random.default_rng(0)
     basis = rng.normal(size=(12, dim)).astype(np.float32)
     big = np.lib.format.open_memmap("big.npy", "w+", np.float32, (limit // dim, dim))

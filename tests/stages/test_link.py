@@ -1,5 +1,7 @@
 """The link stage's kernels against a few lines of numpy."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -90,3 +92,19 @@ def test_links_are_added_once_each_and_pruned_only_when_they_overflow():
     for last, expected in ((20, range(1, 20)), (DEGREE + 1, range(1, DEGREE + 1)), (60, pruned(points, 27))):
         add_links(pruner, np.zeros(1, np.int32), np.array([0, last - 1]), np.arange(1, last, dtype=np.int32))
         assert pruner.graph.copy_links()[0].tolist() == [*expected] + [-1] * (DEGREE - len(expected))
+
+
+def test_links_in_a_scratch_file_are_copied_to_another():
+    count = 5000
+    graph = Graph.unlinked(count, on_disk=True)
+    graph.links.base.view(np.int32)[:, 0] = np.arange(count)
+    graph = graph.appended(1)
+    tracemalloc.start()
+    try:
+        links, peak = graph.copy_links(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    graph.links.base[:] = 0
+    assert links[:, 0].tolist() == [*range(count), -1]
+    assert (links[:, 1:] == -1).all()
+    assert peak < links.nbytes / 4

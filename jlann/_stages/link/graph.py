@@ -16,6 +16,7 @@ class Graph(Struct):
 
     links: Shelf  # int32 rows; −1 fills the unused places, which come last
     linked: int  # rows from this one on have no links yet, so every search measures them
+    on_disk: bool = False  # whether the links are in a scratch file, as their copies then are too
 
     @staticmethod
     def of(links: np.ndarray, linked: int) -> "Graph":
@@ -23,9 +24,9 @@ class Graph(Struct):
 
     @staticmethod
     def unlinked(count: int, on_disk: bool = False) -> "Graph":
-        links = memory.byte_rows(count, 4 * DEGREE, on_disk).view(np.int32)
-        links[:] = -1
-        return Graph.of(links, count)
+        links = memory.byte_rows(count, 4 * DEGREE, on_disk)
+        links.view(np.int32)[:] = -1
+        return Graph(Shelf.of(links), count, on_disk)
 
     def __len__(self) -> int:
         return self.links.count
@@ -37,7 +38,7 @@ class Graph(Struct):
     def appended(self, count: int) -> "Graph":
         """With rows that have no links yet."""
         unlinked = np.full((count, DEGREE), -1, np.int32).view(np.uint8)
-        return Graph(self.links.appended(unlinked), self.linked)
+        return replace(self, links=self.links.appended(unlinked))
 
     def writable(self) -> "Graph":
         """With links in memory, if they were mapped from a file."""
@@ -47,7 +48,8 @@ class Graph(Struct):
 
     def copy_links(self) -> np.ndarray:
         """A copy that no writer changes, without the links to later rows."""
-        links = np.concatenate(self.links.parts()).view(np.int32)
+        copy = memory.byte_rows(len(self), 4 * DEGREE, self.on_disk)
+        links = np.concatenate(self.links.parts(), out=copy).view(np.int32)
         late = np.flatnonzero(links.max(axis=1) >= len(self))
         some = np.where(links[late] < len(self), links[late], -1)
         links[late] = np.take_along_axis(some, np.argsort(some < 0, axis=1, kind="stable"), axis=1)
