@@ -21,11 +21,13 @@ SAMPLE = 1000
 NEIGHBOURS = 100  # the largest k that is measured
 _KNOWN = 2 * NEIGHBOURS  # true neighbours kept for each query: those past k spare its trace most scans
 _MOST_HIDDEN = 200  # nearest rows
-_FILTER_SHARE = 0.6
+_FILTER_SHARE, _NARROW_SHARE = 0.6, 0.1
 _UNCHANGED = 0.5  # the share of the sample's rows that are asked as they are
 _REGIONS = (0.0, 0.35), (0.7, 0.9)  # as quantiles of the rows, by their buckets' numbers
 _OCTAVES = 6  # of squared distance, in one level of scale
 _RARE_SAMPLE, _MOST_RARE = 100, 6  # queries for a level that the sample hardly has, and how many such levels get them
+_EXTRA = 200  # queries of a kind that only some indexes need
+_DENSE_RADIUS = 0.05  # of a dense spot's buckets, against the rows' usual distance from the mean
 _ALL = np.zeros(0, np.int32)  # as an exact search's list of rows
 
 
@@ -83,21 +85,46 @@ class Sampler(NamedTuple):
         whole = self._solved("rare", self.vectors.take(own), own[:, None], _KNOWN)
         return [whole.part(slice(at, at + _RARE_SAMPLE)) for at in range(0, len(own), _RARE_SAMPLE)]
 
+    def beside_dense_spots(self, scales: np.ndarray) -> list[Sample]:
+        """Rows of dense spots, moved a little way out of them. The usual noise would take them much further."""
+        dense = np.flatnonzero((scales > 0) & (scales < _DENSE_RADIUS**2))
+        if self.frame.metric == IP or self.vectors.format == SPARSE or len(dense) < max(len(scales) / 100, _EXTRA):
+            return []
+        own = self.rng.choice(dense, _EXTRA, replace=False).astype(np.int32)
+        lengths = np.sqrt(scales[own, None]) * 10 ** self.rng.uniform(0, 1.5, (_EXTRA, 1))
+        return [self._solved("beside a spot", self._moved(self.vectors.take(own), lengths), own[:, None], _KNOWN)]
+
+    def in_any_direction(self) -> list[Sample]:
+        """Under ip, queries that owe nothing to the rows; and half of them under a narrow random filter.
+
+        Most of such a query may lie outside the rows' span, which makes all its products small, and puts the buckets
+        in a worse order than for any query that is made from rows.
+        """
+        if self.frame.metric != IP or self.vectors.format == SPARSE:
+            return []
+        queries = self.rng.standard_normal((_EXTRA, self.vectors.dim), np.float32)
+        sample = self._solved("any direction", queries, np.full((_EXTRA, 1), -1, np.int32), _KNOWN)
+        kept = self.rng.random(len(self.vectors), np.float32) < _NARROW_SHARE
+        return [sample, *self._among("narrow", sample.part(slice(_EXTRA // 2)), kept)]
+
     def of_regions(self, sample: Sample, buckets: np.ndarray) -> list[Sample]:
         """Some of a sample's queries under filters that keep one region each, which most of the queries lie outside.
 
         `buckets` has a bucket for every row. Those with near numbers are near each other.
         """
-        dead, samples = bitmap.unpack(self.dead, len(buckets)), []
+        samples = []
         for number, (low, high) in enumerate(np.quantile(buckets[:: 1 + len(buckets) // 10_000], _REGIONS)):
-            kept, some = (
-                (low <= buckets) & (buckets <= high) & ~dead,
-                sample.part(np.arange(number, len(sample.rows), 5)),
-            )
-            if np.count_nonzero(kept) > _KNOWN:
-                among = self._replace(dead=bitmap.pack(~kept))
-                samples.append(among._solved("region", some.queries, some.skip, _KNOWN, np.flatnonzero(kept)))
+            some = sample.part(np.arange(number, len(sample.rows), 5))
+            samples += self._among("region", some, (low <= buckets) & (buckets <= high))
         return samples
+
+    def _among(self, kind: str, sample: Sample, kept: np.ndarray) -> list[Sample]:
+        """The sample's queries under a filter, unless that keeps too few rows."""
+        kept = kept & ~bitmap.unpack(self.dead, len(kept))
+        if np.count_nonzero(kept) <= _KNOWN:
+            return []
+        among = self._replace(dead=bitmap.pack(~kept))
+        return [among._solved(kind, sample.queries, sample.skip, _KNOWN, np.flatnonzero(kept))]
 
     def _made_from(self, own: np.ndarray, unchanged: int) -> list[Sample]:
         samples = self._with_rows_hidden("rows", self.vectors.take(own[:unchanged, 0]), own[:unchanged])
@@ -174,10 +201,12 @@ class Sampler(NamedTuple):
         """Each row, moved at random by 10^low to 10^high times the rows' usual distance from the mean."""
         if self.vectors.format == SPARSE:
             return self._mixed((1, rows), (0.3, rows[self.rng.permutation(rows.shape[0])]))
-        lengths = 10 ** self.rng.uniform(low, high, (len(rows), 1)) / self.frame.scale
-        return _as_floats(
-            self._mixed((1, rows)) + lengths * self.rng.standard_normal(rows.shape) / rows.shape[1] ** 0.5
-        )
+        return self._moved(rows, 10 ** self.rng.uniform(low, high, (len(rows), 1)))
+
+    def _moved(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Each row, moved in a random direction by about its length, which is in the working scale."""
+        steps = lengths / self.frame.scale * self.rng.standard_normal(rows.shape) / rows.shape[1] ** 0.5
+        return _as_floats(self._mixed((1, rows)) + steps)
 
     def _mixed(self, *parts: tuple[float, Any]) -> Any:
         """The mean of all rows, plus a weighted sum of these rows' offsets from it."""

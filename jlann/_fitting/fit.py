@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
     by_links: RecallTable | None
     rows: int  # how many it was fitted to
     drift: float = 0.0  # by how many spreads the rows added since lie further from their centres than usual, summed
-    outlier_share: float = 0.0  # of the latest added rows, the share that are outliers
+    outlier_share: float = 0.0  # of the latest added rows, the share that are outliers; mild ones count in part
     drifted: bool = False  # whether those rows call for a refit
 
     def aim(self, recall: float, count: int) -> float:
@@ -94,7 +94,10 @@ def fit(
         else:
             model, buckets = fitted_buckets(rows, design, training, held_out, samples[0], rng, advance)
             samples += sampler.at_rare_scales(model.spreads[buckets[:, 0]], held_out[: len(held_out) // 2])
+            samples += sampler.beside_dense_spots(model.spreads[buckets[:, 0]])
         samples += sampler.of_regions(samples[0], buckets[:, 0])
+        if queries is None:
+            samples += sampler.in_any_direction()
         coverages = [Coverage.of(model, sample, buckets[sample.rows], threads) for sample in samples]
         if model.copies == 2 and not _second_bucket_pays(coverages, model, vectors):
             model, buckets = model.with_one_copy(), np.ascontiguousarray(buckets[:, :1])

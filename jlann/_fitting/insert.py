@@ -22,6 +22,8 @@ _UNLINKED = 0.1  # likewise, rows that were never linked
 _LINK_BATCH = 32  # rows: every search measures those that wait, and linking one alone would cost several times more
 _RECENT = 200  # added rows, over which the share of outliers is averaged
 _NEW_KIND = 0.1  # a larger share shows that a new kind of row is coming in, so that milder cases count too
+# What such a case adds to that share. Where dense spots put the limits for outliers far out, a new kind has no others.
+_MILD = 0.25
 
 
 class _Coded(NamedTuple):
@@ -69,12 +71,11 @@ def _filed(fitted: Fitted, chunk: _Coded) -> Fitted:
 
     if outliers.lists.was_interrupted:
         outliers = replace(outliers, lists=outliers.lists.without_tail(chunk.rows[0]))
-    odd = (chunk.scores > outliers.limits[:2]).any(axis=1)
-    outlier_share = fitted.outlier_share + (np.count_nonzero(odd) / count - fitted.outlier_share) * min(
-        count / _RECENT, 1
-    )
+    odd, mild = ((chunk.scores > limits).any(axis=1) for limits in (outliers.limits[:2], outliers.limits[2:]))
+    share = float(np.maximum(odd, _MILD * mild).mean())
+    outlier_share = fitted.outlier_share + (share - fitted.outlier_share) * min(count / _RECENT, 1)
     if outlier_share > _NEW_KIND:
-        odd = (chunk.scores > outliers.limits[2:]).any(axis=1)
+        odd = mild
     if odd.any():
         origin = np.zeros((np.count_nonzero(odd), 1), np.int32)
         codes = encode(model.at_origin, chunk.working[odd], chunk.projected[odd], origin)

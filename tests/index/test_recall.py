@@ -44,6 +44,40 @@ def test_a_dense_city_keeps_its_recall_without_being_read_whole():
     assert np.mean([index.explain(query)["vectors_reranked"] for query in city[:50]]) < 300
 
 
+def flat_rows(rng, count, dim):
+    """Near a subspace of twelve dimensions."""
+    rows = rng.normal(size=(count, 12)) @ rng.normal(size=(12, dim)) / 3.5 + 0.1 * rng.normal(size=(count, dim))
+    return rows.astype(np.float32)
+
+
+@pytest.mark.parametrize("offset", [0, 300])
+def test_ip_queries_outside_the_span_of_the_rows(offset):
+    rng = np.random.default_rng(0)
+    vectors, queries = flat_rows(rng, 15_000, 64) + offset, rng.normal(size=(200, 64)).astype(np.float32)
+    index = jlann.Index.build(vectors, "ip")
+    assert_reached(index, vectors, queries, ks=(10,))
+    assert_reached(index, vectors, queries, ks=(10,), allow=np.arange(0, 15_000, 3))
+
+
+def test_queries_just_outside_dense_spots():
+    rng = np.random.default_rng(0)
+    vectors = flat_rows(rng, 16_000, 64)
+    vectors[8000:] = vectors[rng.integers(0, 3, 8000)] + 0.003 * rng.normal(size=(8000, 64))
+    queries = (vectors[-300:] + 0.01 * rng.normal(size=(300, 64))).astype(np.float32)
+    assert_reached(jlann.Index.build(vectors, "l2"), vectors, queries, ks=(1, 10))
+
+
+@pytest.mark.parametrize("metric", ["ip", "l2"])
+def test_a_new_kind_of_row_is_noticed_where_dense_spots_make_outliers_ordinary(metric):
+    rng = np.random.default_rng(0)
+    old = flat_rows(rng, 8000, 64)
+    old[6400:] = old[rng.integers(0, 30, 1600)] + 0.02 * flat_rows(rng, 1600, 64)
+    new = flat_rows(rng, 600, 64) * 1.5 + 1
+    index = jlann.Index.build(old, metric)
+    index.add(new[200:])
+    assert_reached(index, np.vstack([old, new[200:]]), new[:200], ks=(10,))
+
+
 def test_rows_that_are_too_close_for_the_working_space_are_still_told_apart():
     rng = np.random.default_rng(0)
     speck = 1e-9 * rng.normal(size=(400, 8))
