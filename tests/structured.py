@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def _subspace(rng, count, latent, dim):
+def subspace(rng, count, latent, dim):
     return rng.normal(size=(count, latent)) @ rng.normal(size=(latent, dim)) / latent**0.5
 
 
@@ -12,14 +12,14 @@ def clusters(rng, count, dim, strangers):
     shares = 1 / np.arange(1, rng.integers(3, 30)) ** rng.uniform(0.5, 1.5)
     sizes = rng.multinomial(count, shares / shares.sum())
     scales = 10 ** rng.uniform(-rng.choice([1, 3, 4.5]), 0, len(sizes))
-    parts = (scale * _subspace(rng, size, rng.integers(2, 24), dim) for size, scale in zip(sizes, scales, strict=True))
+    parts = (scale * subspace(rng, size, rng.integers(2, 24), dim) for size, scale in zip(sizes, scales, strict=True))
     return np.vstack([rng.normal(size=dim) + part for part in parts]), rng.normal(size=(strangers, dim))
 
 
 def copies(rng, count, dim, strangers):
     """Near-copies of some items, from 2 to 300 of each. Strangers are other items."""
     numbers = np.arange(count) // int(10 ** rng.uniform(0.3, 2.5))
-    items = _subspace(rng, numbers[-1] + 1 + strangers, rng.integers(4, 24), dim)
+    items = subspace(rng, numbers[-1] + 1 + strangers, rng.integers(4, 24), dim)
     return items[numbers] + 10 ** rng.uniform(-3, -0.7) * rng.normal(size=(count, dim)), items[-strangers:]
 
 

@@ -46,8 +46,7 @@ def test_a_dense_city_keeps_its_recall_without_being_read_whole():
 
 def flat_rows(rng, count, dim):
     """Near a subspace of twelve dimensions."""
-    rows = rng.normal(size=(count, 12)) @ rng.normal(size=(12, dim)) / 3.5 + 0.1 * rng.normal(size=(count, dim))
-    return rows.astype(np.float32)
+    return (structured.subspace(rng, count, 12, dim) + 0.1 * rng.normal(size=(count, dim))).astype(np.float32)
 
 
 @pytest.mark.parametrize("offset", [0, 300])
