@@ -54,6 +54,11 @@ class Attached:
         self._lock_file = locks.lock_file(self.path)
         open_shared(self.path, "r+b").close()
 
+    @property
+    def takes_records(self) -> bool:
+        """A file of an older format is written again instead: its release could misread a record of this format."""
+        return container.format_of(self.position) == container.FORMAT
+
     def locked(self) -> contextlib.AbstractContextManager[None]:
         return locks.holding(self._lock_file)
 

@@ -16,7 +16,7 @@ from jlann._file import log, mapping
 from jlann._file.atomic import PathLike, replacing
 
 MAGIC = b"\x89JLANN\r\n"
-FORMAT = 2
+FORMAT = 3
 MAX_HEADER = 1 << 20
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float16", "float32", "float64")
 
@@ -82,6 +82,7 @@ class Contents:
         file.seek(0)
         version, header_end, arrays_end = _check_prefix(name, file.read(_PREFIX.size), size)
         data = mapping.mapped(file, arrays_end) if mapped else _read_in(file, arrays_end)
+        self.format = version
         head = data[:header_end].tobytes()
         checksum = zlib.crc32(head[: _PREFIX.size - 4] + head[_PREFIX.size :])
         self.require(checksum == _PREFIX.unpack_from(head)[-1], "its header's checksum is wrong")
@@ -178,6 +179,10 @@ def _check_prefix(name: str, prefix: bytes, size: int) -> tuple[int, int, int]:
     if version < 1 or header_size > min(MAX_HEADER, expected - _PREFIX.size) or (_PREFIX.size + header_size) % 64:
         raise IndexFileError(f"{name} is damaged: its prefix makes no sense")
     return version, _PREFIX.size + header_size, expected
+
+
+def format_of(position: log.Position) -> int:
+    return _PREFIX.unpack_from(position.head)[1]
 
 
 def _read_in(file: IO[bytes], size: int) -> np.ndarray:

@@ -135,7 +135,7 @@ class Commits:
         if refit_now and writer.is_due(new):
             return self._refit(new)
         file = self._file if self._durable else None
-        if large or (file and file.position.commit_at is None):
+        if large or (file and not file.takes_records):
             self._replace_with(new)
             self._changed_rows += rows
         else:

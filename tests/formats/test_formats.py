@@ -3,6 +3,7 @@
 import datetime
 import hashlib
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from jlann import projections
 from jlann._file import container
 from jlann.distributed import ShardedIndex
 
-FOLDERS = [Path(__file__).parent / str(version) for version in range(1, container.FORMAT + 1)]
+FOLDERS = sorted(Path(__file__).parent.glob("[0-9]"))
 
 
 def saved(*names, first=1, last=None):
@@ -68,6 +69,16 @@ def test_logged_changes_and_fields_are_read(folder, name):
     rows = [{field: value for field, value in row.items() if value is not None} for row in index.metadata(index.ids)]
     first = {"n": 1, "x": 2.5, "ok": True, "text": "é", "day": datetime.date(2020, 1, 2), "tags": ["p", "q"]}
     assert rows == [first, {"n": 3}, {"n": 4}]
+
+
+@saved("small")
+def test_the_first_change_brings_a_file_to_the_present_format(folder, name, tmp_path):
+    path = shutil.copy(folder / f"{name}.jlann", tmp_path)
+    with jlann.open(path) as index:
+        gone, *kept = index.ids.tolist()
+        index.remove(gone)
+    assert container.read(path, False, True).format == container.FORMAT
+    assert jlann.load(path).ids.tolist() == kept
 
 
 @saved("sets")

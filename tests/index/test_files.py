@@ -92,7 +92,7 @@ def test_a_kill_at_any_moment_leaves_a_whole_file(vectors, tmp_path):
         (lambda raw: b"\x93NUMPY" + raw, "not a jlann index"),
         (lambda raw: raw[:12], "cut short"),
         (lambda raw: raw[:-1], "was saved with"),
-        (lambda raw: raw[:8] + b"\x63" + raw[9:], "has format 99, and this jlann reads up to 2: upgrade"),
+        (lambda raw: raw[:8] + b"\x63" + raw[9:], "has format 99, and this jlann reads up to 3: upgrade"),
         (lambda raw: raw[:40] + b"?" + raw[41:], "checksum"),
     ],
 )
