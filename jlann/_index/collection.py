@@ -15,7 +15,7 @@ from jlann._index.changes import ADD, NO_ROWS, REMOVE, UPDATE, UPSERT, Change, p
 from jlann._index.commits import Commits
 from jlann._index.ids import as_ids, require_distinct
 from jlann._index.snapshot import Origin
-from jlann._metadata import Batch
+from jlann._metadata import Batch, Fields
 
 _NEGLECTED = 5  # a log this many times too long is folded by `open`: its writers never live to see a fold through
 _MOST_COPIES = 16  # saved files to remember, besides its own: each takes a few kilobytes, and backups have new names
@@ -37,7 +37,7 @@ class Collection(Commits):
     def _add(
         self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
     ) -> np.ndarray:
-        ids = None if ids is None else _ids_for(count, self._ITEMS, ids)
+        ids = None if ids is None else _ids_for(count, self._ITEMS, ids, self._snapshot.fields)
         with self._turn(count):
             if ids is None:
                 ids = self._snapshot.ids.fresh(count)
@@ -50,7 +50,7 @@ class Collection(Commits):
     def _upsert(
         self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
     ) -> np.ndarray:
-        ids = _ids_for(count, self._ITEMS, ids)
+        ids = _ids_for(count, self._ITEMS, ids, self._snapshot.fields)
         with self._turn(count):
             rows = self._snapshot.ids.find(ids)
             rows = rows[rows >= 0]
@@ -67,7 +67,7 @@ class Collection(Commits):
 
     def remove(self, ids: Any) -> None:
         """Remove these ids. An unknown one is a KeyError."""
-        ids = as_ids(ids)[0]
+        ids = as_ids(ids, self._snapshot.fields)[0]
         with self._turn(len(ids)):
             rows, first = np.unique(self._snapshot.ids.rows_of(ids), return_index=True)
             if len(rows):
@@ -212,10 +212,10 @@ class Collection(Commits):
         self._begin(self._persist.restore(container.from_bytes(state[0])), *state[1:])
 
 
-def _ids_for(count: int, items: str, ids: Any) -> np.ndarray:
+def _ids_for(count: int, items: str, ids: Any, fields: Fields) -> np.ndarray:
     if isinstance(ids, set | frozenset):
         raise TypeError(f"ids must be in the order of the {items}, and a set has no order")
-    ids = as_ids(ids)[0]
+    ids = as_ids(ids, fields)[0]
     if len(ids) != count:
         raise ValueError(f"there are {count:,} {items} but {len(ids):,} ids")
     require_distinct(ids)

@@ -9,6 +9,8 @@ from uuid import UUID
 
 import numpy as np
 
+from jlann._metadata import Fields
+from jlann._metadata.filters import is_filter
 from jlann._stages.common import bitmap
 
 _LARGEST = 2**63 - 1
@@ -18,11 +20,17 @@ _NOT_A_MASK = (
 )
 
 
-def as_ids(ids: Any) -> tuple[np.ndarray, bool]:
+def as_ids(ids: Any, fields: Fields | None = None) -> tuple[np.ndarray, bool]:
     """Ids as a new int64 array, or an object array of str, and whether there was one bare id.
 
-    A UUID counts as its text, and a member of an enum as its value.
+    A UUID counts as its text, and a member of an enum as its value. A dict counts as its keys, unless it reads as a
+    filter on the index's `fields`.
     """
+    if fields is not None and is_filter(ids, fields):
+        raise TypeError(
+            f"ids were expected, but {ids!r:.60} names fields or operators: a filter goes in where=, and "
+            "select(filter) gives its ids. If the dict's keys are the ids, pass list(...) of it"
+        )
     single = isinstance(ids, str | bytes | Enum) or not isinstance(ids, Iterable) or getattr(ids, "ndim", 1) == 0
     if hasattr(ids, "to_pylist") and "uuid" in str(getattr(ids, "type", "")):  # numpy would see only Arrow's bytes
         ids = ids.to_pylist()

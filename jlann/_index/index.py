@@ -235,7 +235,7 @@ class Index(Searchable):
 
     def get(self, ids: Any) -> Any:
         """The vectors as float32: 1-D for one bare id, CSR from a sparse index. An unknown id is a KeyError."""
-        snapshot, (ids, single) = self._snapshot, as_ids(ids)
+        snapshot, (ids, single) = self._snapshot, as_ids(ids, self._snapshot.fields)
         vectors = snapshot.vectors.take(snapshot.ids.rows_of(ids))
         return vectors[0] if single and isinstance(vectors, np.ndarray) else vectors
 

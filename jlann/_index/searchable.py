@@ -125,7 +125,7 @@ class Searchable(Collection):
 
     def subset(self, ids: Any) -> Subset:
         """Prepare a set of ids once, to pass as `allow` or `exclude`. Ids that the index lacks are ignored."""
-        subset = Subset(ids)
+        subset = Subset(as_ids(ids, self._snapshot.fields)[0])
         self._view(self._snapshot, subset, None)
         return subset
 
@@ -166,7 +166,7 @@ class Searchable(Collection):
 
         fields: a name or a list of names; all if left out. An unknown id is a KeyError.
         """
-        snapshot, (ids, single) = self._snapshot, as_ids(ids)
+        snapshot, (ids, single) = self._snapshot, as_ids(ids, self._snapshot.fields)
         records = snapshot.fields.records(snapshot.ids.rows_of(ids), snapshot.fields.chosen(fields))
         return records[0] if single else records
 

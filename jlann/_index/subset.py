@@ -115,5 +115,5 @@ def _rows(snapshot: Snapshot, ids: Any) -> np.ndarray | None:
     """The sorted live rows of these ids. An id that the index lacks filters nothing."""
     if ids is None:
         return None
-    rows = np.sort(snapshot.ids.find(ids._ids if isinstance(ids, Subset) else as_ids(ids)[0]))
+    rows = np.sort(snapshot.ids.find(ids._ids if isinstance(ids, Subset) else as_ids(ids, snapshot.fields)[0]))
     return rows[np.diff(rows, prepend=-1) > 0]

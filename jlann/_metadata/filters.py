@@ -49,6 +49,13 @@ def parse(where: Any, fields: Fields, depth: int = 0) -> Filter:
     return parts[0] if len(parts) == 1 else Filter(ALL, tuple(parts))
 
 
+def is_filter(value: Any, fields: Fields) -> bool:
+    """Whether this is a dict whose keys are all fields or operators."""
+    if not isinstance(value, Mapping) or not value:
+        return False
+    return all(key in fields.lines or key in _JOINS or key in _TESTS for key in value)
+
+
 def both(first: Filter | None, second: Filter) -> Filter:
     return second if first is None else Filter(ALL, (first, second))
 

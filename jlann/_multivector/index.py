@@ -197,7 +197,7 @@ class MultiVectorIndex(Searchable):
     def get(self, ids: Any) -> Any:
         """Stored documents as a list of float32 arrays, or one array for a bare id. An unknown id is a KeyError."""
         snapshot = self._snapshot
-        ids, single = as_ids(ids)
+        ids, single = as_ids(ids, snapshot.fields)
         documents = snapshot.documents.take(snapshot.ids.rows_of(ids))
         return documents[0] if single else documents
 

@@ -231,7 +231,7 @@ class ShardedIndex:
         if is_one_each(where):
             check_filter_count(len(where), queries)
         where = list(map(self._checked_filter, where)) if is_one_each(where) else self._checked_filter(where)
-        return {"allow": _filter(allow), "exclude": _filter(exclude), "where": where}
+        return {"allow": _filter(allow, self._fields), "exclude": _filter(exclude, self._fields), "where": where}
 
     def _checked_filter(self, where: Any) -> Filter | None:
         if where is None:
@@ -282,13 +282,13 @@ class ShardedIndex:
 
     def get(self, ids: Any) -> np.ndarray:
         """The stored vectors as float32: 1-D for one bare id. An unknown id is a KeyError."""
-        ids, single = as_ids(ids)
+        ids, single = as_ids(ids, self._fields)
         vectors = _collected(ids, self._ask_each(_questions.vectors, ids), np.empty((len(ids), self.dim), np.float32))
         return vectors[0] if single else vectors
 
     def metadata(self, ids: Any, fields: Any = None) -> Any:
         """A dict of each row's fields, as `Index.metadata` gives them."""
-        ids, single = as_ids(ids)
+        ids, single = as_ids(ids, self._fields)
         answers = self._ask_each(_questions.records, ids, self._fields.chosen(fields))
         records = _collected(ids, answers, np.empty(len(ids), object)).tolist()
         return records[0] if single else records
@@ -370,10 +370,10 @@ def _absolute(folder: PathLike) -> Path:
     return Path(folder).absolute()
 
 
-def _filter(ids: Any) -> np.ndarray | None:
+def _filter(ids: Any, fields: Fields) -> np.ndarray | None:
     if ids is None:
         return None
-    return ids._ids if isinstance(ids, Subset) else as_ids(ids)[0]
+    return ids._ids if isinstance(ids, Subset) else as_ids(ids, fields)[0]
 
 
 def _collected(ids: np.ndarray, answers: list[tuple[np.ndarray, Any]], out: np.ndarray) -> np.ndarray:

@@ -58,6 +58,18 @@ def test_mistakes_are_named(both):
         both[0].metadata(["r0", "r300"])
 
 
+def test_a_filter_is_not_taken_for_ids(both):
+    sharded, where = both[0], {"doc": "d1"}
+    for call in (
+        lambda: sharded.search(QUERIES, exclude=where),
+        lambda: sharded.within(QUERIES, 4, allow=where),
+        lambda: sharded.get(where),
+        lambda: sharded.metadata(where),
+    ):
+        with pytest.raises(TypeError, match="names fields or operators"):
+            call()
+
+
 def test_new_fields_make_new_shards_and_the_manifest_must_agree(client, tmp_path):
     for year in (2020, 2021):
         ShardedIndex.build(ROWS[:4], tmp_path, client=client, shards=2, metadata={"year": [year] * 4})
