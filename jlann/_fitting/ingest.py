@@ -2,6 +2,7 @@
 
 import mmap
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from jlann._stages.common.storage import FLOAT16, FLOAT32, INT8, SCALED, SPARSE,
 _FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
 _SAMPLE_RUNS, _SAMPLE_NUMBERS = 16, 1 << 18  # for int8's columns: more runs follow sorted data better, and seek more
 _KEPT_IN_MEMORY = 32 << 20  # bytes: more than this stays on disk if it came from there
+_TINY = 2.0**-17  # float16 keeps fewer than eight bits of a number below this, and none below 2⁻²⁵
 
 
 def as_source(vectors: Any, dim: int | None) -> Any:
@@ -63,16 +65,32 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
     if options.dim > MAX_DENSE_DIM:
         raise ValueError(f"dense vectors may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
     lock = threading.Lock()  # a source need not be thread-safe
+    tiny: set[int] = set()
 
     def rows(start: int, stop: int) -> np.ndarray:
         with lock:
             chunk = inputs.numbers(source[start:stop], "vectors")
-        return inputs.finite_floats(chunk, "vectors", start)
+        chunk = inputs.finite_floats(chunk, "vectors", start)
+        if options.storage == "float16":
+            tiny.update(start + _too_small_for_float16(chunk)[:1])
+        return chunk
 
     with progress_bar(progress, "reading", source.shape[0]) as advance:
-        return _fill(
-            rows, source.shape[0], options.dim, _FORMATS[options.storage], _is_on_disk(source), threads, advance
+        formats = _FORMATS[options.storage]
+        store = _fill(rows, source.shape[0], options.dim, formats, _is_on_disk(source), threads, advance)
+    if tiny:
+        warnings.warn(
+            f'vectors, row {min(tiny)}: every number is below {_TINY:.1e}, where storage="float16" keeps few digits '
+            'or none: scale the vectors up, or use storage="auto"',
+            stacklevel=2,
         )
+    return store
+
+
+def _too_small_for_float16(rows: np.ndarray) -> np.ndarray:
+    """The rows whose directions it would blur or lose."""
+    small = np.flatnonzero(np.abs(rows).max(axis=1) < _TINY)
+    return small[(rows[small].astype(np.float16) != rows[small]).any(axis=1)]
 
 
 def checked_rows(vectors: Store, source: Any) -> Any:
