@@ -1,5 +1,6 @@
 """Checks and conversions of what callers pass in."""
 
+import reprlib
 import sys
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
@@ -9,6 +10,8 @@ import numpy as np
 
 METRICS = ("cosine", "l2", "ip")
 _METRIC_ALIASES = {"angular": "cosine", "euclidean": "l2", "dot": "ip"}
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 4, 60, 60
 
 
 class RowError(ValueError):
@@ -37,6 +40,11 @@ class FieldTypeError(FieldError, TypeError):
 def counted(number: int, noun: str) -> str:
     """As in "1 row" and "2,000 rows"."""
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def brief(value: Any) -> str:
+    """A value as a message shows it, however long or deeply nested it is."""
+    return _BRIEF.repr(value)[:60]
 
 
 def integer(name: str, value: Any, low: int, high: int | None = None) -> int:

@@ -1,10 +1,12 @@
 """Checking one column of a user's values, and turning it into cells."""
 
+from enum import Enum
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
-from jlann._base.inputs import FieldError, FieldTypeError
+from jlann._base.inputs import FieldError, FieldTypeError, brief
 from jlann._metadata import kinds
 from jlann._metadata.kinds import IN_HEAP, LARGEST, TIMES, Kind
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING
@@ -48,15 +50,29 @@ def _plain_values(name: str, values: list[Any]) -> tuple[Kind, list[Any]]:
     if len(types) == 1 and (only := kinds.PLAIN.get(types.pop())):
         return only, values
     kind, plain = Kind.EMPTY, []
-    for row, (found, value) in enumerate(map(kinds.classify, values)):
+    for row, given in enumerate(values):
+        if (size := _least_bytes(given)) > LONGEST:
+            raise FieldError.of(name, row, f"its list takes at least {size:,} bytes, and the most is {LONGEST:,}")
+        found, value = kinds.classify(given)
         if found is None:
             known = "an int, a float, a bool, text, a time, or a list of text or of ints"
-            raise FieldTypeError.of(name, row, f"{value!r:.60} is not {known}")
+            raise FieldTypeError.of(name, row, f"{brief(value)} is not {known}")
         if (wider := kinds.common(kind, found)) is None:
-            raise FieldTypeError.of(name, row, f"{value!r:.60} is {found}, but earlier rows hold {kind}")
+            raise FieldTypeError.of(name, row, f"{brief(value)} is {found}, but earlier rows hold {kind}")
         kind = wider
         plain.append(value)
     return kind, plain
+
+
+def _least_bytes(value: Any) -> int:
+    """What a list would take in the heap, as far as can be told without converting its items; 0 for other values."""
+    if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)) or not len(value):
+        return 0
+    if not isinstance(value[0], str | UUID | Enum):
+        return 8 * len(value)
+    if len(value) > LONGEST:
+        return len(value)
+    return len(value) + sum(len(item) if isinstance(item, str) else 36 * isinstance(item, UUID) for item in value)
 
 
 def _encode_in_heap(name: str, kind: Kind, values: list[Any], heap: bytearray) -> list[int]:
@@ -67,7 +83,7 @@ def _encode_in_heap(name: str, kind: Kind, values: list[Any], heap: bytearray) -
                 raw = kinds.to_bytes(kind, value)
             except OverflowError:
                 raise FieldError.of(
-                    name, row, f"{list(value)!r:.60} has a number that does not fit in 64 bits"
+                    name, row, f"{brief(list(value))} has a number that does not fit in 64 bits"
                 ) from None
             if len(raw) > LONGEST:
                 raise FieldError.of(name, row, f"its value takes {len(raw):,} bytes, and the most is {LONGEST:,}")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base.inputs import FieldError, FieldTypeError
+from jlann._base.inputs import FieldError, FieldTypeError, brief
 from jlann._file.container import Contents, IndexFileError
 from jlann._metadata import kinds
 from jlann._metadata.batch import Batch, Schema, moved, repack, schema_from_bytes, schema_to_bytes
@@ -45,9 +45,9 @@ class Fields:
 
     def line_of(self, name: Any) -> int:
         if not isinstance(name, str):
-            raise TypeError(f"a field's name must be a string, not {name!r:.60}")
+            raise TypeError(f"a field's name must be a string, not {brief(name)}")
         if name not in self.lines:
-            known = suggestion(name, list(self.schema)) if self.schema else "the index has no metadata"
+            known = _suggestion(name, list(self.schema)) if self.schema else "the index has no metadata"
             raise ValueError(f"unknown field {name!r}: {known}")
         return self.lines[name]
 
@@ -263,11 +263,13 @@ def _wrong_kind(name: str, held: Kind, batch: Batch) -> FieldError:
     values = Fields(batch.schema, Cells.of(batch.table, batch.heap)).values(name, np.arange(batch.rows))
     rows = [row for row, value in enumerate(values) if value not in (None, [])] or [values.index([])]
     row = next((row for row in rows if given is Kind.TEXT and not kinds.spells(held, values[row])), rows[0])
-    return FieldTypeError.of(name, row, f"{values[row]!r:.60} is {given}, but the field holds {held}")
+    return FieldTypeError.of(name, row, f"{brief(values[row])} is {given}, but the field holds {held}")
 
 
-def suggestion(name: str, known: list[str]) -> str:
-    folded = {other.casefold(): other for other in known}
-    if close := get_close_matches(name.casefold(), folded, 1):
-        return f"did you mean {folded[close[0]]!r}?"
+def _suggestion(name: str, known: list[str]) -> str:
+    """Not a name that differs by a prefix, since "inactive" and "not active" are the opposite of "active"."""
+    typed, folded = name.strip().casefold(), {other.casefold(): other for other in known}
+    for close in get_close_matches(typed, folded, 1):
+        if close == typed or not (close.endswith(typed) or typed.endswith(close)):
+            return f"did you mean {folded[close]!r}?"
     return f"choose from {', '.join(map(repr, known[:20]))}{', ...' * (len(known) > 20)}"

@@ -2,15 +2,18 @@
 
 import datetime as dt
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from jlann._base.inputs import brief
 from jlann._metadata import kinds
-from jlann._metadata.fields import Fields, suggestion
+from jlann._metadata.fields import Fields
 from jlann._metadata.kinds import LARGEST, LISTS, TIMES, Kind
 from jlann._stages.common.predicate import IN_RANGE, LIST_HAS, LIST_HAS_TEXT, ONE_OF, TEXT_IN_RANGE, TEXT_ONE_OF
 
 MAX_DEPTH = 32  # of $and, $or and $not inside one another
+MAX_TERMS = 100_000  # in a filter that has any of those
+MAX_BYTES = 1 << 28  # of such a filter's values: eight for each, and one for each character of text
 ALL, ANY, NOT = -1, -2, -3  # the operators that join filters
 
 _JOINS = ("$and", "$or", "$not")
@@ -35,9 +38,11 @@ EVERY_CELL = (-LARGEST, LARGEST)  # the range that says whether a row has a fiel
 def parse(where: Any, fields: Fields, depth: int = 0) -> Filter:
     """Equal filters give equal trees, so that a tree can be the key of a cache."""
     if type(where) is not dict and not isinstance(where, Mapping):
-        raise TypeError(f'a filter must be a dict such as {{"year": {{"$gte": 2020}}}}, not {where!r:.60}')
+        raise TypeError(f'a filter must be a dict such as {{"year": {{"$gte": 2020}}}}, not {brief(where)}')
     if depth > MAX_DEPTH:
         raise ValueError(f"a filter may have $and, $or and $not up to {MAX_DEPTH} deep")
+    if not depth and ("$and" in where or "$or" in where or "$not" in where):
+        _check_size(where)
     parts: list[Filter] = []
     for name, wanted in where.items():
         if name in fields.lines:
@@ -60,15 +65,49 @@ def both(first: Filter | None, second: Filter) -> Filter:
     return second if first is None else Filter(ALL, (first, second))
 
 
+def _check_size(where: Mapping[Any, Any]) -> None:
+    """Count a part each time that it is used: a few lines of YAML, with aliases, can stand for billions of terms."""
+    size = 0
+    for terms, operand in enumerate(_operands(where, 0), 1):
+        size += _bytes_of(operand)
+        if terms > MAX_TERMS:
+            raise ValueError(f"a filter may have up to {MAX_TERMS:,} terms: one $in can test for many values")
+        if size > MAX_BYTES:
+            raise ValueError(f"a filter's values may take up to {MAX_BYTES >> 20} MiB")
+
+
+def _operands(where: Any, depth: int) -> Iterator[Any]:
+    """What each test compares with, and None for each other term. What is malformed is left for `parse` to refuse."""
+    if not isinstance(where, Mapping) or not where or depth > MAX_DEPTH:
+        yield None
+        return
+    for name, wanted in where.items():
+        if name in _JOINS:
+            yield None
+            for part in wanted if isinstance(wanted, list | tuple) else [wanted]:
+                yield from _operands(part, depth + 1)
+        else:
+            yield from wanted.values() if isinstance(wanted, Mapping) and wanted else [wanted]
+
+
+def _bytes_of(operand: Any) -> int:
+    if isinstance(operand, str):
+        return 8 + len(operand)
+    if not isinstance(operand, Collection) or not getattr(operand, "ndim", 1):
+        return 8
+    size = 8 * len(operand)
+    return size if size > MAX_BYTES else size + sum(len(value) for value in operand if isinstance(value, str))
+
+
 def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filter:
     if operator == "$not":
         return Filter(NOT, (parse(operand, fields, depth),))
     if operator in _TESTS:
         raise ValueError(f'{operator} tests a field, so it goes inside one: {{"field": {{"{operator}": ...}}}}')
     if operator not in _JOINS:
-        raise ValueError(f"unknown operator {operator!r}: {suggestion(operator, list(_JOINS))}")
+        raise ValueError(f"unknown operator {operator!r}: {_suggestion(operator, _JOINS)}")
     if not isinstance(operand, list | tuple):
-        raise TypeError(f"{operator} takes a list of filters, not {operand!r:.60}")
+        raise TypeError(f"{operator} takes a list of filters, not {brief(operand)}")
     return Filter(ALL if operator == "$and" else ANY, tuple(parse(part, fields, depth) for part in operand))
 
 
@@ -95,18 +134,27 @@ def _parse_test(name: str, line: int, kind: Kind, operator: Any, operand: Any) -
         if operator in ("$eq", "$ne"):
             operand = (operand,)
         elif isinstance(operand, str | bytes | Mapping) or not isinstance(operand, Collection):
-            raise TypeError(f"{operator} on the field {name!r} takes a list of values, not {operand!r:.60}")
+            raise TypeError(f"{operator} on the field {name!r} takes a list of values, not {brief(operand)}")
         test = _one_of(name, line, kind, operand)
         return test if operator in ("$eq", "$in") else Filter(ALL, (exists, Filter(NOT, (test,))))
     if operator == "$exists":
         if kinds.classify(operand)[0] is not Kind.BOOL:
-            raise TypeError(f"$exists on the field {name!r} takes True or False, not {operand!r:.60}")
+            raise TypeError(f"$exists on the field {name!r} takes True or False, not {brief(operand)}")
         return exists if operand else Filter(NOT, (exists,))
     if operator == "$contains":
         return _contains(name, line, kind, operand)
     if operator in _JOINS:
         raise ValueError(f'{operator} joins whole filters, so it goes outside the field: {{"{operator}": ...}}')
-    raise ValueError(f"unknown operator {operator!r} for the field {name!r}: {suggestion(str(operator), list(_TESTS))}")
+    raise ValueError(f"unknown operator {operator!r} for the field {name!r}: {_suggestion(str(operator), _TESTS)}")
+
+
+def _suggestion(typed: str, known: tuple[str, ...]) -> str:
+    """Only an operator with the same letters and initial, since $nor, $neq and $not_in are near their opposites."""
+    letters = typed.strip().lstrip("$").lower()
+    for operator in known:
+        if letters[:1] == operator[1] and sorted(letters) == sorted(operator[1:]):
+            return f"did you mean {operator!r}?"
+    return f'choose from {", ".join(known)}; {{"$not": filter}} gives the opposite of any filter'
 
 
 def _one_of(name: str, line: int, kind: Kind, values: Iterable[Any]) -> Filter:
@@ -139,7 +187,7 @@ def _contains(name: str, line: int, kind: Kind, item: Any) -> Filter:
     found, plain = kinds.classify(item)
     as_list = {Kind.TEXT: Kind.TEXT_LIST, Kind.INT: Kind.INT_LIST}.get(found or Kind.EMPTY)
     if as_list is None or kinds.common(kind, as_list) is None:
-        raise TypeError(f"the field {name!r} holds {kind}, which cannot contain {item!r:.60}")
+        raise TypeError(f"the field {name!r} holds {kind}, which cannot contain {brief(item)}")
     if kind is Kind.TEXT_LIST:
         return Filter(LIST_HAS_TEXT, (kinds.utf8(plain),), line)
     return Filter(LIST_HAS, (plain,), line) if kind is Kind.INT_LIST and -LARGEST - 1 <= plain <= LARGEST else NOTHING
@@ -169,7 +217,7 @@ def _time_cell(name: str, kind: Kind, time: Any) -> int:
         try:
             time = dt.datetime.fromisoformat(time)
         except ValueError:
-            raise ValueError(f"the field {name!r} holds {kind}, and {time!r:.60} is not like '2024-05-17'") from None
+            raise ValueError(f"the field {name!r} holds {kind}, and {brief(time)} is not like '2024-05-17'") from None
     if kind is not Kind.ZONED_TIME and kinds.classify(time)[0] is Kind.ZONED_TIME:
         raise TypeError(f"the field {name!r} holds {kind} with no time zone, but {time} has one")
     return kinds.time_cell(time)
@@ -177,10 +225,10 @@ def _time_cell(name: str, kind: Kind, time: Any) -> int:
 
 def _mismatch(name: str, kind: Kind, found: Kind | None, value: Any) -> str:
     if found is Kind.EMPTY:
-        return f'the field {name!r} cannot be compared with {value!r}: {{"$exists": False}} finds the rows that lack it'
+        return f"the field {name!r} cannot be compared with {value!r}: $exists tests whether a row has it"
     advice = ""
     if kind in LISTS:
-        advice = ': {"$contains": item} looks in a list'
+        advice = ': {"$contains": item} looks in a list, and $not around a filter gives its opposite'
     elif isinstance(value, list | tuple | set):
-        advice = ': {"$in": [...]} takes several values'
-    return f"the field {name!r} holds {kind}, which cannot be compared with {value!r:.60}{advice}"
+        advice = ": $in and $nin take several values"
+    return f"the field {name!r} holds {kind}, which cannot be compared with {brief(value)}{advice}"

@@ -85,6 +85,8 @@ def classify(value: Any) -> tuple[Kind | None, Any]:
 
 
 def _classify_list(items: Any) -> tuple[Kind | None, Any]:
+    if any(isinstance(item, list | tuple) for item in items):  # which may be nested to any depth
+        return None, items
     classified = list(map(classify, items))
     found = {kind for kind, _ in classified}
     for kind, wanted in ((Kind.LIST, set()), (Kind.TEXT_LIST, {Kind.TEXT}), (Kind.INT_LIST, {Kind.INT})):

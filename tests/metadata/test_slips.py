@@ -1,9 +1,12 @@
-"""Slips in a call that would change or return the wrong rows."""
+"""Slips in a call that would change or return the wrong rows, or take work without end."""
+
+import re
 
 import numpy as np
 import pytest
 
 import jlann
+from jlann._metadata import filters, kinds
 
 IDS = ["year", "cat", "$AAPL"]
 
@@ -40,3 +43,74 @@ def test_any_other_dict_is_a_collection_of_ids(words, ids):
     assert set(index.search(row, allow=ids).ids) == set(ids)
     index.remove(ids)
     assert index.ids.tolist() == [id for id in IDS if id not in ids]
+
+
+@pytest.fixture(scope="module")
+def index():
+    return jlann.Index.build(np.eye(2), metadata={"n": [1, 2], "text": ["a", "b"], "active": [True, False]})
+
+
+@pytest.mark.parametrize(
+    ("where", "hint"),
+    [
+        *(({"n": {typed: 1}}, None) for typed in ("$not_contains", "$neq", "$not_in", "$inn", "$ngt", "$regex")),
+        *(({typed: []}, None) for typed in ("$nor", "$nand", "$xor")),
+        *(({typed: True}, None) for typed in ("inactive", "not active", "!active")),
+        ({"n": {"$contians": 1}}, "$contains"),
+        ({"n": {"NIN": 1}}, "$nin"),
+        ({"$OR": []}, "$or"),
+        ({"Active": True}, "active"),
+        ({"activ": True}, "active"),
+    ],
+)
+def test_a_hint_is_never_the_opposite_filter(index, where, hint):
+    with pytest.raises(ValueError, match=re.escape(f"did you mean '{hint}'?") if hint else "choose from"):
+        index.select(where)
+
+
+def doubled(part, times, wrap):
+    for _ in range(times):
+        part = wrap([part, part])
+    return part
+
+
+@pytest.mark.parametrize(
+    ("part", "times", "limit"),
+    [
+        ({"n": 1}, 32, "100,000 terms"),
+        ({}, 32, "100,000 terms"),
+        ({"n": {"$in": range(1 << 26)}}, 1, "256 MiB"),
+        ({"text": "x" * (1 << 20)}, 9, "256 MiB"),
+        ({"text": {"$nin": ["x" * (1 << 20)] * 16}}, 5, "256 MiB"),
+    ],
+)
+def test_a_filters_shared_parts_count_towards_its_limits_before_any_is_read(index, monkeypatch, part, times, limit):
+    monkeypatch.delattr(filters, "_parse_field")
+    with pytest.raises(ValueError, match=limit):
+        index.select({"n": 1} | doubled(part, times, lambda parts: {"$or": parts}))
+
+
+def test_a_filter_may_reach_its_limit(index, monkeypatch):
+    monkeypatch.setattr(filters, "MAX_TERMS", 4)
+    assert index.select({"$or": [{"n": 2}, {"n": {"$gt": 5, "$lt": 9}}]}).tolist() == [1]
+    with pytest.raises(ValueError, match="up to 4 terms"):
+        index.select({"$or": [{"n": 2}, {"n": {"$gt": 5, "$lt": 9}}], "active": False})
+
+
+@pytest.mark.parametrize("items", [np.arange(2**21), [1] * 2**21, ["x" * (2**20 - 1)] * 16])
+def test_a_list_past_the_limit_is_refused_before_it_is_converted(monkeypatch, items):
+    monkeypatch.delattr(kinds, "_classify_list")
+    with pytest.raises(ValueError, match="'tags', row 1: its list takes at least 16,777,216 bytes"):
+        jlann.Index.build(np.eye(2), metadata={"tags": [None, items]})
+
+
+def test_a_deeply_nested_value_is_named_briefly(index):
+    deep = doubled(1, 2000, list)
+    for call in (
+        lambda: index.select({"n": deep}),
+        lambda: index.select({"n": {"$in": deep}}),
+        lambda: index.select({"$or": deep}),
+        lambda: index.update(0, {"new": deep}),
+    ):
+        with pytest.raises(TypeError, match=r"\[\[\[\[\[\.\.\.\], "):
+            call()
