@@ -2,13 +2,15 @@
 
 import json
 import re
+import shlex
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jlann._base import inputs
 from jlann._cli.values import number
 from jlann._read.messages import excerpt
+from jlann._read.origin import plain_name
 
 Filter = dict[str, Any]
 Kinds = dict[str, str]
@@ -41,6 +43,12 @@ def kinds_of(index: Any, flag: str, args: Namespace) -> Kinds:
     raise ValueError(f"{args.index} has no fields for {flag}: jlann build --keep stores a table's columns as fields")
 
 
+def field_name(typed: str, kinds: Kinds) -> str:
+    """The field that a flag names. As in --keep, letter case and spacing matter only where they tell two apart."""
+    alike = [typed] if typed in kinds else [name for name in kinds if plain_name(name) == plain_name(typed)]
+    return alike[0] if len(alike) == 1 else typed
+
+
 def shown(index: Any, args: Namespace) -> list[str]:
     """The fields that --show names."""
     if not args.show:
@@ -51,18 +59,25 @@ def shown(index: Any, args: Namespace) -> list[str]:
             names.append(text)
         else:
             names += kinds if text.strip().lower() == "all" else map(str.strip, text.split(","))
+    names = [field_name(name, kinds) for name in names]
     index.metadata([], fields=names)  # refuses an unknown name, and suggests the nearest
     return list(dict.fromkeys(names))
 
 
-def where(index: Any, args: Namespace) -> Filter | None:
+def where(index: Any, args: Namespace, *, removing: bool = False) -> Filter | None:
     """The filter that every --where makes together."""
     if not args.where:
         return None
     kinds, filters = kinds_of(index, "--where", args), []
     for text in args.where:
         try:
-            filters.append(_from_json(text) if text.lstrip().startswith("{") else _from_test(text, kinds))
+            if text.lstrip().startswith("{"):
+                filters.append(_from_json(text))
+                continue
+            test = _read_test(text.strip(), kinds)
+            if removing:
+                _check_is_one_value(test, index)
+            filters.append(test.as_filter())
         except ValueError as error:
             raise ValueError(f"--where {excerpt(text)}: {error}") from None
     return filters[0] if len(filters) == 1 else {"$and": filters}
@@ -87,30 +102,57 @@ def _without_repeats(pairs: Iterable[tuple[str, Any]]) -> Filter:
     return entries
 
 
-def _from_test(text: str, kinds: Kinds) -> Filter:
-    """A test such as ``year>=2020``. Its value is read as the field's kind, so 007 stays text in a field of text."""
+class _Test(NamedTuple):
+    """A test such as ``year>=2020``."""
+
+    name: str
+    kind: str
+    operator: str
+    value: Any
+
+    def as_filter(self) -> Filter:
+        if not self.kind.startswith("list"):
+            return {self.name: {self.operator: self.value}}
+        contains = {self.name: {"$contains": self.value}}
+        if self.operator == "$eq":
+            return contains
+        if self.operator == "$ne":
+            return {self.name: {"$exists": True}, "$not": contains}
+        raise ValueError(f"{excerpt(self.name)} holds lists, which take only = (has the item) and != (lacks it)")
+
+
+def _read_test(text: str, kinds: Kinds) -> _Test:
+    """The value is read as the field's kind, so 007 stays text in a field of text."""
     known = "|".join(map(re.escape, sorted(kinds, key=len, reverse=True)))  # a name may itself hold an operator
-    if not (test := re.fullmatch(rf"\s*({known}|.+?)\s*({_OPERATOR})\s*(.*?)\s*", text, re.DOTALL)):
+    start = re.match(rf"({known})\s*+({_OPERATOR})", text) or re.match(rf"(.+?)({_OPERATOR})", text, re.DOTALL)
+    if not start:
         raise ValueError("write a test such as topic=ml or 'year>=2020', in quotes if it has < or >")
-    name, operator, value = test[1], _OPERATORS[test[2]], test[3]
+    name, value = field_name(start[1] if start[1] in kinds else start[1].rstrip(), kinds), text[start.end() :].lstrip()
     if _QUOTED.fullmatch(value):
         value = value[1:-1]
     elif not value or value[0] in "=<>":
-        raise ValueError(f"a value must follow {test[2]}; put it in quotes if it is empty or starts with =, < or >")
-    elif re.search(rf"(\s(?i:and|or)\s|[&|,])\s*({known})\s*({_OPERATOR})", value):
+        raise ValueError(f"a value must follow {start[2]}; put it in quotes if it is empty or starts with =, < or >")
+    elif re.search(rf"(\s(?i:and|or)\s|[&|,])\s*+({known})\s*+({_OPERATOR})", value):
         raise ValueError("give each test its own --where, or join them in JSON with $or")
     kind = kinds.get(name, "text")  # the index refuses an unknown name, and suggests the nearest
-    typed = _READERS.get(kind, str)(value)
-    return _list_test(name, operator, typed) if kind.startswith("list") else {name: {operator: typed}}
+    return _Test(name, kind, _OPERATORS[start[2]], _READERS.get(kind, str)(value))
 
 
-def _list_test(name: str, operator: str, item: Any) -> Filter:
-    contains = {name: {"$contains": item}}
-    if operator == "$eq":
-        return contains
-    if operator == "$ne":
-        return {name: {"$exists": True}, "$not": contains}
-    raise ValueError(f"{excerpt(name)} holds lists, which take only = (has the item) and != (lacks it)")
+def _check_is_one_value(test: _Test, index: Any) -> None:
+    """``doc!=d1,d2`` is likely meant to spare two documents, but every row passes it."""
+    if test.operator != "$ne" or "," not in str(test.value):
+        return
+    if len(index.select(test._replace(operator="$eq").as_filter())):
+        return
+    values = [value.strip(" '\"") for value in test.value.strip("[]()").split(",")]
+    meant: Filter = {test.name: {"$nin": values}}
+    if test.kind.startswith("list"):
+        has_any = {"$or": [{test.name: {"$contains": value}} for value in values]}
+        meant = {test.name: {"$exists": True}, "$not": has_any}
+    raise ValueError(
+        f"{excerpt(test.value)} is read as one value, and no row has it, so this test spares none. "
+        f"To spare several values, write --where {shlex.quote(json.dumps(meant, ensure_ascii=False))}"
+    )
 
 
 def _truth(text: str) -> bool:

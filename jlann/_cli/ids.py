@@ -1,16 +1,17 @@
 """Ids from the command line and from files, in the type that an index has."""
 
 import re
+import string
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jlann._base import inputs
-from jlann._cli import sources
+from jlann._cli import sources, tables
 from jlann._read import Source, decode_text
 from jlann._read.messages import excerpt
 
@@ -18,6 +19,7 @@ Named = list[tuple[int | None, str]]
 """Ids as text, each with its line if it is from a file."""
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_BYTE_ORDER_MARK = "\ufeff"
 _ONE_BY_ONE = 100  # looking up one id takes about as long as listing this many of an index's
 
 
@@ -27,7 +29,7 @@ def add_argument(parser: ArgumentParser, meaning: str) -> None:
 
 def named(args: Namespace) -> Named:
     """The ids that were typed, and those in --ids-from."""
-    return [*((None, text) for text in args.ids or ()), *_lines(args)]
+    return [*((None, text) for text in args.ids or ()), *_visible(_lines(args))]
 
 
 def present(named: Named, index: Any, args: Namespace) -> list[int | str]:
@@ -50,7 +52,8 @@ def present(named: Named, index: Any, args: Namespace) -> list[int | str]:
 def listed(count: int, args: Namespace) -> np.ndarray:
     """The ids that --ids-from gives to `count` new rows: integers if all of them are, and otherwise text."""
     texts: dict[str, int] = {}  # with the line of each
-    for line, text in _lines(args):
+    lines = list(_lines(args))  # a vocabulary may have one of Unicode's spaces as a word
+    for line, text in lines if len(lines) == count else _visible(lines):
         if (first := texts.setdefault(text, line)) != line:
             raise ValueError(
                 f"{sources.name([args.ids_from])}, line {line}: the id {excerpt(text)} is on line {first} too"
@@ -94,14 +97,32 @@ def count_taken(ids: np.ndarray | None, source: Source, index: Any, args: Namesp
     return int(taken.sum())
 
 
+def print_lines(ids: np.ndarray) -> None:
+    """One id on each line. Except on a terminal, all must read back through --ids-from, or none is printed."""
+    out = sys.stdout
+    if ids.dtype == object and not out.isatty():
+        out = tables.as_utf8(out)
+        for id in ids:
+            if not id.strip() or id.startswith(_BYTE_ORDER_MARK) or tables.cell(id) != id:
+                raise ValueError(
+                    f"the id {excerpt(id)} would not read back from a line of text: --format jsonl prints ids "
+                    "exactly, and jlann remove takes --where itself"
+                )
+    out.writelines(f"{tables.cell(id)}\n" for id in map(ids.item, range(len(ids))))
+
+
 def _lines(args: Namespace) -> Iterator[tuple[int, str]]:
-    """The lines of --ids-from that are not blank, with their numbers."""
+    """The lines of --ids-from that hold more than ASCII's spaces, with their numbers."""
     if (path := args.ids_from) is None:
         return
     if path == "-" and "-" in getattr(args, "inputs", ()):
         raise ValueError("standard input can be read only once")
     text = decode_text(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes(), sources.name([path]))
-    yield from ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip())
+    yield from ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(string.whitespace))
+
+
+def _visible(lines: Iterable[tuple[int, str]]) -> list[tuple[int, str]]:
+    return [(number, text) for number, text in lines if text.strip()]
 
 
 def _held(ids: np.ndarray, index: Any) -> np.ndarray:

@@ -38,13 +38,10 @@ def print_neighbours(answers: Iterable[Answer], form: str, shown: Sequence[str] 
 
 
 def print_rows(rows: Iterable[tuple[Id, Values]], form: str | None, shown: Sequence[str]) -> None:
-    """With no form and no fields, bare ids, which --ids-from reads."""
     if form == "jsonl":
         _print_records(("id", "metadata") if shown else ("id",), rows)
-    elif form or shown:
-        _print_table(("id",), ((id, *map(values.get, shown)) for id, values in rows), form, shown)
     else:
-        sys.stdout.writelines(f"{tables.cell(id)}\n" for id, _ in rows)
+        _print_table(("id",), ((id, *map(values.get, shown)) for id, values in rows), form, shown)
 
 
 def print_pairs(pairs: Iterable[tuple[Id, Id, float]], form: str) -> None:

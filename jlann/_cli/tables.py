@@ -16,8 +16,9 @@ Row = Sequence[Any]
 
 # Where a spreadsheet would start a formula: at a cell's start, which in much of Europe is after a semicolon.
 _FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-=+@＝＋－＠])')
-# JSON has no words for these, but parsers read 1e999 as infinity. Strings are matched so as to pass over them.
-_STRING_OR_WORD = re.compile(r'"(?:[^"\\]|\\.)*"|Infinity|NaN')
+# JSON has no words for these, but parsers read 1e999 as infinity. Strings are matched so as to pass over them,
+# and possessively, or the matcher would keep a place to go back to for each character.
+_STRING_OR_WORD = re.compile(r'"(?:[^"\\]++|\\.)*+"|Infinity|NaN')
 _NUMBERS = {"Infinity": "1e999", "NaN": "null"}
 _ALIGNED_ROWS = 10_000  # a table is measured and printed this many rows at a time
 _WIDEST_COLUMN = 60  # longer text is printed whole, but does not widen the other rows
@@ -37,9 +38,7 @@ def write_table(rows: Iterable[Row], out: TextIO) -> None:
 
 
 def write_csv(rows: Iterable[Row], out: TextIO) -> None:
-    if isinstance(out, io.TextIOWrapper):
-        out.reconfigure(encoding="utf-8")
-    csv.writer(out, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
+    csv.writer(as_utf8(out), lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
 
 
 def write_jsonl(records: Iterable[dict[str, Any]], out: TextIO) -> None:
@@ -48,6 +47,12 @@ def write_jsonl(records: Iterable[dict[str, Any]], out: TextIO) -> None:
         if any(word in line for word in _NUMBERS):
             line = _STRING_OR_WORD.sub(lambda found: _NUMBERS.get(found[0], found[0]), line)
         out.write(line + "\n")
+
+
+def as_utf8(out: TextIO) -> TextIO:
+    if isinstance(out, io.TextIOWrapper):
+        out.reconfigure(encoding="utf-8")
+    return out
 
 
 def cell(value: Any, digits: int = 9) -> str:

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import sys
 from datetime import date
 from pathlib import Path
 
@@ -112,7 +113,7 @@ def test_fields_are_shown_in_every_format(cli, docs):
     assert (facts["fields.zip"], facts["fields.tags"]) == ("text", "list of text")
 
 
-def test_fields_and_their_names_stay_text(cli):
+def test_fields_and_their_names_stay_text(cli, monkeypatch):
     table = {"=name\x1b": ["=1+1", "a\x1b[2J\nb"], "list": [["a;=x"], ["\u202e"]]}
     jlann.Index.build(np.eye(2), ids=["a\n", "b"], metadata=table).save("x")
     assert list(csv.reader(io.StringIO(cli("select x --show all --format csv").out))) == [
@@ -120,6 +121,7 @@ def test_fields_and_their_names_stay_text(cli):
         [r"a\n", "'=1+1", """["a;'=x"]"""],
         ["b", r"a\x1b[2J\nb", r'["\u202e"]'],
     ]
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     for line in (
         "select x",
         "select x --show all",

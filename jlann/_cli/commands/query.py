@@ -63,8 +63,8 @@ def _search(index: Any, args: Namespace) -> Search:
     if args.radius is not None:
         return lambda batch: index.within(batch, args.radius, **options)
     if args.group_by is not None:
-        fields.kinds_of(index, "--group-by", args)
-    options |= {"k": args.k or flags.DEFAULT_K, "group_by": args.group_by, "threads": args.threads}
+        options["group_by"] = fields.field_name(args.group_by, fields.kinds_of(index, "--group-by", args))
+    options |= {"k": args.k or flags.DEFAULT_K, "threads": args.threads}
     return lambda batch: zip(*index.search(batch, **options), strict=True)
 
 

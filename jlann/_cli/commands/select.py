@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._cli import fields, flags, indexes, results
+from jlann._cli import fields, flags, ids, indexes, results
 
 EXAMPLES = ["jlann select docs.jlann", "jlann select docs.jlann --where 'year>=2020' --show title,year --format csv"]
 _BATCH = 10_000  # rows whose fields are in memory at once
@@ -22,10 +22,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     index = indexes.open_index(args)
     shown = fields.shown(index, args)
-    results.print_rows(_rows(index, index.select(fields.where(index, args)), shown), args.format, shown)
+    selected = index.select(fields.where(index, args))
+    if args.format or shown:
+        results.print_rows(_rows(index, selected, shown), args.format, shown)
+    else:
+        ids.print_lines(selected)
 
 
-def _rows(index: Any, ids: np.ndarray, shown: list[str]) -> Iterator[tuple[results.Id, results.Values]]:
-    for start in range(0, len(ids), _BATCH):
-        batch = ids[start : start + _BATCH]
+def _rows(index: Any, selected: np.ndarray, shown: list[str]) -> Iterator[tuple[results.Id, results.Values]]:
+    for start in range(0, len(selected), _BATCH):
+        batch = selected[start : start + _BATCH]
         yield from zip(batch.tolist(), index.metadata(batch, fields=shown), strict=True)
