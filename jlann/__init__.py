@@ -17,7 +17,7 @@ if _TYPE_CHECKING:
     from jlann._saved.open import open as open
     from jlann._simhash import SimHash
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "FixedDimEncoder",

@@ -26,6 +26,7 @@ def kmeans(x: Any, k: int, *, reduce_to: int | None = None, seed: int = 0) -> tu
     Lloyd's algorithm runs on a JL projection of the rows to `reduce_to` dimensions (by default 32 · log₂ k, within 128
     to 512), seeded by SimHash splits. A projection that keeps distances within 1 ± ε keeps every clustering's cost
     within about that too. Each centre is the mean of its rows in the original space, and none is empty.
+    Rows are labelled in the projection, so one near a border may not have the label of its nearest centre.
     """
     rows, _ = inputs.as_rows(x)
     count, dim = rows.shape
