@@ -2,7 +2,7 @@
 
 - Calls that Windows lacks are gone, and `msvcrt` locks in place of `fcntl`.
 - A file that is open cannot be replaced or removed, nor renamed unless it was opened for sharing.
-- A file that is mapped cannot be cut short.
+- A file that is mapped cannot be cut short, and a folder cannot be opened.
 - numpy's default integer has 32 bits in jlann's own calls, as it has before numpy 2.
 """
 
@@ -44,7 +44,7 @@ def simulate():
     sys.modules.update(fcntl=None, msvcrt=msvcrt)
     system.WINDOWS, mapping._create_file = True, lambda: create_file
     os.replace = refusing(os.replace, lambda old, new: descriptors(new) or not all(map(is_shared, descriptors(old))))
-    os.open = refusing(os.open, lambda *_: False)
+    os.open = refusing(os.open, lambda path, *_: os.path.isdir(path))
     os.unlink = refusing(os.unlink, descriptors)
     os.ftruncate = refusing(os.ftruncate, lambda descriptor, _: is_mapped(os.readlink(f"/proc/self/fd/{descriptor}")))
     for name in MAKE_INTEGERS.split():

@@ -29,7 +29,7 @@ def imported_by(path):
             yield node.module
         elif isinstance(node, ast.Call) and node.args and isinstance(node.args[0], ast.Constant):
             called = ast.unparse(node.func).removeprefix("_extras.").removeprefix("importlib.").lstrip("_")
-            if called in ("require", "import_module"):
+            if called in ("require", "import_module", "forks.imported"):
                 yield node.args[0].value
 
 

@@ -6,11 +6,12 @@ import math
 import mmap
 import os
 import tempfile
-from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import IO, Any
 
 import numpy as np
+
+from jlann._base.interrupts import Steps, guarded
 
 _LARGE = 1 << 21  # one huge page
 _scratch_folder: ContextVar[Any] = ContextVar("scratch_folder", default=None)
@@ -50,7 +51,10 @@ def halves(array: np.ndarray) -> np.ndarray:
 
 
 def on_disk(rows: int, width: int) -> np.ndarray:
-    """Rows of bytes in a nameless scratch file, which the system pages in and out as it needs."""
+    """Rows of bytes in a nameless scratch file, which the system pages in and out as it needs.
+
+    A forked child shares them, so once they are filled, they must not be changed.
+    """
     with tempfile.TemporaryFile(dir=_scratch_folder.get()) as file:
         _reserve(file, rows * width)
         return np.frombuffer(mmap.mmap(file.fileno(), rows * width), np.uint8).reshape(rows, width)
@@ -72,8 +76,8 @@ def _reserve(file: IO[bytes], size: int) -> None:
             raise
 
 
-@contextlib.contextmanager
-def scratch_folder(folder: str | os.PathLike[str]) -> Iterator[None]:
+@guarded
+def scratch_folder(folder: str | os.PathLike[str]) -> Steps:
     """Keep scratch files in this folder, in place of the system's temporary one."""
     token = _scratch_folder.set(folder)
     try:

@@ -1,9 +1,12 @@
 """Progress bars and notices on standard error."""
 
 import contextlib
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
+
+from jlann._base import forks
 
 
 @contextlib.contextmanager
@@ -12,16 +15,13 @@ def progress_bar(shown: bool, step: str, total: int) -> Iterator[Callable[[int],
     if not shown:
         yield lambda rows: None
         return
-    from tqdm.auto import tqdm
-
+    tqdm = forks.imported("tqdm.auto").tqdm
     with tqdm(desc=step, total=total, unit=" rows", unit_scale=True, leave=False) as shown_bar:
         yield shown_bar.update
 
 
 def announce(message: str) -> None:
     """Explain a wait: in the log, or on a terminal or in a notebook where the program has not set up jlann's log."""
-    import logging
-
     log = logging.getLogger("jlann")
     log.info(message)
     if log.level or log.handlers or log.isEnabledFor(logging.INFO):

@@ -25,6 +25,11 @@ def patiently(action: Callable[..., T], *arguments: Any, passing: type[OSError] 
     return action(*arguments)
 
 
+def naming(error: OSError, path: PathLike) -> OSError:
+    """The same error, about the file that the user named and not a hidden one beside it."""
+    return OSError(error.errno, error.strerror, os.fspath(path)) if error.errno else error
+
+
 def short_name(path: Path) -> str:
     """As much of a file's name as leaves room for a suffix within 255 bytes, whatever its letters."""
     return path.name[:58]

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, TypeVar
 
+from jlann._base import forks
 from jlann._base.cores import core_count
 
 T = TypeVar("T")
@@ -89,7 +90,6 @@ def map_chunks(
 
 def _pool() -> Any:
     if os.getpid() not in _pools:
-        from concurrent.futures import ThreadPoolExecutor
-
-        _pools.setdefault(os.getpid(), ThreadPoolExecutor(max(64, 2 * (os.cpu_count() or 1)), "jlann"))
+        executor = forks.imported("concurrent.futures.thread").ThreadPoolExecutor
+        _pools.setdefault(os.getpid(), executor(max(64, 2 * (os.cpu_count() or 1)), "jlann"))
     return _pools[os.getpid()]

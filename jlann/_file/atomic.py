@@ -1,87 +1,186 @@
-"""Replacing a file so that it is never lost, and keeping other writers out meanwhile."""
+"""Replacing a file so that it is never lost.
+
+The new file is written beside the old one as `.NAME.TOKEN.part` or `.fold`, synced, and renamed. Windows will not
+replace a file that is open or mapped, but lets it be renamed, so there the old one first becomes `.NAME.TOKEN.old`.
+If both files of one token are there and NAME is not, the writer died between the renames, and `recover` goes back.
+"""
 
 import contextlib
+import errno
 import glob
 import os
 import stat
 import sys
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, Self
 
 from jlann._base import system
 from jlann._base.system import PathLike
 from jlann._file.locks import locked
 
-__all__ = ["PathLike", "locked", "replace", "replacing", "sync", "sync_folder"]
+if sys.platform == "darwin":
+    import fcntl
+
+__all__ = ["PathLike", "Replacement", "exists", "locked", "recover", "replace", "replacing", "sync", "sync_folder"]
+
+PART, FOLD, _OLD = ".part", ".fold", ".old"
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EBADF)
+
+
+class Replacement:
+    """The next version of a file, written beside it. Unless it was installed, the end of a `with` block removes it."""
+
+    def __init__(self, path: PathLike, name: str | None = None, suffix: str = PART) -> None:
+        self.name, self.target = name or os.fspath(path), Path(os.path.realpath(path))
+        self.path = self.target.with_name(f".{_stem(self.target)}.{os.urandom(4).hex()}{suffix}")
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[IO[bytes]]:
+        """The new file, with the owner and permissions of the old one. It is on the disk when the block ends."""
+        if exists(self.target) and not self.target.is_file():
+            raise IsADirectoryError(f"cannot save to {self.name}: it is not a regular file")
+        try:
+            with open(self.path, "xb") as file:
+                with contextlib.suppress(FileNotFoundError):  # there is no old one
+                    self._inherit(file, self.target.stat())
+                yield file
+                sync(file)
+        except OSError as error:
+            raise system.naming(error, self.name) from None
+
+    def install(self) -> None:
+        try:
+            replace(self.path, self.target)
+            sync_folder(self.target)
+        except OSError as error:
+            raise system.naming(error, self.name) from None
+
+    def discard(self) -> None:
+        if not os.path.exists(self.path.with_suffix(_OLD)):  # else `recover` needs to see both
+            with contextlib.suppress(OSError):  # it was installed or never made, or the caller has a worse error
+                self.path.unlink()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.discard()
+
+    def _inherit(self, file: IO[bytes], old: os.stat_result) -> None:
+        if hasattr(os, "fchown"):
+            for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+                with contextlib.suppress(OSError):  # only root may give a file away, and not on every file system
+                    os.fchown(file.fileno(), owner, group)
+        self.path.chmod(stat.S_IMODE(old.st_mode))
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path`, and its permissions, once it is whole and on the disk."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise IsADirectoryError(f"cannot save to {os.fspath(path)}: it is not a regular file")
-    part = target.with_name(f".{system.short_name(target)}.{os.urandom(4).hex()}.part")
-    try:
-        with open(part, "xb") as file:
-            with contextlib.suppress(FileNotFoundError):
-                part.chmod(stat.S_IMODE(target.stat().st_mode))
+    """A new file that takes the place of `path` once it is whole and on the disk."""
+    with Replacement(path) as replacement:
+        with replacement.writing() as file:
             yield file
-            sync(file)
-        replace(part, target)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            part.unlink()
-        if isinstance(error, OSError) and error.errno:
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        raise
-    sync_folder(target)
+        replacement.install()
 
 
-def sync_folder(target: Path) -> None:
-    """Make the renaming of a file outlast a power cut."""
-    with contextlib.suppress(OSError):  # not every system can sync a folder
-        folder = os.open(target.parent, os.O_RDONLY)
+# Renaming
+
+
+def replace(new: Path, target: Path) -> None:
+    """Rename `new` to `target`, which may be open or mapped."""
+    if not system.WINDOWS:
+        return os.replace(new, target)
+    with locked(target):
         try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+            os.replace(new, target)
+        except PermissionError:
+            if not os.access(target, os.W_OK):
+                raise
+            try:
+                system.patiently(os.replace, target, new.with_suffix(_OLD))
+                system.patiently(os.replace, new, target)
+            finally:
+                _put_back(new.with_suffix(_OLD), target)
+        sync_folder(target)  # before the old file goes
+        sweep(target, _OLD)
+
+
+def recover(path: PathLike) -> None:
+    """If a file is missing because it is being replaced, wait for that; if the writer has died, undo its work."""
+    target = Path(os.path.realpath(path))
+    for old in _beside(target, _OLD):
+        drafts = [old.with_suffix(suffix) for suffix in (PART, FOLD)]
+        if any(map(os.path.exists, drafts)):
+            with locked(target):
+                if any(map(os.path.exists, drafts)) and _put_back(old, target):
+                    sync_folder(target)
+                    for draft in drafts:
+                        with contextlib.suppress(OSError):  # without the old file it is only litter
+                            draft.unlink()
+
+
+def exists(path: PathLike) -> bool:
+    """Whether there is a file, once an interrupted replacement has been undone."""
+    if not os.path.exists(path):
+        recover(path)
+    return os.path.exists(path)
+
+
+def sweep(target: Path, suffix: str) -> None:
+    """Remove what earlier replacements left beside a file, which must be locked."""
+    for left in _beside(target, suffix):
+        with contextlib.suppress(OSError):  # Windows keeps one that is mapped, for a later sweep
+            left.unlink()
+
+
+def _put_back(old: Path, target: Path) -> bool:
+    if needed := old.exists() and not target.exists():
+        system.patiently(os.replace, old, target)
+    return needed
+
+
+def _beside(target: Path, suffix: str) -> list[Path]:
+    return list(target.parent.glob(f".{glob.escape(_stem(target))}.{'[0-9a-f]' * 8}{suffix}"))
+
+
+def _stem(target: Path) -> str:
+    """A name that leaves room for a suffix, and is not that of another file whose long name starts alike."""
+    short = system.short_name(target)
+    return short if short == target.name else f"{short[:-8]}{zlib.crc32(os.fsencode(target.name)):08x}"
+
+
+# Syncing
 
 
 def sync(file: IO[bytes]) -> None:
     """Return once all that was written to the file would outlast a power cut."""
     file.flush()
-    if sys.platform == "darwin":  # whose fsync leaves the data in the drive's cache
-        import fcntl
-
-        with contextlib.suppress(OSError):  # not every file system has it
-            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
-            return
-    getattr(os, "fdatasync", os.fsync)(file.fileno())
+    _flush(file.fileno(), getattr(os, "fdatasync", os.fsync))
 
 
-def replace(part: Path, target: Path) -> None:
-    """Rename `part` to `target`, which may be open or mapped."""
-    if not system.WINDOWS:
-        return os.replace(part, target)
+def sync_folder(target: Path) -> None:
+    """Make the renaming of a file outlast a power cut. Where its folder cannot be opened, the file stands in."""
     try:
-        os.replace(part, target)
-    except PermissionError:
-        if not os.access(target, os.W_OK):
+        descriptor = os.open(target.parent, os.O_RDONLY)
+    except PermissionError:  # as always on Windows, which flushes only what is open for writing
+        descriptor = system.patiently(os.open, target, os.O_RDWR if system.WINDOWS else os.O_RDONLY)
+    try:
+        _flush(descriptor, os.fsync)
+    except OSError as error:
+        if system.WINDOWS or error.errno not in _UNSUPPORTED:  # not every file system can sync a folder
             raise
-        _replace_open_file(part, target)
-    for old in target.parent.glob(f".{glob.escape(system.short_name(target))}.{'[0-9a-f]' * 8}.old"):
-        with contextlib.suppress(OSError):  # it is still mapped, and a later save will try again
-            old.unlink()
+    finally:
+        os.close(descriptor)
 
 
-def _replace_open_file(part: Path, target: Path) -> None:
-    """Windows will not replace a file that is open or mapped, but lets it be renamed if `open_shared` opened it."""
-    old = target.with_name(f".{system.short_name(target)}.{os.urandom(4).hex()}.old")
-    system.patiently(os.replace, target, old)
-    try:
-        system.patiently(os.replace, part, target)
-    except BaseException:
-        os.replace(old, target)
-        raise
+def _flush(descriptor: int, fsync: Callable[[int], None]) -> None:
+    if sys.platform == "darwin":  # whose fsync leaves the data in the drive's cache
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+    fsync(descriptor)

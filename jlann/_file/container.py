@@ -6,18 +6,17 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
 
 from jlann._base import memory
 from jlann._file import log, mapping
-from jlann._file.atomic import PathLike, replacing
+from jlann._file.atomic import PathLike, Replacement
 
 MAGIC = b"\x89JLANN\r\n"
 FORMAT = 3
-MAX_HEADER = 1 << 20
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float16", "float32", "float64")
 
 _PREFIX = struct.Struct("<8sIIQI")  # magic, format, header size, end of the arrays, checksum of those and the header
@@ -32,18 +31,17 @@ class IndexFileError(ValueError):
     __module__ = "jlann"
 
 
-def write(path: PathLike, facts: Mapping[str, Any], arrays: Arrays) -> None:
-    """Save atomically: whatever happens, `path` is the old file or the whole new one."""
-    with replacing(path) as file:
-        dump(file, facts, arrays)
-
-
-def dump(file: IO[bytes], facts: Mapping[str, Any], arrays: Arrays) -> log.Position:
-    pieces = pieces_of_file(facts, arrays)
-    file.write(head := bytes(next(pieces)))
-    for piece in pieces:
-        file.write(piece)
-    return log.Position(head, _PREFIX.unpack_from(head)[3])
+def write(
+    new: Replacement, facts: Mapping[str, Any], arrays: Arrays, *, restore: Callable[["Contents"], Any]
+) -> log.Position:
+    """Write a file, and have the reader's own `restore` try it: what could not be loaded must replace nothing."""
+    with new.writing() as file:
+        file.writelines(pieces_of_file(facts, arrays))
+    try:
+        restore(contents := read(new.path, True, False, "the new file"))
+    except IndexFileError as error:
+        raise ValueError(f"{new.name} was not saved, since it could not have been loaded: {error}") from None
+    return contents.position
 
 
 def pieces_of_file(facts: Mapping[str, Any], arrays: Arrays) -> Iterator[bytes | memoryview]:
@@ -59,6 +57,8 @@ def pieces_of_file(facts: Mapping[str, Any], arrays: Arrays) -> Iterator[bytes |
         size = memory.round_up(size, 64)
     header = json.dumps({**facts, "arrays": table}, allow_nan=False).encode()
     header += b" " * (-(_PREFIX.size + len(header)) % 64)
+    if len(header) >> 32:
+        raise ValueError(f"the names of the columns take {len(header):,} bytes, and a file has room for 4 GiB of them")
     prefix = _PREFIX.pack(MAGIC, FORMAT, len(header), _PREFIX.size + len(header) + size, 0)[:-4]
     yield prefix + struct.pack("<I", zlib.crc32(prefix + header)) + header
     for parts in listed.values():
@@ -156,7 +156,8 @@ class Contents:
             self._checked.add(name)
 
     def check_every_byte(self) -> None:
-        end = 0
+        """Also of the arrays that were checked before, since a mapped file can be damaged at any time."""
+        self._checked, end = set(), 0
         for name, (array, offset, _) in self._table.items():
             self.require(0 <= offset - end < 64 and not self._body[end:offset].any(), "its padding is not empty")
             self._check(name)
@@ -176,7 +177,7 @@ def _check_prefix(name: str, prefix: bytes, size: int) -> tuple[int, int, int]:
     least = expected + log.COMMIT_SIZE * (version > 1)
     if size < least or (size > least and version <= 1):
         raise IndexFileError(f"{name} is damaged: it has {size:,} bytes, but was saved with {least:,}")
-    if version < 1 or header_size > min(MAX_HEADER, expected - _PREFIX.size) or (_PREFIX.size + header_size) % 64:
+    if version < 1 or header_size > expected - _PREFIX.size or (_PREFIX.size + header_size) % 64:
         raise IndexFileError(f"{name} is damaged: its prefix makes no sense")
     return version, _PREFIX.size + header_size, expected
 
@@ -195,6 +196,11 @@ def _read_in(file: IO[bytes], size: int) -> np.ndarray:
 def read(path: PathLike, mapped: bool, check_all: bool, name: str | None = None) -> Contents:
     with mapping.open_shared(path, "rb", 0) as file:
         return Contents(name or os.fspath(path), file, mapped, check_all)
+
+
+def to_bytes(facts: Mapping[str, Any], arrays: Arrays) -> bytes:
+    (file := io.BytesIO()).writelines(pieces_of_file(facts, arrays))
+    return file.getvalue()
 
 
 def from_bytes(raw: bytes) -> Contents:

@@ -2,36 +2,41 @@
 
 The lock is on a second, empty file. One on the file itself would be lost when a save replaces it, could not be had
 before the file exists, and on Windows and SMB would keep out readers too.
+
+A lock lasts no longer than its open file, which only a `with` statement keeps open, so Ctrl-C cannot leave it held.
+A forked child closes its copy of that file at once.
 """
 
 import contextlib
 import errno
+import io
 import os
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from importlib import import_module
+import weakref
 from pathlib import Path
+from typing import Any
 
-from jlann._base import system
+from jlann._base import forks, system
+from jlann._base.interrupts import Steps, guarded
 from jlann._base.system import PathLike
 
 _POLL_SECONDS = 0.005  # Windows' own waiting lock polls once a second, and gives up after ten
 _GONE = b"removed"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-_descriptors: dict[tuple[int, Path], int] = {}  # by thread and lock file
 
 
-@contextlib.contextmanager
-def locked(path: PathLike) -> Iterator[None]:
+class _LockFile(io.FileIO):
+    acquired = False
+
+
+_files: dict[tuple[int, Path], weakref.ref[_LockFile]] = {}  # by thread and name
+
+
+def locked(path: PathLike) -> contextlib.AbstractContextManager[Any]:
     """Keep out all others who lock this path, whether or not the file exists. The same thread may lock it again."""
-    with contextlib.ExitStack() as stack:
-        try:
-            stack.enter_context(holding(lock_file(Path(os.path.realpath(path))), remove=True))
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        yield
+    return holding(lock_file(Path(os.path.realpath(path))), remove=True, name=path)
 
 
 def lock_file(target: Path) -> Path:
@@ -39,87 +44,101 @@ def lock_file(target: Path) -> Path:
     return target.with_name(f".{system.short_name(target)}.lock")
 
 
-@contextlib.contextmanager
-def holding(lock: Path, remove: bool = False) -> Iterator[None]:
+@guarded
+def holding(lock: Path, remove: bool = False, name: PathLike | None = None) -> Steps:
     """Hold a lock file, which is made if it is missing. The system lets go of it if the process dies."""
     owner = threading.get_ident(), lock
-    if owner in _descriptors:
+    if (known := _files.get(owner)) and (file := known()) and file.acquired and not file.closed:
         yield
         return
-    while True:
-        descriptor = _descriptors[owner] = _open(lock)
-        held = False
-        try:
-            if held := _is_acquired(descriptor, lock):
-                yield
-                return
-        finally:
-            if _descriptors.pop(owner, None) is not None:  # else this is a forked child
-                _close(descriptor, lock if held and remove else None)
-
-
-def _open(lock: Path) -> int:
     try:
-        return system.patiently(os.open, lock, os.O_RDWR | os.O_CREAT, 0o666)  # NFS locks a file only for a writer
+        while True:
+            with forks.postponed:
+                file = _open(lock)
+                _files[owner] = weakref.ref(file)
+            with file:
+                try:
+                    file.acquired = _is_acquired(file, lock)
+                    if file.acquired:
+                        yield
+                        return
+                finally:
+                    if not file.closed:  # as it is in a forked child
+                        _release(file, lock if remove and file.acquired else None)
+    except OSError as error:
+        raise system.naming(error, name or lock) from None
+    finally:
+        _files.pop(owner, None)
+
+
+def _open(lock: Path) -> _LockFile:
+    try:
+        return system.patiently(_LockFile, lock, "a+")  # NFS locks a file only for a writer
     except PermissionError:
         if not lock.exists():
             raise
-        return os.open(lock, os.O_RDONLY)  # another user made it
+        return _LockFile(lock, "r")  # another user made it
 
 
-def _acquire(descriptor: int, lock: Path) -> None:
+def _acquire(file: _LockFile, lock: Path) -> None:
     try:
         if system.WINDOWS:
-            _poll(descriptor)
+            _poll(file)
         else:
-            fcntl = import_module("fcntl")
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            fcntl = forks.imported("fcntl")
+            fcntl.flock(file, fcntl.LOCK_EX)
     except (OSError, ImportError) as error:
         if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
             raise
         warnings.warn(f"files in {lock.parent} cannot be locked: let only one program write there", stacklevel=2)
 
 
-def _poll(descriptor: int) -> None:
-    msvcrt = import_module("msvcrt")
+def _poll(file: _LockFile) -> None:
+    msvcrt = forks.imported("msvcrt")
     while True:
-        with contextlib.suppress(PermissionError):
-            return msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        with contextlib.suppress(PermissionError):  # another has it
+            return msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
         time.sleep(_POLL_SECONDS)
 
 
-def _is_acquired(descriptor: int, lock: Path) -> bool:
+def _is_acquired(file: _LockFile, lock: Path) -> bool:
     """Wait for the lock. It is worth nothing if its last holder removed the file meanwhile."""
     try:
-        _acquire(descriptor, lock)
+        file.seek(0)
+        _acquire(file, lock)
         if system.WINDOWS:  # which removes no file that is open
             return True
-        return os.path.samestat(os.fstat(descriptor), os.stat(lock)) and os.read(descriptor, len(_GONE)) != _GONE
+        return os.path.samestat(os.fstat(file.fileno()), os.stat(lock)) and file.read(len(_GONE)) != _GONE
     except OSError as error:
         if error.errno in (errno.ENOENT, errno.ESTALE):
             return False
         raise
 
 
-def _close(descriptor: int, unwanted: Path | None) -> None:
+def _release(file: _LockFile, unwanted: Path | None) -> None:
     """Let go of a lock. Its file goes first, but for Windows, which removes it only once nobody has it open."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(contextlib.suppress(OSError))
-        if unwanted and system.WINDOWS:
-            stack.callback(unwanted.unlink)
-        stack.callback(os.close, descriptor)
+    with contextlib.suppress(OSError, ImportError):  # closing lets go too, and a lock file that stays does no harm
         if system.WINDOWS:
-            msvcrt = import_module("msvcrt")
-            msvcrt.locking(descriptor, msvcrt.LK_UNLCK, 1)
-        elif unwanted:
-            unwanted.unlink()
-            os.write(descriptor, _GONE)  # for waiters on other machines, where NFS still remembers the name
+            msvcrt = forks.imported("msvcrt")
+            with file:
+                msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
+            if unwanted:
+                unwanted.unlink()
+            return
+        fcntl = forks.imported("fcntl")
+        try:
+            if unwanted:
+                unwanted.unlink()
+                file.write(_GONE)  # for waiters on other machines, where NFS still remembers the name
+        finally:
+            fcntl.flock(file, fcntl.LOCK_UN)  # a child that is forked during the closing would not close its copy
 
 
 def _close_inherited() -> None:
     """A forked child would keep its parent's locks for as long as it lived."""
-    while _descriptors:
-        os.close(_descriptors.popitem()[1])
+    while _files:
+        if file := _files.popitem()[1]():
+            file.close()
 
 
 if hasattr(os, "register_at_fork"):

@@ -12,6 +12,7 @@ import numpy as np
 
 from jlann._base import system
 from jlann._base.system import PathLike
+from jlann._file import atomic
 
 _GENERIC_READ, _GENERIC_WRITE, _OPEN_EXISTING = 0x80000000, 0x40000000, 3
 _SHARE_ALL = 0x7  # Windows' FILE_SHARE_READ, FILE_SHARE_WRITE and FILE_SHARE_DELETE
@@ -19,8 +20,16 @@ _MAP_FAILED = ctypes.c_void_p(-1).value
 
 
 def open_shared(path: PathLike, mode: str = "rb", buffering: int = -1) -> IO[bytes]:
-    """Open an existing file as "rb" or "r+b". On Windows, a plain `open` would make every save over it fail."""
-    return open(path, mode, buffering, opener=_windows_opener if system.WINDOWS else None)
+    """Open an existing file as "rb" or "r+b", first undoing a replacement of it that was interrupted.
+
+    On Windows, a plain `open` would make every save over it fail.
+    """
+    opener = _windows_opener if system.WINDOWS else None
+    try:
+        return open(path, mode, buffering, opener=opener)
+    except FileNotFoundError:
+        atomic.recover(path)
+    return open(path, mode, buffering, opener=opener)
 
 
 def _windows_opener(path: PathLike, flags: int) -> int:
@@ -29,7 +38,7 @@ def _windows_opener(path: PathLike, flags: int) -> int:
     try:  # the file is missing for an instant while a save replaces it
         handle = system.patiently(_create_file(), *arguments, passing=OSError)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise system.naming(error, path) from None
     return import_module("msvcrt").open_osfhandle(handle, flags)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._base import memory
+from jlann._base import forks, memory
 from jlann._base.progress import progress_bar
 from jlann._calibration.calibrate import Calibrator
 from jlann._calibration.coverage import Coverage
@@ -153,7 +153,8 @@ def _all_of(queries: Store, vectors: Store) -> Any:
 
 
 def _construction(options: Options, reduce_to: int, rng: np.random.Generator) -> Any:
-    from jlann.projections import make
+    with forks.postponed:
+        from jlann.projections import make
 
     name = "sparse-block" if options.projection == "auto" else options.projection
     return make(name, options.dim, reduce_to=reduce_to, seed=int(rng.integers(2**63)))

@@ -60,6 +60,8 @@ def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, for_others: bool
     stages = stages._replace(graph=Graph.unlinked(len(buckets), rows.vectors.mapped))
     order = np.argsort(buckets, kind="stable")  # neighbours in turn find each other's rows cached
     _link(stages, rows.vectors, order, _FAR_BUCKETS_FOR_OTHERS if for_others else _FAR_BUCKETS, rows.threads, advance)
+    if stages.graph.on_disk:  # which a forked child shares, so whoever adds links must make a copy
+        stages.graph.links.base.flags.writeable = False
     return stages.graph
 
 

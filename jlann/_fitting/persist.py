@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base import memory
+from jlann._base import forks, memory
 from jlann._calibration.persist import flatten_tables, restore_tables
 from jlann._calibration.stages import Stages
 from jlann._file.container import Contents, IndexFileError
@@ -53,7 +53,8 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, A
 def _space(file: Contents, options: Options, sparse: bool) -> Space:
     reduce_to, construction = file.fact("reduce_to", int, 1, MAX_REDUCE_TO), None
     if sparse or options.projection != "auto":
-        from jlann.projections import _restore
+        with forks.postponed:
+            from jlann.projections import _restore
 
         arrays = {name.partition(".")[2]: file.array(name) for name in file.names("projection.")}
         name, size = file.fact("construction", str), file.fact("construction_dim", int, 1, MAX_REDUCE_TO)

@@ -1,8 +1,6 @@
 """What every type of index shares: the calls that change it, its ids, and its file."""
 
 import contextlib
-import io
-import os
 import warnings
 from typing import Any, ClassVar, Self
 
@@ -11,6 +9,7 @@ import numpy as np
 from jlann._base.threads import thread_count
 from jlann._file import atomic, container
 from jlann._file.attached import Attached
+from jlann._file.log import Position
 from jlann._index.changes import ADD, NO_ROWS, REMOVE, UPDATE, UPSERT, Change, prepared
 from jlann._index.commits import Commits
 from jlann._index.ids import as_ids, require_distinct
@@ -33,6 +32,11 @@ class Collection(Commits):
         self._writer = self._writer._replace(threads=None if threads is None else thread_count(threads))
 
     # Changing
+
+    def _follow_file(self) -> None:
+        """Before new rows are checked, since the file may have been replaced by one of another dimension."""
+        if self._durable:
+            self.refresh()
 
     def _add(
         self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
@@ -112,36 +116,40 @@ class Collection(Commits):
     # Its file
 
     def save(self, path: container.PathLike) -> None:
-        """Write one file, atomically: after any failure, `path` is what it was. A refit that is due is finished first.
+        """Write one file, atomically: `path` is the old file or the whole new one. A refit that is due comes first.
 
         Warns if someone else has changed `path` since this index loaded it or saved to it.
         """
-        self._finish_if_due()
         if self._durable and self._file and self._file.is_at(path):
-            with self._turn():
+            with contextlib.suppress(FileNotFoundError):  # it was deleted, and is about to be put back
+                self._finish_if_due()
+            with self._turn(missing_ok=True):
                 return self._replace_with(self._snapshot)
+        self._finish_if_due()
         self._check_file()
-        snapshot, real_path = self._snapshot, os.path.realpath(path)
-        with contextlib.ExitStack() as locks:  # which are held only from the check to the renaming
-            with atomic.replacing(path) as file:
-                position = container.dump(file, *self._persist.flatten(snapshot))
-                atomic.sync(file)
-                locks.enter_context(atomic.locked(path))
-                if own := self._file is None or self._file.is_at(path):
-                    locks.enter_context(self._lock)
-                known = self._file if own else self._copies.get(real_path)
-                if known and known.path.is_file() and not known.is_current():
-                    warnings.warn(
-                        f"{known.name} has been changed since this index loaded or saved it, and this save "
-                        "discards those changes: use jlann.open to change a file that others also write to",
-                        stacklevel=2,
-                    )
+        snapshot = self._snapshot
+        with atomic.Replacement(path) as new:
+            position = container.write(new, *self._persist.flatten(snapshot), restore=self._persist.restore)
+            with atomic.locked(path):
+                self._install(new, position, snapshot)
+
+    def _install(self, new: atomic.Replacement, position: Position, snapshot: Any) -> None:
+        own = self._file is None or self._file.is_at(new.target)
+        with self._lock if own else contextlib.nullcontext():
+            known = self._file if own else self._copies.get(new.target)
+            if known and atomic.exists(known.path) and not known.is_current():
+                warnings.warn(
+                    f"{known.name} has been changed since this index loaded or saved it, and this save "
+                    "discards those changes: use jlann.open to change a file that others also write to",
+                    stacklevel=3,
+                )
+            new.install()
             if own:
-                self._file = Attached(path, position, self._file is None or self._file.mapped)
+                self._file = Attached(new.name, position, self._file is None or self._file.mapped)
                 self._unsaved = self._snapshot is not snapshot
             else:
-                others = [copy for copy in self._copies.copy().items() if copy[0] != real_path]
-                self._copies = dict([*others, (real_path, Attached(path, position))][-_MOST_COPIES:])
+                others = [copy for copy in self._copies.copy().items() if copy[0] != new.target]
+                self._copies = dict([*others, (new.target, Attached(new.name, position))][-_MOST_COPIES:])
 
     def refresh(self) -> None:
         """Take in what others have written to this index's file. It does not wait for them."""
@@ -164,8 +172,25 @@ class Collection(Commits):
                     with self._turn():
                         self._rebuild_if_due()
                     self._finish_if_due()
+            if self._durable and self._changed_rows:
+                self._check_or_mend()
         finally:
             self._end()
+
+    def _check_or_mend(self) -> None:
+        """See that the file still opens. Its log is not read again otherwise, and memory has all that the log had."""
+        assert self._file
+        try:
+            contents = self._file.read()
+        except FileNotFoundError:  # whoever deleted it has no more use for it
+            return
+        except container.IndexFileError as error:
+            with self._turn():
+                self._replace_with(self._snapshot)
+            warnings.warn(f"{error}. It has been written again from memory, whole", RuntimeWarning, stacklevel=3)
+        else:
+            if contents.position.head == self._file.position.head:
+                self._persist.restore(contents)
 
     def _end(self) -> None:
         if self._file and self._durable:
@@ -205,8 +230,7 @@ class Collection(Commits):
     def __getstate__(self) -> tuple[bytes, int | None, bool]:
         self._finish_if_due()
         self._check_file()
-        container.dump(saved := io.BytesIO(), *self._persist.flatten(self._snapshot))
-        return saved.getvalue(), self._writer.threads, self._writer.progress
+        return container.to_bytes(*self._persist.flatten(self._snapshot)), self._writer.threads, self._writer.progress
 
     def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
         self._begin(self._persist.restore(container.from_bytes(state[0])), *state[1:])

@@ -1,16 +1,17 @@
 """How a change becomes an index's state: taking turns, the log in its file, and when it is refitted or folded."""
 
-import contextlib
 import os
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, ClassVar
 
+from jlann._base.interrupts import Steps, guarded
 from jlann._base.memory import scratch_folder
 from jlann._base.threads import thread_count
-from jlann._file.attached import Attached, drafting
+from jlann._file import atomic
+from jlann._file.attached import Attached, Draft
 from jlann._file.container import Contents, IndexFileError
 from jlann._file.log import Position
 from jlann._index import changes, idle
@@ -26,7 +27,7 @@ _SECONDS_A_ROW = {True: 2e-5, False: 2e-6}  # of a refit and of a fold, until on
 
 
 class Commits:
-    """A snapshot that writers swap under a lock. A write that fails changes nothing, since the swap comes last."""
+    """A snapshot that writers swap under a lock. The swap comes last, so a write is whole or absent."""
 
     __slots__ = (
         "__weakref__",
@@ -55,7 +56,7 @@ class Commits:
         self._writer = self._Writer(None if threads is None else thread_count(threads), bool(progress))
         self._locks: dict[int, threading.RLock] = {}
         self._file: Attached | None = None
-        self._copies: dict[str, Attached] = {}
+        self._copies: dict[Path, Attached] = {}
         self._unchecked: Contents | None = None
         self._rebuild: Rebuild | None = None
         self._watcher: threading.Thread | None = None
@@ -70,8 +71,8 @@ class Commits:
         """One for each process: a forked child must not wait for a thread that it does not have."""
         return self._locks.get(os.getpid()) or self._locks.setdefault(os.getpid(), threading.RLock())
 
-    @contextlib.contextmanager
-    def _turn(self, rows: int = 0) -> Iterator[None]:
+    @guarded
+    def _turn(self, rows: int = 0, missing_ok: bool = False) -> Steps:
         """Keep other writers out, having taken in what they wrote, in order to change so many rows. It can nest."""
         if rows and (rebuild := self._rebuild) and not rebuild.cancelled and not self._is_large(rows):
             rebuild.pace(rows)
@@ -79,7 +80,8 @@ class Commits:
             # The file's lock comes first, so that `refresh` never waits behind a thread that waits for another process.
             with self._file.locked(), self._lock, scratch_folder(self._file.path.parent):
                 if not self._closed:
-                    self._catch_up()
+                    if not missing_ok or atomic.exists(self._file.path):
+                        self._catch_up()
                     self._tend()
                     yield
                     return
@@ -175,7 +177,7 @@ class Commits:
         self._drop_rebuild()
         if self._file and self._durable:
             self._check_file()
-            with drafting(self._file) as draft:
+            with Draft(self._file) as draft:
                 contents = draft.write(*self._persist.flatten(new))
                 new = changes.prepared(self._persist.restore(contents))
                 draft.install()
@@ -239,6 +241,8 @@ class Commits:
                     self._adopt(rebuild)
             except Exception as error:
                 rebuild.fail(error)
+                if rebuild.draft:  # which has taken the file's place, if only the sync of its folder failed
+                    self._catch_up()
             except BaseException:
                 self._drop_rebuild()
                 raise

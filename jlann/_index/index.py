@@ -205,6 +205,7 @@ class Index(Searchable):
         metadata: as for `build`, or for one bare vector a dict of its fields.
         """
         hints.check_rows_first("add", "vectors", vectors, ids)
+        self._follow_file()
         with self._naming_columns(vectors):
             vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
             source = ingest.as_source(vectors, self.dim)
@@ -213,6 +214,7 @@ class Index(Searchable):
     def upsert(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
         """Add rows, replacing those that have the same ids, fields and all, and return the ids."""
         hints.check_rows_first("upsert", "vectors", vectors, ids)
+        self._follow_file()
         with self._naming_columns(vectors):
             vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
             if ids is None:
@@ -226,6 +228,7 @@ class Index(Searchable):
 
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later refits."""
+        self._follow_file()
         rows = self._checked_queries(self._snapshot, queries)[0]
         if rows.shape[0] < _FEWEST_QUERIES:
             raise ValueError(f"calibrate needs {_FEWEST_QUERIES} queries or more, not {rows.shape[0]}")

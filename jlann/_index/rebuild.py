@@ -14,7 +14,6 @@ import time
 import weakref
 from collections.abc import Iterator
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 from jlann._base.threads import supervised
@@ -166,8 +165,7 @@ class Rebuild:
 def _stop_at_exit() -> None:
     """Stop rebuilds before Python waits for the thread pool, whose work for them could last for minutes."""
     with contextlib.suppress(RuntimeError):  # it is exiting already
-        import_module("concurrent.futures.thread")  # which registers that wait: the last to register runs first
-        getattr(threading, "_register_atexit", atexit.register)(_stop_all)
+        getattr(threading, "_register_atexit", atexit.register)(_stop_all)  # the last to register runs first
     atexit.register(_stop_all)  # for those that other threads start after the main one has ended
 
 

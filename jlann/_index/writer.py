@@ -43,6 +43,7 @@ class Writer(NamedTuple):
 
     def checked(self, old: Snapshot, source: Any) -> Any:
         """A source as the other methods take it. The first rows of an index may stay on disk."""
+        inputs.check_shape(source.shape, old.options.dim, "vectors")  # the file may just have been replaced
         return source if _is_blank(old.vectors) else ingest.checked_rows(old.vectors, source)
 
     def stored(self, old: Snapshot, rows: Any) -> dict[str, Store]:
@@ -83,6 +84,7 @@ class Writer(NamedTuple):
 
     def calibrated(self, old: Snapshot, queries: Any) -> Snapshot:
         """Fitted anew for these queries, which may call for other sizes, or for links. Rows keep their numbers."""
+        inputs.check_shape(queries.shape, old.options.dim, "queries")
         kept = ingest.read(queries, replace(old.options, storage="auto"), self.threads, False)
         fitted = old.fitted and fit(old.vectors, old.options, kept, self.threads, False, old.ids.dead)
         return replace(old, fitted=fitted, queries=kept)

@@ -175,17 +175,20 @@ class MultiVectorIndex(Searchable):
     def add(self, documents: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
         """Add one document or a list of them, and return their ids. Left out, ids count up and are never reused."""
         hints.check_rows_first("add", "documents", documents, ids)
+        self._follow_file()
         sets, single = as_sets(documents, self.dim, "document")
         return self._add(sets, len(sets), ids, batch_of(metadata, len(sets), single))
 
     def upsert(self, documents: Any, ids: Any, *, metadata: Any = None) -> np.ndarray:
         """Add documents, replacing those that have the same ids, and return the ids."""
         hints.check_rows_first("upsert", "documents", documents, ids)
+        self._follow_file()
         sets, single = as_sets(documents, self.dim, "document")
         return self._upsert(sets, len(sets), ids, batch_of(metadata, len(sets), single))
 
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the documents. Up to 400 are used, and kept for refits."""
+        self._follow_file()
         checked = as_queries(queries, self.dim)[0]
         if not checked:
             raise ValueError("calibrate needs at least one query, and does best with a few hundred")

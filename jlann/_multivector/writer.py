@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlann._base import inputs
 from jlann._base.progress import progress_bar
 from jlann._index import writer as core
 from jlann._multivector import design
@@ -31,7 +32,8 @@ class Writer(NamedTuple):
 
     @staticmethod
     def checked(old: Snapshot, sets: Sets) -> Sets:
-        return sets  # `Documents` checks them as it stores them
+        inputs.check_shape((sets.dim,), old.options.dim, "vectors")  # the file may just have been replaced
+        return sets  # `Documents` checks their numbers as it stores them
 
     def stored(self, old: Snapshot, sets: Sets) -> dict[str, Documents]:
         documents = replace(old.documents, vectors=core.with_room(old.documents.vectors))
@@ -55,6 +57,7 @@ class Writer(NamedTuple):
         return outgrown or core.has_many_dead(new.ids) or core.Writer.is_due(new.fitted.candidates.encodings._snapshot)
 
     def calibrated(self, old: Snapshot, queries: list[np.ndarray]) -> Snapshot:
+        inputs.check_shape(queries[0].shape, old.options.dim, "queries")
         if old.fitted is None:
             return replace(old, queries=queries)
         candidates, documents, live = old.fitted.candidates, old.documents, old.ids.live_rows()

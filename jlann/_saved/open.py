@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from jlann._base.system import PathLike
-from jlann._file.locks import locked
+from jlann._file.atomic import exists, locked
 from jlann._index import Index
 from jlann._saved.load import load
 
@@ -16,12 +16,12 @@ def open(path: PathLike, *, threads: int | None = None, progress: bool = False, 
     A missing file is made if `dim` is given, with any other options of `Index`; `metric="chamfer"` makes a
     `MultiVectorIndex`. Options given for a file that exists must be those that it has.
     """
-    if not os.path.exists(path):
+    if not exists(path):
         if options.get("dim") is None:
             raise FileNotFoundError(errno.ENOENT, "No such index (give dim= to make one)", os.fspath(path))
         empty = _empty({**options, "threads": threads})
         with locked(path):
-            if not os.path.exists(path):
+            if not exists(path):
                 empty.save(path)
     index = load(path)
     _require_options(index, options, os.fspath(path))

@@ -71,7 +71,7 @@ class Manifest:
     @staticmethod
     def read(folder: Path) -> "Manifest":
         path = folder / NAME
-        if not path.is_file():
+        if not (atomic.exists(path) and path.is_file()):
             folder.stat()  # one that does not exist is a FileNotFoundError
             raise IndexFileError(f"{folder} has no {NAME}: it is not a sharded index, or its build did not finish")
         try:

@@ -7,10 +7,10 @@
 """
 
 from collections.abc import Mapping as _Mapping
-from importlib import import_module as _import_module
 
 import numpy as _np
 
+from jlann._base import forks as _forks
 from jlann._base import inputs
 from jlann.projections._base import Projection
 
@@ -69,4 +69,4 @@ def _checked_sizes(dim: int, reduce_to: int) -> tuple[int, int]:
 
 def _construction(name: str) -> type[Projection]:
     module, _, construction = _CLASSES[inputs.choice("projection", name, NAMES)].partition(".")
-    return getattr(_import_module(f"{__name__}.{module}"), construction)
+    return getattr(_forks.imported(f"{__name__}.{module}"), construction)

@@ -62,7 +62,7 @@ def test_a_file_that_lies_is_refused_or_works(corpus, full, tmp_path):
     outcomes = []
     for facts, arrays in spoilt(*persist.flatten(full._snapshot)):
         with open(path := tmp_path / "index", "wb") as file:
-            container.dump(file, facts, arrays)
+            file.write(container.to_bytes(facts, arrays))
         try:
             index = jlann.load(path, mmap=False)
             outcomes.append({len(index.search(corpus.queries[0], recall=recall).ids) for recall in (0.5, 1)})

@@ -164,6 +164,34 @@ def test_a_writer_does_not_append_to_a_file_that_was_cut(path):
         CALLS["remove"](index)
 
 
+def flip(path, at):
+    with open(path, "r+b") as file:
+        file.seek(at)
+        byte = file.read(1)[0]
+        file.seek(at)
+        file.write(bytes([byte ^ 1]))
+
+
+def test_close_writes_a_file_whose_log_is_damaged_again(path, held):
+    start, index = path.stat().st_size, jlann.open(path)
+    CALLS["add"](index)
+    flip(path, start + 60)
+    CALLS["remove"](index)
+    with pytest.warns(RuntimeWarning, match=r"docs\.jlann is damaged.*written again"):
+        index.close()
+    assert held(verify(path)) == held(index) and len(index) == 99
+
+
+@pytest.mark.parametrize("call", ["close", "compact"])
+def test_damage_that_memory_cannot_mend_is_an_error(call, path):
+    jlann.Index.build(np.eye(40), ids=np.arange(40) + 0x1234567800).save(path)
+    index = jlann.open(path)
+    index.remove(0x1234567800)
+    flip(path, path.read_bytes().index((0x1234567805).to_bytes(8, "little")) + 3)
+    with pytest.raises(jlann.IndexFileError, match="'ids' is wrong"):
+        getattr(index, call)()
+
+
 def test_a_log_of_nonsense_under_good_checksums_gives_an_error_or_an_index(path):
     rng, start, refused = np.random.default_rng(0), path.stat().st_size, 0
     with jlann.open(path) as index:
