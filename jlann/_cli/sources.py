@@ -1,7 +1,7 @@
 """The INPUT and QUERIES of a command."""
 
 from argparse import SUPPRESS, ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields, replace
 from typing import Any
@@ -27,20 +27,18 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -> Source:
     """INPUT, with the fields that --keep names. For an existing index, it is read as that index's first rows were."""
-    origin = None if index is None else _origin_with_fields(index)
-    keep = getattr(args, "keep", None)
+    kinds = {} if index is None else index.info()["fields"]
+    origin = None if index is None else _keeping(kinds, Origin.of(index._origin))
+    keep, options = getattr(args, "keep", None), read_options(args)
     with reading(args):
-        source = open_vectors(args.inputs, read_options(args), origin=origin, keep=keep, offers_keep=offers_keep)
+        source = open_vectors(args.inputs, options, origin=origin, keep=keep, kinds=kinds, offers_keep=offers_keep)
     return noted(source)
 
 
-def _origin_with_fields(index: Any) -> dict[str, Any] | None:
+def _keeping(fields: Iterable[str], origin: Origin) -> dict[str, Any] | None:
     """Columns that are named like the index's fields are kept, also if those fields did not come from --keep."""
-    origin, kinds = Origin.of(index._origin), index.info()["fields"]
-    names = [name for name in kinds if "," not in name and not name.isdigit()]  # which --keep could not name
-    texts = [name for name, kind in kinds.items() if kind == "text"]
-    keep = origin.keep if plain_name(origin.keep or "") == "all" else ",".join(names)
-    return replace(origin, keep=keep, text_fields=texts).to_dict()
+    names = [name for name in fields if "," not in name and not name.isdigit()]  # which --keep could not name
+    return replace(origin, keep=origin.keep if plain_name(origin.keep or "") == "all" else ",".join(names)).to_dict()
 
 
 def open_queries(args: Namespace, index: Any) -> Source:

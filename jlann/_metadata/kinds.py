@@ -3,6 +3,7 @@
 import datetime as dt
 import struct
 from collections.abc import Iterable
+from decimal import Decimal
 from enum import Enum, StrEnum
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +17,7 @@ LARGEST = 2**63 - 1
 EXACT_IN_FLOAT = 2**53
 _EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=dt.UTC)
+_HOUR = 3600 * 10**6
 FIRST_TIME, LAST_TIME = ((time - _EPOCH) // _MICROSECOND for time in (dt.datetime.min, dt.datetime.max))
 _FLOAT, _BITS = struct.Struct("d"), struct.Struct("q")
 _END = bytes([TEXT_END])
@@ -79,6 +81,8 @@ def classify(value: Any) -> tuple[Kind | None, Any]:
     if isinstance(value, np.datetime64):
         time = value.astype("M8[D]" if is_date(value.dtype) else "M8[us]").item()
         return (None, value) if isinstance(time, int) else classify(time)  # an int is past Python's years
+    if isinstance(value, Decimal):
+        return classify(int(value) if is_whole(value) and abs(value) > EXACT_IN_FLOAT else float(value))
     if isinstance(value, Real) and not isinstance(value, np.timedelta64):
         return classify(int(value) if isinstance(value, Integral) else float(value))
     return None, value
@@ -95,6 +99,11 @@ def _classify_list(items: Any) -> tuple[Kind | None, Any]:
     return None, items
 
 
+def is_whole(number: Decimal) -> bool:
+    """One with more digits than Arrow's decimals have does not count: 1E+999999 is slow to make an int of."""
+    return number.is_finite() and number.adjusted() < 76 and number == number.to_integral_value()
+
+
 def is_date(dtype: Any) -> bool:
     return np.datetime_data(dtype)[0] in ("Y", "M", "W", "D")
 
@@ -104,6 +113,15 @@ def time_cell(time: dt.date) -> int:
     if not isinstance(time, dt.datetime):
         time = dt.datetime.combine(time, dt.time())
     return (time - (_EPOCH if time.utcoffset() is None else _UTC_EPOCH)) // _MICROSECOND
+
+
+def time_of(cell: int, zoned: bool) -> dt.datetime:
+    """A zoned time is in UTC, unless that would put it outside the years 1 to 9999, which are all that Python has."""
+    if not zoned or FIRST_TIME <= cell <= LAST_TIME:
+        return (_UTC_EPOCH if zoned else _EPOCH) + cell * _MICROSECOND
+    hours = (LAST_TIME - cell) // _HOUR if cell > 0 else -((cell - FIRST_TIME) // _HOUR)
+    offset = max(1 - 24 * _HOUR, min(hours * _HOUR, 24 * _HOUR - 1))
+    return (_EPOCH + (cell + offset) * _MICROSECOND).replace(tzinfo=dt.timezone(offset * _MICROSECOND))
 
 
 def float_cell(value: float) -> int:
@@ -147,8 +165,7 @@ def from_cells(kind: Kind, cells: np.ndarray) -> Iterable[Any]:
     if kind is Kind.FLOAT:
         return floats_of(cells).tolist()
     if kind in TIMES:
-        epoch = _UTC_EPOCH if kind is Kind.ZONED_TIME else _EPOCH
-        times = (epoch + cell * _MICROSECOND for cell in cells.tolist())
+        times = (time_of(cell, kind is Kind.ZONED_TIME) for cell in cells.tolist())
         return map(dt.datetime.date, times) if kind is Kind.DATE else times
     return (cells != 0 if kind is Kind.BOOL else cells).tolist()
 

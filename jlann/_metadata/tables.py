@@ -1,9 +1,13 @@
 """The forms in which users bring metadata, each taken apart into named columns."""
 
 from collections.abc import Iterable, Mapping, Set
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jlann._base.inputs import is_a
+from jlann._metadata import kinds
 
 MAX_FIELDS = 1024  # each takes eight bytes in every row, whether the row has it or not
 _FORMS = "a dict of columns, a list of dicts, a data frame or an Arrow table"
@@ -16,6 +20,7 @@ class Column(NamedTuple):
 
 def columns_of(table: Any, count: int, single: bool) -> dict[str, Column]:
     """`single` says that the caller gave one bare vector or id, so that a dict is that row and not columns."""
+    table = in_memory(table)
     if isinstance(table, Mapping):
         if single or (count == 1 and not all(map(_is_column, table.values()))):
             return _from_rows([table], count)
@@ -32,6 +37,47 @@ def columns_of(table: Any, count: int, single: bool) -> dict[str, Column]:
         raise TypeError(f"metadata must be {_FORMS}, not {table!r:.60}")
     check_names([name for name, _ in named])
     return {str(name): Column(_values(name, column, count)) for name, column in named}
+
+
+def in_memory(table: Any) -> Any:
+    """A lazy frame of Dask or polars as an ordinary one. Anything else comes back as it is."""
+    if is_a(table, "dask.dataframe", "DataFrame"):
+        return table.compute()
+    return table.collect() if is_a(table, "polars", "LazyFrame") else table
+
+
+def values_of(column: Any) -> list[Any]:
+    """The cells of a column of pandas, polars, Arrow or numpy, as Python's values. Files are read through this too."""
+    type = getattr(column, "dtype", getattr(column, "type", None))
+    if hasattr(type, "time_zone") or (hasattr(type, "tz") and hasattr(column, "to_pylist")):
+        zoned = bool(getattr(type, "time_zone", None) or getattr(type, "tz", None))
+        return [_time(time, zoned) for time in np.asarray(column).astype("M8[us]")]
+    if getattr(type, "kind", None) in ("m", "M"):  # numpy would make ints of these
+        return list(column)
+    method = next((name for name in ("to_pylist", "to_list", "tolist") if hasattr(column, name)), None)
+    try:
+        return getattr(column, method)() if method else list(column)
+    except OverflowError:  # a date past Python's years, which is refused with its row
+        return list(np.asarray(column))
+
+
+def _time(time: np.datetime64, zoned: bool) -> Any:
+    try:
+        return None if np.isnat(time) else kinds.time_of(int(time.astype(np.int64)), zoned)
+    except OverflowError:
+        return time
+
+
+def without_decimals(values: list[Any]) -> list[Any]:
+    """Decimals become floats, unless they are whole and too large for that: then ints, or past 64 bits, text."""
+    if Decimal not in set(map(type, values)):
+        return values
+    found = [value for value in values if kinds.classify(value)[0] is not kinds.Kind.EMPTY]
+    if not all(isinstance(value, Decimal) and kinds.is_whole(value) for value in found):
+        return [kinds.classify(value)[1] if isinstance(value, Decimal) else value for value in values]
+    largest = max((abs(int(value)) for value in found), default=0)
+    exact = float if largest <= kinds.EXACT_IN_FLOAT else int if largest <= kinds.LARGEST else str
+    return [exact(int(value)) if isinstance(value, Decimal) and value.is_finite() else None for value in values]
 
 
 def check_names(names: list[Any]) -> None:
@@ -65,12 +111,8 @@ def _values(name: str, column: Any, count: int) -> np.ndarray | list[Any]:
     values: np.ndarray | list[Any]
     if isinstance(dtype, np.dtype) and dtype.kind in "biufM" and column.ndim == 1 and not np.ma.isMA(column):
         values = np.asarray(column)
-    elif hasattr(column, "to_pylist"):
-        values = column.to_pylist()
-    elif hasattr(column, "tolist") and getattr(dtype, "kind", None) not in ("m", "M"):  # numpy would make those ints
-        values = column.tolist()
     else:
-        values = list(column)
+        values = without_decimals(values_of(column))
     if len(values) != count:
         raise ValueError(f"the field {name!r} needs a value for each row: it has {len(values):,}, for {count:,}")
     return values
@@ -85,4 +127,7 @@ def _from_rows(rows: list[Any], count: int) -> dict[str, Column]:
         raise ValueError(f"metadata needs a dict for each row: it has {len(rows):,}, for {count:,}")
     names = list(dict.fromkeys(name for row in rows for name in row))
     check_names(names)
-    return {str(name): Column([row.get(name) for row in rows], [name in row for row in rows]) for name in names}
+    return {
+        str(name): Column(without_decimals([row.get(name) for row in rows]), [name in row for row in rows])
+        for name in names
+    }

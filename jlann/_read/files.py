@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -15,21 +16,20 @@ from jlann._read.arrays.safetensors import read_safetensors
 from jlann._read.arrow.parts import ParquetRows
 from jlann._read.arrow.table import ArrowTable, read_table
 from jlann._read.csv.file import read_csv
-from jlann._read.folders import Paths, expand
-from jlann._read.forms import TABLES, form_of, with_encoding
+from jlann._read.folders import Part, Paths, expand
+from jlann._read.forms import TABLES, arrow_form, form_of, with_encoding
 from jlann._read.ids import NO_IDS, OTHER_IDS, refuse_repeats
 from jlann._read.joining import align, join
 from jlann._read.json.file import read_json
-from jlann._read.messages import excerpt, listing
+from jlann._read.messages import listing
 from jlann._read.options import ReadOptions, Role
 from jlann._read.origin import Origin, Reading, plain_name
 from jlann._read.rows import Rows, rows_per_chunk
 from jlann._read.source import Source
 from jlann._read.spooling import spooled
-from jlann._read.streams import Input, open_input
+from jlann._read.streams import open_input
 from jlann._read.tables.choice import keeps_all, names_to_keep
-from jlann._read.tables.fields import holds_text, join_fields, why_kept_as_text
-from jlann._read.text.lines import mend_column
+from jlann._read.tables.fields import check_fields, join_fields
 from jlann._read.text.words import read_binary_words, read_words
 
 _STREAM_READERS = {
@@ -103,6 +103,7 @@ def open_vectors(
     *,
     origin: Mapping[str, Any] | None = None,
     keep: str | None = None,
+    kinds: Mapping[str, str] | None = None,
     offers_keep: bool = False,
     queries: bool = False,
 ) -> Source:
@@ -112,26 +113,26 @@ def open_vectors(
         role: which part of a benchmark set is meant.
         origin: that of the index which the rows are for. They are read as its first rows were, and aligned by name.
         keep: the columns to read as fields: names between commas, "all" or "none". Left out, those of the origin.
+        kinds: those of the index's fields, as which the columns of the same names are read.
         offers_keep: whether the user could have given `keep`, so that a note on columns left out may advise it.
         queries: whether the rows will be searched for, and not stored. The role "test" implies it.
     """
-    reading = replace(_reading(options, origin, keep, queries or role == "test"), offers_keep=offers_keep)
-    names, notes = expand(paths)
+    reading = _reading(options, origin, keep, queries or role == "test")
+    reading = replace(reading, offers_keep=offers_keep, kinds=kinds or {})
+    files, notes = expand(paths)
+    names = [file.name for file in files]
     parts = [
-        _open_one(name, replace(reading, keep_required=False) if at else reading, role) for at, name in enumerate(names)
+        _open_one(file, replace(reading, keep_required=False) if at else reading, role) for at, file in enumerate(files)
     ]
     for part, name in zip(parts, names, strict=True):
         align(part, name, reading.origin, "the index")
         part.notes += _fields_lacking(part, name, reading)
-    fields = join_fields(
-        [p.fields or {} for p in parts], [p.vectors.shape[0] for p in parts], reading.origin.text_fields
-    )
+    fields = join_fields(parts, names, reading)
 
     source = join(parts, names)
     source.notes[:0], source.fields = notes, fields or None
     by_position = any(name.isdigit() for name in names_to_keep(reading))  # which a later file may not share
-    keep = ",".join(fields) if by_position else reading.keep
-    source.layout = replace(source.layout, keep=keep, text_fields=[n for n in fields if holds_text(fields[n])])
+    source.layout = replace(source.layout, keep=",".join(fields) if by_position else reading.keep)
     if source.ids is not None:
         starts = None if source.counts is None else np.cumsum(source.counts) - source.counts
         locate = source.locate if starts is None else lambda at: source.locate(int(starts[at]))
@@ -141,11 +142,10 @@ def open_vectors(
 
 def open_parquet(paths: Paths, options: ReadOptions = _NO_OPTIONS) -> ParquetRows:
     """Open Parquet or Arrow files without reading them."""
-    reading, (names, notes) = Reading(**asdict(options)), expand(paths)
-    forms = ["arrow" if name.lower().endswith(".arrow") else "parquet" for name in names]
+    reading, (files, notes) = Reading(**asdict(options)), expand(paths)
+    places = [Path(file.path).resolve(strict=True) for file in files]
     tables = [
-        ArrowTable(Path(name).resolve(strict=True), name, form, reading)
-        for name, form in zip(names, forms, strict=True)
+        ArrowTable(at, file, arrow_form(at) or "parquet", reading) for at, file in zip(places, files, strict=True)
     ]
     rows = ParquetRows(tables, notes)
     rows.origin = _with_options(Origin.of(rows.origin), options, None).to_dict()
@@ -175,34 +175,26 @@ def _fields_lacking(source: Source, name: str, options: Reading) -> list[str]:
     return [f"{name} has no {listing(lacking)} to keep"] if lacking else []
 
 
-def _open_one(path: str, options: Reading, role: Role) -> Source:
-    with open_input(path) as file:
+def _open_one(part: Part, options: Reading, role: Role) -> Source:
+    with open_input(part.path) as file:
         reading = with_encoding(file, options)
         form = form_of(file, reading)
         if form not in TABLES and options.keep and options.keep_required and not keeps_all(options):
             raise ValueError(f"{file.name} has no columns for --keep: they are in CSV, JSON, Parquet and Arrow files")
-        source = _read(file, form, reading, role)
+        if form in _STREAM_READERS:
+            source = _STREAM_READERS[form](file, reading)
+        else:
+            with nullcontext(file.path) if file.path else spooled(file, form) as path:
+                source = _open_on_disk(form, path, part, reading, role)
+                if not file.path and isinstance(source.vectors, Rows):
+                    source.vectors = np.asarray(source.vectors)
         source.layout = _with_options(source.layout, options, file.suffix)
-        for name, cells in (source.fields or {}).items():
-            source.notes += mend_column(cells, f"the field {excerpt(name)}", source.locate, refuse=True)
-            if name not in options.origin.text_fields and (why := why_kept_as_text(name, cells)):
-                source.notes.append(f"{file.name}: {why}")
+        check_fields(source, file.name, drop=keeps_all(options))
         return source
 
 
-def _read(file: Input, form: str, options: Reading, role: Role) -> Source:
-    if form in _STREAM_READERS:
-        return _STREAM_READERS[form](file, options)
-    if file.path:
-        return _open_on_disk(form, file.path, file.name, options, role)
-    with spooled(file, form) as copy:
-        source = _open_on_disk(form, copy, file.name, options, role)
-        if isinstance(source.vectors, Rows):
-            source.vectors = np.asarray(source.vectors)
-        return source
-
-
-def _open_on_disk(form: str, path: Path, name: str, options: Reading, role: Role) -> Source:
+def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Role) -> Source:
+    name = part.name
     if form in VECS_TYPES:
         return read_vecs(path, name, form)
     if form in BIN_TYPES:
@@ -210,7 +202,7 @@ def _open_on_disk(form: str, path: Path, name: str, options: Reading, role: Role
     if form == "npy":
         return read_npy(path, name)
     if form in ("parquet", "arrow"):
-        return read_table(path, name, form, options)
+        return read_table(path, part, form, options)
     if form == "hdf5":
         from jlann._read.arrays.hdf5 import read_hdf5  # h5py is slow to import
 

@@ -3,6 +3,7 @@
 import re
 import struct
 from dataclasses import replace
+from pathlib import Path
 
 from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES, refuse_truth
 from jlann._read.options import FORMATS
@@ -65,6 +66,16 @@ def form_of(file: Input, options: Reading) -> str:
         queries, k = struct.unpack_from("<II", file.head)
         refuse_truth(file.name, queries, k, file.size)
     return named or _by_content(file, options)
+
+
+def arrow_form(path: Path) -> str | None:
+    """The form of a Parquet or Arrow file, by its signature or else its name. None for any other file."""
+    head = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(8)
+    signed = (form for signature, form in SIGNATURES.items() if head.startswith(signature))
+    return form if (form := next(signed, _SUFFIXES.get(path.suffix[1:].lower()))) in ("parquet", "arrow") else None
 
 
 def _by_content(file: Input, options: Reading) -> str:

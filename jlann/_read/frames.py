@@ -3,37 +3,35 @@
 import os
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jlann._base import inputs
-from jlann._base.inputs import RowError, is_a
+from jlann._base.inputs import is_a
+from jlann._metadata.tables import in_memory
 from jlann._read.ids import typed_ids
 from jlann._read.messages import excerpt
 from jlann._read.origin import Origin, Reading, other_names
 from jlann._read.source import by_row
+from jlann._read.tables import typed
 from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import ID_NAME, Column
-from jlann._read.tables.records import column_of, flattened, vector_of
-from jlann._read.text.numbers import Notation, parse_row
+from jlann._read.tables.records import flattened
 
 _NAME = "the data frame"
-_SAMPLE = 32  # rows that show a column's kind: more would outvote more bad cells, and slow every call
 
 
 def read_frame(
     table: Any, ids: Any, origin: Mapping[str, Any] | None, dim: int | None
 ) -> tuple[Any, Any, dict[str, Any] | None]:
     """As `unpack`, for a table or a pandas Series."""
-    if _is_aligned(table, origin) or not (frame := _Frame.of(table, origin)):
+    if not (frame := _Frame.of(table := in_memory(table), origin)):
         return table, ids, None
     rows, choice = frame.read(Reading(origin=Origin.of(origin)), dim)
     if ids is None and choice.id:
-        ids = typed_ids(frame.values(choice.id.position), by_row(_NAME))
+        ids = frame.ids(choice.id)
         if not ID_NAME.fullmatch(choice.id.plain) and choice.id.label != Origin.of(origin).id:
             _warn(f"{_NAME}: the ids are from column {excerpt(choice.id.label)}; ids= gives others")
     return rows, ids, choice.origin.to_dict()
@@ -41,15 +39,8 @@ def read_frame(
 
 def read_queries(table: Any, origin: Mapping[str, Any] | None, dim: int) -> Any:
     """As `unpack_queries`, for a table or a pandas Series."""
-    if _is_aligned(table, origin) or not (frame := _Frame.of(table, origin)):
-        return table
-    return frame.read(Reading(origin=Origin.of(origin), queries=True), dim)[0]
-
-
-def _is_aligned(table: Any, origin: Mapping[str, Any] | None) -> bool:
-    """Whether it has just the index's dimensions, in their order, so that it will do as an array."""
-    names = _names(table.index if is_a(table, "pandas", "Series") else table)
-    return origin is not None and names == origin.get("dimensions")
+    frame = _Frame.of(table := in_memory(table), origin)
+    return frame.read(Reading(origin=Origin.of(origin), queries=True), dim)[0] if frame else table
 
 
 def _names(table: Any) -> list[Any]:
@@ -64,12 +55,18 @@ class _Frame:
         self.names = _names(table)
         types = enumerate(table.dtypes if self._is_pandas else ())
         self._numpy_types = {at: dtype for at, dtype in types if isinstance(dtype, np.dtype) and dtype.kind in "fiub"}
-        self._inner: dict[int, int] = {}  # for each field of a column of dicts, the position of that column
+        self._inner: dict[Column, Any] = {}  # the cells of the fields within columns
 
     @staticmethod
     def of(given: Any, origin: Mapping[str, Any] | None) -> "_Frame | None":
-        """None for an array in all but name: numbers in unnamed columns, or a Series that is not a table's row."""
-        if not is_a(given, "pandas", "Series"):
+        """None for an array in all but name.
+
+        That is just the index's dimensions in their order, numbers in unnamed columns, or a Series that is no row.
+        """
+        is_series = is_a(given, "pandas", "Series")
+        if origin and _names(given.index if is_series else given) == origin.get("dimensions"):
+            return None
+        if not is_series:
             frame = _Frame(given)
             unnamed = not any(isinstance(name, str) for name in frame.names)
             return None if unnamed and all(dtype.kind in "fiub" for dtype in getattr(given, "dtypes", ())) else frame
@@ -91,109 +88,63 @@ class _Frame:
             choice.notes.append(f"{_NAME}: all {dim} columns were taken as dimensions, since the index has as many")
         for note in choice.notes + other_names(choice.origin.dimensions, _NAME, options.origin.dimensions, "the index"):
             _warn(note)
-        rows = self._lists(choice.vector.position) if choice.vector else self._numbers(choice.dimensions)
+        rows = self._vectors(choice)
         return rows[0] if self._single else rows, choice
 
-    def array(self, position: int, stop: int | None = None) -> np.ndarray:
-        if position in self._inner:
-            records = self._records(self._inner[position], stop)
-            return np.fromiter((record.get(self.names[position]) for record in records), object, len(records))
-        if self._is_pandas:
-            return np.asarray(self._table.iloc[:stop, position])
-        column = self._table.to_series(position) if hasattr(self._table, "to_series") else self._table.column(position)
-        if str(getattr(column, "dtype", "")).startswith("Struct"):  # polars would drop the names
-            return np.fromiter(column[:stop].to_list(), object)
-        return np.asarray(column[:stop])
+    def ids(self, column: Column) -> np.ndarray:
+        array = self._array(column)
+        if column.kind == "text" and (times := np.asarray(array[:1])).dtype.kind == "M":
+            array = [None if np.isnat(time) else str(time) for time in np.asarray(array, times.dtype)]
+        return typed_ids(typed.cells_of(array), by_row(_NAME))
 
-    def values(self, position: int, stop: int | None = None) -> list[Any]:
-        array = self.array(position, stop)
-        if array.dtype.kind in "mM":
-            return [None if np.isnat(time) else str(time) for time in array]
-        return list(map(_plain, array)) if array.dtype == object else array.tolist()
+    def _array(self, column: Column) -> Any:
+        return self._inner[column] if column.nested else self._at(column.position)
+
+    def _at(self, position: int) -> Any:
+        if self._is_pandas:
+            return self._table.iloc[:, position].reset_index(drop=True)
+        return self._table.to_series(position) if hasattr(self._table, "to_series") else self._table.column(position)
 
     def _plain_columns(self) -> dict[int, Column]:
         """pandas' columns of numpy numbers, all at once, since it is slow to give each of a thousand by itself."""
         if not (places := list(self._numpy_types)):
             return {}
-        samples = self._table.iloc[:_SAMPLE, places].to_numpy(object).T.tolist()
+        samples = self._table.iloc[: typed.SAMPLE, places].to_numpy(object).T.tolist()
         return {
             at: Column(at, str(self.names[at]), "number", list(map(str, sample)))
             for at, sample in zip(places, samples, strict=True)
         }
 
-    def _records(self, position: int, stop: int | None) -> list[dict[str, Any]]:
-        return [flattened({self.names[position]: value}) for value in self.values(position, stop)]
-
     def _columns(self, position: int) -> list[Column]:
         """The column at this position, or the fields within it."""
-        column = self._column(position)
-        records = self._records(position, _SAMPLE) if column.kind == "other" else []
-        inner = [key for key in dict.fromkeys(key for record in records for key in record) if key != column.name]
-        places = range(len(self.names), len(self.names) + len(inner))
-        self.names += inner
-        self._inner |= dict.fromkeys(places, position)
-        return [replace(self._column(place), nested=True) for place in places] or [column]
+        name, array = str(self.names[position]), self._at(position)
+        column = _described(position, name, array, nested=False)
+        if column.kind != "other" or [*flattened({name: next(filter(None, typed.head(array)), None)})] == [name]:
+            return [column]
+        records = [flattened({name: cell}) for cell in typed.cells_of(array)]
+        keys = dict.fromkeys(key for record in records[: typed.SAMPLE] for key in record if key != name)
+        inner = {key: [record.get(key) for record in records] for key in keys}
+        columns = {_described(position, key, cells, nested=True): cells for key, cells in inner.items()}
+        self._inner |= columns
+        return list(columns)
 
-    def _column(self, position: int) -> Column:
-        name, array = str(self.names[position]), self.array(position, _SAMPLE)
-        if array.ndim == 1 and inputs.is_real(array.dtype):
-            return Column(position, name, "number", list(map(str, array.tolist())))
-        column = column_of(position, name, values := self.values(position, _SAMPLE))
-        if values and all(isinstance(value, bool) for value in values):
-            return replace(column, kind="number")
-        is_code = column.whole_numbers and all(isinstance(value, str) for value in values)
-        return replace(column, kind="text") if is_code else column
-
-    def _numbers(self, columns: list[Column]) -> np.ndarray:
-        places = [column.position for column in columns]
-        if all(place in self._numpy_types for place in places):
-            dtype = np.result_type(*{self._numpy_types[place] for place in places})
-            return (self._table if places == list(range(len(self.names))) else self._table.iloc[:, places]).to_numpy(
-                dtype
-            )
-        arrays = list(map(self.array, places))
-        for at, column in enumerate(columns):
-            if not inputs.is_real(arrays[at].dtype):
-                cells = [[int(cell) if isinstance(cell, bool) else cell] for cell in self.values(column.position)]
-                arrays[at] = _parsed(cells, f"{_NAME}, column {excerpt(column.label)}").ravel()
-        return np.stack([inputs.numbers(array, _NAME) for array in arrays]).T
-
-    def _lists(self, position: int) -> np.ndarray:
-        try:
-            rows = inputs.numbers(self.array(position), _NAME)
-        except (TypeError, ValueError):
-            rows = np.empty(0)
-        if rows.ndim == 2 or (rows.ndim == 3 and rows.shape[1] == 1):
-            return rows.reshape(len(rows), rows.shape[-1])
-        return _parsed(self.values(position), _NAME)
+    def _vectors(self, choice: Choice) -> np.ndarray:
+        places = [column.position for column in choice.dimensions]
+        if choice.vector or not all(place in self._numpy_types for place in places):
+            return typed.vectors_of(choice, self._array, _NAME, booleans=True)
+        table = self._table if places == list(range(len(self.names))) else self._table.iloc[:, places]
+        return table.to_numpy(np.result_type(*{self._numpy_types[place] for place in places}))
 
 
-def _parsed(cells: Sequence[Any], name: str) -> np.ndarray:
-    """The slow way: for printed lists and Spark's vectors, and to find the row that is wrong."""
-    rows: list[np.ndarray] = []
-    for cell in cells:
-        try:
-            rows.append(parse_row(vector_of(cell), Notation()))
-            if len(rows[-1]) != len(rows[0]):
-                raise ValueError(f"{inputs.counted(len(rows.pop()), 'number')}, but earlier rows have {len(rows[0])}")
-        except ValueError as error:
-            raise RowError(name, len(rows), str(error)) from None
-    return np.array(rows)
-
-
-def _plain(value: Any) -> Any:
-    """A cell in the types that JSON has."""
-    if isinstance(value, dict):
-        plain = {key: _plain(item) for key, item in value.items()}
-        size = plain.get("size")  # pandas makes floats of a struct's integers if any is null
-        return plain | {"size": int(size)} if isinstance(size, float) else plain
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
-        return list(map(_plain, value))
-    if hasattr(value, "toArray") or hasattr(value, "tolist"):
-        return (value.toArray() if hasattr(value, "toArray") else value).tolist()
-    if type(value).__name__ == "NAType" or (isinstance(value, float) and value != value):
-        return None
-    return float(value) if type(value).__name__ == "Decimal" else value
+def _described(position: int, name: str, array: Any, nested: bool) -> Column:
+    """In a frame, booleans are numbers, and strings of digits are codes."""
+    column = typed.described(position, name, array, nested)
+    types = set(map(type, typed.head(array))) if column.kind in ("text", "number") else None
+    if types == {bool}:
+        column.kind = "number"
+    elif types == {str} and column.whole_numbers:
+        column.kind = "text"
+    return column
 
 
 def _warn(note: str) -> None:

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from enum import Enum
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from jlann._metadata.kinds import is_whole
 from jlann._read.messages import excerpt
 from jlann._read.text.lines import mend_column
 
@@ -25,6 +27,8 @@ def as_id(value: Any) -> int | str:
         raise ValueError("the id is missing")
     if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
         return int(value)
+    if isinstance(value, Decimal):
+        return int(value) if is_whole(value) else re.sub(r"(\.\d+?)0+$", r"\1", str(value))
     if isinstance(value, bytes):
         try:
             return value.decode()

@@ -11,6 +11,7 @@ import numpy as np
 from jlann._base.extras import require
 from jlann._base.inputs import counted
 from jlann._read.ids import id_array, ids_from_labels, join_ids
+from jlann._read.messages import once
 from jlann._read.origin import Origin, other_names, positions
 from jlann._read.rows import JoinedRows, Rows
 from jlann._read.source import Source
@@ -40,7 +41,7 @@ def join(sources: list[Source], names: list[str]) -> Source:
         ids=None if first.ids is None else join_ids([part.ids for part in parts if part.ids is not None]),
         metric=_common_metric(filled),
         counts=None if first.counts is None else np.concatenate([p.counts for p in parts if p.counts is not None]),
-        notes=[note for part in parts for note in part.notes],
+        notes=once((name, part.notes) for part, name in filled),
         layout=first.layout,
     )
 

@@ -1,6 +1,6 @@
 """Values and names from a file, as a message shows them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 def excerpt(value: object) -> str:
@@ -12,6 +12,15 @@ def excerpt(value: object) -> str:
 def reason(error: Exception) -> str:
     """A library's complaint on one line. It may quote bytes of the file, so only printable characters are kept."""
     return "".join(filter(str.isprintable, " ".join(str(error).split())))
+
+
+def once(notes: Iterable[tuple[str, list[str]]]) -> list[str]:
+    """From the name and notes of each file, those that say something new: a folder may have thousands of parts."""
+    firsts: dict[str, str] = {}
+    for name, some in notes:
+        for note in some:
+            firsts.setdefault(note.removeprefix(name), note)
+    return list(firsts.values())
 
 
 def listing(names: Sequence[object]) -> str:

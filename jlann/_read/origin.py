@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jlann._read.messages import listing
@@ -25,10 +25,8 @@ class Origin:
     width: int | None = None
     """The number of columns, if they had no names. Positions mean the same only in a table that is as wide."""
 
-    # The columns that were kept as fields
     keep: str | None = None
-    text_fields: Sequence[str] = ()
-    """These stay text, though a later CSV file may have only titles such as 1984."""
+    """The columns that were kept as fields."""
 
     # The options, as they were given
     id_column: str | None = None
@@ -57,6 +55,8 @@ class Reading(ReadOptions):
     queries: bool = False
     keep: str | None = None
     """The columns to read as fields: "all", or names separated by commas."""
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    """Those of the index's fields. Text stays text, though a later CSV file may have only titles such as 1984."""
     keep_required: bool = False
     """Whether it is an error to lack one of them, as it is for the first file after the user named them."""
     offers_keep: bool = False

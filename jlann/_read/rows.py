@@ -133,12 +133,12 @@ def check_width(columns: int, place: str) -> None:
 
 
 def matrix_shape(shape: Sequence[int], dtype: np.dtype, name: str, sparse: bool = False) -> tuple[int, int]:
-    """Check that an array holds vectors. One of a single axis is a single vector."""
+    """Check that an array holds vectors. One of a single axis is a single vector, and (n, 1, d) is n."""
     if dtype.kind not in "fiub":
         pickled = "pickled objects, which jlann never loads" if dtype.hasobject else f"{dtype}, not real numbers"
         raise ValueError(f"{name} holds {pickled}: save a 2-D array of numbers")
-    if len(shape) not in (1, 2) or shape[-1] < 1 or shape[0] < 0:
+    if (len(shape) not in (1, 2) and tuple(shape[1:-1]) != (1,)) or shape[-1] < 1 or shape[0] < 0:
         raise ValueError(f"{name} has shape {tuple(shape)}, but vectors need the shape (rows, dimension)")
     if not sparse:
         check_width(shape[-1], name)
-    return (1, shape[0]) if len(shape) == 1 else (shape[0], shape[1])
+    return (1, shape[0]) if len(shape) == 1 else (shape[0], shape[-1])

@@ -9,7 +9,7 @@ from jlann._base.inputs import is_a
 
 _TABLES = (
     *(("pandas", "DataFrame"), ("pandas", "Series"), ("polars", "DataFrame")),
-    *(("pyarrow", "Table"), ("pyarrow", "RecordBatch")),
+    *(("pyarrow", "Table"), ("pyarrow", "RecordBatch"), ("dask.dataframe", "DataFrame"), ("polars", "LazyFrame")),
 )
 
 

@@ -39,8 +39,8 @@ def test_arrow_files_and_hugging_faces_folders(tmp_path, read, x, writer):
     for name in ("data-00000-of-00001.arrow", "cache-1f.arrow"):
         with writer(tmp_path / name, table.schema) as file:
             file.write_table(table, max_chunksize=5)
-    (tmp_path / "unnamed").write_bytes((tmp_path / name).read_bytes())
-    for path in (tmp_path, tmp_path / "unnamed"):
+    (tmp_path / "_unnamed").write_bytes((tmp_path / name).read_bytes())
+    for path in (tmp_path, tmp_path / "_unnamed"):
         vectors, ids, _ = read(path)
         assert (vectors.tolist(), ids) == (x.tolist(), list(range(12)))
     assert open_parquet(tmp_path)[3:9].tolist() == x[3:9].tolist()

@@ -28,7 +28,7 @@ matrices = arrays(
     array_shapes(min_dims=2, max_dims=2),
     elements=st.floats(width=32, allow_nan=False, allow_infinity=False),
 )
-names = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\r\0"), min_size=1)
+names = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1)
 
 
 @quick
@@ -51,10 +51,10 @@ def test_round_trip_through_pandas(tmp_path_factory, form, x, data):
 
 
 @quick
-@given(st.lists(st.lists(st.text('ab ,"\n', max_size=5), max_size=4).map(lambda row: [*row, "x"]), max_size=4))
+@given(st.lists(st.lists(st.text('ab ,"\r\n', max_size=5), max_size=4).map(lambda row: [*row, "x"]), max_size=4))
 def test_records_are_those_that_the_csv_module_wrote(rows):
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
-    records = records_of(enumerate(text.getvalue().split("\n"), 1), ",", "v.csv")
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerows(rows)
+    records = records_of(enumerate(text.getvalue().splitlines(keepends=True), 1), ",", "v.csv")
     assert [cells_of(record, ",") for _, record in records] == rows
 
 

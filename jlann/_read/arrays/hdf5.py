@@ -1,6 +1,8 @@
 """Read HDF5 files, and the benchmark sets of ann-benchmarks and VIBE in particular."""
 
+import math
 from collections import deque
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -76,22 +78,41 @@ def _followed(group: h5py.Group, member: str) -> Any:
 
 def _check_stored(dataset: h5py.Dataset, label: str) -> None:
     """HDF5 gives zeros for rows that were never written, so a tiny file can claim any number of them."""
-    if dataset.is_virtual:
-        folder = Path(dataset.file.filename).parent
-        for part in (source.file_name for source in dataset.virtual_sources()):
-            if "%" not in part and not any(place.exists() for place in (folder / part, Path(part))):
-                raise ValueError(f"{label} takes rows from {excerpt(part)}, which is missing")
-    if dataset.is_virtual or dataset.external or not dataset.size:
+    if dataset.external or not dataset.size:
         return
-    if dataset.chunks:
-        needed = np.prod(
-            [-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)], dtype=float
-        )
+    if dataset.is_virtual:
+        whole = _count_mapped(dataset, label) >= dataset.size
+    elif dataset.chunks:
+        needed = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
         whole = dataset.id.get_num_chunks() >= needed
     else:
         whole = dataset.id.get_storage_size() > 0
     if not whole:
         raise ValueError(f"{label} has shape {dataset.shape}, but not all of its rows were written")
+
+
+def _count_mapped(dataset: h5py.Dataset, label: str) -> float:
+    """How many numbers of a virtual set come from somewhere. Each array that they come from must be whole."""
+    own, counts = Path(dataset.file.filename), {}
+    for space, name, key, _ in dataset.virtual_sources():
+        if "%b" in name + key:  # a series of files without end, of which HDF5 shows those that it finds
+            return math.inf
+        places = [own] if name == "." else [own.parent / name, own.parent / Path(name).name, Path(name)]
+        if not (path := next(filter(Path.exists, places), None)):
+            raise ValueError(f"{label} takes rows from {excerpt(name)}, which is missing")
+        with h5py.File(path, "r") as file:
+            if not isinstance(source := _followed(file, key), h5py.Dataset):
+                raise ValueError(f"{label} takes rows from {excerpt(key)} in {excerpt(path.name)}, which is missing")
+            if (count := _count_selected(space)) >= source.size:
+                _check_stored(source, f"{label}, from {excerpt(path.name)},")
+            counts[space.encode()] = min(count, source.size)
+    return sum(counts.values())
+
+
+def _count_selected(space: Any) -> float:
+    with suppress(*_DAMAGE, ValueError):
+        return space.get_select_npoints()
+    return math.inf  # the selection grows with its source
 
 
 def _values(dataset: h5py.Dataset, label: str) -> np.ndarray:
@@ -115,6 +136,6 @@ class _Hdf5Rows(Rows):
     def _read(self, start: int, stop: int) -> np.ndarray:
         try:
             with h5py.File(self._path, "r") as file:
-                return file[self._key][start:stop]
+                return file[self._key][start:stop].reshape(-1, self.shape[1])
         except _DAMAGE as error:
             raise ValueError(f"{self._label} cannot be read from row {start}: {reason(error)}") from None

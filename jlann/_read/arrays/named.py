@@ -14,6 +14,7 @@ from jlann._read.origin import Reading
 from jlann._read.source import Source, by_row
 
 _ANSWERS = ("neighbors", "distances")
+_IDS = ("ids", "id", "words", "keys")
 
 
 @dataclass
@@ -54,10 +55,12 @@ def read_archive(entries: Mapping[str, Entry], name: str, options: Reading, role
 
     remembered = "" if options.queries else options.origin.id_column or ""
     if options.wants_ids and (options.id_column or remembered.strip().lower() != "none"):
-        guesses = [remembered] + [prefix + word for prefix in prefixes for word in ("ids", "id", "words", "keys")]
+        guesses = [remembered] + [prefix + word for prefix in prefixes for word in _IDS]
         ids = _find(entries, options.id_column, "--id-column", name) if options.id_column else _first(entries, guesses)
         if ids:
             source.ids = _ids(_sound(entries[ids]), rows, name, ids)
+        elif beside := _first(entries, [f"{key.rpartition('/')[0]}/{word}" for word in _IDS]):
+            source.notes.append(f"{name}: left out {excerpt(beside)}; name it with --id-column to make them the ids")
 
     if role == "test" and key == "test":
         source.neighbors, source.distances = (_answers(entries, word, rows, name) for word in _ANSWERS)
@@ -88,6 +91,7 @@ def _vectors_key(entries: Mapping[str, Entry], name: str, options: Reading, role
     if key := _first(entries, [role, remembered] if options.queries else [remembered, role]):
         return key
     matrices = [key for key, entry in entries.items() if entry.fault or (len(entry.shape) == 2 and entry.numeric)]
+    matrices = matrices or [key for key, entry in entries.items() if entry.shape[1:-1] == (1,)]
     keys = [key for key in matrices if key not in _ANSWERS] or list(entries)
     keys = [key for key in keys if not entries[key].alias] or keys
     if not keys:

@@ -7,13 +7,14 @@ import numpy as np
 
 from jlann._read.arrow.table import ArrowTable
 from jlann._read.ids import id_array, ids_from_labels, join_ids
+from jlann._read.messages import once
 from jlann._read.origin import plain_name
 from jlann._read.rows import Rows
 
 
 class ParquetRows(Rows):
     def __init__(self, tables: Sequence[ArrowTable], notes: Sequence[str] = ()) -> None:
-        self.notes = [*notes, *(note for table in tables for note in table.choice.notes)]
+        self.notes = [*notes, *once((table.name, table.choice.notes) for table in tables)]
         self._tables = [table for table in tables if table.rows]
         if not self._tables:
             raise ValueError(f"{tables[0].name} holds no vectors")

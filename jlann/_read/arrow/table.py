@@ -1,5 +1,7 @@
 """Read a Parquet or Arrow file through pyarrow, a few rows at a time and from the groups that are asked for only."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
 from pathlib import Path
@@ -7,83 +9,101 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base.inputs import counted
-from jlann._read.arrow import values
+from jlann._base.inputs import RowError, counted
 from jlann._read.arrow.containers import Container, opened, pandas_range
+from jlann._read.folders import Part
 from jlann._read.ids import id_array, join_ids, typed_ids
+from jlann._read.messages import excerpt
 from jlann._read.origin import Reading
 from jlann._read.rows import check_width, rows_per_chunk
 from jlann._read.source import Source, by_row
+from jlann._read.tables import typed
 from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import Column
-from jlann._read.tables.fields import Fields
-from jlann._read.tables.records import vector_of
-from jlann._read.text.numbers import Notation, parse_row
-
-_SAMPLE = 32  # rows that show a column's kind
+from jlann._read.tables.fields import Cells, Fields
 
 
-def read_table(path: Path, name: str, form: str, options: Reading) -> Source:
-    table = ArrowTable(path, name, form, options)
+def read_table(path: Path, part: Part, form: str, options: Reading) -> Source:
+    table = ArrowTable(path, part, form, options)
     vectors = np.empty((table.rows, table.dim), np.float32)
     ids, fields = table.read_into(vectors, 0)
     choice = table.choice
     return Source(
-        vectors, by_row(name), ids, notes=choice.notes, fields=fields, layout=choice.origin, labels=table.labels
+        vectors, by_row(part.name), ids, notes=choice.notes, fields=fields, layout=choice.origin, labels=table.labels
     )
 
 
 class ArrowTable:
     """One file. Opening it reads the footer and the first few rows."""
 
-    def __init__(self, path: Path, name: str, form: str, options: Reading) -> None:
-        self.path, self.name, self.form = path, name, form
+    def __init__(self, path: Path, part: Part, form: str, options: Reading) -> None:
+        self.path, self.name, self.form, self._partition = path, part.name, form, part.partition
         self.dim, self.choice = 0, Choice()
         self.labels: range | None = None
         """pandas' range index, if it has no name."""
-        with opened(path, name, form) as file:
+        self._index: dict[str, range] = {}  # the same, if it has one
+        with opened(path, self.name, form) as file:
             self._starts = [0, *accumulate(file.sizes)]
             self.rows = self._starts[-1]
-            if self.rows:
-                check_width(len(file.schema), name)
-                group = next(group for group, size in enumerate(file.sizes) if size)
-                self._choose(next(file.batches(group, _SAMPLE)), pandas_range(file.schema, self.rows), options)
+            if not self.rows:
+                return
+            check_width(len(file.schema), self.name)
+            name, labels = pandas_range(file.schema, self.rows) or (None, None)
+            if labels and name is not None and name not in file.schema.names:
+                self._index = {name: labels}
+            elif options.wants_ids:
+                self.labels = labels
+            group = next(group for group, size in enumerate(file.sizes) if size)
+            self._choose(next(file.batches(group, typed.SAMPLE)), options)
 
-    def _choose(self, first: Any, index: tuple[str | None, range] | None, options: Reading) -> None:
-        leaves = values.leaves(first)
-        columns = [values.described(at, name, array, name != top) for at, (name, (top, array)) in enumerate(leaves)]
-        self._index = index if index and index[0] is not None and index[0] not in first.schema.names else None
-        if self._index:
-            sample = list(map(str, self._index[1][: len(first)]))
-            columns.append(Column(len(columns), self._index[0], "number", sample, is_index=True))
-        elif index and options.wants_ids:
-            self.labels = index[1]
+    def _choose(self, first: Any, options: Reading) -> None:
+        self._partition = {key: value for key, value in self._partition.items() if key not in first.schema.names}
+        leaves = self._leaves(first, 0)
+        columns = [self._described(at, *leaf) for at, leaf in enumerate(leaves)]
         choice = self.choice = choose_columns(columns, options, self.name)
-        used = [c for c in (choice.id, choice.vector, *choice.dimensions, *choice.kept) if c and not c.is_index]
-        self._needed = list(dict.fromkeys(leaves[column.position][1][0] for column in used))
-        if len(self._needed) < sum(map(set(self._needed).__contains__, first.schema.names)):
+        used = filter(None, (choice.id, choice.vector, *choice.dimensions, *choice.kept))
+        tops = Counter(first.schema.names)
+        self._needed = [top for top in dict.fromkeys(leaves[column.position][0] for column in used) if top in tops]
+        if any(tops[top] > 1 for top in self._needed):
             raise ValueError(f"{self.name} has several columns of one name: give each a name of its own")
+        if choice.id and _holds_digits(leaves[choice.id.position][2]):
+            choice.notes.append(f"{self.name}: the ids are text, since {excerpt(choice.id.label)} holds decimals")
+        self.dim = self._vectors({name: array for _, name, array in leaves}, 0).shape[1]
 
-        arrays = _arrays(first)
-        self.dim = len(choice.dimensions)
-        if choice.vector:
-            self.dim = len(self._one_vector(values.vector_values(arrays[choice.vector.name][:1])[0], 0))
-        self._vectors(arrays, 0)  # before room is made for rows as long as the first
+    def _leaves(self, batch: Any, start: int) -> list[tuple[str, str, Any]]:
+        """Each column or field within one, after the name of the column and its own. Some are not in the file."""
+        pairs = zip(batch.schema.names, batch.columns, strict=True)
+        return [
+            *((top, *leaf) for top, array in pairs for leaf in typed.leaves(top, array)),
+            *((name, name, labels[start : start + len(batch)]) for name, labels in self._index.items()),
+            *((name, name, Cells([value] * len(batch))) for name, value in self._partition.items()),
+        ]
+
+    def _described(self, position: int, top: str, name: str, array: Any) -> Column:
+        """What a schema declares to be strings or categories is never a dimension, and nor is a partition."""
+        column = typed.described(position, name, array, nested=name != top or name in self._partition)
+        declared = str(getattr(array, "type", ""))
+        printed = column.kind == "list" and "list<" not in declared
+        if name in self._partition or (
+            re.search("string|dictionary", declared) and column.kind != "other" and not printed
+        ):
+            column.kind = "text"
+        column.is_index = name in self._index
+        return column
 
     def read_into(self, out: np.ndarray, start: int) -> tuple[np.ndarray | None, Fields]:
         """Fill `out` with the rows from `start` on, and return their ids and fields."""
         ids, filled = [id_array([])], 0
-        fields: Fields = {str(column.label): [] for column in self.choice.kept}
+        fields: Fields = {str(c.label): Cells() if c.name in self._partition else [] for c in self.choice.kept}
         with opened(self.path, self.name, self.form) as file:
             for batch in self._batches(file, start, start + len(out)):
-                rows, arrays = range(start + filled, start + filled + len(batch)), _arrays(batch)
+                arrays = {name: array for _, name, array in self._leaves(batch, start + filled)}
                 with np.errstate(over="ignore"):
-                    out[filled : filled + len(batch)] = self._vectors(arrays, rows.start)
+                    out[filled : filled + len(batch)] = self._vectors(arrays, start + filled)
                 if self.choice.id:
-                    ids.append(self._ids(self.choice.id, arrays, rows))
+                    ids.append(self._ids(arrays[str(self.choice.id.name)], start + filled))
                 for column in self.choice.kept:
-                    cells = self._index_of(rows) if column.is_index else values.field_values(arrays[column.name])
-                    fields[str(column.label)] += cells
+                    fields[str(column.label)] += typed.cells_of(arrays[str(column.name)])
                 filled += len(batch)
         if filled != len(out):
             raise ValueError(
@@ -101,37 +121,20 @@ class ArrowTable:
                 if (at := at + len(batch)) >= stop:
                     return
 
-    def _index_of(self, rows: range) -> list[int]:
-        return list(self._index[1][rows.start : rows.stop]) if self._index else []
+    def _ids(self, array: Any, first: int) -> np.ndarray:
+        cells = array.to_pylist() if hasattr(array, "to_pylist") else array
+        ids = typed_ids(cells, lambda row: f"{self.name}, row {first + row}")
+        if _holds_digits(array):
+            return id_array(list(map(str, ids)))
+        return id_array(ids.tolist(), untyped=True) if isinstance(array, Cells) else ids
 
-    def _ids(self, column: Column, arrays: dict[Any, Any], rows: range) -> np.ndarray:
-        cells = self._index_of(rows) if column.is_index else arrays[column.name].to_pylist()
-        return typed_ids(cells, lambda row: f"{self.name}, row {rows[row]}")
-
-    def _vectors(self, arrays: dict[Any, Any], first: int) -> np.ndarray:
-        if self.choice.vector:
-            column = arrays[self.choice.vector.name]
-            if (matrix := values.matrix(column, self.dim)) is not None:
-                return matrix
-            cells: Any = values.vector_values(column)
-        else:
-            columns = [arrays[column.name] for column in self.choice.dimensions]
-            numbers = [array for array in map(values.numbers, columns) if array is not None]
-            if len(numbers) == len(columns):
-                return np.stack(numbers, axis=1)
-            cells = map(list, zip(*(column.to_pylist() for column in columns), strict=True))
-        return np.array([self._one_vector(cell, row) for row, cell in enumerate(cells, first)])
-
-    def _one_vector(self, cell: Any, row: int) -> np.ndarray:
-        """The slow way, for printed lists and sparse vectors, and to find what is wrong with a batch."""
+    def _vectors(self, arrays: dict[str, Any], first: int) -> np.ndarray:
         try:
-            vector = parse_row(vector_of(cell), Notation())
-            if row and len(vector) != self.dim:
-                raise ValueError(f"{counted(len(vector), 'number')}, but earlier rows have {self.dim}")
-        except ValueError as error:
-            raise ValueError(f"{self.name}, row {row}: {error}") from None
-        return vector
+            return typed.vectors_of(self.choice, lambda column: arrays[str(column.name)], self.name, self.dim)
+        except RowError as error:
+            raise ValueError(f"{error.what}, row {first + error.row}: {error.fault}") from None
 
 
-def _arrays(batch: Any) -> dict[Any, Any]:
-    return {name: array for name, (_, array) in values.leaves(batch)}
+def _holds_digits(array: Any) -> bool:
+    """Decimals with no places are text as ids: saved indexes have them so, and later files must name the same rows."""
+    return getattr(getattr(array, "type", None), "scale", None) == 0

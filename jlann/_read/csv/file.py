@@ -21,11 +21,11 @@ _TOTALS = ("total", "grand total", "sum", "average", "mean")
 
 
 def read_csv(file: Input, options: Reading) -> Source:
-    with open_text(file, options.encoding) as stream:
+    with open_text(file, options.encoding, newline="") as stream:
         lines = Lines(stream, file.name)
         separator, comments = _dialect(lines, options, file.name)
         records = records_of(lines, separator, file.name, comments)
-        sample = take_sample(records, lambda record: sum(map(len, cells_of(record[1], separator))))
+        sample = take_sample(records, lambda record: len(separator.join(cells_of(record[1], separator))))
         for line, text in sample:
             check_width(len(cells_of(text, separator)), f"{file.name}, line {line}")
         rows = [(line, [trimmed(cell) for cell in cells_of(record, separator)]) for line, record in sample]
@@ -48,8 +48,11 @@ def read_csv(file: Input, options: Reading) -> Source:
     if source.ids is not None and str(source.ids[-1]).casefold() in _TOTALS:
         source.notes.append(f"{source.locate(len(source.ids) - 1)}: the row {source.ids[-1]!r} was read as a vector")
     source.layout, source.fields = choice.origin, {str(column.label): cells for column, cells in body.kept.items()}
+    given = collector.notation.decimal if collector.notation.grouped else options.decimal
+    numbers = (cell for column in columns if column.kind == "number" for cell in column.sample if is_number(cell))
+    decimal = given or (decimal_mark(numbers) if body.kept else None) or options.origin.decimal
     for cells in body.kept.values():
-        cells.decimal = collector.notation.decimal if collector.notation.grouped else options.decimal
+        cells.decimal, cells.in_doubt = decimal, not given and (decimal == "," or separator == ";")
     return source
 
 

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 
-from jlann._read.text.lines import FEW_BLANK, LONGEST_ROW, Line, Lines
+from jlann._read.rows import check_width
+from jlann._read.text.lines import LONGEST_ROW, Line, Lines
 from jlann._read.text.numbers import is_list, is_number
 
 Record = tuple[int, str | list[str]]
@@ -27,21 +28,19 @@ def records_of(
     lines: Iterator[Line], separator: str, name: str, is_comment: Callable[[Line], bool] | None = None
 ) -> Iterator[Record]:
     """Every record that is neither blank nor a comment. A space as `separator` stands for any run of white space."""
-    blank, run = f" \t\xa0\udca0\x1a{separator}", 0
-    for number, line in lines:
+    blank = f" \t\xa0\udca0\x1a{separator}"
+    for number, whole in lines:
+        line = whole.rstrip("\r\n")
         if not line.lstrip(f'{blank}"') and line.count('"') % 2 == 0:
-            if (run := run + 1) > FEW_BLANK and isinstance(lines, Lines):
+            if isinstance(lines, Lines):
                 lines.skip_blank(blank)
             continue
-        run = 0
         if line[0] == "#" and is_comment and is_comment((number, line)):
             continue
+        end, place = whole[len(line) :], f"{name}, line {number}"
         if separator == " ":
             line = " ".join(line.split())
-        try:
-            record = _split(line, lines, separator) if '"' in line else line
-        except _OpenQuote:
-            raise ValueError(f"{name}, line {number}: a quote opens here and does not close a cell") from None
+        record = _split(line, end, lines, separator, place) if '"' in line else line
         yield number, record
 
 
@@ -60,27 +59,35 @@ def trimmed(cell: str) -> str:
     return str(cell) if isinstance(cell, Quoted) else cell.strip(" \t\xa0")
 
 
-class _OpenQuote(Exception):
-    pass
-
-
-def _split(text: str, lines: Iterator[Line], separator: str) -> list[str]:
+def _split(text: str, line_end: str, lines: Iterator[Line], separator: str, place: str) -> list[str]:
+    """The cells of a record that starts with this line. Line ends within quotes are kept as they are."""
     cells: list[str] = []
-    at = 0
+    at, size = 0, len(text)
     while (quote := text.find('"', at)) >= 0:
         start = max(at, text.rfind(separator, at, quote) + 1)
         if start > at:
             cells += text[at : start - 1].split(separator)
+        check_width(len(cells), place)
         opens = not text[start:quote].strip(" ")
         continued = opens and not _CLOSES.match(text, quote + 1)
         if continued:
-            text, start, quote = _until_closed(text[quote:], lines), 0, 0
+            parts = [text[quote:] + line_end]
+            for _, line in lines:
+                parts.append(line)
+                if (size := size + len(line) + 16) > LONGEST_ROW:  # 16 for a line, so that a flood of empty ones ends
+                    raise ValueError(
+                        f"{place}: a quote opens here, and the row goes on past {LONGEST_ROW:,} characters"
+                    )
+                if _CLOSES.match(line):
+                    break
+            text, start, quote = "".join(parts).rstrip("\r\n"), 0, 0
+            line_end = parts[-1][len(parts[-1].rstrip("\r\n")) :]
         match = _QUOTED.match(text, start) if opens else None
         end = -1 if match is None else match.end(1) + 1 if separator == " " else match.end()
         if match and text[end : end + 1] in ("", separator):
             cells.append(Quoted(match[1].replace('""', '"')))
         elif continued:
-            raise _OpenQuote
+            raise ValueError(f"{place}: a quote opens here and does not close a cell")
         else:  # quotes within a cell, as in 5" disk, are just text
             end = found if (found := text.find(separator, quote)) >= 0 else len(text)
             cells.append(text[start:end])
@@ -88,18 +95,6 @@ def _split(text: str, lines: Iterator[Line], separator: str) -> list[str]:
             return cells
         at = end + 1
     return cells + text[at:].split(separator)
-
-
-def _until_closed(opened: str, lines: Iterator[Line]) -> str:
-    parts, size = [opened], len(opened)
-    for _, line in lines:
-        parts.append(line)
-        size += len(line) + 16  # a cost for each line too, so that a flood of empty ones ends soon
-        if _CLOSES.match(line):
-            return "\n".join(parts)
-        if size > LONGEST_ROW:
-            break
-    raise _OpenQuote
 
 
 def find_separator(sample: list[Line]) -> str:
@@ -124,7 +119,7 @@ def _score(sample: list[Line], separator: str) -> int:
             if separator != "," and isinstance(record, str) and separator not in record.strip():
                 continue
             cells = [cell.strip() for cell in cells_of(record, separator)]
-            if separator == "," or sum(map(bool, cells)) > 1:
+            if (separator == "," and "|" not in cells[0]) or sum(map(bool, cells)) > 1:
                 step = len(cells) // 256 + 1
                 score += step * sum(len(cell) + 1 for cell in cells[::step] if is_value(cell))
     return score

@@ -116,7 +116,7 @@ def _attach_fields(source: Source, members: list[Member], options: Reading, name
         if isinstance(cells, list | dict) and len(cells) == rows and not ID_NAME.fullmatch(plain_name(key))
         if isinstance(cells, list) or set(cells) == set(keys)
     }
-    source.fields = fields_of(columns, rows, options, name, source.notes)
+    source.fields = fields_of(columns, rows, options, name)
 
 
 def _attach_ids(source: Source, members: list[Member], options: Reading, name: str) -> None:

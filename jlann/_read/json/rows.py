@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+from jlann._metadata.tables import check_names
 from jlann._read.ids import as_id
 from jlann._read.messages import excerpt, listing
 from jlann._read.origin import Reading, plain_name
@@ -14,7 +15,7 @@ from jlann._read.source import Source
 from jlann._read.streams import Input
 from jlann._read.tables.choice import Choice, choose_columns, keeps_all, names_to_keep
 from jlann._read.tables.columns import Column
-from jlann._read.tables.fields import FIELD_TYPES, Fields, fits_a_field
+from jlann._read.tables.fields import Fields
 from jlann._read.tables.records import column_of, flattened, vector_of
 from jlann._read.text.collector import Collector
 from jlann._read.text.lines import mend, take_sample
@@ -62,11 +63,11 @@ def _read_records(
     source = collector.finish()
     source.notes[:0], source.layout = choice.notes, choice.origin
     if kept:
-        source.fields = kept.finish(len(collector), name, source.notes)
+        source.fields = kept.finish(len(collector), name)
     return source
 
 
-def fields_of(columns: Mapping[str, list[Any]], rows: int, options: Reading, name: str, notes: list[str]) -> Fields:
+def fields_of(columns: Mapping[str, list[Any]], rows: int, options: Reading, name: str) -> Fields:
     """Those to be kept of some columns that lie beside the vectors."""
     kept = _Kept([], Choice(), options)
     for row in range(rows):
@@ -74,7 +75,7 @@ def fields_of(columns: Mapping[str, list[Any]], rows: int, options: Reading, nam
             kept.add(flattened({key: cells[row] for key, cells in columns.items()}), row)
         except ValueError as error:
             raise ValueError(f"{name}, row {row}: {error}") from None
-    return kept.finish(rows, name, notes)
+    return kept.finish(rows, name)
 
 
 def _columns(records: list[dict[str, Any]], name: str) -> list[Column]:
@@ -108,7 +109,6 @@ class _Kept:
         self._options = options
         self._fields: Fields = {str(column.label): [] for column in choice.kept}
         kept = set(choice.kept)
-        self._dropped: list[str] = []
         # The field for each key that was met, or None if it is not kept.
         self._by_key = {c.name: str(c.label) if c in kept else None for c in columns}
         self._by_plain = {c.plain: self._by_key[c.name] for c in columns}
@@ -120,30 +120,21 @@ class _Kept:
             if key not in self._by_key:
                 new = mend(key) if keeps_all(self._options) or self._names_for(key) else None
                 self._by_key[key] = self._by_plain.setdefault(plain_name(mend(key)), new)
-            if (name := self._by_key[key]) is None or name in self._dropped:
+            if (name := self._by_key[key]) is None:
                 continue
-            if fits_a_field(value):
-                column = self._fields.setdefault(name, [])
-                column[row:] = []
-                column += [None] * (row - len(column))
-                column.append(
-                    [mend(v) if isinstance(v, str) else v for v in value] if isinstance(value, list) else value
-                )
-            elif keeps_all(self._options):
-                self._dropped.append(name)
-            else:
-                raise ValueError(f"{excerpt(key)} is {excerpt(value)}, but a field holds {FIELD_TYPES}")
+            if name not in self._fields:
+                check_names([*self._fields, name])  # before each of many rows has made a column as long as the table
+            column = self._fields.setdefault(name, [])
+            column[row:] = [None] * (row - len(column))
+            column.append([mend(v) if isinstance(v, str) else v for v in value] if isinstance(value, list) else value)
 
-    def finish(self, rows: int, name: str, notes: list[str]) -> Fields:
+    def finish(self, rows: int, name: str) -> Fields:
         found = {wanted for key in self._fields for wanted in self._names_for(key)}
         for wanted in names_to_keep(self._options):
             if self._options.keep_required and wanted not in found and not wanted.isdigit():
                 known = listing(list(self._by_key))
                 raise ValueError(f"{name}: --keep {excerpt(wanted)} is not among the columns: {known}")
-        if self._dropped:
-            notes.append(f"{name}: left out {listing(self._dropped)}, since a field holds {FIELD_TYPES}")
-        kept = {key: column for key, column in self._fields.items() if key not in self._dropped}
-        return {key: column + [None] * (rows - len(column)) for key, column in kept.items()}
+        return {key: column + [None] * (rows - len(column)) for key, column in self._fields.items()}
 
     def _names_for(self, key: str) -> list[str]:
         """The user's names that mean this key: it, a group that it is in, or its last part."""

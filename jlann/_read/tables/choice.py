@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from jlann._metadata.tables import check_names
 from jlann._read.messages import excerpt
 from jlann._read.origin import Label, Origin, Reading, plain_name, positions
 from jlann._read.rows import check_width
@@ -59,6 +60,8 @@ class _Chooser:
 
     def choose(self) -> Choice:
         options = self.options
+        for column in guesses.barred_texts(self.columns):
+            column.kind = "text"
         skipped = self._take(self._skipped())
         vector, dimensions = self._known_vectors()
         self._take([vector, *dimensions])
@@ -73,6 +76,7 @@ class _Chooser:
         if keeps_all(options) and not options.queries:
             others = sorted([*self.free, *skipped], key=lambda column: column.position)
             kept = self._take([c for c in others if _fits_a_field(c) and not _is_blank(c) and not _is_row_number(c)])
+        check_names([] if options.queries else [str(column.label) for column in kept])
         left = [column for column in self.free if not _is_blank(column)]
         if left and (not self.frame or (guessed and dimensions)):
             self.notes.append(f"left out column{'s' * (len(left) > 1)} {labels(left)}{self._way_to_keep(left)}")
@@ -173,6 +177,11 @@ class _Chooser:
             return vector, []
         if not dimensions:
             raise ValueError(f"no column holds numbers or lists of numbers; there are {labels(self.columns)}")
+        if len(dimensions) == 1 < len(self.columns) and not (self.origin.vector or self.origin.dimensions):
+            self.notes.append(
+                f"no column holds embeddings, so each vector is just the one number in {labels(dimensions)}; "
+                "to search by meaning, add a column of vectors from an embedding model"
+            )
         if not self.skips_none:
             self._check_outliers(dimensions, id)
         if not self.frame and (ordered := guesses.in_numbered_order(dimensions)) != dimensions:

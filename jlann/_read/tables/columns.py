@@ -18,7 +18,7 @@ Kind = Literal["number", "list", "text", "other", "empty"]
 VECTOR_NAME = re.compile(r"(.*[_.])?(embeddings?|vectors?|emb|vec|values|features)")
 ID_NAME = re.compile(r"_?ids?|_id\.\$oid")
 KEY_NAME = re.compile(r"(.+_ids?|(doc|item|user|row|uu|gu|u|p|q)id|pk|key|word|token|name)s?")
-INDEX_NAME = re.compile(r"|index|idx|row|unnamed:_[\d.]+|__index_level_\d+__|level_0")
+INDEX_NAME = re.compile(r"|index|idx|row|unnamed:_[\d.]+|__index_level_\d+__|__null_dask_index__|level_0")
 _NUMBERED_NAME = re.compile(r"(.*?)(\d{1,9})\W?", re.DOTALL)
 _WHOLE = re.compile(r"[-+]?[0-9]{1,30}")
 
@@ -55,7 +55,7 @@ class Column:
     sample: list[str]
     """The first few cells, as text."""
     nested: bool = False
-    """Whether it is a field within a field, with a dotted name."""
+    """Whether it is a field within a field, with a dotted name, or comes from a folder's name."""
     is_index: bool = False
     """Whether the file marks it as the labels of the rows."""
 

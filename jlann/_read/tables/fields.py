@@ -1,4 +1,4 @@
-"""The columns that are kept beside the vectors as an index's metadata: their types, and joining those of many files."""
+"""The columns that are kept beside the vectors as an index's metadata. Every reader's cells get their types here."""
 
 import ast
 import json
@@ -7,11 +7,16 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import date, datetime
+from decimal import Decimal
 from typing import Any
 
+from jlann._metadata.kinds import PLAIN, Kind, classify
+from jlann._metadata.tables import without_decimals
 from jlann._read.messages import excerpt
-from jlann._read.origin import plain_name
-from jlann._read.text.numbers import MISSING, Notation, decimal_mark, is_number, plain_number
+from jlann._read.origin import Reading, plain_name
+from jlann._read.source import Source
+from jlann._read.text.lines import mend_column
+from jlann._read.text.numbers import MISSING, Notation, decimal_mark, is_number, is_unclear, plain_number
 
 Fields = dict[str, list[Any]]
 """A value for each row under each name, and None where a row lacks it."""
@@ -20,26 +25,41 @@ FIELD_TYPES = "numbers, booleans, text, times, or lists of text or of whole numb
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 _CODE = re.compile(r"[-+]?0\d|\+\d+$|-?\d{16,}$")  # 007, a telephone number, or too many digits for a float
+_UNIT = r"(?:[A-Z]{0,2}[$¢£¥€₹₽₩₪₺%]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+_AMOUNT = re.compile(rf"[-+−(]?(?:{_UNIT}\s?)?[-+−]?\.?\d[\d.,'’\s]*+{_UNIT}?[-)]?")
 _LOCAL_DATE = re.compile(r"\d\d?[-/. ]\w{1,3}[-/. ]\d{4}\b|\d{4}/\d\d/\d\d")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_PRINTED_ITEM = re.compile(r"""('(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+"|-?\d++)(?:, |\s++|\Z)""")
 
 
 class Cells(list[str]):
-    """A column of a CSV file, which gets its type only when all of its cells are known."""
+    """A column of text that has no type, as in CSV. It gets one only when all of its cells are known."""
 
     decimal: str | None = None
+    """The decimal mark of the rest of its file."""
+    in_doubt = False
+    """Whether the user should hear how a number such as 1.500 was read."""
 
 
-def fits_a_field(value: Any) -> bool:
-    if isinstance(value, list):
-        return set(map(type, value)) in (set(), {str}, {int})
-    return value is None or isinstance(value, int | float | str | date)
+def check_fields(source: Source, name: str, drop: bool) -> None:
+    """Mend the text of one file's fields. A column with a value that no field holds is an error, or is dropped."""
+    fields = source.fields or {}
+    for field, cells in list(fields.items()):
+        others = () if set(map(type, cells)) <= {*PLAIN, type(None)} else enumerate(cells)
+        if (row := next((row for row, cell in others if classify(cell)[0] is None), None)) is None:
+            source.notes += mend_column(cells, f"the field {excerpt(field)}", source.locate, refuse=True)
+        elif drop:
+            source.notes.append(f"{name}: left out {excerpt(field)}, since a field holds {FIELD_TYPES}")
+            del fields[field]
+        else:
+            found = f"{source.locate(row)}: {excerpt(field)} is {excerpt(cells[row])}"
+            raise ValueError(f"{found}, but a field holds {FIELD_TYPES}")
 
 
-def join_fields(tables: Sequence[Fields], counts: Sequence[int], text_fields: Sequence[str]) -> Fields:
-    """The fields of several files as typed columns. CSV cells under the names of `text_fields` stay text."""
-    names = {plain_name(name): name for table in reversed(tables) for name in table}
-    names |= {plain_name(name): name for name in text_fields}
+def join_fields(sources: Sequence[Source], files: Sequence[str], options: Reading) -> Fields:
+    """The fields of several files as typed columns. A type that may surprise is told in the notes of its file."""
+    tables = [source.fields or {} for source in sources]
+    names = {plain_name(name): name for table in (*reversed(tables), options.kinds) for name in table}
     parts: dict[str, dict[int, list[Any]]] = {}
     for number, table in enumerate(tables):
         for name, column in table.items():
@@ -48,45 +68,68 @@ def join_fields(tables: Sequence[Fields], counts: Sequence[int], text_fields: Se
 
     joined: Fields = {}
     for name, columns in parts.items():
-        is_text = name in text_fields
-        typed = {number: _typed(column, is_text) for number, column in columns.items()}
-        if not is_text and any(map(holds_text, typed.values())):
-            typed = {number: _typed(column, True) for number, column in columns.items()}
-        joined[name] = [value for number, count in enumerate(counts) for value in typed.get(number, [None] * count)]
+        held = options.kinds.get(name, Kind.EMPTY)
+        typed = {number: _typed(column, held) for number, column in columns.items()}
+        for number, column in columns.items():
+            if held != Kind.TEXT and (doubt := _doubt(column, typed[number])):
+                sources[number].notes.append(f"{files[number]}: {excerpt(name)} {doubt}")
+                break
+        if any(isinstance(_first(column), str) for column in typed.values()):
+            typed = {number: _typed(column, Kind.TEXT) for number, column in columns.items()}
+        cells = [cell for at, s in enumerate(sources) for cell in typed.get(at, [None] * s.vectors.shape[0])]
+        joined[name] = without_decimals(cells)
+        if isinstance(first := _first(cells), Decimal) and first.as_tuple().exponent == 0 and held == Kind.EMPTY:
+            kind = classify(_first(joined[name]))[0]
+            sources[0].notes.append(f"{files[0]}: the decimals in {excerpt(name)} are kept as {kind}")
     return joined
 
 
-def why_kept_as_text(name: str, cells: list[Any]) -> str | None:
-    """Why a CSV column that looks like numbers or dates is text, which a filter compares letter by letter."""
-    sample = [cell for cell in cells[:1000] if cell]
-    if not isinstance(cells, Cells) or not sample:
+def _first(column: list[Any]) -> Any:
+    return next((value for value in column if value is not None), None)
+
+
+def _typed(column: list[Any], held: str) -> list[Any]:
+    """Cells as the first type that all of them fit. "NA" and the like are missing values, except among text.
+
+    Strings from a form that has types are text, unless the index's field is `held` to be something else.
+    """
+    untyped = isinstance(column, Cells)
+    if held == Kind.TEXT:
+        return [cell or None for cell in column] if untyped else column
+    if not untyped and (held == Kind.EMPTY or not set(map(type, column)) <= {str, type(None)}):
+        return column
+    distinct = [cell for cell in dict.fromkeys(column) if cell and cell.strip().lower() not in MISSING]
+    for parse in (_integer, _boolean, _time, _list, _fraction(distinct, getattr(column, "decimal", None))):
+        with suppress(ValueError):
+            values = {cell: parse(cell) for cell in distinct}
+            return [values.get(cell) for cell in column]
+    return _typed(column, Kind.TEXT)
+
+
+def _doubt(column: list[Any], typed: list[Any]) -> str | None:
+    """What to tell of text that looks like numbers or times, since a filter compares it letter by letter."""
+    cells = [cell for cell in dict.fromkeys(filter(_is_text, column)) if cell.strip().lower() not in MISSING]
+    if not isinstance(_first(typed), str):
+        unclear = next(filter(is_unclear, cells), None) if getattr(column, "in_doubt", False) else None
+        if unclear and not decimal_mark(cells):
+            return f"has {excerpt(unclear)}, which was read as {typed[column.index(unclear)]}; see --decimal"
         return None
-    if all(map(_LOCAL_DATE.match, sample)):
-        return f"{excerpt(name)} is kept as text, since {excerpt(sample[0])} is not a date of the form 2024-12-31"
-    if 2 * sum(map(is_number, sample)) > len(sample):
-        odd = next((cell for cell in cells if not is_number(cell) and cell.strip().lower() not in MISSING), None)
-        return odd and f"{excerpt(name)} is kept as text, since {excerpt(odd)} is not a number"
+    sample = cells[:: len(cells) // 1000 + 1]
+    if cells and _first(_typed(sample, Kind.INT)).__class__ not in (str, list) and not isinstance(column, Cells):
+        return f"is kept as text, since {excerpt(cells[0])} is a string: filters will compare it letter by letter"
+    if 2 * sum(bool(_LOCAL_DATE.match(cell) or _ISO_DATE.match(cell)) for cell in sample) > len(sample):
+        odd = next((cell for cell in cells if isinstance(_typed([cell], Kind.DATE)[0], str)), cells[0])
+        return f"is kept as text, since {excerpt(odd)} is not a date of the form 2024-12-31"
+    if 2 * sum(bool(is_number(cell) or _AMOUNT.fullmatch(cell)) for cell in sample) >= len(sample):
+        if odd := next((cell for cell in cells if not is_number(cell)), ""):
+            return f"is kept as text, since {excerpt(odd)} is not a number"
+        if not any(map(_CODE.match, cells)) and (odd := next((cell for cell in cells if "," in cell), "")):
+            return f"is kept as text, since {excerpt(odd)} could have decimals or thousands; see --decimal"
     return None
 
 
-def holds_text(column: list[Any]) -> bool:
-    return isinstance(next((value for value in column if value is not None), None), str)
-
-
-def _typed(column: list[Any], is_text: bool) -> list[Any]:
-    """CSV cells as the first type that all of them fit. "NA" and the like are missing values, except among text."""
-    if not isinstance(column, Cells):
-        return column
-    distinct = [cell for cell in dict.fromkeys(column) if cell.strip().lower() not in MISSING]
-    if distinct and not is_text:
-        parsers: list[Callable[[str], Any]] = [_integer, _boolean, _time, _list, _fraction(distinct, column.decimal)]
-        for parse in parsers:
-            with suppress(ValueError):
-                values = {cell: parse(cell) for cell in distinct}
-                return [values.get(cell) for cell in column]
-    if not distinct and not is_text:
-        return [None] * len(column)
-    return [cell or None for cell in column]
+def _is_text(cell: Any) -> bool:
+    return isinstance(cell, str)
 
 
 def _integer(cell: str) -> int:
@@ -114,30 +157,33 @@ def _list(cell: str) -> list[Any]:
         items = json.loads(cell)
     except (ValueError, RecursionError):
         items = _python_list(cell)
-    if not isinstance(items, list) or not fits_a_field(items):
+    if not isinstance(items, list) or set(map(type, items)) not in (set(), {str}, {int}):
         raise ValueError(cell)
     return items
 
 
-def _python_list(cell: str) -> Any:
-    """numpy prints ``['a' 'b']``, which Python would read as one string."""
-    with warnings.catch_warnings(), suppress(SyntaxError, TypeError, MemoryError, RecursionError):
-        warnings.simplefilter("ignore")
-        for text in (cell, re.sub(r"""(?<=['"\d])\s+(?=['"\d-])""", ", ", cell)):
-            with suppress(SyntaxError):
-                if repr(items := ast.literal_eval(text)) == text:
-                    return items
-    return None
+def _python_list(cell: str) -> list[Any]:
+    """Item by item: numpy prints ``['a' 'b']``, and Python's parser takes far more memory than a long list does."""
+    items, at = [], 1
+    with warnings.catch_warnings(action="ignore"), suppress(SyntaxError):
+        while (match := _PRINTED_ITEM.match(cell, at, len(cell) - 1)) and repr(
+            item := ast.literal_eval(match[1])
+        ) == match[1]:
+            items.append(item)
+            at = match.end()
+    if at != len(cell) - 1:
+        raise ValueError(cell)
+    return items
 
 
 def _fraction(cells: list[str], decimal: str | None) -> Callable[[str], float]:
-    """A parser for the decimal mark that the cells show, or else that of the file's vectors."""
+    """A parser for the decimal mark that the cells show, or else that of their file."""
 
     def parse(cell: str) -> float:
         if not is_number(cell) or _CODE.match(cell):
             raise ValueError(cell)
         return float(plain_number(cell, notation))
 
-    decimal = decimal_mark(filter(is_number, cells[:1000])) or decimal
+    decimal = decimal_mark(filter(is_number, cells)) or decimal
     notation = Notation(decimal=decimal or ".", grouped=decimal is not None)
     return parse

@@ -14,7 +14,7 @@ from jlann._read.tables.columns import (
     labels,
     series,
 )
-from jlann._read.text.numbers import is_number
+from jlann._read.text.numbers import BARRED, is_number
 
 _LABEL_NAME = re.compile(r"(.*_)?(labels?|class|target|category|cluster|group|split|fold|timestamp)")
 _SURE_VECTOR_NAME = re.compile(r"(.*\.)?(embeddings?|vectors?|emb|vec)")
@@ -31,7 +31,8 @@ def id_column(free: list[Column]) -> Column | None:
     usable = [column for column in free if column.kind != "list" and not column.nested and column.distinct]
     keys = [column for column in usable if KEY_NAME.fullmatch(column.plain)]
     indexes = [c for c in usable if c.is_index or (INDEX_NAME.fullmatch(c.plain) and (c.name or c.position == 0))]
-    return next(iter(keys + indexes), None)
+    # Dask's unnamed index starts again in each part.
+    return next((column for column in keys + indexes if column.plain != "__null_dask_index__"), None)
 
 
 def _holds_names(first: Column, others: list[Column]) -> bool:
@@ -44,6 +45,15 @@ def _holds_names(first: Column, others: list[Column]) -> bool:
     fractions = sum(column.kind == "number" and column.whole_numbers is None for column in others)
     mostly_fractions = _is_most(fractions, sum(column.kind == "number" for column in others))
     return first.distinct and bool(odd) and (mostly_fractions or 2 * len(odd) > len(first.sample))
+
+
+def barred_texts(columns: list[Column]) -> list[Column]:
+    """A cell such as 48.1|11.5 is a vector only in a table that has no other."""
+    lists = [column for column in columns if column.kind == "list"]
+    barred = [column for column in lists if any(map(BARRED.fullmatch, column.sample))]
+    if not barred or (len(barred) == len(lists) and len(dimension_columns(columns, keep_labels=False)) < 2):
+        return []
+    return [column for column in barred if not _is_named_as_vector(column)]
 
 
 def vector_column(free: list[Column], dimensions: list[Column]) -> Column | None:
@@ -86,7 +96,8 @@ def unreadable_vectors(unused: list[Column], vector: Column | None) -> Column | 
         encoded = column.kind != "text" or re.match(r"[\[{(]+-?\d|\S{24}", cell)  # a broken list, base64 or hex
         if (not vector and _SURE_VECTOR_NAME.fullmatch(column.plain)) or (_is_named_as_vector(column) and encoded):
             return column
-        if not vector and column.kind == "other" and len(_FRACTION.findall(cell)) >= 8:
+        within_vector = any(map(_SURE_VECTOR_NAME.fullmatch, column.plain.split(".")))
+        if not vector and column.kind == "other" and (within_vector or len(_FRACTION.findall(cell)) >= 8):
             return column
     return None
 

@@ -1,8 +1,11 @@
 """Nested values, as JSON, Parquet and data frames have them: fields within fields, and wrapped vectors."""
 
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
+from jlann._metadata.kinds import classify
 from jlann._read.messages import excerpt
 from jlann._read.rows import MOST_COLUMNS
 from jlann._read.tables.columns import Column, Kind, kind_of, usual_kind
@@ -28,6 +31,7 @@ def flattened(record: Mapping[Any, Any], prefix: str = "", depth: int = 0) -> di
     """A record with dotted names for its inner fields: ``{"doc": {"title": t}}`` gives ``{"doc.title": t}``."""
     flat: dict[str, Any] = {}
     for key, value in record.items():
+        value = unboxed(value) if type(value) is dict else value
         inner = value[0] if type(value) is list and len(value) == 1 else value
         if type(inner) is dict and depth < DEEPEST and is_group(inner):
             flat |= flattened(inner, f"{prefix}{key}.", depth + 1)
@@ -49,24 +53,33 @@ def _kind(value: Any) -> Kind:
     if value is None or value == []:
         return "empty"
     if isinstance(value, list):
-        items = value[:8]
-        if any(isinstance(item, list | dict) for item in items):
-            return "other"
-        return "list" if any(_kind(item) == "number" for item in items) else "text"
+        kinds = {"other" if isinstance(item, list | dict) else _kind(item) for item in value[:8]}
+        return "other" if "other" in kinds else "list" if "number" in kinds else "text"
     if isinstance(value, dict):
         return "list" if is_spark_vector(value) else "other"
-    return "number" if type(value) in (int, float) else "other" if isinstance(value, bytes) else "text"
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
+        return "number"
+    return "other" if isinstance(value, tuple) or classify(value)[0] is None else "text"
 
 
 def _unwrapped(value: Any) -> Any:
     """A model that is given one text returns the shape (1, d)."""
+    value = unboxed(value)
     return value[0] if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list) else value
+
+
+def unboxed(value: Any) -> Any:
+    """BigQuery gives a list as Parquet stores it: ``{"list": [{"element": 0.5}, {"element": 1.5}]}``."""
+    items = value.get("list") if isinstance(value, dict) and len(value) == 1 else None
+    if isinstance(items, list) and all(isinstance(item, dict) and [*item] in (["element"], ["item"]) for item in items):
+        return [inner for item in items for inner in item.values()]
+    return value
 
 
 def vector_of(value: Any) -> str | list[Any]:
     """What `parse_row` takes, from a list, a list of one list, a printed list or one of Spark's vectors."""
-    if isinstance(value, list):
-        return _unwrapped(value)
+    if isinstance(value := _unwrapped(value), list):
+        return value
     if isinstance(value, str) and is_list(value):
         return unwrap_list(value)
     if isinstance(value, dict) and is_spark_vector(value):

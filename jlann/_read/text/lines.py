@@ -18,8 +18,6 @@ from jlann._read.streams import Input
 LONGEST_ROW = 1 << 23
 """In characters: room for 300,000 numbers at full precision."""
 
-FEW_BLANK = 8
-"""So many blank lines in a row are passed one by one, which for few is quicker than looking at a block."""
 _FIRST_BLOCK, _LARGEST_BLOCK = 1 << 8, 1 << 18
 
 Line = tuple[int, str]
@@ -99,91 +97,84 @@ def _windows_1252(byte: int) -> str:
 
 
 @contextmanager
-def open_text(file: Input, given: str | None) -> Iterator[TextIO]:
+def open_text(file: Input, given: str | None, newline: str | None = None) -> Iterator[TextIO]:
     encoding = encoding_of(file.head, given)
     errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
     try:
-        yield io.TextIOWrapper(file.stream, encoding, errors)
+        yield io.TextIOWrapper(file.stream, encoding, errors, newline)
     except UnicodeError:
         raise ValueError(f"{file.name} is not valid {encoding}: name its encoding with --encoding") from None
 
 
 class Lines(Iterator[Line]):
-    """Each line of a text with its number and without its end. A reader may also take many at once."""
+    """Each line of a text with its number and its end. A reader may also take many at once."""
 
     def __init__(self, stream: TextIO, name: str) -> None:
         self._stream, self._name = stream, name
         self._count = 0
         self._waiting: deque[Line] = deque()
-        self._ahead = io.StringIO()  # text that was taken from the stream, and comes before the rest of it
 
     def __next__(self) -> Line:
         if self._waiting:
             return self._waiting.popleft()
-        if not (line := self._rest_of_line("")):
+        if not (line := self._read(0)):
             raise StopIteration
         self._count += 1
-        return self._count, line.removesuffix("\n").removeprefix("\ufeff")
+        return self._count, line.removeprefix("\ufeff")
 
     def put_back(self, lines: list[Line]) -> None:
         self._waiting.extendleft(reversed(lines))
 
     def skip_blank(self, blank: str) -> None:
         """Pass the lines that come next and have only these characters, many at a time."""
+        blank, size = f"{blank}\r\n", _FIRST_BLOCK
         while self._waiting and not self._waiting[0][1].strip(blank):
             self._waiting.popleft()
-        size = _FIRST_BLOCK
         while not self._waiting and (text := self._read(size)):
-            ends = text.count("\n")
-            if ends + sum(text.count(mark) for mark in blank if mark in text) < len(text):
-                start = text.rfind("\n", 0, len(text) - len(text.lstrip(f"\n{blank}"))) + 1
-                self._count += text.count("\n", 0, start)
-                self._unread(text[start:])
-                return
-            self._count += ends
-            self._unread(text[text.rfind("\n") + 1 :])
-            if not ends:
-                return  # one long line, which has a limit of its own
+            if sum(map(text.count, set(blank))) == len(text):
+                self._count += _count_ends(text)
+            else:
+                self._hold(text, _count_ends(text[: len(text) - len(text.lstrip(blank))]))
             size = min(2 * size, _LARGEST_BLOCK)
 
     def filled(self, blank: str) -> Iterator[Line]:
-        """The lines that have some other character than these."""
-        run = 0
-        for line in self:
-            run = 0 if line[1].lstrip(blank) else run + 1
-            if not run:
-                yield line
-            elif run > FEW_BLANK:
+        """The lines that have some other character than these, without their ends."""
+        for number, line in self:
+            if (line := line.rstrip("\r\n")).lstrip(blank):
+                yield number, line
+            else:
                 self.skip_blank(blank)
 
-    def offer_blocks(self, take: Callable[[int, str], tuple[int, int]], size: int) -> None:
+    def offer_blocks(self, take: Callable[[int, str], int], size: int) -> None:
         """Call ``take(first_line, text)`` with about `size` characters of whole lines, for as long as it takes all.
 
-        It returns how many lines and characters it took. The others come next, one by one.
+        Each line ends in "\\n" there. It returns how many lines it took, and the others come next, one by one.
         """
         while not self._waiting and (text := self._read(size)):
-            text += self._rest_of_line(text)
-            text += "" if text.endswith("\n") else "\n"
-            lines, characters = take(self._count + 1, text)
-            rest = [line.removeprefix("\ufeff") for line in text[characters:].split("\n")[:-1]]
-            self._waiting.extend(enumerate(rest, self._count + lines + 1))
-            self._count += lines + len(rest)
+            plain = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+            plain += "" if plain.endswith("\n") else "\n"
+            if (taken := take(self._count + 1, plain)) == plain.count("\n"):
+                self._count += taken
+            else:
+                self._hold(text, taken)
+
+    def _hold(self, text: str, done: int) -> None:
+        """Let the lines of a block come next, but for the first few, which are `done`."""
+        lines = io.StringIO(text, newline="").readlines()
+        self._waiting.extend(enumerate((line.removeprefix("\ufeff") for line in lines[done:]), self._count + done + 1))
+        self._count += len(lines)
 
     def _read(self, size: int) -> str:
-        text = self._ahead.read(size)
-        return text + self._stream.read(size - len(text))
-
-    def _unread(self, text: str) -> None:
-        self._ahead = io.StringIO(text + self._ahead.read())
-
-    def _rest_of_line(self, before: str) -> str:
-        line = self._ahead.readline()
-        if not line.endswith("\n"):
-            line += self._stream.readline(LONGEST_ROW)
-        if len(line) >= LONGEST_ROW:
-            number = self._count + 1 + before.count("\n")
+        """So many characters, and on to the next line end."""
+        text = self._stream.read(size) if size else ""
+        if len(rest := self._stream.readline(LONGEST_ROW)) >= LONGEST_ROW:
+            number = self._count + 1 + _count_ends(text)
             raise ValueError(f"{self._name}, line {number}: no line end in {LONGEST_ROW:,} characters")
-        return line
+        return text + rest
+
+
+def _count_ends(text: str) -> int:
+    return text.count("\n") + text.count("\r") - text.count("\r\n")
 
 
 def take_sample(rows: Iterator[T], size: Callable[[T], int], most: int = 200) -> list[T]:

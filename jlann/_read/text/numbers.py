@@ -14,6 +14,8 @@ from jlann._read.messages import excerpt
 from jlann._read.text.lines import mend
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "?"}
+BARRED = re.compile(r"(?=.*\d\.\d)\[?[-+.\de ]++(?:\|[-+.\de ]++)++\]?", re.IGNORECASE)
+"""Numbers between bars, some of them fractions."""
 
 _LARGEST = 2.0**128 - 2.0**103  # from here on, float32 rounds to infinity
 _SPACES = " \xa0\u202f'’"
@@ -48,9 +50,16 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip()) is not None
 
 
+def is_unclear(cell: str) -> bool:
+    """Whether a number's mark could be for decimals or for thousands, as in 1.500."""
+    return _EITHER_MARK.fullmatch(cell) is not None
+
+
 def is_list(cell: str) -> bool:
     """Whether a cell is meant as a list of numbers, though it may yet prove faulty."""
     cell = cell.strip()
+    if "|" in cell and BARRED.fullmatch(cell):
+        return True
     if _LIST_START.match(cell) and cell.endswith(("]", ")", "}")) and not is_number(cell.strip("()")):
         return all(is_number(item) or item == "..." for item in _items(cell).split(",", 2)[:2])
     items = re.split(r"[,;\s]+", cell, maxsplit=4)[:4]
@@ -62,7 +71,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     votes: Counter[str] = Counter()
     for cell in cells:
         mark = cell[max(cell.rfind("."), cell.rfind(","), 0)]
-        if mark in ".," and not _EITHER_MARK.fullmatch(cell):
+        if mark in ".," and not is_unclear(cell):
             votes[mark if cell.count(mark) == 1 else ".,".replace(mark, "")] += 1
     return votes.most_common(1)[0][0] if votes else None
 
@@ -82,7 +91,9 @@ def unwrap_list(cell: str) -> str:
 def _items(cell: str) -> str:
     if "(" in cell:
         cell = _SCALAR.sub(r"\1", wrapped[1] if (wrapped := _WRAPPED.fullmatch(cell)) else cell)
-    cell = cell.strip("[](){} \n")
+    cell = cell.strip("[](){} \r\n")
+    if "|" in cell and "," not in cell:
+        return cell.replace("|", ",")
     if ";" in cell:
         return cell.replace(",", ".").replace(";", ",")
     return cell.removesuffix(",") if "," in cell else ",".join(cell.split())

@@ -42,7 +42,7 @@ def test_a_kept_column_is_not_a_dimension_and_later_files_keep_it_too(write):
     first = open_vectors(write("a.csv", "x,year,y,title\n0.5,1999,1.5,Dune\n2.5,2001,3.5,Emma\n"), keep="year,title")
     assert (first.vectors.tolist(), first.fields["year"]) == (VECTORS[:2], [1999, 2001])
     path = write("b.csv", "title,y,x\n1984,1.5,0.5\n")
-    second = open_vectors(path, origin=first.origin)
+    second = open_vectors(path, origin=first.origin, kinds={"year": "int", "title": "text"})
     assert (second.vectors.tolist(), second.fields) == (VECTORS[:1], {"title": ["1984"]})
     assert "has no 'year' to keep" in second.notes[0]
     assert open_vectors(path, origin=first.origin, queries=True).fields is None
