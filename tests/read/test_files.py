@@ -21,8 +21,9 @@ def pipe(monkeypatch, stream):
 
 
 def test_types_and_notes(write):
-    with pytest.warns(UserWarning, match="left out column 'text'"):
+    with pytest.warns(UserWarning) as notes:
         vectors, ids = read_vectors(str(write("ü v.csv", "id,text,x\n7,a,0.5\n")))
+    assert "no column holds embeddings" in str(notes[0].message) and "left out column 'text'" in str(notes[1].message)
     assert_array_equal(vectors, np.array([[0.5]], np.float32), strict=True)
     assert_array_equal(ids, np.array([7], np.int64), strict=True)
     vectors, ids = read_vectors(write("v.csv", "9,9,9\n7,1,0.5\n"), header=True, id_column=1, skip_columns=[2])

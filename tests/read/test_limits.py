@@ -9,11 +9,14 @@ from types import SimpleNamespace
 
 import h5py
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 from safetensors.numpy import save
 
 from jlann import read_vectors
+from jlann._read import open_vectors
 
 
 def npy_header(*shape):
@@ -106,3 +109,21 @@ def test_blank_lines_are_counted_but_not_taken_one_by_one(write, name, row, blan
     with pytest.raises(ValueError, match=f"line {lines + 23}"):
         read_vectors(path)
     assert time.thread_time() - start < 1.5
+
+
+def test_a_row_of_many_lines_is_limited_as_a_whole(write):
+    with pytest.raises(ValueError, match=r"line 3: .* goes on past 8,388,608 characters"):
+        read_vectors(write("v.csv", "id,x\na,1.5\n" + ('"' + "a" * 1000 + '\n",') * 9000))
+
+
+def test_json_records_that_each_bring_a_new_field(write):
+    path = write("v.jsonl", "".join(f'{{"vec": [0.5], "key{row}": 1}}\n' for row in range(2000)))
+    with pytest.raises(ValueError, match="line 1025: an index holds up to 1,024 fields"):
+        open_vectors(path, keep="all")
+
+
+def test_a_long_list_in_parquet_is_refused_before_it_is_converted(tmp_path):
+    lists = pa.FixedSizeListArray.from_arrays(pa.array(np.zeros(2_000_000, np.float32)), 1_000_000)
+    pq.write_table(pa.table({"v": lists}), tmp_path / "v.parquet")
+    with pytest.raises(ValueError, match="has 1,000,000 columns"):
+        read_vectors(tmp_path / "v.parquet")

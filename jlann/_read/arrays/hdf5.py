@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -81,7 +80,7 @@ def _check_stored(dataset: h5py.Dataset, label: str) -> None:
     if dataset.external or not dataset.size:
         return
     if dataset.is_virtual:
-        whole = _count_mapped(dataset, label) >= dataset.size
+        whole = _is_mapped(dataset, label)
     elif dataset.chunks:
         needed = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
         whole = dataset.id.get_num_chunks() >= needed
@@ -91,28 +90,29 @@ def _check_stored(dataset: h5py.Dataset, label: str) -> None:
         raise ValueError(f"{label} has shape {dataset.shape}, but not all of its rows were written")
 
 
-def _count_mapped(dataset: h5py.Dataset, label: str) -> float:
-    """How many numbers of a virtual set come from somewhere. Each array that they come from must be whole."""
-    own, counts = Path(dataset.file.filename), {}
+def _is_mapped(dataset: h5py.Dataset, label: str) -> bool:
+    """Whether every number of a virtual set comes from an array that is there. One that grows cannot be counted."""
+    own, covered, grows = Path(dataset.file.filename), dataset.id.get_space(), False
+    covered.select_none()
     for space, name, key, _ in dataset.virtual_sources():
-        if "%b" in name + key:  # a series of files without end, of which HDF5 shows those that it finds
-            return math.inf
+        in_slabs = space.get_select_type() == h5py.h5s.SEL_HYPERSLABS
+        if "%b" in name + key or (in_slabs and not space.is_regular_hyperslab()):  # %b numbers a series of files
+            return True
+        start, stride, count, block = (0,) * dataset.ndim, None, dataset.shape, (1,) * dataset.ndim
+        if in_slabs:
+            start, stride, count, block = space.get_regular_hyperslab()
+        grows |= (size := math.prod((*count, *block))) >= h5py.h5s.UNLIMITED
         places = [own] if name == "." else [own.parent / name, own.parent / Path(name).name, Path(name)]
         if not (path := next(filter(Path.exists, places), None)):
             raise ValueError(f"{label} takes rows from {excerpt(name)}, which is missing")
         with h5py.File(path, "r") as file:
             if not isinstance(source := _followed(file, key), h5py.Dataset):
                 raise ValueError(f"{label} takes rows from {excerpt(key)} in {excerpt(path.name)}, which is missing")
-            if (count := _count_selected(space)) >= source.size:
+            if size >= source.size:
                 _check_stored(source, f"{label}, from {excerpt(path.name)},")
-            counts[space.encode()] = min(count, source.size)
-    return sum(counts.values())
-
-
-def _count_selected(space: Any) -> float:
-    with suppress(*_DAMAGE, ValueError):
-        return space.get_select_npoints()
-    return math.inf  # the selection grows with its source
+            if size <= source.size:
+                covered.select_hyperslab(start, count, stride, block, h5py.h5s.SELECT_OR)
+    return grows or covered.get_select_npoints() >= dataset.size
 
 
 def _values(dataset: h5py.Dataset, label: str) -> np.ndarray:

@@ -104,7 +104,8 @@ def find_separator(sample: list[Line]) -> str:
 
 
 def _best_separator(sample: list[Line]) -> str:
-    scores = {separator: _score(sample, separator) for separator in "\t;|,"}
+    bars_within = sum("," in line for _, line in sample) > sum("|" in line for _, line in sample)
+    scores = {separator: _score(sample, separator) for separator in ("\t;,|" if bars_within else "\t;|,")}
     best = max(scores, key=scores.__getitem__)
     filled = [line for _, line in sample if line.strip()]
     unmarked = sum(not re.search(r"[\t;|,]", line) for line in filled)
@@ -121,7 +122,8 @@ def _score(sample: list[Line], separator: str) -> int:
             cells = [cell.strip() for cell in cells_of(record, separator)]
             if (separator == "," and "|" not in cells[0]) or sum(map(bool, cells)) > 1:
                 step = len(cells) // 256 + 1
-                score += step * sum(len(cell) + 1 for cell in cells[::step] if is_value(cell))
+                picked = cells if step == 1 else [cell for cell in cells[::step] if "|" not in cell]
+                score += step * sum(len(cell) + 1 for cell in picked if is_value(cell))
     return score
 
 

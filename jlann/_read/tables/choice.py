@@ -177,7 +177,7 @@ class _Chooser:
             return vector, []
         if not dimensions:
             raise ValueError(f"no column holds numbers or lists of numbers; there are {labels(self.columns)}")
-        if len(dimensions) == 1 < len(self.columns) and not (self.origin.vector or self.origin.dimensions):
+        if len(dimensions) == 1 < len(self.columns) and not (self.origin.dimensions or self.options.skip_columns):
             self.notes.append(
                 f"no column holds embeddings, so each vector is just the one number in {labels(dimensions)}; "
                 "to search by meaning, add a column of vectors from an embedding model"

@@ -46,7 +46,7 @@ def check_fields(source: Source, name: str, drop: bool) -> None:
     fields = source.fields or {}
     for field, cells in list(fields.items()):
         others = () if set(map(type, cells)) <= {*PLAIN, type(None)} else enumerate(cells)
-        if (row := next((row for row, cell in others if classify(cell)[0] is None), None)) is None:
+        if (row := next((row for row, cell in others if not _fits_a_field(cell)), None)) is None:
             source.notes += mend_column(cells, f"the field {excerpt(field)}", source.locate, refuse=True)
         elif drop:
             source.notes.append(f"{name}: left out {excerpt(field)}, since a field holds {FIELD_TYPES}")
@@ -82,6 +82,10 @@ def join_fields(sources: Sequence[Source], files: Sequence[str], options: Readin
             kind = classify(_first(joined[name]))[0]
             sources[0].notes.append(f"{files[0]}: the decimals in {excerpt(name)} are kept as {kind}")
     return joined
+
+
+def _fits_a_field(value: Any) -> bool:
+    return set(map(type, value)) in (set(), {str}, {int}) if isinstance(value, list) else bool(classify(value)[0])
 
 
 def _first(column: list[Any]) -> Any:
@@ -157,7 +161,7 @@ def _list(cell: str) -> list[Any]:
         items = json.loads(cell)
     except (ValueError, RecursionError):
         items = _python_list(cell)
-    if not isinstance(items, list) or set(map(type, items)) not in (set(), {str}, {int}):
+    if not isinstance(items, list) or not _fits_a_field(items):
         raise ValueError(cell)
     return items
 

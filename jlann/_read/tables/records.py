@@ -50,7 +50,7 @@ def _kind(value: Any) -> Kind:
     value = _unwrapped(value)
     if isinstance(value, str):
         return kind_of(value)
-    if value is None or value == []:
+    if value is None or (isinstance(value, list) and not value):
         return "empty"
     if isinstance(value, list):
         kinds = {"other" if isinstance(item, list | dict) else _kind(item) for item in value[:8]}

@@ -6,6 +6,7 @@ import json
 import pickle
 import struct
 import zipfile
+from contextlib import nullcontext
 
 import h5py
 import numpy as np
@@ -242,3 +243,36 @@ def test_a_big_ann_truth_file_is_refused_by_name(write, read, name):
     ids, distances = np.arange(6, dtype="<i4"), np.ones(6, "<f4")
     with pytest.raises(ValueError, match="Big-ANN truth file, with 3 neighbours"):
         read(write(name, np.array([2, 3], "<u4").tobytes() + ids.tobytes() + distances.tobytes()))
+
+
+@pytest.mark.parametrize(
+    ("parts", "problem"),
+    [
+        ({0: "a", 6: "b"}, None),
+        ({0: "a", 6: "renamed"}, "'renamed' in 'parts.h5', which is missing"),
+        ({0: "a"}, "not all of its rows"),
+        ({0: "a", 3: "a"}, "not all of its rows"),
+        ({0: "a", 6: "unwritten"}, "not all of its rows"),
+        ({0: "a", 6: "short"}, "not all of its rows"),
+    ],
+)
+def test_a_virtual_set_is_whole_or_refused(tmp_path, read, x, parts, problem):
+    layout = h5py.VirtualLayout(x.shape, x.dtype)
+    for start, key in parts.items():
+        layout[start : start + 6] = h5py.VirtualSource("parts.h5", key, (6, 5))
+    with h5py.File(tmp_path / "parts.h5", "w") as source, h5py.File(tmp_path / "v.h5", "w") as file:
+        source["a"], source["b"], source["short"] = x[:6], x[6:], x[6:9]
+        source.create_dataset("unwritten", (6, 5), x.dtype)
+        file.create_virtual_dataset("v", layout)
+    with pytest.raises(ValueError, match=problem) if problem else nullcontext():
+        assert_array_equal(read(tmp_path / "v.h5")[0], x)
+
+
+def test_rows_of_the_shape_1_by_d_and_ids_in_their_group(tmp_path, read, x):
+    np.save(tmp_path / "v.npy", np.asfortranarray(x[:, None]))
+    with h5py.File(tmp_path / "v.h5", "w") as file:
+        file["data/vectors"], file["data/ids"] = x[:, None], range(10, 22)
+    assert_array_equal(read(tmp_path / "v.npy")[0], x)
+    vectors, ids, notes = read(tmp_path / "v.h5")
+    assert (vectors.tolist(), ids, "left out 'data/ids'" in notes) == (x.tolist(), None, True)
+    assert read(tmp_path / "v.h5", id_column="data/ids")[1] == list(range(10, 22))

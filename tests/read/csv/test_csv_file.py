@@ -229,3 +229,33 @@ def test_a_numbered_column_of_spoilt_cells_is_not_dropped(write, read):
 def test_refusals(write, read, text, problem):
     with pytest.raises(ValueError, match=problem):
         read(write("v.csv", text))
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("compile_from", [0, 1 << 40])
+def test_line_ends_inside_quotes_are_kept(write, read, monkeypatch, end, compile_from):
+    monkeypatch.setattr("jlann._read.text.collector.COMPILE_FROM", compile_from)
+    ids = [*map("w{}".format, range(300)), "a\r\nb", "a\rb", "a\nb", "a\n\r\n\rb", "z"]
+    text = end.join(["id,x,y", *(f'"{id}",0.5,1.5' for id in ids)])
+    assert read(write("v.csv", text))[1] == ids
+    with pytest.raises(ValueError, match="line 314: 'oops'"):
+        read(write("v.csv", f"{text}{end}{end}last,0.5,oops"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "item;vectors\na;0.5|1.5\nb;2.5|3.5",
+        "a,0.5|1.5\nb,2.5|3.5",
+        "0.5|1.5\n2.5|3.5",
+        "place,x,y\n48.1|11.5,0.5,1.5\n52.5|13.4,2.5,3.5",
+        "place,v\n48.1|11.5,[0.5 1.5]\n52.5|13.4,[2.5 3.5]",
+    ],
+)
+def test_numbers_between_bars_are_the_vector_if_there_is_no_other(write, read, text):
+    assert read(write("v.csv", text))[0].tolist() == [[0.5, 1.5], [2.5, 3.5]]
+
+
+def test_a_table_without_embeddings_is_told(write, read):
+    assert "no column holds embeddings" in read(write("v.csv", "id,title,year\n1,Tea,1999\n2,Cocoa,2011"))[2]
+    assert "embeddings" not in read(write("v.csv", "id,title,x,y\n1,Tea,0.5,1.5\n2,Cocoa,2.5,3.5"))[2]

@@ -1,7 +1,7 @@
 """Columns that are read as fields beside the vectors."""
 
 import json
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from jlann import Index
 from jlann._read import ReadOptions, open_vectors
 from jlann._read.text import collector
 
@@ -147,3 +148,89 @@ def test_a_column_that_is_not_there(write, tmp_path):
             open_vectors(path, keep="titel")
     with pytest.raises(ValueError, match="has no columns for --keep"):
         open_vectors(tmp_path / "v.npy", keep="title")
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal", "pages", "note"),
+    [
+        ("price;pages;v\n12,5;120;[0.9, 0.1]\n1.234,75;1.500;[0.1, 0.8]", None, [120, 1500], "read as 1500.0"),
+        ('price,pages,v\n12.5,96,"[0.9]"\n"1,234.75","1,500","[0.1]"', None, [96, 1500], None),
+        ("pages;x;y\n120;0,5;1,5\n1.500;2,5;3,5", None, [120, 1500], None),
+        ("pages;v\n120;[0.9]\n1.500;[0.1]", None, [120, 1.5], "read as 1.5; see --decimal"),
+        ("pages;v\n120;[0.9]\n1.500;[0.1]", ",", [120, 1500], None),
+        ("pages,v\n120,[0.9]\n1.500,[0.1]", None, [120, 1.5], None),
+        ("pages;v\n120;[0.9]\n1,500;[0.1]", None, ["120", "1,500"], "decimals or thousands"),
+    ],
+)
+def test_thousands_follow_the_whole_table(write, text, decimal, pages, note):
+    source = open_vectors(write("v.csv", text), ReadOptions(decimal=decimal), keep="pages")
+    told = [line for line in source.notes if "'pages'" in line]
+    assert source.fields == {"pages": pages}
+    assert (len(told) == 1 and note in told[0]) if note else not told
+
+
+@pytest.mark.parametrize("form", WRITERS)
+@pytest.mark.parametrize(
+    ("cells", "told"),
+    [
+        (["$12.50", "$8.25"], True),
+        (["12,50 €", "-8 €"], True),
+        (["12%", "8.5%"], True),
+        (["(12.50)", "8.25"], True),
+        (["2024-05-01", "2024-13-01"], True),
+        (["007", "012"], False),
+        (["3 men", "in a boat"], False),
+    ],
+)
+def test_text_that_would_compare_wrongly_is_told_in_every_form(tmp_path, form, cells, told):
+    WRITERS[form](pd.DataFrame({"f": cells, "embedding": VECTORS[:2]}), path := tmp_path / f"v.{form}")
+    source = open_vectors(path, keep="f")
+    assert (source.fields, "'f' is kept as text" in "".join(source.notes)) == ({"f": cells}, told)
+    assert "kept as text" not in "".join(open_vectors(path, keep="f", kinds={"f": "text"}).notes)
+
+
+@pytest.mark.parametrize("form", ["jsonl", "parquet"])
+@pytest.mark.parametrize(("cell", "kind", "value"), [("12", "int", 12), ("2024-05-01", "date", date(2024, 5, 1))])
+def test_strings_are_text_unless_the_index_has_another_kind(tmp_path, form, cell, kind, value):
+    WRITERS[form](pd.DataFrame({"f": [cell, None], "embedding": VECTORS[:2]}), path := tmp_path / f"v.{form}")
+    source = open_vectors(path, keep="f")
+    assert source.fields == {"f": [cell, None]} and "'f' is kept as text" in source.notes[0]
+    source = open_vectors(path, keep="f", kinds={"f": kind})
+    assert (source.fields, source.notes) == ({"f": [value, None]}, [])
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"), [("12.50", 12.5), ("12", 12.0), (10**17 + 1, 10**17 + 1), (10**30 + 1, str(10**30 + 1))]
+)
+def test_decimals_are_floats_unless_that_would_change_a_whole_one(tmp_path, cell, value):
+    table = pa.table({"f": [Decimal(cell), None], "v": VECTORS[:2]})
+    pq.write_table(table, tmp_path / "v.parquet")
+    assert repr(open_vectors(tmp_path / "v.parquet", keep="f").fields["f"]) == repr([value, None])
+    for metadata in (table.select(["f"]), table.select(["f"]).to_pandas(), table.select(["f"]).to_pylist()):
+        assert repr(Index.build(VECTORS[:2], metadata=metadata).metadata(0)["f"]) == repr(value)
+
+
+def test_ids_in_decimals_without_places_stay_text_with_a_note(tmp_path):
+    pq.write_table(pa.table({"id": [Decimal(10**17 + 1)], "v": [[0.5]]}), tmp_path / "v.parquet")
+    source = open_vectors(tmp_path / "v.parquet")
+    assert source.ids.tolist() == [str(10**17 + 1)] and "the ids are text" in source.notes[0]
+
+
+@pytest.mark.parametrize("hours", [-23.99, -5, 0, 5, 23.99])
+@pytest.mark.parametrize("end", [datetime.min, datetime.max])
+def test_the_first_and_last_moments_in_any_zone(tmp_path, end, hours):
+    time = end.replace(tzinfo=timezone(timedelta(hours=hours)))
+    micros = (time - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1)
+    table = pa.table({"at": pa.array([micros], pa.timestamp("us", "UTC")), "v": [[0.5]]})
+    pq.write_table(table, tmp_path / "v.parquet")
+    for metadata in ({"at": [time]}, table.select(["at"]), open_vectors(tmp_path / "v.parquet", keep="at").fields):
+        assert Index.build([[0.5]], metadata=metadata).metadata(0) == {"at": time}
+
+
+@pytest.mark.parametrize("type", [pa.timestamp("s"), pa.timestamp("s", "UTC"), pa.date32()])
+def test_a_time_past_the_year_9999_is_named(tmp_path, type):
+    times = pa.array([0, 10**7 if type == pa.date32() else 10**12], type)
+    pq.write_table(pa.table({"at": times, "v": VECTORS[:2]}), tmp_path / "v.parquet")
+    assert open_vectors(tmp_path / "v.parquet").vectors.tolist() == VECTORS[:2]
+    with pytest.raises(ValueError, match="'at'"):
+        open_vectors(tmp_path / "v.parquet", keep="at")

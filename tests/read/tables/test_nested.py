@@ -34,8 +34,11 @@ def vectors_of(request, tmp_path):
 
 @pytest.mark.parametrize(
     "cells",
-    [DENSE, [DENSE[0], SPARSE], [[row] for row in X], [str([row]) for row in X], [{"values": row} for row in X]],
-    ids=["Spark", "Spark sparse", "1 by d", "printed 1 by d", "nested"],
+    [
+        *(DENSE, [DENSE[0], SPARSE], [[row] for row in X], [str([row]) for row in X], [{"values": row} for row in X]),
+        [{"list": [{"element": number} for number in row]} for row in X],
+    ],
+    ids=["Spark", "Spark sparse", "1 by d", "printed 1 by d", "nested", "BigQuery"],
 )
 def test_wrapped_vectors(vectors_of, cells):
     assert vectors_of(features=cells) == X
