@@ -62,7 +62,10 @@ def real(name: str, value: Any) -> float:
         raise TypeError(f"{name} must be a number, not {value!r}")
     if value != value:
         raise ValueError(f"{name} must be a number, not NaN")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float") from None
 
 
 def choice(name: str, value: Any, known: Iterable[str]) -> str:

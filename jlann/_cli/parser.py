@@ -1,6 +1,6 @@
 """The command line's grammar. Nothing that it imports may import numba, or ``--help`` would be slow."""
 
-from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from argparse import Action, ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -47,6 +47,12 @@ class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         console.say(f"jlann: error: {message} (see {self.prog} --help)")
         self.exit(2)
+
+    def _get_values(self, action: Action, arg_strings: list[str]) -> Any:
+        """Python 3.11 takes the value of ``--id=--`` for the end of the flags, and gives an empty list instead."""
+        if action.option_strings and arg_strings == ["--"]:
+            return self._get_value(action, "--")
+        return super()._get_values(action, arg_strings)
 
 
 def run(argv: Sequence[str]) -> None:

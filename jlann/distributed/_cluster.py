@@ -53,10 +53,20 @@ class Cluster:
             if self._client is None:
                 target = self._given or self._owned.enter_context(self._start_local())
                 if not isinstance(target, self._dask.Client):
-                    target = self._dask.Client(target, set_as_default=False)
+                    target = self._connect(target)
                     self._owned.callback(target.close)
                 self._client = target
             return self._client
+
+    def _connect(self, target: Any) -> Any:
+        """Dask leaves a client half open if it cannot use the address, and would wait for it at exit, then fail."""
+        client = self._dask.Client.__new__(self._dask.Client)
+        try:
+            client.__init__(target, set_as_default=False)
+        except (ValueError, TypeError) as error:
+            client.status = "closed"
+            raise ValueError(f"cannot use {target!r} as a scheduler's address: {error}") from error
+        return client
 
     def _start_local(self) -> Any:
         workers = min(self._cores, self._most_workers or self._cores)

@@ -65,6 +65,7 @@ def test_mistakes_take_one_line(cli, folder, source, tmp_path):
     assert "read-only" in cli("remove shards 1", 1)
     assert "needs --shards" in cli(f"build {source} -o x --scheduler 127.0.0.1:0", 1)
     assert "folder of shards" in cli(f"query {source} --id 1 --scheduler 127.0.0.1:0", 1)
+    assert "'127.0.0.1' as a scheduler's address: missing port" in cli("graph shards --scheduler 127.0.0.1", 1)
     assert "not a sharded index" in cli("info .", 1)
     data = bytearray((last := max(copy.glob("*.jlann"))).read_bytes())
     data[len(data) // 2] ^= 1
