@@ -37,7 +37,7 @@ EVERY_CELL = (-LARGEST, LARGEST)  # the range that says whether a row has a fiel
 
 def parse(where: Any, fields: Fields, depth: int = 0) -> Filter:
     """Equal filters give equal trees, so that a tree can be the key of a cache."""
-    if type(where) is not dict and not isinstance(where, Mapping):
+    if not _is_mapping(where):
         raise TypeError(f'a filter must be a dict such as {{"year": {{"$gte": 2020}}}}, not {brief(where)}')
     if depth > MAX_DEPTH:
         raise ValueError(f"a filter may have $and, $or and $not up to {MAX_DEPTH} deep")
@@ -65,6 +65,11 @@ def both(first: Filter | None, second: Filter) -> Filter:
     return second if first is None else Filter(ALL, (first, second))
 
 
+def _is_mapping(value: Any) -> bool:
+    """The usual types come first, since asking an abstract class is slow."""
+    return type(value) is dict or (type(value) not in kinds.PLAIN and isinstance(value, Mapping))
+
+
 def _check_size(where: Mapping[Any, Any]) -> None:
     """Count a part each time that it is used: a few lines of YAML, with aliases, can stand for billions of terms."""
     size = 0
@@ -78,7 +83,7 @@ def _check_size(where: Mapping[Any, Any]) -> None:
 
 def _operands(where: Any, depth: int) -> Iterator[Any]:
     """What each test compares with, and None for each other term. What is malformed is left for `parse` to refuse."""
-    if not isinstance(where, Mapping) or not where or depth > MAX_DEPTH:
+    if not _is_mapping(where) or not where or depth > MAX_DEPTH:
         yield None
         return
     for name, wanted in where.items():
@@ -87,13 +92,13 @@ def _operands(where: Any, depth: int) -> Iterator[Any]:
             for part in wanted if isinstance(wanted, list | tuple) else [wanted]:
                 yield from _operands(part, depth + 1)
         else:
-            yield from wanted.values() if isinstance(wanted, Mapping) and wanted else [wanted]
+            yield from wanted.values() if _is_mapping(wanted) and wanted else [wanted]
 
 
 def _bytes_of(operand: Any) -> int:
     if isinstance(operand, str):
         return 8 + len(operand)
-    if not isinstance(operand, Collection) or not getattr(operand, "ndim", 1):
+    if type(operand) in kinds.PLAIN or not isinstance(operand, Collection) or not getattr(operand, "ndim", 1):
         return 8
     size = 8 * len(operand)
     return size if size > MAX_BYTES else size + sum(len(value) for value in operand if isinstance(value, str))
@@ -113,7 +118,7 @@ def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filt
 
 def _parse_field(name: str, line: int, kind: Kind, wanted: Any, parts: list[Filter]) -> None:
     """Add a part for each test of a field, but one for all its comparisons, which make one range."""
-    if type(wanted) is not dict and (type(wanted) in (int, str) or not isinstance(wanted, Mapping)):
+    if not _is_mapping(wanted):
         parts.append(_one_of(name, line, kind, (wanted,)))
         return
     if not wanted:
