@@ -39,7 +39,9 @@ class Replacement:
     @contextlib.contextmanager
     def writing(self) -> Iterator[IO[bytes]]:
         """The new file, with the owner and permissions of the old one. It is on the disk when the block ends."""
-        if exists(self.target) and not self.target.is_file():
+        if system.WINDOWS:  # where this replacement will sweep up the old files
+            recover(self.target)
+        if self.target.exists() and not self.target.is_file():
             raise IsADirectoryError(f"cannot save to {self.name}: it is not a regular file")
         try:
             with open(self.path, "xb") as file:
@@ -52,8 +54,11 @@ class Replacement:
 
     def install(self) -> None:
         try:
-            replace(self.path, self.target)
-            sync_folder(self.target)
+            with locked(self.target):
+                replace(self.path, self.target)
+                sync_folder(self.target)
+                if system.WINDOWS:
+                    sweep(self.target, _OLD)
         except OSError as error:
             raise system.naming(error, self.name) from None
 
@@ -89,22 +94,17 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def replace(new: Path, target: Path) -> None:
-    """Rename `new` to `target`, which may be open or mapped."""
-    if not system.WINDOWS:
-        return os.replace(new, target)
-    with locked(target):
+    """Rename `new` to `target`, which must be locked, and may be open or mapped."""
+    try:
+        os.replace(new, target)
+    except PermissionError:
+        if not (system.WINDOWS and os.access(target, os.W_OK)):
+            raise
         try:
-            os.replace(new, target)
-        except PermissionError:
-            if not os.access(target, os.W_OK):
-                raise
-            try:
-                system.patiently(os.replace, target, new.with_suffix(_OLD))
-                system.patiently(os.replace, new, target)
-            finally:
-                _put_back(new.with_suffix(_OLD), target)
-        sync_folder(target)  # before the old file goes
-        sweep(target, _OLD)
+            system.patiently(os.replace, target, new.with_suffix(_OLD))
+            system.patiently(os.replace, new, target)
+        finally:
+            _put_back(new.with_suffix(_OLD), target)
 
 
 def recover(path: PathLike) -> None:

@@ -61,7 +61,10 @@ def _create_file() -> Any:
 def mapped(file: IO[bytes], size: int) -> np.ndarray:
     """A file's first `size` bytes, read-only. They stay mapped, after the file is closed, until no array uses them."""
     if system.WINDOWS:  # which has handles to spare
-        return np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ), np.uint8)
+        try:
+            return np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ), np.uint8)
+        except OSError as error:
+            raise system.naming(error, file.name) from None
     return np.asarray(_Mapping(file, size))
 
 

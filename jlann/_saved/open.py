@@ -16,9 +16,10 @@ def open(path: PathLike, *, threads: int | None = None, progress: bool = False, 
     A missing file is made if `dim` is given, with any other options of `Index`; `metric="chamfer"` makes a
     `MultiVectorIndex`. Options given for a file that exists must be those that it has.
     """
-    if not exists(path):
-        if options.get("dim") is None:
+    if options.get("dim") is None:
+        if not exists(path):
             raise FileNotFoundError(errno.ENOENT, "No such index (give dim= to make one)", os.fspath(path))
+    elif not os.path.exists(path):
         empty = _empty({**options, "threads": threads})
         with locked(path):
             if not exists(path):

@@ -5,7 +5,6 @@ import hashlib
 import json
 import logging
 import re
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -97,14 +96,12 @@ def build(
     return manifest
 
 
-@contextlib.contextmanager
-def _claimed(folder: Path) -> Iterator[None]:
+def _claimed(folder: Path) -> contextlib.AbstractContextManager[None]:
     """Builds of one folder take turns, since each removes the shards that are not its own."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, but a sharded index is a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    with locks.holding(folder / _LOCK):
-        yield
+    return locks.holding(folder / _LOCK)
 
 
 def _run(cluster: Cluster, jobs: list[Job], parts: list[Any], count: int, progress: bool) -> list[Built]:

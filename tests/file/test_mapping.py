@@ -1,5 +1,6 @@
 import errno
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ from jlann._base import memory
 from jlann._file import mapping
 
 
-@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="needs Linux's list of mappings")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's list of mappings")
 def test_a_mapping_is_read_only_holds_no_descriptor_and_ends_with_its_last_array(tmp_path):
     (path := tmp_path / "bytes").write_bytes(bytes(range(200)))
     before = len(os.listdir("/proc/self/fd"))

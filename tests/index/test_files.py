@@ -2,7 +2,6 @@ import copy
 import json
 import os
 import pickle
-import resource
 import signal
 import struct
 import subprocess
@@ -53,6 +52,7 @@ def test_saving_over_a_mapped_file_disturbs_nobody(built, queries, tmp_path):
 
 
 def test_a_full_disk_is_an_error_and_leaves_the_old_file(built, tmp_path):
+    resource = pytest.importorskip("resource")
     path, index = tmp_path / "index", built()
     jlann.Index.build(np.eye(3)).save(path)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -66,6 +66,7 @@ def test_a_full_disk_is_an_error_and_leaves_the_old_file(built, tmp_path):
         assert (len(jlann.load(path, mmap=False)), os.listdir(tmp_path)) == (3, ["index"])
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_kill_at_any_moment_leaves_a_whole_file(vectors, tmp_path):
     path, indexes = tmp_path / "index", [jlann.Index.build(vectors[:count]) for count in (3000, 4000)]

@@ -4,7 +4,6 @@ import errno
 import io
 import itertools
 import os
-import resource
 import signal
 import struct
 import time
@@ -15,6 +14,7 @@ import numpy as np
 import pytest
 
 import jlann
+from jlann._base import system
 from jlann._file import attached, container
 from jlann._saved.load import verify
 
@@ -47,6 +47,18 @@ def steps(monkeypatch):
     return hooked
 
 
+@pytest.fixture
+def file_of(tmp_path):
+    """Makes a new file of some bytes. Windows would not overwrite one that an index, or a traceback, has mapped."""
+    numbers = itertools.count()
+
+    def make(content):
+        (path := tmp_path / f"{next(numbers)}-docs.jlann").write_bytes(content)
+        return path
+
+    return make
+
+
 def written(image, at, data):
     return image[:at].ljust(at, b"\0") + data + image[at + len(data) :]
 
@@ -71,16 +83,16 @@ def after_power_cuts(image, steps):
     assert not pending, "the call returned before its writes were synced"
 
 
-def test_a_power_cut_at_any_byte_leaves_each_call_whole_or_absent(path, steps, held, tmp_path, monkeypatch):
+def test_a_power_cut_at_any_byte_leaves_each_call_whole_or_absent(path, steps, held, file_of, monkeypatch):
     monkeypatch.setattr(attached.log, "_ROOM_SHARE", 0.07)  # enough for one more record
-    index, copy, recorded = jlann.open(path), tmp_path / "copy", []
+    index, recorded = jlann.open(path), []
     for call in ("add", "upsert", "remove"):
         image, before, outcomes = path.read_bytes(), held(index), []
         steps.hook = lambda *step: recorded.append(step)
         CALLS[call](index)
         steps.hook, after = lambda *_: None, held(index)
         for number, crashed in enumerate(dict.fromkeys(after_power_cuts(image, recorded))):
-            copy.write_bytes(crashed)
+            copy = file_of(crashed)
             outcomes.append(found := held(verify(copy)))
             assert found in (before, after)
             if number % 8 == 0:  # and the next writer can go on from there
@@ -120,10 +132,11 @@ def test_a_call_that_fails_at_any_step_changes_nothing(call, error, path, steps,
             index.add([fails_at] * 4, 2000 + fails_at)
         steps.hook = lambda *_: None
     assert fails_at >= 2 and held(verify(path)) == held(index)
-    assert os.listdir(path.parent) == [path.name]
+    assert os.listdir(path.parent) == [path.name] or system.WINDOWS  # which removes no file that is still mapped
 
 
 def test_a_disk_that_fills_at_any_byte_loses_nothing(path, held):
+    resource = pytest.importorskip("resource")
     index, limits = jlann.open(path), resource.getrlimit(resource.RLIMIT_FSIZE)
     before, size = held(index), path.stat().st_size
     for room in itertools.count():
@@ -139,7 +152,7 @@ def test_a_disk_that_fills_at_any_byte_loses_nothing(path, held):
     assert room > 50 and held(verify(path)) == {**before, 500: [7.25] * 4}
 
 
-def test_damage_to_the_log_is_never_a_shorter_index(path, held):
+def test_damage_to_the_log_is_never_a_shorter_index(path, held, file_of):
     start = path.stat().st_size - 64
     with jlann.open(path) as index:
         for call in ("add", "upsert", "remove"):
@@ -147,15 +160,15 @@ def test_damage_to_the_log_is_never_a_shorter_index(path, held):
     raw = path.read_bytes()
     for at in range(start, len(raw)):
         for damaged in (raw[:at], written(raw, at, bytes([raw[at] ^ 1 << at % 8])), written(raw, at, b"\xa5" * 80)):
-            path.write_bytes(damaged)
             try:
-                found = held(jlann.load(path))
+                found = held(jlann.load(file_of(damaged)))
             except jlann.IndexFileError as error:
                 assert "docs.jlann is damaged" in str(error)
             else:  # a flipped bit of the commit record can look like a torn write, which loses nothing
                 assert at < start + 64 and found == held(index)
 
 
+@pytest.mark.skipif(system.WINDOWS, reason="Windows cuts no file that is mapped")
 def test_a_writer_does_not_append_to_a_file_that_was_cut(path):
     index = jlann.open(path)
     CALLS["add"](index)
@@ -192,7 +205,7 @@ def test_damage_that_memory_cannot_mend_is_an_error(call, path):
         getattr(index, call)()
 
 
-def test_a_log_of_nonsense_under_good_checksums_gives_an_error_or_an_index(path):
+def test_a_log_of_nonsense_under_good_checksums_gives_an_error_or_an_index(path, file_of):
     rng, start, refused = np.random.default_rng(0), path.stat().st_size, 0
     with jlann.open(path) as index:
         for call in ("add", "upsert", "remove"):
@@ -201,9 +214,9 @@ def test_a_log_of_nonsense_under_good_checksums_gives_an_error_or_an_index(path)
     for at in range(len(raw) - start):
         log = written(raw[start:], at, bytes([rng.choice([1, 3, 128, 255])]))
         commit = struct.pack("<QI48x", len(log), zlib.crc32(log))
-        path.write_bytes(raw[: start - 64] + commit + struct.pack("<I", zlib.crc32(commit)) + log)
+        damaged = file_of(raw[: start - 64] + commit + struct.pack("<I", zlib.crc32(commit)) + log)
         try:
-            loaded = jlann.load(path)
+            loaded = jlann.load(damaged)
             assert len(loaded.search([1] * 4, 200).ids) == len(loaded) >= 99
         except jlann.IndexFileError:
             refused += 1
@@ -222,6 +235,7 @@ def write_until_killed(path, first, pipe):
         os._exit(1)
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_writers_that_are_killed_at_random_lose_no_call_that_returned(path, short_log, held):
     rng, reader, heads, firsts = np.random.default_rng(0), jlann.load(path), set(), itertools.count(10**6, 10**6)

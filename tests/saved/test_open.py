@@ -208,12 +208,13 @@ def test_the_file_stays_near_the_size_of_a_fresh_one(tmp_path):
     jlann.Index.build(rng.normal(size=(900, 256))).save(path)
     fresh = path.stat().st_size
     path.chmod(0o640)
+    mode = path.stat().st_mode  # Windows keeps only whether it is read-only
     with jlann.open(path) as index:
         for step in range(300):
             ids = rng.permutation(900)[:5]
             index.upsert(rng.normal(size=(5, 256)), ids) if step % 2 else index.update(ids, {"n": [step] * 5})
             largest = max(largest, path.stat().st_size)
-    assert 1.05 * fresh < largest < 1.5 * fresh and path.stat().st_mode & 0o777 == 0o640
+    assert 1.05 * fresh < largest < 1.5 * fresh and path.stat().st_mode == mode
 
 
 def test_writers_too_short_lived_to_fold_the_log_do_not_let_it_grow(path, short_log, monkeypatch):

@@ -156,6 +156,7 @@ def test_a_refit_stops_when_its_index_is_dropped_or_compacted(fitted, gate):
     assert rebuild.snapshot is None and (len(fitted), fitted.info()["removed"]) == (2540, 0)
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_child_does_not_wait_for_its_parents_refit(fitted, gate, tmp_path):
     fitted.save(path := tmp_path / "index")

@@ -5,6 +5,7 @@ import os
 import stat
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -186,6 +187,23 @@ def test_a_file_system_that_cannot_sync_a_folder_can_be_written_to(path, folder_
     folder_syncs.errno = errno.EINVAL
     compacted(path)
     assert jlann.load(path).ids.tolist() == NEW
+
+
+@pytest.mark.skipif(system.WINDOWS, reason="Windows syncs the file instead")
+def test_macos_is_asked_to_flush_the_drive_and_its_errors_are_told(path, monkeypatch):
+    flushed = []
+
+    def full_sync(descriptor, _):
+        flushed.append("folder" if stat.S_ISDIR(os.fstat(descriptor).st_mode) else "file")
+        if len(flushed) > 2:
+            raise OSError(errno.EIO, "I/O error")
+
+    monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(atomic, "fcntl", SimpleNamespace(F_FULLFSYNC=51, fcntl=full_sync), raising=False)
+    saved_again(path)
+    assert flushed == ["file", "folder"]
+    with pytest.raises(OSError, match="I/O error"):
+        jlann.load(path).save(path)
 
 
 @pytest.mark.skipif(system.WINDOWS, reason="Windows does not delete a mapped file")
