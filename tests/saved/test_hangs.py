@@ -8,7 +8,6 @@ import sys
 import threading
 
 import numpy as np
-import oracle
 import pytest
 
 import jlann
@@ -135,7 +134,7 @@ def test_writes_and_refits_import_nothing_that_a_fork_could_cut_short(form, tmp_
 
 def test_a_forked_childs_adds_leave_its_parents_links_alone(tmp_path, monkeypatch):
     monkeypatch.setattr("jlann._fitting.ingest._KEPT_IN_MEMORY", 0)
-    rows = oracle.clustered(1600, 16)
+    rows = np.random.default_rng(0).normal(size=(2100, 64))  # which fill their places for links, so that some give way
     np.save(tmp_path / "rows.npy", rows[:1500])
     index = jlann.Index.build(np.load(tmp_path / "rows.npy", mmap_mode="r"), links=True)
     index.save(tmp_path / "before")
