@@ -14,7 +14,7 @@ from jlann._read.arrays.numpy_files import read_npy, read_npz
 from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES, read_bin, read_vecs
 from jlann._read.arrays.safetensors import read_safetensors
 from jlann._read.arrow.parts import ParquetRows
-from jlann._read.arrow.table import ArrowTable, read_table
+from jlann._read.arrow.table import ArrowTable
 from jlann._read.csv.file import read_csv
 from jlann._read.folders import Part, Paths, expand
 from jlann._read.forms import TABLES, arrow_form, form_of, with_encoding
@@ -24,7 +24,7 @@ from jlann._read.json.file import read_json
 from jlann._read.messages import listing
 from jlann._read.options import ReadOptions, Role
 from jlann._read.origin import Origin, Reading, plain_name
-from jlann._read.rows import Rows, rows_per_chunk
+from jlann._read.rows import Rows
 from jlann._read.source import Source
 from jlann._read.spooling import spooled
 from jlann._read.streams import open_input
@@ -117,8 +117,16 @@ def open_vectors(
         offers_keep: whether the user could have given `keep`, so that a note on columns left out may advise it.
         queries: whether the rows will be searched for, and not stored. The role "test" implies it.
     """
-    reading = _reading(options, origin, keep, queries or role == "test")
-    reading = replace(reading, offers_keep=offers_keep, kinds=kinds or {})
+    saved = Origin.of(origin)
+    reading = Reading(
+        **asdict(options),
+        origin=saved,
+        queries=queries or role == "test",
+        keep=saved.keep if keep is None else None if plain_name(keep) == "none" else keep,
+        kinds=kinds or {},
+        keep_required=keep is not None,
+        offers_keep=offers_keep,
+    )
     files, notes = expand(paths)
     names = [file.name for file in files]
     parts = [
@@ -143,19 +151,10 @@ def open_vectors(
 def open_parquet(paths: Paths, options: ReadOptions = _NO_OPTIONS) -> ParquetRows:
     """Open Parquet or Arrow files without reading them."""
     reading, (files, notes) = Reading(**asdict(options)), expand(paths)
-    places = [Path(file.path).resolve(strict=True) for file in files]
-    tables = [
-        ArrowTable(at, file, arrow_form(at) or "parquet", reading) for at, file in zip(places, files, strict=True)
-    ]
-    rows = ParquetRows(tables, notes)
+    places = [(Path(file.path).resolve(strict=True), file) for file in files]
+    rows = ParquetRows([ArrowTable(at, file, arrow_form(at) or "parquet", reading) for at, file in places], notes)
     rows.origin = _with_options(Origin.of(rows.origin), options, None).to_dict()
     return rows
-
-
-def _reading(options: ReadOptions, saved: Mapping[str, Any] | None, keep: str | None, queries: bool) -> Reading:
-    origin = Origin.of(saved)
-    wanted = origin.keep if keep is None else None if plain_name(keep) == "none" else keep
-    return Reading(**asdict(options), origin=origin, queries=queries, keep=wanted, keep_required=keep is not None)
 
 
 def _with_options(layout: Origin, options: ReadOptions, suffix: str | None) -> Origin:
@@ -202,7 +201,7 @@ def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Rol
     if form == "npy":
         return read_npy(path, name)
     if form in ("parquet", "arrow"):
-        return read_table(path, part, form, options)
+        return ArrowTable(path, part, form, options).read()
     if form == "hdf5":
         from jlann._read.arrays.hdf5 import read_hdf5  # h5py is slow to import
 
@@ -216,19 +215,11 @@ def _load(source: Source) -> Any:
     if isinstance(vectors, Rows | np.ndarray):
         with np.errstate(over="ignore"):
             vectors = np.asarray(vectors, np.float32, order="C")
-    if (row := _first_row_not_finite(vectors)) is not None:
-        raise ValueError(f"{source.locate(row)}: a number is NaN, infinite or too large for float32")
+    with np.errstate(invalid="ignore"):
+        if isinstance(vectors, np.ndarray):  # a sum in float64 is finite if all its terms are, and takes no memory
+            bad = np.flatnonzero(~np.isfinite(vectors.sum(axis=1, dtype=np.float64)))
+        else:
+            bad = np.searchsorted(vectors.indptr, np.flatnonzero(~np.isfinite(vectors.data)), side="right") - 1
+    if len(bad):
+        raise ValueError(f"{source.locate(int(bad[0]))}: a number is NaN, infinite or too large for float32")
     return vectors
-
-
-def _first_row_not_finite(vectors: Any) -> int | None:
-    """Of an array or a CSR matrix."""
-    if not isinstance(vectors, np.ndarray):
-        finite = np.isfinite(vectors.data)
-        return None if finite.all() else int(np.searchsorted(vectors.indptr, finite.argmin(), side="right")) - 1
-    step = rows_per_chunk(vectors.shape[1])
-    for start in range(0, len(vectors), step):
-        finite = np.isfinite(vectors[start : start + step]).all(axis=1)
-        if not finite.all():
-            return start + int(finite.argmin())
-    return None

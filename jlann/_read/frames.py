@@ -18,29 +18,47 @@ from jlann._read.source import by_row
 from jlann._read.tables import typed
 from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import ID_NAME, Column
-from jlann._read.tables.records import flattened
 
 _NAME = "the data frame"
 
 
 def read_frame(
-    table: Any, ids: Any, origin: Mapping[str, Any] | None, dim: int | None
+    given: Any, ids: Any, origin: Mapping[str, Any] | None, dim: int | None, queries: bool = False
 ) -> tuple[Any, Any, dict[str, Any] | None]:
     """As `unpack`, for a table or a pandas Series."""
-    if not (frame := _Frame.of(table := in_memory(table), origin)):
-        return table, ids, None
-    rows, choice = frame.read(Reading(origin=Origin.of(origin)), dim)
-    if ids is None and choice.id:
-        ids = frame.ids(choice.id)
-        if not ID_NAME.fullmatch(choice.id.plain) and choice.id.label != Origin.of(origin).id:
+    given, options = in_memory(given), Reading(origin=Origin.of(origin), queries=queries)
+    single = is_a(given, "pandas", "Series")
+    if _is_an_array(given, single, options.origin):
+        return given, ids, None
+    table = given.to_frame().T if single else given
+    if dim and not len(table):
+        return np.empty((0, dim), np.float32), ids, None
+    arrays = _arrays(table)
+    choice = _choose(list(arrays), options, dim)
+    if choice.vector or not all(isinstance(arrays[column], np.dtype) for column in choice.dimensions):
+        rows = typed.vectors_of(choice, lambda column: _cells(table, column, arrays), _NAME)
+    else:
+        places = [column.position for column in choice.dimensions]
+        table_of_rows = table if places == list(range(table.shape[1])) else table.iloc[:, places]
+        rows = table_of_rows.to_numpy(np.result_type(*{arrays[column] for column in choice.dimensions}))
+    if ids is None and choice.id and not queries:
+        ids = _ids(_cells(table, choice.id, arrays))
+        if not ID_NAME.fullmatch(choice.id.plain) and choice.id.label != options.origin.id:
             _warn(f"{_NAME}: the ids are from column {excerpt(choice.id.label)}; ids= gives others")
-    return rows, ids, choice.origin.to_dict()
+    return rows[0] if single else rows, ids, choice.origin.to_dict()
 
 
-def read_queries(table: Any, origin: Mapping[str, Any] | None, dim: int) -> Any:
-    """As `unpack_queries`, for a table or a pandas Series."""
-    frame = _Frame.of(table := in_memory(table), origin)
-    return frame.read(Reading(origin=Origin.of(origin), queries=True), dim)[0] if frame else table
+def _is_an_array(given: Any, single: bool, origin: Origin) -> bool:
+    """Whether it is just the index's dimensions in order, numbers in unnamed columns, or a Series that is no row."""
+    names = _names(given.index if single else given)
+    if origin.dimensions and names == origin.dimensions:
+        return True
+    if not single:
+        return not any(isinstance(name, str) for name in names) and all(
+            t.kind in "fiub" for t in getattr(given, "dtypes", ())
+        )
+    named = bool(names) and isinstance(names[0], str)
+    return not (named and ((origin.dimensions and np.ndim(given.iloc[0]) == 0) or origin.vector in names))
 
 
 def _names(table: Any) -> list[Any]:
@@ -48,92 +66,50 @@ def _names(table: Any) -> list[Any]:
     return names.tolist() if hasattr(names, "tolist") else list(names)
 
 
-class _Frame:
-    def __init__(self, table: Any, single: bool = False) -> None:
-        self._table, self._single = table, single
-        self._is_pandas = is_a(table, "pandas", "DataFrame")
-        self.names = _names(table)
-        types = enumerate(table.dtypes if self._is_pandas else ())
-        self._numpy_types = {at: dtype for at, dtype in types if isinstance(dtype, np.dtype) and dtype.kind in "fiub"}
-        self._inner: dict[Column, Any] = {}  # the cells of the fields within columns
+def _choose(columns: list[Column], options: Reading, dim: int | None) -> Choice:
+    choice = choose_columns(columns, options, _NAME, frame=True)
+    if len(choice.dimensions) != dim == len(columns) and all(column.kind == "number" for column in columns):
+        choice = Choice(dimensions=columns, origin=Origin(dimensions=[column.label for column in columns]))
+        choice.notes.append(f"{_NAME}: all {dim} columns were taken as dimensions, since the index has as many")
+    for note in choice.notes + other_names(choice.origin.dimensions, _NAME, options.origin.dimensions, "the index"):
+        _warn(note)
+    return choice
 
-    @staticmethod
-    def of(given: Any, origin: Mapping[str, Any] | None) -> "_Frame | None":
-        """None for an array in all but name.
 
-        That is just the index's dimensions in their order, numbers in unnamed columns, or a Series that is no row.
-        """
-        is_series = is_a(given, "pandas", "Series")
-        if origin and _names(given.index if is_series else given) == origin.get("dimensions"):
-            return None
-        if not is_series:
-            frame = _Frame(given)
-            unnamed = not any(isinstance(name, str) for name in frame.names)
-            return None if unnamed and all(dtype.kind in "fiub" for dtype in getattr(given, "dtypes", ())) else frame
-        if origin and len(given) and isinstance(given.index[0], str):
-            has_numbers = "dimensions" in origin and np.ndim(given.iloc[0]) == 0
-            if has_numbers or origin.get("vector") in given.index:
-                return _Frame(given.to_frame().T, single=True)
-        return None
+def _arrays(table: Any) -> dict[Column, Any]:
+    """Each column, or field within one, with its cells.
 
-    def read(self, options: Reading, dim: int | None) -> tuple[np.ndarray, Choice]:
-        if dim and not len(self._table):
-            return np.empty((0, dim), np.float32), Choice()
-        plain = self._plain_columns()
-        columns = [c for at in range(len(self.names)) for c in ([plain[at]] if at in plain else self._columns(at))]
-        choice = choose_columns(columns, options, _NAME, frame=True)
-        if len(choice.dimensions) != dim == len(columns) and all(column.kind == "number" for column in columns):
-            every = Origin(dimensions=[column.label for column in columns])
-            choice = Choice(dimensions=columns, origin=every)
-            choice.notes.append(f"{_NAME}: all {dim} columns were taken as dimensions, since the index has as many")
-        for note in choice.notes + other_names(choice.origin.dimensions, _NAME, options.origin.dimensions, "the index"):
-            _warn(note)
-        rows = self._vectors(choice)
-        return rows[0] if self._single else rows, choice
+    pandas is slow to give each of a thousand columns by itself, so those of numpy's numbers come with just their type.
+    """
+    types = list(table.dtypes) if is_a(table, "pandas", "DataFrame") else []
+    plain = [at for at, dtype in enumerate(types) if isinstance(dtype, np.dtype) and dtype.kind in "fiub"]
+    samples = (
+        dict(zip(plain, table.iloc[: typed.SAMPLE, plain].to_numpy(object).T.tolist(), strict=True)) if plain else {}
+    )
+    arrays: dict[Column, Any] = {}
+    for at, name in enumerate(map(str, _names(table))):
+        if at in samples:
+            arrays[Column(at, name, "number", list(map(str, samples[at])))] = types[at]
+        else:
+            leaves = typed.leaves(name, _column(table, at), records=True)
+            arrays |= {_described(at, leaf, array, leaf != name): array for leaf, array in leaves}
+    return arrays
 
-    def ids(self, column: Column) -> np.ndarray:
-        array = self._array(column)
-        if column.kind == "text" and (times := np.asarray(array[:1])).dtype.kind == "M":
-            array = [None if np.isnat(time) else str(time) for time in np.asarray(array, times.dtype)]
-        return typed_ids(typed.cells_of(array), by_row(_NAME))
 
-    def _array(self, column: Column) -> Any:
-        return self._inner[column] if column.nested else self._at(column.position)
+def _cells(table: Any, column: Column, arrays: dict[Column, Any]) -> Any:
+    return _column(table, column.position) if isinstance(arrays[column], np.dtype) else arrays[column]
 
-    def _at(self, position: int) -> Any:
-        if self._is_pandas:
-            return self._table.iloc[:, position].reset_index(drop=True)
-        return self._table.to_series(position) if hasattr(self._table, "to_series") else self._table.column(position)
 
-    def _plain_columns(self) -> dict[int, Column]:
-        """pandas' columns of numpy numbers, all at once, since it is slow to give each of a thousand by itself."""
-        if not (places := list(self._numpy_types)):
-            return {}
-        samples = self._table.iloc[: typed.SAMPLE, places].to_numpy(object).T.tolist()
-        return {
-            at: Column(at, str(self.names[at]), "number", list(map(str, sample)))
-            for at, sample in zip(places, samples, strict=True)
-        }
+def _column(table: Any, position: int) -> Any:
+    if hasattr(type(table), "iloc"):
+        return table.iloc[:, position].reset_index(drop=True)
+    return table.to_series(position) if hasattr(table, "to_series") else table.column(position)
 
-    def _columns(self, position: int) -> list[Column]:
-        """The column at this position, or the fields within it."""
-        name, array = str(self.names[position]), self._at(position)
-        column = _described(position, name, array, nested=False)
-        if column.kind != "other" or [*flattened({name: next(filter(None, typed.head(array)), None)})] == [name]:
-            return [column]
-        records = [flattened({name: cell}) for cell in typed.cells_of(array)]
-        keys = dict.fromkeys(key for record in records[: typed.SAMPLE] for key in record if key != name)
-        inner = {key: [record.get(key) for record in records] for key in keys}
-        columns = {_described(position, key, cells, nested=True): cells for key, cells in inner.items()}
-        self._inner |= columns
-        return list(columns)
 
-    def _vectors(self, choice: Choice) -> np.ndarray:
-        places = [column.position for column in choice.dimensions]
-        if choice.vector or not all(place in self._numpy_types for place in places):
-            return typed.vectors_of(choice, self._array, _NAME, booleans=True)
-        table = self._table if places == list(range(len(self.names))) else self._table.iloc[:, places]
-        return table.to_numpy(np.result_type(*{self._numpy_types[place] for place in places}))
+def _ids(array: Any) -> np.ndarray:
+    if not isinstance(array, list) and np.asarray(array[:1]).dtype.kind == "M":
+        array = [None if np.isnat(time) else str(time) for time in np.asarray(array)]
+    return typed_ids(typed.cells_of(array), by_row(_NAME))
 
 
 def _described(position: int, name: str, array: Any, nested: bool) -> Column:

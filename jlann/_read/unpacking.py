@@ -39,9 +39,9 @@ def unpack_queries(queries: Any, origin: Mapping[str, Any] | None, dim: int) -> 
     """The vectors of a data frame, with its dimensions in the index's order. Anything else comes back as it is."""
     if type(queries) is ndarray or not is_table(queries):
         return queries
-    from jlann._read.frames import read_queries
+    from jlann._read.frames import read_frame
 
-    return read_queries(queries, origin, dim)
+    return read_frame(queries, None, origin, dim, queries=True)[0]
 
 
 def is_table(value: Any) -> bool:

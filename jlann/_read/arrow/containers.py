@@ -1,8 +1,9 @@
-"""Parquet and Arrow files as groups of rows, from which the columns that are asked for can be read in batches."""
+"""Parquet and Arrow files from which some rows and columns can be read in batches."""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,17 @@ class _Parquet:
         self._file, self.schema = file, file.schema_arrow
         self.sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
 
-    def batches(self, group: int, size: int, columns: list[str] | None = None) -> Iterator[Any]:
-        return self._file.iter_batches(size, [group], columns, use_threads=False)
+    def batches(self, start: int, stop: int, size: int, columns: list[str] | None = None) -> Iterator[Any]:
+        """The rows ``[start:stop]``, from the groups that have them."""
+        for group, (at, end) in enumerate(pairwise([0, *accumulate(self.sizes)])):
+            batches = (
+                self._file.iter_batches(size, [group], columns, use_threads=False) if at < stop and start < end else ()
+            )
+            for batch in batches:
+                if at + len(batch) > start:
+                    yield batch[max(start - at, 0) : stop - at]
+                if (at := at + len(batch)) >= stop:
+                    return
 
 
 class _Arrow:
@@ -25,21 +35,17 @@ class _Arrow:
     def __init__(self, ipc: Any, mapped: Any) -> None:
         has_footer = mapped.read_at(6, 0) == b"ARROW1"
         mapped.seek(0)
-        table = (ipc.open_file(mapped) if has_footer else ipc.open_stream(mapped)).read_all()
-        self._groups, self.schema = table.to_batches(), table.schema
-        self.sizes = list(map(len, self._groups))
+        self._table = (ipc.open_file(mapped) if has_footer else ipc.open_stream(mapped)).read_all()
+        self.schema, self.sizes = self._table.schema, [len(self._table)]
 
-    def batches(self, group: int, size: int, columns: list[str] | None = None) -> Iterator[Any]:
-        rows = self._groups[group] if columns is None else self._groups[group].select(columns)
+    def batches(self, start: int, stop: int, size: int, columns: list[str] | None = None) -> Iterator[Any]:
+        rows = (self._table if columns is None else self._table.select(columns))[start:stop]
         rows.validate(full=True)  # pyarrow trusts the offsets in a mapped file
-        return (rows[start : start + size] for start in range(0, len(rows), size))
-
-
-Container = _Parquet | _Arrow
+        return filter(len, rows.to_batches(size))
 
 
 @contextmanager
-def opened(path: Path, name: str, form: str) -> Iterator[Container]:
+def opened(path: Path, name: str, form: str) -> Iterator[_Parquet | _Arrow]:
     """`form` is "parquet" or "arrow". pyarrow's complaints about the file become a ValueError."""
     arrow = require("pyarrow", "parquet", f"Reading {name}")
     try:

@@ -2,15 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jlann._base.inputs import RowError, counted
-from jlann._read.arrow.containers import Container, opened, pandas_range
+from jlann._read.arrow.containers import opened, pandas_range
 from jlann._read.folders import Part
 from jlann._read.ids import id_array, join_ids, typed_ids
 from jlann._read.messages import excerpt
@@ -23,16 +21,6 @@ from jlann._read.tables.columns import Column
 from jlann._read.tables.fields import Cells, Fields
 
 
-def read_table(path: Path, part: Part, form: str, options: Reading) -> Source:
-    table = ArrowTable(path, part, form, options)
-    vectors = np.empty((table.rows, table.dim), np.float32)
-    ids, fields = table.read_into(vectors, 0)
-    choice = table.choice
-    return Source(
-        vectors, by_row(part.name), ids, notes=choice.notes, fields=fields, layout=choice.origin, labels=table.labels
-    )
-
-
 class ArrowTable:
     """One file. Opening it reads the footer and the first few rows."""
 
@@ -42,9 +30,9 @@ class ArrowTable:
         self.labels: range | None = None
         """pandas' range index, if it has no name."""
         self._index: dict[str, range] = {}  # the same, if it has one
+        self._needed: list[str] = []
         with opened(path, self.name, form) as file:
-            self._starts = [0, *accumulate(file.sizes)]
-            self.rows = self._starts[-1]
+            self.rows = sum(file.sizes)
             if not self.rows:
                 return
             check_width(len(file.schema), self.name)
@@ -53,8 +41,14 @@ class ArrowTable:
                 self._index = {name: labels}
             elif options.wants_ids:
                 self.labels = labels
-            group = next(group for group, size in enumerate(file.sizes) if size)
-            self._choose(next(file.batches(group, typed.SAMPLE)), options)
+            self._choose(next(file.batches(0, typed.SAMPLE, typed.SAMPLE)), options)
+
+    def read(self) -> Source:
+        vectors, choice = np.empty((self.rows, self.dim), np.float32), self.choice
+        ids, fields = self.read_into(vectors, 0)
+        return Source(
+            vectors, by_row(self.name), ids, notes=choice.notes, fields=fields, layout=choice.origin, labels=self.labels
+        )
 
     def _choose(self, first: Any, options: Reading) -> None:
         self._partition = {key: value for key, value in self._partition.items() if key not in first.schema.names}
@@ -83,10 +77,8 @@ class ArrowTable:
         """What a schema declares to be strings or categories is never a dimension, and nor is a partition."""
         column = typed.described(position, name, array, nested=name != top or name in self._partition)
         declared = str(getattr(array, "type", ""))
-        printed = column.kind == "list" and "list<" not in declared
-        if name in self._partition or (
-            re.search("string|dictionary", declared) and column.kind != "other" and not printed
-        ):
+        is_text = re.search("string|dictionary", declared) and column.kind != "other"
+        if name in self._partition or (is_text and (column.kind != "list" or "list<" in declared)):
             column.kind = "text"
         column.is_index = name in self._index
         return column
@@ -96,7 +88,7 @@ class ArrowTable:
         ids, filled = [id_array([])], 0
         fields: Fields = {str(c.label): Cells() if c.name in self._partition else [] for c in self.choice.kept}
         with opened(self.path, self.name, self.form) as file:
-            for batch in self._batches(file, start, start + len(out)):
+            for batch in file.batches(start, start + len(out), rows_per_chunk(4 * self.dim), self._needed):
                 arrays = {name: array for _, name, array in self._leaves(batch, start + filled)}
                 with np.errstate(over="ignore"):
                     out[filled : filled + len(batch)] = self._vectors(arrays, start + filled)
@@ -110,16 +102,6 @@ class ArrowTable:
                 f"{self.name} says that it has {counted(self.rows, 'row')}, but it ends after {start + filled:,}"
             )
         return join_ids(ids) if self.choice.id else None, fields
-
-    def _batches(self, file: Container, start: int, stop: int) -> Iterator[Any]:
-        for group, (at, end) in enumerate(pairwise(self._starts)):
-            if max(at, start) >= min(end, stop):
-                continue
-            for batch in file.batches(group, rows_per_chunk(4 * self.dim), self._needed):
-                if at + len(batch) > start:
-                    yield batch[max(start - at, 0) : stop - at]
-                if (at := at + len(batch)) >= stop:
-                    return
 
     def _ids(self, array: Any, first: int) -> np.ndarray:
         cells = array.to_pylist() if hasattr(array, "to_pylist") else array

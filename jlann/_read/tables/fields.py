@@ -27,7 +27,9 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 _CODE = re.compile(r"[-+]?0\d|\+\d+$|-?\d{16,}$")  # 007, a telephone number, or too many digits for a float
 _UNIT = r"(?:[A-Z]{0,2}[$¢£¥€₹₽₩₪₺%]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 _AMOUNT = re.compile(rf"[-+−(]?(?:{_UNIT}\s?)?[-+−]?\.?\d[\d.,'’\s]*+{_UNIT}?[-)]?")
-_LOCAL_DATE = re.compile(r"\d\d?[-/. ]\w{1,3}[-/. ]\d{4}\b|\d{4}/\d\d/\d\d")
+_DATE = re.compile(
+    r"\d\d?([-/])\w{1,3}\1\d\d\b|(\d\d?[-/. ]+\w{1,9}|[A-Z][a-z]{2,8}\.? \d\d?,)[-/. ]\d{4}\b|\d{4}[-/.]\d\d?[-/.]\d"
+)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _PRINTED_ITEM = re.compile(r"""('(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+"|-?\d++)(?:, |\s++|\Z)""")
 
@@ -111,29 +113,30 @@ def _typed(column: list[Any], held: str) -> list[Any]:
 
 
 def _doubt(column: list[Any], typed: list[Any]) -> str | None:
-    """What to tell of text that looks like numbers or times, since a filter compares it letter by letter."""
-    cells = [cell for cell in dict.fromkeys(filter(_is_text, column)) if cell.strip().lower() not in MISSING]
+    """What to tell of an unclear number, or of text that looks like numbers or times but compares letter by letter."""
+    cells = [
+        cell for cell in column if isinstance(cell, str) and (len(cell) > 9 or cell.strip().lower() not in MISSING)
+    ]
     if not isinstance(_first(typed), str):
-        unclear = next(filter(is_unclear, cells), None) if getattr(column, "in_doubt", False) else None
-        if unclear and not decimal_mark(cells):
-            return f"has {excerpt(unclear)}, which was read as {typed[column.index(unclear)]}; see --decimal"
-        return None
+        odd = (
+            next(filter(is_unclear, cells), "")
+            if getattr(column, "in_doubt", False) and not decimal_mark(cells)
+            else ""
+        )
+        return f"has {excerpt(odd)}, which was read as {typed[column.index(odd)]}; see --decimal" if odd else None
     sample = cells[:: len(cells) // 1000 + 1]
-    if cells and _first(_typed(sample, Kind.INT)).__class__ not in (str, list) and not isinstance(column, Cells):
-        return f"is kept as text, since {excerpt(cells[0])} is a string: filters will compare it letter by letter"
-    if 2 * sum(bool(_LOCAL_DATE.match(cell) or _ISO_DATE.match(cell)) for cell in sample) > len(sample):
-        odd = next((cell for cell in cells if isinstance(_typed([cell], Kind.DATE)[0], str)), cells[0])
-        return f"is kept as text, since {excerpt(odd)} is not a date of the form 2024-12-31"
-    if 2 * sum(bool(is_number(cell) or _AMOUNT.fullmatch(cell)) for cell in sample) >= len(sample):
-        if odd := next((cell for cell in cells if not is_number(cell)), ""):
-            return f"is kept as text, since {excerpt(odd)} is not a number"
-        if not any(map(_CODE.match, cells)) and (odd := next((cell for cell in cells if "," in cell), "")):
-            return f"is kept as text, since {excerpt(odd)} could have decimals or thousands; see --decimal"
-    return None
-
-
-def _is_text(cell: Any) -> bool:
-    return isinstance(cell, str)
+    if not isinstance(column, Cells) and not isinstance(_first(_typed(Cells(sample), Kind.EMPTY)), str | list | None):
+        odd, why = cells[0], "is a string: filters will compare it letter by letter"
+    elif 2 * sum(bool(_DATE.match(cell)) for cell in sample) > len(sample):
+        odd = next((cell for cell in cells if _typed([cell], Kind.DATE) == [cell]), "")
+        why = "is not a date of the form 2024-12-31"
+    elif 2 * sum(bool(is_number(cell) or _AMOUNT.fullmatch(cell)) for cell in sample) < len(sample):
+        return None
+    elif odd := next((cell for cell in cells if not is_number(cell)), ""):
+        why = "is not a number"
+    else:
+        odd, why = next((cell for cell in cells if "," in cell), ""), "could have decimals or thousands; see --decimal"
+    return f"is kept as text, since {excerpt(odd)} {why}" if odd else None
 
 
 def _integer(cell: str) -> int:

@@ -15,7 +15,7 @@ from jlann._read.messages import excerpt
 from jlann._read.rows import check_width
 from jlann._read.tables.choice import Choice
 from jlann._read.tables.columns import Column
-from jlann._read.tables.records import DEEPEST, column_of, is_group, unboxed, vector_of
+from jlann._read.tables.records import DEEPEST, column_of, flattened, is_group, unboxed, vector_of
 from jlann._read.text.numbers import Notation, parse_row
 
 SAMPLE = 32  # rows that show a column's kind: more would outvote more bad cells, and slow every call
@@ -23,12 +23,15 @@ _ITEMS = 4096  # of a list, that show its kind
 _NUMERIC = re.compile(r"u?int\d|(half)?float|double|decimal")
 
 
-def leaves(name: str, array: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
-    """An Arrow array under its name, or each field of a struct under a dotted one."""
+def leaves(name: str, array: Any, records: bool = False, depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """A column under its name, or the fields of Arrow's structs, and with `records` of dicts, under dotted ones."""
     names = [field.name for field in array.type] if _type(array).startswith("struct") else []
     if depth < DEEPEST and is_group(names) and not re.match(r"struct<list: \w*list<\w+: struct", _type(array)):
         for inner, child in zip(names, array.flatten(), strict=True):
-            yield from leaves(f"{name}.{inner}", child, depth + 1)
+            yield from leaves(f"{name}.{inner}", child, records, depth + 1)
+    elif records and (keys := {key: None for cell in head(array) for key in flattened({name: cell}) if key != name}):
+        rows = [flattened({name: cell}) for cell in cells_of(array)]
+        yield from ((key, [row.get(key) for row in rows]) for key in keys)
     else:
         yield name, array
 
@@ -55,9 +58,7 @@ def cells_of(array: Any) -> list[Any]:
     return list(map(unboxed if _type(array) else _plain, values_of(array)))
 
 
-def vectors_of(
-    choice: Choice, array_of: Callable[[Column], Any], name: str, dim: int = 0, booleans: bool = False
-) -> Any:
+def vectors_of(choice: Choice, array_of: Callable[[Column], Any], name: str, dim: int = 0) -> np.ndarray:
     """The rows of some columns as a matrix. A bad one raises RowError. `dim` is that of earlier rows, if any."""
     if choice.vector:
         rows = _matrix(array := array_of(choice.vector), name)
@@ -65,7 +66,7 @@ def vectors_of(
     columns = []
     for column in choice.dimensions:
         if (numbers := _numbers(array := array_of(column))) is None or numbers.ndim != 1:
-            cells = [[int(cell) if booleans and isinstance(cell, bool) else cell] for cell in cells_of(array)]
+            cells = [[int(cell) if isinstance(cell, bool) else cell] for cell in cells_of(array)]
             numbers = _parsed(cells, f"{name}, column {excerpt(column.label)}", 1).ravel()
         columns.append(numbers)
     return np.stack(columns).T
@@ -90,7 +91,7 @@ def _matrix(array: Any, name: str) -> np.ndarray | None:
 
 def _numbers(array: Any) -> np.ndarray | None:
     if _type(array):
-        if array.null_count or not _NUMERIC.match(_type(array)):
+        if array.null_count or not (_NUMERIC.match(_type(array)) or _type(array) == "bool"):
             return None
         array = array.cast("float64") if _type(array).startswith("decimal") else array
     try:
