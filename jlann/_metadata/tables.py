@@ -51,7 +51,7 @@ def values_of(column: Any) -> list[Any]:
     type = getattr(column, "dtype", getattr(column, "type", None))
     if hasattr(type, "time_zone") or (hasattr(type, "tz") and hasattr(column, "to_pylist")):
         zoned = bool(getattr(type, "time_zone", None) or getattr(type, "tz", None))
-        return [_time(time, zoned) for time in np.asarray(column).astype("M8[us]")]
+        return [_time(cell, zoned) for cell in np.asarray(column).astype("M8[us]").view(np.int64).tolist()]
     if getattr(type, "kind", None) in ("m", "M"):  # numpy would make ints of these
         return list(column)
     method = next((name for name in ("to_pylist", "to_list", "tolist") if hasattr(column, name)), None)
@@ -61,11 +61,11 @@ def values_of(column: Any) -> list[Any]:
         return list(np.asarray(column))
 
 
-def _time(time: np.datetime64, zoned: bool) -> Any:
+def _time(cell: int, zoned: bool) -> Any:
     try:
-        return None if np.isnat(time) else kinds.time_of(int(time.astype(np.int64)), zoned)
-    except OverflowError:
-        return time
+        return kinds.time_of(cell, zoned)
+    except OverflowError:  # NaT, which is missing, or a time past Python's years, which is refused with its row
+        return None if np.isnat(time := np.int64(cell).view("M8[us]")) else time
 
 
 def without_decimals(values: list[Any]) -> list[Any]:

@@ -107,7 +107,7 @@ def _column(table: Any, position: int) -> Any:
 
 
 def _ids(array: Any) -> np.ndarray:
-    if not isinstance(array, list) and np.asarray(array[:1]).dtype.kind == "M":
+    if not isinstance(array, list) and np.asarray(array[:1]).dtype.kind in "mM":
         array = [None if np.isnat(time) else str(time) for time in np.asarray(array)]
     return typed_ids(typed.cells_of(array), by_row(_NAME))
 

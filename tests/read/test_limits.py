@@ -127,3 +127,8 @@ def test_a_long_list_in_parquet_is_refused_before_it_is_converted(tmp_path):
     pq.write_table(pa.table({"v": lists}), tmp_path / "v.parquet")
     with pytest.raises(ValueError, match="has 1,000,000 columns"):
         read_vectors(tmp_path / "v.parquet")
+
+
+def test_a_row_of_many_quoted_cells_is_refused_before_all_are_split(write):
+    with pytest.raises(ValueError, match="line 302 has 400,001 columns"):
+        read_vectors(write("v.csv", "id,x\n" + "a,1.5\n" * 300 + '"",' * 500_000 + "1"))

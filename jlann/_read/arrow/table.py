@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jlann._base.inputs import RowError, counted
+from jlann._metadata.kinds import is_whole
 from jlann._read.arrow.containers import opened, pandas_range
 from jlann._read.folders import Part
 from jlann._read.ids import id_array, join_ids, typed_ids
@@ -60,7 +61,8 @@ class ArrowTable:
         self._needed = [top for top in dict.fromkeys(leaves[column.position][0] for column in used) if top in tops]
         if any(tops[top] > 1 for top in self._needed):
             raise ValueError(f"{self.name} has several columns of one name: give each a name of its own")
-        if choice.id and _holds_digits(leaves[choice.id.position][2]):
+        self._prints_ids = bool(choice.id and _are_printed(leaves[choice.id.position][2]))
+        if choice.id and self._prints_ids:
             choice.notes.append(f"{self.name}: the ids are text, since {excerpt(choice.id.label)} holds decimals")
         self.dim = self._vectors({name: array for _, name, array in leaves}, 0).shape[1]
 
@@ -106,8 +108,8 @@ class ArrowTable:
     def _ids(self, array: Any, first: int) -> np.ndarray:
         cells = array.to_pylist() if hasattr(array, "to_pylist") else array
         ids = typed_ids(cells, lambda row: f"{self.name}, row {first + row}")
-        if _holds_digits(array):
-            return id_array(list(map(str, ids)))
+        if self._prints_ids:
+            return id_array(list(map(str, cells)))
         return id_array(ids.tolist(), untyped=True) if isinstance(array, Cells) else ids
 
     def _vectors(self, arrays: dict[str, Any], first: int) -> np.ndarray:
@@ -117,6 +119,7 @@ class ArrowTable:
             raise ValueError(f"{error.what}, row {first + error.row}: {error.fault}") from None
 
 
-def _holds_digits(array: Any) -> bool:
-    """Decimals with no places are text as ids: saved indexes have them so, and later files must name the same rows."""
-    return getattr(getattr(array, "type", None), "scale", None) == 0
+def _are_printed(ids: Any) -> bool:
+    """Decimals are text as ids, as saved indexes have them, unless that would give 0E-9 and 1.000000000 for 0 and 1."""
+    scale = getattr(getattr(ids, "type", None), "scale", None)
+    return scale is not None and (scale == 0 or not all(map(is_whole, ids.drop_null().to_pylist())))

@@ -55,7 +55,7 @@ class Body:
         numbers = self._separator.join(picked)
         return id, numbers if numbers and numbers.count(self._separator) == len(picked) - 1 else picked
 
-    def _add_block(self, first_line: int, text: str) -> int:
+    def _add_block(self, first_line: int, text: str) -> tuple[int, int]:
         from jlann._read.text.fast_numbers import parse_table
 
         dim = len(self._dimensions)
@@ -68,8 +68,8 @@ class Body:
 
         ids = [] if self._id is None else cells(self._id)
         if not len(vectors) or "" in ids or "\ufeff" in text:
-            return 0
+            return 0, 0
         for column, kept in self.kept.items():
             kept += cells(column.position)
         self._collector.add_parsed(first_line, ids, vectors)
-        return len(vectors)
+        return len(vectors), int(starts[-1, -1])

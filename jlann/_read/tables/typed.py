@@ -39,7 +39,7 @@ def leaves(name: str, array: Any, records: bool = False, depth: int = 0) -> Iter
 def described(position: int, name: str, array: Any, nested: bool) -> Column:
     """A column as its first cells show it, or if they are all missing, its type."""
     column = column_of(position, name, head(array), nested)
-    if column.kind == "empty" and _is_list(array) and _NUMERIC.match(str(array.type.value_type)):
+    if column.kind == "empty" and _is_list(array) and re.search("float|double", _type(array)):
         column.kind = "list"
     elif column.kind == "empty" and _NUMERIC.match((_type(array) or str(getattr(array, "dtype", ""))).lower()):
         column.kind = "number"
@@ -90,10 +90,9 @@ def _matrix(array: Any, name: str) -> np.ndarray | None:
 
 
 def _numbers(array: Any) -> np.ndarray | None:
-    if _type(array):
-        if array.null_count or not (_NUMERIC.match(_type(array)) or _type(array) == "bool"):
-            return None
-        array = array.cast("float64") if _type(array).startswith("decimal") else array
+    if type := _type(array):
+        usable = not array.null_count and (type == "bool" or _NUMERIC.match(type))
+        return np.asarray(array.cast("float64") if type.startswith("decimal") else array) if usable else None
     try:
         return inputs.numbers(array, "")
     except (TypeError, ValueError):

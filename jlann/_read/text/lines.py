@@ -145,15 +145,16 @@ class Lines(Iterator[Line]):
             else:
                 self.skip_blank(blank)
 
-    def offer_blocks(self, take: Callable[[int, str], int], size: int) -> None:
+    def offer_blocks(self, take: Callable[[int, str], tuple[int, int]], size: int) -> None:
         """Call ``take(first_line, text)`` with about `size` characters of whole lines, for as long as it takes all.
 
-        Each line ends in "\\n" there. It returns how many lines it took, and the others come next, one by one.
+        Each line ends in "\\n" there. It returns how many lines and characters it took. The rest come next.
         """
         while not self._waiting and (text := self._read(size)):
-            plain = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+            plain = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
             plain += "" if plain.endswith("\n") else "\n"
-            if (taken := take(self._count + 1, plain)) == plain.count("\n"):
+            taken, characters = take(self._count + 1, plain)
+            if characters == len(plain):
                 self._count += taken
             else:
                 self._hold(text, taken)

@@ -210,10 +210,11 @@ def test_decimals_are_floats_unless_that_would_change_a_whole_one(tmp_path, cell
         assert repr(Index.build(VECTORS[:2], metadata=metadata).metadata(0)["f"]) == repr(value)
 
 
-def test_ids_in_decimals_without_places_stay_text_with_a_note(tmp_path):
-    pq.write_table(pa.table({"id": [Decimal(10**17 + 1)], "v": [[0.5]]}), tmp_path / "v.parquet")
+@pytest.mark.parametrize("ids", [["100000000000000001", "2"], ["1.50", "2.00"]])
+def test_ids_in_decimals_that_print_as_typed_are_text_with_a_note(tmp_path, ids):
+    pq.write_table(pa.table({"id": list(map(Decimal, ids)), "v": VECTORS[:2]}), tmp_path / "v.parquet")
     source = open_vectors(tmp_path / "v.parquet")
-    assert source.ids.tolist() == [str(10**17 + 1)] and "the ids are text" in source.notes[0]
+    assert source.ids.tolist() == ids and "the ids are text" in source.notes[0]
 
 
 @pytest.mark.parametrize("hours", [-23.99, -5, 0, 5, 23.99])
