@@ -62,10 +62,7 @@ class Study:
     def against(self, index: Any, fresh: Any, snapshots: list[Any]) -> dict[str, Any]:
         """Compare the speed of the index as the last write left it, and after the refits that follow by themselves."""
         *past, at_once = map(self.frozen, snapshots)
-        index._finish(index._rebuild)
-        while index._rebuild or (index._watcher and index._watcher.is_alive()):
-            index.search(self.queries[0])  # only an index that is being searched refits early
-            time.sleep(0.1)
+        index._collection.finish_merge()
         seconds = in_turns({one: latency(one.search, list(self.queries)) for one in (at_once, index, fresh)}, 5)
         return {
             "QPS at once, against fresh": figure(seconds[fresh] / seconds[at_once], "×"),
@@ -82,12 +79,12 @@ class Study:
         seconds, snapshots = [], []
         for some in np.array_split(np.arange(len(calls)), CHECKS):
             seconds += [timed(calls[number])[0] for number in some]
-            snapshots.append(index._snapshot)
+            snapshots.append(index._collection.snapshot)
         return np.array(seconds), snapshots
 
     def frozen(self, snapshot: Any) -> Any:
         index = jlann.Index(self.rows.shape[1], self.metric)
-        index._snapshot = snapshot
+        index._collection.snapshot = snapshot
         return index
 
 
@@ -101,9 +98,11 @@ def committing(study: Study) -> Rows:
             os.fsync(plain.fileno())
 
         for row in next(study.new_rows()):
-            before = index._file.position.length
+            before = index._collection.disk.file.position.length
             ours.append(timed(partial(index.add, row))[0])
-            theirs.append(timed(partial(append, bytes(size := max(index._file.position.length - before, 0))))[0])
+            theirs.append(
+                timed(partial(append, bytes(size := max(index._collection.disk.file.position.length - before, 0))))[0]
+            )
     add, sync = 1e6 * float(np.median(ours)), 1e6 * float(np.median(theirs))
     yield {"bytes": size, "add": add, "append and sync": sync, "times as long": figure(add / sync, "×")}
 
@@ -175,7 +174,7 @@ def searching(study: Study) -> Rows:
         finally:
             done.set()
             writer.join()
-            index._end()
+            index._collection.close_log()
         yield {
             "rows a call": step,
             "rows added": f"{len(index) - before:,}",
@@ -192,7 +191,7 @@ def opening(study: Study) -> Rows:
     with jlann.open(logged) as index:
         for row in np.vstack([next(batches) for _ in range(0, calls, STEP)])[:calls]:
             index.add(row)
-        assert index._file.logged_rows == calls
+        assert index._collection.disk.file.logged_rows == calls
     for name, call in {"open": jlann.open, "open and search": lambda p: jlann.open(p).search(study.queries[0])}.items():
         seconds = in_turns({path: duration(partial(call, path)) for path in (plain, logged)}, 7)
         yield {

@@ -26,6 +26,7 @@ from bench.studies import knn_graph
 from bench.studies.databases import Chroma, Lance
 from bench.studies.filters import QUERIES, RECALL, Filter, with_selector
 from bench.timing import duration, in_turns, latency, one_by_one
+from jlann._segment.matches import Filters
 
 PEERS = (Flat, IvfPq, Hnsw)
 SHARES = (0.001, 0.05, 0.5)
@@ -117,7 +118,7 @@ def tenants(study: Study) -> Rows:
 
     def measure(forget: bool) -> float:
         if forget:
-            index._snapshot.views[id(None)].matches.clear()
+            index._collection.snapshot.view.kept(Filters).matches.clear()
         return one_by_one(lambda job: index.search(job[0], where={"tenant": job[1]}), ours).mean
 
     measures = {"seen before": partial(measure, False), "never seen": partial(measure, True)}

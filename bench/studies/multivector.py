@@ -157,7 +157,10 @@ def token_entries(data: Ragged, factory: str, index: Any, documents: Any) -> Ite
 
 def jlann_entries(data: Ragged, name: str, index: jlann.MultiVectorIndex) -> Iterator[Entry]:
     """What `recall=` gives, with its margin; and, as for faiss, the least effort that reaches the recall."""
-    documents, candidates = index._snapshot.documents, index._snapshot.fitted.candidates
+    documents, candidates = (
+        index._collection.snapshot.rows.documents,
+        index._collection.snapshot.segment.encoded.candidates,
+    )
 
     def ranking(length: int, query: np.ndarray) -> np.ndarray:
         return candidates.find(candidates.encoder._encode_query(query), length)
@@ -219,7 +222,7 @@ def main() -> None:
         entries = list(exact_entries(data))
         for factory, peer in peers.items():
             report.say(f"sweeping {factory}")
-            entries += token_entries(data, factory, peer, indexes["jlann"]._snapshot.documents)
+            entries += token_entries(data, factory, peer, indexes["jlann"]._collection.snapshot.rows.documents)
         for name, index in indexes.items():
             entries += jlann_entries(data, name, index)
         report.say("racing")

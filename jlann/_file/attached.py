@@ -40,6 +40,10 @@ class Attached:
             except log.Damaged:  # or it is a new file with the same arrays: reading it afresh will tell
                 return None
 
+    def is_replaced(self) -> bool:
+        with open_shared(self.path, "rb", 0) as file:
+            return file.read(len(self.position.head)) != self.position.head
+
     def is_current(self) -> bool:
         position = self.position
         with open_shared(self.path, "rb", 0) as file:
@@ -83,7 +87,7 @@ class Attached:
 
 
 class Draft(atomic.Replacement):
-    """A file with its log folded in. `check` is called now and then, and may raise to stop the writing."""
+    """The next file, with an empty log. `check` is called now and then, and may raise to stop the writing."""
 
     def __init__(self, attached: Attached, check: Callable[[], None] = lambda: None) -> None:
         super().__init__(attached.path, attached.name, atomic.FOLD)

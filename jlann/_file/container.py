@@ -87,6 +87,7 @@ class Contents:
         checksum = zlib.crc32(head[: _PREFIX.size - 4] + head[_PREFIX.size :])
         self.require(checksum == _PREFIX.unpack_from(head)[-1], "its header's checksum is wrong")
         self._body, self._checked = data[header_end:], set[str]()
+        self._supplied: dict[str, np.ndarray] = {}
         try:
             self.facts = json.loads(head[_PREFIX.size :])
             self._table = {name: self._locate(entry) for name, entry in self.facts["arrays"].items()}
@@ -115,14 +116,18 @@ class Contents:
         return value
 
     def names(self, prefix: str = "") -> list[str]:
-        return [name for name in self._table if name.startswith(prefix)]
+        return [name for name in self._table | self._supplied if name.startswith(prefix)]
+
+    def supply(self, name: str, array: np.ndarray) -> None:
+        """Hand out this array under a name, in place of any that the file has."""
+        self._supplied[name] = array
 
     def array(
         self, name: str, dtype: Any = None, shape: tuple[int | None, ...] | None = None, bulk: bool = False
     ) -> np.ndarray:
         """An array of this type and shape (None for any length). `bulk` is left on disk, and so not checksummed."""
-        self.require(name in self._table, f"it has no array {name!r}")
-        array = self._table[name][0]
+        self.require(name in self._table or name in self._supplied, f"it has no array {name!r}")
+        array = self._supplied[name] if name in self._supplied else self._table[name][0]
         fits = shape is None or (
             array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
         )
@@ -130,7 +135,7 @@ class Contents:
             fits and (dtype is None or array.dtype == dtype), f"its array {name!r} has the wrong shape or type"
         )
         if not bulk:
-            self._check(name)
+            self.check(name)
             self.require(array.dtype.kind != "f" or np.isfinite(array).all(), f"its array {name!r} is not finite")
         return array
 
@@ -146,23 +151,45 @@ class Contents:
         size = math.prod(shape) * np.dtype(entry["dtype"]).itemsize
         return self._body[offset : offset + size].view(entry["dtype"]).reshape(shape), offset, entry["crc32"]
 
-    def _check(self, name: str) -> None:
-        if name not in self._checked:
-            array, _, expected = self._table[name]
-            checksum = 0
-            for piece in _pieces([array]):
-                checksum = zlib.crc32(piece, checksum)
-            self.require(checksum == expected, f"the checksum of its array {name!r:.40} is wrong")
-            self._checked.add(name)
+    def check(self, name: str) -> None:
+        """See that an array's checksum is right."""
+        if name not in self._checked and name not in self._supplied:
+            self._check_sum(name)
+
+    def _check_sum(self, name: str) -> None:
+        array, _, expected = self._table[name]
+        checksum = 0
+        for piece in _pieces([array]):
+            checksum = zlib.crc32(piece, checksum)
+        self.require(checksum == expected, f"the checksum of its array {name!r:.40} is wrong")
+        self._checked.add(name)
 
     def check_every_byte(self) -> None:
         """Also of the arrays that were checked before, since a mapped file can be damaged at any time."""
-        self._checked, end = set(), 0
+        end = 0
         for name, (array, offset, _) in self._table.items():
             self.require(0 <= offset - end < 64 and not self._body[end:offset].any(), "its padding is not empty")
-            self._check(name)
+            self._check_sum(name)
             end = offset + array.nbytes
         self.require(not self._body[end:].any(), "its padding is not empty")
+
+
+class Section(Contents):
+    """The facts under one key of a file's header, and the arrays whose names start with that key and a dot."""
+
+    def __init__(self, file: Contents, key: str) -> None:
+        file.require(isinstance(file.facts.get(key), dict), f"its {key} cannot be read")
+        self.name, self.mapped, self.format, self.facts = file.name, file.mapped, file.format, file.facts[key]
+        self._file, self._prefix = file, f"{key}."
+
+    def names(self, prefix: str = "") -> list[str]:
+        return [name.removeprefix(self._prefix) for name in self._file.names(self._prefix + prefix)]
+
+    def supply(self, name: str, array: np.ndarray) -> None:
+        self._file.supply(self._prefix + name, array)
+
+    def array(self, name: str, *args: Any, **options: Any) -> np.ndarray:
+        return self._file.array(self._prefix + name, *args, **options)
 
 
 def _check_prefix(name: str, prefix: bytes, size: int) -> tuple[int, int, int]:

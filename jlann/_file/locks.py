@@ -27,6 +27,10 @@ _GONE = b"removed"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
+class Taken(Exception):
+    pass
+
+
 class _LockFile(io.FileIO):
     acquired = False
 
@@ -39,13 +43,18 @@ def locked(path: PathLike) -> contextlib.AbstractContextManager[Any]:
     return holding(lock_file(Path(os.path.realpath(path))), remove=True, name=path)
 
 
+def claimed(target: Path, task: str) -> contextlib.AbstractContextManager[Any]:
+    """Be the only one to do a task for a file, which keeps no writer out. `Taken` says that another is at it."""
+    return holding(target.with_name(f".{system.short_name(target)}.{task}"), remove=True, name=target, wait=False)
+
+
 def lock_file(target: Path) -> Path:
     """The lock file of a path that has no symbolic links. Remove it only through `holding`."""
     return target.with_name(f".{system.short_name(target)}.lock")
 
 
 @guarded
-def holding(lock: Path, remove: bool = False, name: PathLike | None = None) -> Steps:
+def holding(lock: Path, remove: bool = False, name: PathLike | None = None, wait: bool = True) -> Steps:
     """Hold a lock file, which is made if it is missing. The system lets go of it if the process dies."""
     owner = threading.get_ident(), lock
     if (known := _files.get(owner)) and (file := known()) and file.acquired and not file.closed:
@@ -58,7 +67,7 @@ def holding(lock: Path, remove: bool = False, name: PathLike | None = None) -> S
                 _files[owner] = weakref.ref(file)
             with file:
                 try:
-                    file.acquired = _is_acquired(file, lock)
+                    file.acquired = _is_acquired(file, lock, wait)
                     if file.acquired:
                         yield
                         return
@@ -80,32 +89,36 @@ def _open(lock: Path) -> _LockFile:
         return _LockFile(lock, "r")  # another user made it
 
 
-def _acquire(file: _LockFile, lock: Path) -> None:
+def _acquire(file: _LockFile, lock: Path, wait: bool) -> None:
     try:
         if system.WINDOWS:
-            _poll(file)
+            _poll(file, wait)
         else:
             fcntl = forks.imported("fcntl")
-            fcntl.flock(file, fcntl.LOCK_EX)
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except BlockingIOError:
+        raise Taken from None
     except (OSError, ImportError) as error:
         if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
             raise
         warnings.warn(f"files in {lock.parent} cannot be locked: let only one program write there", stacklevel=2)
 
 
-def _poll(file: _LockFile) -> None:
+def _poll(file: _LockFile, wait: bool) -> None:
     msvcrt = forks.imported("msvcrt")
     while True:
         with contextlib.suppress(PermissionError):  # another has it
             return msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        if not wait:
+            raise Taken
         time.sleep(_POLL_SECONDS)
 
 
-def _is_acquired(file: _LockFile, lock: Path) -> bool:
+def _is_acquired(file: _LockFile, lock: Path, wait: bool) -> bool:
     """Wait for the lock. It is worth nothing if its last holder removed the file meanwhile."""
     try:
         file.seek(0)
-        _acquire(file, lock)
+        _acquire(file, lock, wait)
         if system.WINDOWS:  # which removes no file that is open
             return True
         return os.path.samestat(os.fstat(file.fileno()), os.stat(lock)) and file.read(len(_GONE)) != _GONE

@@ -33,7 +33,7 @@ _UNSCREENED = 35  # reranks that they cannot spare: of the rows that enter the l
 
 _FEWEST_BITS = 128  # fewer save little, and misplace whole clusters for a query that is far from all of them
 _SPARE_BITS = 256  # up to which a code may have more bits than there are dimensions
-_FITTED_SCANNED = 8  # codes that a query scans, over the square root of the rows
+FITTED_SCANNED = 8  # codes that a query scans, over the square root of the rows
 _ROUTING_ERROR = 0.5  # that the projection may add, in e-foldings of the number of rows: less takes more coordinates
 _MOST_ROUTE_DIMS = 512
 _SLIGHT_REDUCTION = 0.7  # of the dimensions: routing on more than this saves less time than its error costs
@@ -124,7 +124,7 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_narrow, False)
 
     sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
-    errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, _FITTED_SCANNED * math.sqrt(count)
+    errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
     (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
     if screens := allows_narrow and screened_cost < _WORTH_SCREENING * cost:
         bits = screened_bits

@@ -20,6 +20,7 @@ from jlann._fitting.design import SKETCH_DIM, Design, choose
 from jlann._fitting.ingest import chunk_rows, in_form_of
 from jlann._fitting.linking import link_all, links_may_pay, links_pay
 from jlann._fitting.options import Options
+from jlann._fitting.ordering import reordered
 from jlann._fitting.passes import Advance, Passes
 from jlann._simd import compile_ahead
 from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
@@ -37,6 +38,9 @@ from jlann._stages.search import search, search_with_links
 from jlann._stages.state.model import Model, Space
 
 SMALLEST = 1000  # fewer rows are searched exactly
+# A merge costs about as much as a build. Lower values would keep searches nearer to a fresh build's speed, for more.
+_GROWTH = 1.5  # rows, against those that were built
+_GRACE = 500  # further rows: calibrating costs a small index as much as a large one, but its recall drifts sooner
 _WORTH_A_COPY = 0.85  # a second bucket doubles the codes, so it must bring a query's cost below this share
 _FORESIGHT = 2  # buckets that a query visits, against those that it would need if it knew when to stop
 _USUAL_RERANKS = 30
@@ -48,9 +52,6 @@ class Fitted(NamedTuple):
     by_buckets: RecallTable | OperatingPoints
     by_links: RecallTable | None
     rows: int  # how many it was fitted to
-    drift: float = 0.0  # by how many spreads the rows added since lie further from their centres than usual, summed
-    outlier_share: float = 0.0  # of the latest added rows, the share that are outliers; mild ones count in part
-    drifted: bool = False  # whether those rows call for a refit
 
     def aim(self, recall: float, count: int) -> float:
         """The recall to look up, now that there are `count` rows. Added ones did not shape the centres, and so lie in
@@ -66,15 +67,27 @@ class Fitted(NamedTuple):
         return self.stages.lists
 
 
+def outgrows(count: int, built: int) -> bool:
+    """Whether an index that was built from so many rows is due to be built again, now that it has `count`."""
+    return count >= _GROWTH * built + _GRACE
+
+
 def fit(
-    vectors: Store,
-    options: Options,
-    queries: Store | None,
-    threads: int | None,
-    progress: bool,
-    dead: np.ndarray = bitmap.EMPTY,
-) -> Fitted:
-    """Designed for `queries`, or else for queries made from rows that are kept out of the training."""
+    vectors: Store, options: Options, queries: Store | None, threads: int | None, progress: bool
+) -> tuple[Fitted, Store, np.ndarray]:
+    """Designed for `queries`, or else for queries made from rows that are kept out of the training.
+
+    It takes over the vectors, and returns them in bucket order, with the row that has come to each place.
+    """
+    fitted, buckets = _fit(vectors, options, queries, threads, progress)
+    order = np.argsort(buckets, kind="stable")
+    stages, vectors = reordered(fitted.stages, vectors, order, threads)
+    return fitted._replace(stages=stages), vectors, order
+
+
+def _fit(
+    vectors: Store, options: Options, queries: Store | None, threads: int | None, progress: bool
+) -> tuple[Fitted, np.ndarray]:
     compile_ahead([search], threads)
     rng, count = np.random.default_rng(options.seed), len(vectors)
     shuffled = rng.choice(count, min(count, 1 << 21), replace=False)
@@ -83,7 +96,7 @@ def fit(
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
         frame = _frame(options, vectors, shuffled[::-1], sketcher)
         held_out, training = np.split(shuffled, [sample_size(vectors)])
-        sampler = Sampler(vectors, dead, frame, rng, threads)
+        sampler = Sampler(vectors, bitmap.EMPTY, frame, rng, threads)
         samples = sampler.samples(held_out, queries and _all_of(queries, vectors))
     design = choose(options, vectors, frame, samples[0])
     rows = Passes(vectors, Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher), threads)
@@ -113,7 +126,7 @@ def fit(
     fitted = Fitted(stages, by_buckets, None, count)
     undecided = options.links is None
     if not (links_may_pay(stages, vectors, by_buckets, design.allows_narrow) if undecided else options.links):
-        return fitted
+        return fitted, buckets[:, 0]
 
     compile_ahead([search_with_links], threads)
     with progress_bar(progress, "linking", count) as advance:
@@ -127,8 +140,8 @@ def fit(
     with progress_bar(progress, "calibrating", len(held_out)):
         by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
     if options.links or links_pay(stages, vectors, by_buckets, by_links):
-        return Fitted(stages, by_buckets, by_links, count)
-    return fitted
+        return Fitted(stages, by_buckets, by_links, count), buckets[:, 0]
+    return fitted, buckets[:, 0]
 
 
 def _frame(options: Options, vectors: Store, shuffled: np.ndarray, sketcher: Any) -> Frame:

@@ -113,8 +113,8 @@ def appended(vectors: Store, rows: Any, options: Options, threads: int | None) -
     return vectors.appended(rows)
 
 
-def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
-    """A store with just these rows."""
+def copied(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
+    """A store with just these rows, bit for bit."""
     if vectors.format == SPARSE:
         return Store.of(SPARSE, vectors.dim).appended(vectors.take(rows))
     out, mapped = _allocate(len(rows), vectors.rows.base.shape[1], vectors.mapped)
@@ -123,21 +123,17 @@ def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
         out[start:stop] = vectors.rows.take(rows[start:stop])
 
     map_chunks(copy, len(rows), chunk_rows(vectors.dim), threads)
-    store = Store.of(vectors.format, vectors.dim, out, mapped, vectors.columns)
+    return Store.of(vectors.format, vectors.dim, out, mapped, vectors.columns)
+
+
+def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
+    """The same, but an int8 store whose first rows were too few to show its columns' scales gets them now."""
+    store = copied(vectors, rows, threads)
     if not _lacks_scales(store):
         return store
     # Each rewriting rounds again, so a small index is spared it unless its centres would give away a removed row.
     is_worth_it = not 0 < len(rows) < ROWS_FOR_SCALES or _drops_its_centres(vectors, rows)
     return _with_own_columns(store, threads) if is_worth_it else store
-
-
-def rescaled(vectors: Store, threads: int | None) -> Store:
-    """The same rows. An int8 store whose first rows were too few to show its columns' scales gets them now."""
-    if not _lacks_scales(vectors) or len(vectors) < ROWS_FOR_SCALES:
-        return vectors
-    if len(vectors.columns):
-        return gathered(vectors, np.arange(len(vectors)), threads)
-    return replace(vectors, columns=_own_columns(vectors))
 
 
 def _lacks_scales(vectors: Store) -> bool:

@@ -26,7 +26,7 @@ _WORTH_LINKS_UNDER_IP = 120_000  # there a query's best rows need not be near ea
 _WORTH_KEEPING = 0.9  # the most that a search along links may cost, against one without
 # Each of these gives a row one candidate. More build more slowly, and help only the queries that are unlike the rows.
 _FAR_BUCKETS, _FAR_BUCKETS_FOR_OTHERS = 32, 64
-_CHOSEN = 18  # links that a row chooses; the places left over are for the rows that choose it
+CHOSEN = 18  # links that a row chooses; the places left over are for the rows that choose it
 _BATCHES, _SMALLEST_BATCH = 64, 4096  # a batch takes a kilobyte a row, and a small one keeps few threads busy
 # SimHash buckets hold few of a row's neighbours, so an added row also looks for some along the links.
 _WALK, _WALKED = Effort(None, most=18, bucket_pace=1.0), 32
@@ -60,17 +60,14 @@ def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, for_others: bool
     stages = stages._replace(graph=Graph.unlinked(len(buckets), rows.vectors.mapped))
     order = np.argsort(buckets, kind="stable")  # neighbours in turn find each other's rows cached
     _link(stages, rows.vectors, order, _FAR_BUCKETS_FOR_OTHERS if for_others else _FAR_BUCKETS, rows.threads, advance)
-    if stages.graph.on_disk:  # which a forked child shares, so whoever adds links must make a copy
-        stages.graph.links.base.flags.writeable = False
     return stages.graph
 
 
-def link_next(stages: Stages, vectors: Store, count: int, threads: int | None) -> Graph:
-    """The graph with up to `count` more of its unlinked rows linked."""
-    graph, stop = stages.graph.writable(), min(stages.graph.linked + count, len(vectors))
-    as_if_linked = stages._replace(graph=replace(graph, linked=len(vectors)))
-    _link(as_if_linked, vectors, np.arange(graph.linked, stop), _FAR_BUCKETS, threads, None)
-    return replace(graph, linked=stop)
+def links_for_next(stages: Stages, vectors: Store, count: int, threads: int | None) -> np.ndarray:
+    """The choices of up to `count` of the rows that have no links yet."""
+    rows = np.arange(len(stages.graph), min(len(stages.graph) + count, len(vectors)), dtype=np.int32)
+    as_if_linked = stages._replace(graph=replace(stages.graph, linked=len(vectors)))
+    return _choices(as_if_linked, vectors, rows, _FAR_BUCKETS, threads, None)
 
 
 def _link(stages: Stages, vectors: Store, rows: np.ndarray, far: int, threads: int | None, advance: Advance) -> None:
@@ -83,7 +80,7 @@ def _link(stages: Stages, vectors: Store, rows: np.ndarray, far: int, threads: i
 def _choices(
     stages: Stages, vectors: Store, rows: np.ndarray, far: int, threads: int | None, advance: Advance
 ) -> np.ndarray:
-    plan, chosen = stages.plan(vectors, bitmap.EMPTY, NEAREST, _WALK), np.empty((len(rows), _CHOSEN), np.int32)
+    plan, chosen = stages.plan(vectors, bitmap.EMPTY, NEAREST, _WALK), np.empty((len(rows), CHOSEN), np.int32)
 
     def choose(start: int, stop: int) -> None:
         some = rows[start:stop]

@@ -18,18 +18,20 @@ from jlann._stages.link.graph import DEGREE, NO_GRAPH, Graph
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector
 from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows, narrow_width
-from jlann._stages.scan.blocks import BLOCK, Blocks, block_bytes
+from jlann._stages.scan.blocks import BLOCK, HEAD, Blocks, block_bytes
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.model import Model, Space
 
 Facts = dict[str, Any]
+Arrays = dict[str, np.ndarray | list[np.ndarray]]  # a list holds the consecutive pieces of one array
+
+_DELTA = "delta_buckets", "delta_codes", "delta_rows"
 
 
-def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, Any]) -> None:
-    """Safe beside a writer: what it changes in place is copied."""
+def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> None:
+    """With the delta that its stages have, of `count` rows in all. This is safe beside a writer."""
     (model, lists, fingerprints, outliers, narrow, graph), space = fitted.stages, fitted.model.space
-    lists, odd = lists.without_tail(count), outliers.lists.without_tail(count).packed
-    facts.update(fitted_rows=fitted.rows, drift=fitted.drift, drifted=fitted.drifted, scale=space.frame.scale)
+    facts.update(built_rows=fitted.rows, scale=space.frame.scale)
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
     facts.update(route_dims=model.router.centres.dims, copies=model.copies)
     arrays.update(mean=space.frame.mean, signs=space.projector.signs, centres=model.stored_centres, local=model.local)
@@ -38,14 +40,17 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: dict[str, A
         facts.update(construction=construction.name, construction_dim=construction.reduce_to)
         arrays.update({f"projection.{name}": array for name, array in construction._arrays().items()})
     flatten_tables(fitted.by_buckets, fitted.by_links, facts, arrays)
-    arrays.update(starts=lists.starts, slots=lists.packed.rows, blocks=lists.packed.data)
-    arrays.update(outlier_limits=outliers.limits, outlier_slots=odd.rows, outlier_blocks=odd.data)
+    arrays.update(starts=lists.starts, outlier_limits=outliers.limits)
+    for prefix, some in (("outlier_", outliers.lists), ("", lists)):
+        arrays.update({f"{prefix}slots": some.packed.rows, f"{prefix}blocks": some.packed.data})
+        if some.added:
+            arrays.update({prefix + name: array for name, array in zip(_DELTA, some.tail_codes(count), strict=True)})
     if len(fingerprints.heads):
         table = fingerprints.copy(count, count)
         arrays.update(hash_heads=table.heads, hash_chains=table.earlier, hash_tags=table.tags)
     if len(graph):
-        facts.update(linked_rows=graph.linked)
-        arrays.update(links=graph.copy_links())
+        facts.update(backlinked_rows=graph.built)
+        arrays.update(links=[part.view(np.int32) for part in graph.links.parts()])
     if len(narrow):
         arrays.update(narrow_signs=narrow.rotation.signs, narrow=narrow.codes.parts())
 
@@ -82,7 +87,7 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
         return Model.simhash(space, key_bits, file.array("spreads", np.float32, (1,)))
     centres = file.array("centres", None, (buckets, len(space.frame.mean)))
     file.require(centres.dtype in (np.float16, np.float32), "its centres have the wrong type")
-    local = file.array("local", np.uint8, (buckets,)) if "local" in file.names() else np.zeros(buckets, np.uint8)
+    local = file.array("local", np.uint8, (buckets,))
     spreads = file.array("spreads", np.float32, (buckets,))
     dims = file.fact("route_dims", int, 64, space.projector.bits)
     file.require(dims % 64 == 0 and spreads.min() >= 0, "its buckets make no sense")
@@ -108,11 +113,21 @@ def _blocks(file: Contents, prefix: str, bits: int) -> Blocks:
 
 
 def _outliers(file: Contents, bits: int) -> Outliers:
-    if "outlier_limits" not in file.names():
-        return Outliers.none(bits)
     blocks = _blocks(file, "outlier_", bits)
     lists = Lists.of(blocks, np.array([0, len(blocks.data)], np.int32))
-    return Outliers(lists, file.array("outlier_limits", np.float32, (4,)))
+    return Outliers(_with_delta(file, "outlier_", lists), file.array("outlier_limits", np.float32, (4,)))
+
+
+def _with_delta(file: Contents, prefix: str, lists: Lists) -> Lists:
+    if not file.names(f"{prefix}delta_"):
+        return lists
+    rows = file.array(f"{prefix}delta_rows", np.int32, (None,))
+    buckets = file.array(f"{prefix}delta_buckets", np.int32, (len(rows), 1))
+    codes = file.array(f"{prefix}delta_codes", np.uint8, (len(rows), HEAD + lists.packed.bits // 8))
+    try:
+        return lists.appended(buckets, codes, rows)
+    except ValueError as error:
+        raise IndexFileError(f"{file.name} is damaged: {error}") from None
 
 
 def _narrow_rows(file: Contents, space: Space, count: int) -> NarrowRows:
@@ -129,7 +144,9 @@ def _graph(file: Contents, space: Space, count: int) -> Graph:
     if "links" not in file.names():
         return NO_GRAPH
     file.require(not space.sketcher, "its sparse rows have links")
-    return Graph.of(file.array("links", np.int32, (count, DEGREE), bulk=True), file.fact("linked_rows", int, 1, count))
+    links = file.array("links", np.int32, (None, DEGREE), bulk=True)
+    file.require(len(links) <= count, "it has links for rows that it lacks")
+    return Graph.of(links, file.fact("backlinked_rows", int, 1, len(links)), count)
 
 
 def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
@@ -140,7 +157,7 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
         len(starts) > 1 and starts[0] == 0 and starts[-1] == len(blocks.data) > 0 and (starts[1:] >= starts[:-1]).all()
     )
     file.require(ordered, "its buckets are out of order")
-    model, lists = _model(file, options, space, len(starts) - 1), Lists.of(blocks, starts)
+    model, lists = _model(file, options, space, len(starts) - 1), _with_delta(file, "", Lists.of(blocks, starts))
     stages = Stages(
         model,
         lists,
@@ -150,6 +167,4 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
         _graph(file, space, len(vectors)),
     )
     tables = restore_tables(file, options.metric == "ip", linked=len(stages.graph) > 0)
-    rows, drifted = file.fact("fitted_rows", int, 1, len(vectors)), file.facts.get("drifted") is True
-    drift = file.fact("drift" if "drift" in file.facts else "surprise", float)  # the latter in format 1
-    return Fitted(stages, *tables, rows, drift, drifted=drifted)
+    return Fitted(stages, *tables, file.fact("built_rows", int, 1, len(vectors)))

@@ -1,7 +1,6 @@
-"""The index: ids, updates, filters, calibration and files, around the stages."""
+"""The public faces: they check arguments and shape results, and leave the rest to a collection."""
 
-from jlann._index.hits import Hits
 from jlann._index.index import Index
-from jlann._index.subset import Subset
+from jlann._search.hits import Hits
 
-__all__ = ["Hits", "Index", "Subset"]
+__all__ = ["Hits", "Index"]

@@ -1,30 +1,31 @@
 """The public face of the index of vectors."""
 
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from jlann._base import inputs
 from jlann._calibration.sample import SAMPLE
+from jlann._collection.persist import Kind
 from jlann._fitting import ingest
 from jlann._fitting.options import Options
-from jlann._index import answer, evaluation, hints, persist, report
-from jlann._index.ids import as_ids
-from jlann._index.planning import DEFAULT_RECALL, Request
-from jlann._index.searchable import Searchable, batch_of
-from jlann._index.shortcut import search_one
-from jlann._index.snapshot import Snapshot
-from jlann._index.subset import view_of
-from jlann._index.writer import Writer
+from jlann._index import hints
+from jlann._index.changeable import Changeable, batch_of
+from jlann._index.searchable import checked_ids
 from jlann._read import is_table, unpack, unpack_queries
+from jlann._search import evaluation
+from jlann._search.searcher import Searcher
+from jlann._search.shortcut import search_one
+from jlann._search.subset import view_of
+from jlann._segment.request import DEFAULT_RECALL, Request
+from jlann._segment.rows import VectorRows
 
 _FEWEST_QUERIES = 20  # for `calibrate`
 _ONE = 1  # to compare by identity, which True and 1.0 fail
 
 
-class Index(Searchable):
+class Index(Changeable[VectorRows]):
     """An approximate nearest-neighbour index that can be searched while it is changed.
 
     >>> import numpy as np, jlann
@@ -45,11 +46,7 @@ class Index(Searchable):
     """
 
     __slots__ = ()
-    _ITEMS = "vectors"
-    _persist: ClassVar[Any] = persist
-    _Writer = Writer
-    _view = staticmethod(view_of)
-    _nearest = staticmethod(answer.nearest_passing)
+    _KIND = Kind("Index", "vectors", VectorRows.restore)
 
     def __init__(
         self,
@@ -67,7 +64,7 @@ class Index(Searchable):
     ) -> None:
         hints.check_constructor("Index", dim, metric)
         options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links)
-        self._begin(Snapshot.empty(options), threads, progress)
+        self._begin(*VectorRows.empty(options), threads, progress)
 
     @classmethod
     def build(
@@ -138,39 +135,14 @@ class Index(Searchable):
             for each query, gives a list of `Hits`.
         group_by: a field. The answer is then the nearest row of each of the k nearest groups.
         """
-        snapshot = self._snapshot
         is_plain = probes is delta is exclude is group_by is None and (threads is None or threads is _ONE)
-        if is_plain and (hits := search_one(snapshot, k, recall, allow, queries, where)):
+        if is_plain and (hits := search_one(self._collection.snapshot, k, recall, allow, queries, where)):
             return hits
+        return self._search(queries, (k, recall, probes, delta), (allow, exclude, where), group_by, threads)
 
-        hints.check_queries_first("search", queries, "k", k)
-        request = Request.checked(snapshot.options, k, recall, probes, delta)
-        checked, threads = self._checked_queries(snapshot, queries), self._threads(threads)
-
-        view = view_of(snapshot, allow, exclude)  # the rows that may be found, which keeps the plans for them
-        shortcut = partial(search_one, snapshot, k, recall, allow) if is_plain else None
-
-        return self._search(snapshot, view, request, checked, where, group_by, threads, shortcut)
-
-    @staticmethod
-    def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[Any, bool]:
-        dim = snapshot.options.dim
-        rows, single = inputs.as_rows(unpack_queries(queries, snapshot.origin, dim), dim, "queries")
-        return (ingest.in_form_of(snapshot.vectors, rows) if len(snapshot.vectors) else rows), single
-
-    @staticmethod
-    def _as_queries(snapshot: Snapshot, rows: np.ndarray) -> Any:
-        return snapshot.vectors.take(rows)
-
-    @staticmethod
-    def _alike_together(snapshot: Snapshot) -> np.ndarray:
-        """Bucket by bucket, so that each search finds in the processor's cache what the last one read."""
-        rows, places = snapshot.ids.live_rows(), np.zeros(snapshot.ids.count, np.int64)
-        if snapshot.fitted:
-            filed = snapshot.fitted.lists.packed.rows
-            slots = np.flatnonzero((filed >= 0) & (filed < len(places)))
-            places[filed[slots]] = slots
-        return rows[np.argsort(places[rows], kind="stable")]
+    def _checked_queries(self, searcher: Searcher, queries: Any) -> tuple[Any, bool]:
+        dim = searcher.options.dim
+        return inputs.as_rows(unpack_queries(queries, searcher.origin, dim), dim, "queries")
 
     def explain(self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
         """The work that one query takes: buckets probed, codes and bytes scanned, and vectors reranked."""
@@ -179,12 +151,13 @@ class Index(Searchable):
     def _explain(
         self, query: Any, k: int = 10, recall: float = DEFAULT_RECALL, *, allow: Any = None, **instead: Any
     ) -> dict[str, Any]:
-        snapshot = self._snapshot
-        request = Request.checked(snapshot.options, k, recall, **instead)
-        queries, _ = self._checked_queries(snapshot, query)
+        searcher = self._searcher()
+        request = Request.checked(searcher.options, k, recall, **instead)
+        queries, _ = self._checked_queries(searcher, query)
         if queries.shape[0] != 1:
             raise ValueError(f"explain takes one query, of shape ({self.dim},), not shape {queries.shape}")
-        return report.explain(snapshot, view_of(snapshot, allow, None), request, queries)
+        view = view_of(searcher.snapshot, checked_ids(searcher, allow))
+        return view.segment.explain(view, request, queries)
 
     def evaluate(self, queries: Any = None, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
         """Check `search` against exact search: the `recall` reached, its `standard_error`, and the `hardest_tenth`'s.
@@ -192,10 +165,10 @@ class Index(Searchable):
         The hardest tenth are the queries whose k-th neighbours are furthest. With no queries, some are made from the
         rows.
         """
-        snapshot = self._snapshot
-        request = Request.checked(snapshot.options, k, recall)
-        checked = None if queries is None else self._checked_queries(snapshot, queries)[0]
-        return evaluation.evaluate(snapshot, request, checked, self._writer.threads)
+        searcher = self._searcher()
+        request = Request.checked(searcher.options, k, recall)
+        checked = None if queries is None else self._checked_queries(searcher, queries)[0]
+        return evaluation.evaluate(searcher.snapshot, request, checked, self._threads(None))
 
     # Changing
 
@@ -223,33 +196,27 @@ class Index(Searchable):
             return self._upsert(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
 
     def _naming_columns(self, vectors: Any) -> AbstractContextManager[None]:
-        """The first table decides the order of the columns, so it is read in a turn: another writer's may be first."""
-        return self._turn() if self._origin is None and is_table(vectors) else nullcontext()
+        """The first table decides the order of the columns, so it is read under the lock: another may be first."""
+        return self._collection.write_lock() if self._origin is None and is_table(vectors) else nullcontext()
 
     def calibrate(self, queries: Any) -> None:
-        """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later refits."""
+        """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later merges."""
         self._follow_file()
-        rows = self._checked_queries(self._snapshot, queries)[0]
+        rows = self._checked_queries(self._searcher(), queries)[0]
         if rows.shape[0] < _FEWEST_QUERIES:
             raise ValueError(f"calibrate needs {_FEWEST_QUERIES} queries or more, not {rows.shape[0]}")
-        self._calibrate(rows[np.random.default_rng(0).permutation(rows.shape[0])[:SAMPLE]])
+        self._collection.compact(rows[np.random.default_rng(0).permutation(rows.shape[0])[:SAMPLE]])
 
     # Looking
 
     def get(self, ids: Any) -> Any:
         """The vectors as float32: 1-D for one bare id, CSR from a sparse index. An unknown id is a KeyError."""
-        snapshot, (ids, single) = self._snapshot, as_ids(ids, self._snapshot.fields)
-        vectors = snapshot.vectors.take(snapshot.ids.rows_of(ids))
+        vectors, single = self._get(ids)
         return vectors[0] if single and isinstance(vectors, np.ndarray) else vectors
-
-    def info(self) -> dict[str, Any]:
-        """Settings, sizes, the fields' kinds and the SIMD level."""
-        snapshot = self._snapshot
-        return {**report.info(snapshot), "fields": snapshot.fields.described()}
 
     @property
     def metric(self) -> str:
-        return self._snapshot.options.metric
+        return self._collection.snapshot.options.metric
 
     def __repr__(self) -> str:
         return f"<jlann.Index of {len(self):,} vectors, dim={self.dim}, metric={self.metric!r}>"

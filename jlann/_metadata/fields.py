@@ -185,7 +185,10 @@ class Fields:
         old = self.cells
         heap_tail = old.heap_tail[: old.heap_size - len(old.heap)]  # with no spare room, so that it can be shared
         cells = replace(Cells.of(table, old.heap), heap_tail=heap_tail, heap_size=old.heap_size)
-        return Fields(self.schema, cells, self._stale)
+        unchanged = {
+            line: kept for line, kept in self.postings.copy().items() if (table[line] == self.unedited(line)).all()
+        }
+        return Fields(self.schema, cells, self._stale, unchanged)
 
     def _covering(self, count: int) -> "Fields":
         """With at least `count` rows."""
@@ -231,13 +234,13 @@ class Fields:
 
     # Saving
 
-    def flatten(self, count: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Facts and arrays for a file. Values that updates have replaced are left out."""
+    def flatten(self, count: int) -> dict[str, Any]:
+        """Arrays for a file. Values that updates have replaced are left out."""
         if not self.schema:
-            return {}, {}
+            return {}
         fields = self.gathered(np.arange(count)) if self._stale or count > self.cells.count else self
         cells = fields.cells
-        return {}, {
+        return {
             "field_names": np.frombuffer(schema_to_bytes(self.schema), np.uint8),
             "field_cells": fields._table(),
             "field_heap": [cells.heap, cells.heap_tail[: cells.heap_size - len(cells.heap)]],

@@ -1,12 +1,19 @@
-"""The candidate stage: an inner-product `Index` of the documents' encodings, whose ids are their rows."""
+"""The candidate stage: a segment of the documents' encodings, which is searched by inner product."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jlann._index import Index
+from jlann._fitting import ingest
+from jlann._fitting.options import Options
+from jlann._metadata import Fields
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
+from jlann._segment.protocol import Coded, View, Workers
+from jlann._segment.request import Request
+from jlann._segment.rows import VectorRows
+from jlann._segment.vector import VectorSegment
+from jlann._stages.common import bitmap
 
 _RECALL = 0.99  # among the encodings: a lost candidate costs far more to make up for than to find
 
@@ -36,37 +43,48 @@ class Encodings:
 
 
 class Candidates(NamedTuple):
-    """It never changes: a write is made to a twin of the index."""
-
     encoder: FixedDimEncoder
-    encodings: Index
+    encodings: VectorRows
+    segment: VectorSegment
+    rows: np.ndarray  # the document of each encoding
 
     @staticmethod
-    def of(
-        encoder: FixedDimEncoder, documents: Documents, seed: int, threads: int | None, progress: bool
-    ) -> "Candidates":
-        source = Encodings(encoder, documents, np.arange(len(documents)))
-        encodings = Index.build(
-            source, "ip", storage="int8", links=False, seed=seed, threads=threads, progress=progress
+    def of(encoder: FixedDimEncoder, documents: Documents, seed: int, workers: Workers) -> "Candidates":
+        rows, options = (
+            np.arange(len(documents), dtype=np.int32),
+            Options(encoder.size, "ip", "auto", None, "fitted", "int8", seed, False),
         )
-        return Candidates(encoder, encodings)
+        vectors = ingest.read(Encodings(encoder, documents, rows), options, *workers)
+        encodings, segment, order = VectorRows(options, vectors).build(None, workers)
+        return Candidates(encoder, encodings, segment, rows if order is None else rows[order])
 
-    def added(self, documents: Documents, rows: np.ndarray, threads: int | None) -> "Candidates":
-        twin, step = self._twin(threads), max((1 << 22) // self.encoder.size, 1)
-        for some in np.split(rows, range(step, len(rows), step)):
-            twin.add(Encodings(self.encoder, documents, some), some)
-        return Candidates(self.encoder, twin)
+    @property
+    def nbytes(self) -> int:
+        return self.segment.info()["index_bytes"] + self.encodings.vectors.nbytes
 
-    def without(self, rows: np.ndarray, threads: int | None) -> "Candidates":
-        twin = self._twin(threads)
-        twin.remove(rows)
-        return Candidates(self.encoder, twin)
+    @property
+    def is_outgrown(self) -> bool:
+        return self.segment.is_outgrown(len(self.rows))
 
-    def find(self, encoded: np.ndarray, count: int, threads: int | None = None, **filters: Any) -> np.ndarray:
-        """The rows of `count` candidates for each encoded query, best first."""
-        return self.encodings.search(encoded, count, recall=_RECALL, threads=threads, **filters).ids
+    def extended(
+        self, documents: Documents, rows: np.ndarray, logged: Coded | None, threads: int | None
+    ) -> tuple["Candidates", Coded]:
+        encodings, step = self.encodings, max((1 << 22) // self.encoder.size, 1)
+        for at in range(0, len(rows), step):
+            source = Encodings(self.encoder, documents, rows[at : at + step])
+            encodings = encodings.appended(encodings.checked(source), Workers(threads))
+        segment, coded = self.segment.extended(encodings, logged, threads)
+        return Candidates(self.encoder, encodings, segment, np.concatenate([self.rows, rows])), coded
 
-    def _twin(self, threads: int | None) -> Index:
-        twin = Index(self.encoder.size, "ip", threads=threads)
-        twin._snapshot, twin._refits = self.encodings._snapshot, False
-        return twin
+    def view_of(self, rows: np.ndarray, live: int) -> View:
+        """The encodings of these sorted documents, of so many that are not removed."""
+        flags = np.isin(self.rows, rows, kind="table")
+        if len(rows) == live:
+            return View.of_live_rows(self.segment, Fields.empty(), len(flags), live, bitmap.pack(~flags))
+        return View(self.segment, Fields.empty(), len(flags), live, live).only(np.flatnonzero(flags))
+
+    def find(self, encoded: np.ndarray, count: int, threads: int | None = None, view: View | None = None) -> np.ndarray:
+        """The rows of `count` candidates for one encoded query or for each, best first."""
+        view = view or self.view_of(self.rows, len(self.rows))
+        found = self.rows[self.segment.search(view, None, Request(count, _RECALL), np.atleast_2d(encoded), threads)[0]]
+        return found if encoded.ndim == 2 else found[0]

@@ -86,6 +86,9 @@ class FixedDimEncoder:
     def __repr__(self) -> str:
         return f"<jlann.FixedDimEncoder, sets of {self.dim} dimensions -> {self.size:,}>"
 
+    def _described(self) -> dict[str, Any]:
+        return {**self._settings(), "centred": self._centre is not None, "size": self.size}
+
     def _settings(self) -> dict[str, Any]:
         return {
             "repetitions": self._repetitions,

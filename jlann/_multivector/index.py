@@ -1,34 +1,31 @@
 """The public face of the index of sets."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+from jlann._collection.persist import Kind
 from jlann._fitting.options import MAX_DENSE_DIM
-from jlann._index import evaluation, hints
-from jlann._index.graph import without_own
-from jlann._index.ids import IdMap, as_ids
-from jlann._index.matches import Matches
-from jlann._index.planning import DEFAULT_RECALL, Request
-from jlann._index.searchable import Searchable, batch_of
-from jlann._index.subset import View
-from jlann._metadata.filters import Filter
-from jlann._multivector import persist
+from jlann._index import hints
+from jlann._index.changeable import Changeable, batch_of
+from jlann._index.searchable import checked_ids
 from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
-from jlann._multivector.search import explained, nearest
+from jlann._multivector.rows import SetRows, checked_options
+from jlann._multivector.segment import SetSegment
 from jlann._multivector.sets import as_queries, as_sets
-from jlann._multivector.snapshot import Snapshot
-from jlann._multivector.writer import Writer
-from jlann._simd import TARGET
-from jlann._stages.common.storage import FORMATS, SCALED
+from jlann._search import evaluation
+from jlann._search.graph import without_own
+from jlann._search.searcher import Searcher
+from jlann._search.subset import view_of
+from jlann._segment.request import DEFAULT_RECALL, Request
 
 # For `evaluate`: more queries, and longer ones, measure more exactly but each takes an exact search.
 _MADE_QUERIES, _MADE_QUERY_VECTORS = 200, 32
 
 
-class MultiVectorIndex(Searchable):
+class MultiVectorIndex(Changeable[SetRows]):
     """An index of documents that are sets of vectors, which can be searched while it is changed.
 
     A distance is minus the Chamfer (MaxSim) sum: over a query's vectors, of the largest inner product with one of the
@@ -42,9 +39,7 @@ class MultiVectorIndex(Searchable):
     """
 
     __slots__ = ()
-    _ITEMS = "documents"
-    _persist: ClassVar[Any] = persist
-    _Writer = Writer
+    _KIND = Kind("MultiVectorIndex", "documents", SetRows.restore)
 
     def __init__(
         self,
@@ -57,10 +52,11 @@ class MultiVectorIndex(Searchable):
         _encoder: FixedDimEncoder | None = None,
     ) -> None:
         hints.check_constructor("MultiVectorIndex", dim)
-        options = persist.checked_options(dim, storage, seed)
+        options = checked_options(dim, storage, seed)
         if _encoder is not None:  # for benchmarks and tests; without it, each fit chooses one from the data
             _check_encoder(_encoder, options.dim)
-        self._begin(Snapshot(options, _encoder, Documents.empty(options.dim), IdMap.empty()), threads, progress)
+        documents = Documents.empty(options.dim)
+        self._begin(SetRows(options, _encoder, documents), SetSegment(documents), threads, progress)
 
     @classmethod
     def build(
@@ -107,51 +103,31 @@ class MultiVectorIndex(Searchable):
         allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
         where, group_by: as on `Index`.
         """
-        hints.check_queries_first("search", queries, "k", k)
-        snapshot = self._snapshot
-        request = Request.checked(snapshot.options, k, recall)
-        checked, view = self._checked_queries(snapshot, queries), snapshot.view(allow, exclude)
-        return self._search(snapshot, view, request, checked, where, group_by, self._threads(threads))
+        return self._search(queries, (k, recall), (allow, exclude, where), group_by, threads)
 
-    @staticmethod
-    def _checked_queries(snapshot: Snapshot, queries: Any) -> tuple[np.ndarray, bool]:
-        checked, single = as_queries(queries, snapshot.options.dim)
+    def _checked_queries(self, searcher: Searcher, queries: Any) -> tuple[np.ndarray, bool]:
+        checked, single = as_queries(queries, searcher.options.dim)
         return np.fromiter(checked, object, len(checked)), single
-
-    @staticmethod
-    def _as_queries(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
-        return np.fromiter(snapshot.documents.take(rows), object, len(rows))
-
-    @staticmethod
-    def _view(snapshot: Snapshot, allow: Any, exclude: Any) -> View:
-        return snapshot.view(allow, exclude)
-
-    @staticmethod
-    def _nearest(
-        snapshot: Snapshot, view: View, tree: Filter | None, request: Request, queries: np.ndarray, threads: int | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if tree is not None:  # a pass over the fields is short beside a search of sets
-            view = Matches.of(snapshot, view, tree).own_view(snapshot, view)
-        return nearest(snapshot, view, list(queries), request.k, request.recall, threads)
 
     def evaluate(self, queries: Any = None, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
         """Check `search` against exact search, as `Index.evaluate` does.
 
         With no queries, some are made from documents, each of which is left out of its own answer.
         """
-        snapshot = self._snapshot
-        request, view = Request.checked(snapshot.options, k, recall), snapshot.view()
+        snapshot = self._collection.snapshot
+        request, view = Request.checked(snapshot.options, k, recall), snapshot.view
         if view.count <= (queries is None):
             raise ValueError("there is nothing to evaluate: the index has too few documents")
         if queries is None:
             rng = np.random.default_rng(0)
             own = rng.permutation(view.rows)[:_MADE_QUERIES]
-            checked = [rng.permutation(vectors)[:_MADE_QUERY_VECTORS] for vectors in snapshot.documents.take(own)]
+            checked = [rng.permutation(vectors)[:_MADE_QUERY_VECTORS] for vectors in snapshot.rows.take(own)]
         else:
             checked = as_queries(queries, self.dim)[0]
 
         def distances(recall: float) -> np.ndarray:
-            found = nearest(snapshot, view, checked, request.k + (queries is None), recall, self._threads(None))
+            asked = Request(request.k + (queries is None), recall)
+            found = view.segment.search(view, None, asked, checked, self._threads(None))
             return (without_own(own, *found) if queries is None else found)[1]
 
         return evaluation.recall_report(distances(request.recall), distances(1.0))
@@ -163,12 +139,12 @@ class MultiVectorIndex(Searchable):
     def _explain(
         self, query: Any, k: int = 10, recall: float = DEFAULT_RECALL, *, allow: Any = None, exclude: Any = None
     ) -> dict[str, Any]:
-        snapshot = self._snapshot
-        request = Request.checked(snapshot.options, k, recall)
-        view = snapshot.view(allow, exclude)
-        if len(checked := as_queries(query, self.dim)[0]) != 1:
+        searcher = self._searcher()
+        request, checked = Request.checked(searcher.options, k, recall), as_queries(query, self.dim)[0]
+        if len(checked) != 1:
             raise ValueError(f"explain takes one query, not {len(checked)}")
-        return explained(snapshot, view, checked[0], request.k, request.recall)
+        view = view_of(searcher.snapshot, checked_ids(searcher, allow), checked_ids(searcher, exclude))
+        return view.segment.explain(view, request, checked)
 
     # Changing
 
@@ -184,51 +160,23 @@ class MultiVectorIndex(Searchable):
         hints.check_rows_first("upsert", "documents", documents, ids)
         self._follow_file()
         sets, single = as_sets(documents, self.dim, "document")
-        return self._upsert(sets, len(sets), ids, batch_of(metadata, len(sets), single))
+        return self._upsert(sets, len(sets), ids, batch_of(metadata, len(sets), single), None)
 
     def calibrate(self, queries: Any) -> None:
-        """Tune `recall=` to real queries that differ from the documents. Up to 400 are used, and kept for refits."""
+        """Tune `recall=` to real queries that differ from the documents. Up to 400 are used, and kept for merges."""
         self._follow_file()
         checked = as_queries(queries, self.dim)[0]
         if not checked:
             raise ValueError("calibrate needs at least one query, and does best with a few hundred")
         kept = [checked[i].copy() for i in np.random.default_rng(0).permutation(len(checked))[:SAMPLE]]
-        self._calibrate(kept)
+        self._collection.compact(kept)
 
     # Looking
 
     def get(self, ids: Any) -> Any:
         """Stored documents as a list of float32 arrays, or one array for a bare id. An unknown id is a KeyError."""
-        snapshot = self._snapshot
-        ids, single = as_ids(ids, snapshot.fields)
-        documents = snapshot.documents.take(snapshot.ids.rows_of(ids))
-        return documents[0] if single else documents
-
-    def info(self) -> dict[str, Any]:
-        """Settings, sizes and the SIMD level."""
-        snapshot = self._snapshot
-        options, ids, vectors = snapshot.options, snapshot.ids, snapshot.documents.vectors
-        encoder, index_bytes = snapshot.encoder, 0
-        if snapshot.fitted:
-            encoder = snapshot.fitted.candidates.encoder
-            inner = snapshot.fitted.candidates.encodings.info()
-            index_bytes = inner["index_bytes"] + inner["vector_bytes"]
-        return {
-            "count": ids.live,
-            "dim": options.dim,
-            "metric": self.metric,
-            "storage": options.storage,
-            "seed": options.seed,
-            "ids": ids.kind,
-            "stored_as": "int8" if vectors.format == SCALED else FORMATS[vectors.format],
-            "removed": ids.count - ids.live,
-            "stored_vectors": len(vectors),
-            "encoder": None if encoder is None else _described(encoder),
-            "index_bytes": index_bytes,
-            "vector_bytes": vectors.nbytes,
-            "simd": TARGET.level,
-            "fields": snapshot.fields.described(),
-        }
+        documents, single = self._get(ids)
+        return documents[0] if single else list(documents)
 
     @property
     def metric(self) -> str:
@@ -239,10 +187,6 @@ class MultiVectorIndex(Searchable):
 
 
 MultiVectorIndex.__module__ = "jlann"  # so that pickles do not name a private module
-
-
-def _described(encoder: FixedDimEncoder) -> dict[str, Any]:
-    return {**encoder._settings(), "centred": encoder._centre is not None, "size": encoder.size}
 
 
 def _check_encoder(encoder: Any, dim: int) -> None:

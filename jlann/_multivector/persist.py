@@ -1,105 +1,57 @@
-"""A snapshot as the facts and arrays of a file, and back. Restoring checks all that a kernel will trust."""
+"""The parts of an index of sets as the facts and arrays of a file, and back."""
 
 from typing import Any
 
 import numpy as np
 
 from jlann import projections
-from jlann._file.container import Contents, IndexFileError
-from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
+from jlann._file.container import Contents, IndexFileError, Section
+from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS
+from jlann._fitting.persist import Arrays, Facts
 from jlann._fitting.stores import flatten_store, restore_store
-from jlann._index import Index
-from jlann._index import persist as core
-from jlann._multivector.calibrate import DEPTH, flatten_table, restore_table
+from jlann._multivector.calibrate import flatten_table, restore_table
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import MAX_BITS, FixedDimEncoder
-from jlann._multivector.snapshot import Fitted, Snapshot
+from jlann._multivector.search import Encoded
+from jlann._segment.rows import VectorRows
+from jlann._stages.common import bitmap
 from jlann._stages.common.storage import FORMATS, SPARSE
 
-TYPE = "MultiVectorIndex"
-Flat = tuple[dict[str, Any], dict[str, Any]]  # facts and arrays
 
-
-def checked_options(dim: Any, storage: Any, seed: Any) -> Options:
-    options = Options.checked(dim, "ip", "auto", None, "fitted", storage, seed)
-    if options.dim > MAX_DENSE_DIM:
-        raise ValueError(f"vectors in sets may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
-    return options
-
-
-def flatten(snapshot: Snapshot) -> Flat:
-    options, fitted, documents = snapshot.options, snapshot.fitted, snapshot.documents
-    facts, arrays = core.flatten_common(snapshot)
-    facts |= {
-        "type": TYPE,
-        "dim": options.dim,
-        "storage": options.storage,
-        "seed": options.seed,
-        "own_encoder": snapshot.encoder is not None,
-    }
+def flatten_documents(documents: Documents, queries: list[np.ndarray] | None, facts: Facts, arrays: Arrays) -> None:
     arrays["bounds"] = np.vstack(documents.bounds.parts()).view(np.int64).ravel()
-    if snapshot.queries:
-        arrays.update(
-            queries=snapshot.queries, query_bounds=np.cumsum([0, *map(len, snapshot.queries)], dtype=np.int64)
-        )
-    sections = {}
-    encoder = fitted.candidates.encoder if fitted else snapshot.encoder
-    if encoder:
-        sections["encoder"] = _flatten_encoder(encoder)
-    if fitted:
-        facts["fitted_rows"] = fitted.rows
-        arrays.update(flatten_table(fitted.table))
-        sections["encodings"] = core.flatten(fitted.candidates.encodings._snapshot)
-    for section, (its_facts, its_arrays) in sections.items():
-        facts[section] = its_facts
-        arrays.update({f"{section}.{name}": array for name, array in its_arrays.items()})
+    if queries:
+        arrays.update(queries=queries, query_bounds=np.cumsum([0, *map(len, queries)], dtype=np.int64))
     flatten_store("vectors", documents.vectors, facts, arrays)
-    return facts, arrays
 
 
-def _flatten_encoder(encoder: FixedDimEncoder) -> Flat:
-    arrays = {} if encoder._centre is None else {"centre": encoder._centre}
+def flatten_encoder(encoder: FixedDimEncoder, facts: Facts, arrays: Arrays) -> None:
+    facts["encoder"] = encoder._settings()
+    if encoder._centre is not None:
+        arrays["encoder.centre"] = encoder._centre
     if encoder._simhash:
-        arrays["planes"] = encoder._simhash._planes._arrays()["panels"]
+        arrays["encoder.planes"] = encoder._simhash._planes._arrays()["panels"]
     if encoder._projection:
-        arrays["projection"] = encoder._projection._arrays()["panels"]
-    return encoder._settings(), arrays
+        arrays["encoder.projection"] = encoder._projection._arrays()["panels"]
 
 
-class _Section(Contents):
-    """The facts under one key of a file's header, and the arrays whose names start with that key and a dot."""
-
-    def __init__(self, file: Contents, key: str) -> None:
-        file.require(isinstance(file.facts.get(key), dict), f"its {key} cannot be read")
-        self.name, self.mapped, self.facts = file.name, file.mapped, file.facts[key]
-        self._file, self._prefix = file, f"{key}."
-
-    def names(self, prefix: str = "") -> list[str]:
-        return [name.removeprefix(self._prefix) for name in self._file.names(self._prefix + prefix)]
-
-    def array(self, name: str, *args: Any, **options: Any) -> np.ndarray:
-        return self._file.array(self._prefix + name, *args, **options)
+def flatten_encoded(encoded: Encoded, facts: Facts, arrays: Arrays) -> None:
+    candidates, its_facts, its_arrays = encoded.candidates, Facts(), Arrays()
+    flatten_encoder(candidates.encoder, facts, arrays)
+    candidates.segment.flatten(its_facts, its_arrays)
+    candidates.encodings.flatten(its_facts, its_arrays)
+    facts.update(built_rows=encoded.rows, encodings=its_facts)
+    arrays.update(flatten_table(encoded.table), encoded_rows=candidates.rows)
+    arrays.update({f"encodings.{name}": array for name, array in its_arrays.items()})
 
 
-def restore(file: Contents) -> Snapshot:
-    try:
-        options = checked_options(*map(file.facts.get, ("dim", "storage", "seed")))
-    except (TypeError, ValueError) as error:
-        raise IndexFileError(f"{file.name} is damaged: its options cannot be read") from error
-    count = file.fact("rows", int, 0, MAX_ROWS)
+def restore_documents(file: Contents, dim: int, count: int) -> tuple[Documents, list[np.ndarray] | None]:
+    """And the queries that were given to `calibrate`."""
     file.require(file.fact("vectors_format", str) != FORMATS[SPARSE], "its vectors are sparse")
-    vectors = restore_store(file, "vectors", options.dim, None)
-    documents = Documents.of(vectors, _bounds(file, "bounds", count + 1, len(vectors)))
-    ids, fields, origin = core.restore_common(file, count)
-    own = file.fact("own_encoder", bool)
-    queries = _queries(file, options.dim) if "queries" in file.names() else None
-    encoder = fitted = None
-    if own or "encodings" in file.facts:
-        encoder = _encoder(_Section(file, "encoder"), options.dim)
-        if "encodings" in file.facts:
-            fitted = _fitted(file, encoder, ids.live_rows(), count)
-    return Snapshot(options, encoder if own else None, documents, ids, fitted, queries, fields, origin)
+    vectors = restore_store(file, "vectors", dim, None)
+    queries = _queries(file, dim) if "queries" in file.names() else None
+    return Documents.of(vectors, _bounds(file, "bounds", count + 1, len(vectors))), queries
 
 
 def _queries(file: Contents, dim: int) -> list[np.ndarray] | None:
@@ -116,7 +68,7 @@ def _bounds(file: Contents, name: str, length: int | None, vectors: int) -> np.n
     return bounds
 
 
-def _encoder(file: Contents, dim: int) -> FixedDimEncoder:
+def restore_encoder(file: Contents, dim: int) -> FixedDimEncoder:
     repetitions = file.fact("repetitions", int, 1, MAX_DENSE_DIM)
     bits = file.fact("bits", int, 0, MAX_BITS)
     reduce_to = None if file.facts.get("reduce_to") is None else file.fact("reduce_to", int, 1, MAX_DENSE_DIM)
@@ -143,9 +95,12 @@ def _encoder(file: Contents, dim: int) -> FixedDimEncoder:
     return encoder
 
 
-def _fitted(file: Contents, encoder: FixedDimEncoder, live: np.ndarray, count: int) -> Fitted:
-    encodings = Index(encoder.size, "ip")
-    encodings._snapshot = core.restore(_Section(file, "encodings"))
-    matches = encodings.dim == encoder.size and np.array_equal(encodings.ids, live)
-    file.require(matches and len(live) > DEPTH, "its encodings are not those of its documents")
-    return Fitted(Candidates(encoder, encodings), restore_table(file), file.fact("fitted_rows", int, 1, count))
+def restore_encoded(file: Contents, encoder: FixedDimEncoder, count: int) -> Encoded:
+    rows, removed = file.array("encoded_rows", np.int32, (None,)), file.array("removed", np.uint8, (None,))
+    encodings, segment = VectorRows.restore(Section(file, "encodings"), len(rows))
+    fits = encodings.options.dim == encoder.size and len(rows) and 0 <= rows.min() <= rows.max() < count
+    file.require(fits, "its encodings are not those of its documents")
+    each = np.bincount(rows, minlength=count)[~bitmap.unpack(removed[: (count + 7) // 8], count)]
+    file.require((each == 1).all(), "its encodings are not those of its documents")
+    candidates = Candidates(encoder, encodings, segment, rows)
+    return Encoded(candidates, restore_table(file), file.fact("built_rows", int, 1, count))

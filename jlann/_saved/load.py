@@ -25,6 +25,6 @@ def _open(contents: container.Contents) -> Any:
     if kind == "MultiVectorIndex":
         from jlann._multivector import MultiVectorIndex
 
-        return MultiVectorIndex._restore(contents)
+        return MultiVectorIndex._loaded(contents)
     contents.require(kind == "Index", "its type of index is unknown")
-    return Index._restore(contents)
+    return Index._loaded(contents)

@@ -26,7 +26,8 @@ def open(path: PathLike, *, threads: int | None = None, progress: bool = False, 
                 empty.save(path)
     index = load(path)
     _require_options(index, options, os.fspath(path))
-    index._make_durable(threads, progress)
+    index._use_threads(threads, progress)
+    index._collection.open_log()
     return index
 
 
@@ -48,4 +49,4 @@ def _require_options(index: Any, options: dict[str, Any], name: str) -> None:
 
 
 def _option(index: Any, name: str) -> Any:
-    return index.metric if name == "metric" else getattr(index._snapshot.options, name, None)
+    return index.metric if name == "metric" else getattr(index._collection.snapshot.options, name, None)

@@ -15,10 +15,10 @@ import numpy as np
 from jlann._base import inputs
 from jlann._base.memory import scratch_folder
 from jlann._base.progress import progress_bar
+from jlann._collection.id_column import encode_texts
 from jlann._file import container, locks
 from jlann._fitting.options import Options
 from jlann._index import Index
-from jlann._index.ids import encode_names
 from jlann._metadata import Batch
 from jlann._read import ParquetRows
 from jlann._read.ids import refuse_repeats
@@ -146,7 +146,7 @@ def build_shard(job: Job, part: Any) -> Built:
 def _digest(options: Options, vectors: Any, ids: np.ndarray, batch: Batch | None) -> str:
     """Names a shard by what goes into it. A file's date or a Dask array's name can stay the same as its rows change."""
     digest = hashlib.sha256(json.dumps([asdict(options), len(ids), ids.dtype.kind], sort_keys=True).encode())
-    digest.update(encode_names(ids).data if ids.dtype == object else np.ascontiguousarray(ids).data)
+    digest.update(encode_texts(ids).data if ids.dtype == object else np.ascontiguousarray(ids).data)
     digest.update(b"" if batch is None else batch.to_bytes())
     step = rows_per_chunk(options.dim)
     for start in range(0, len(vectors), step):

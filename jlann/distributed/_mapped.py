@@ -27,7 +27,7 @@ def shard(folder: Path, manifest: Manifest, number: int) -> Index:
             stamp = _stamp(path)
             entry.check(folder)
             index = verify(path)
-            if (len(index), index._snapshot.options, index._snapshot.ids.kind) != (entry.count, *expected[1:]):
+            if (len(index), index._searcher().options, index._searcher().id_kind) != (entry.count, *expected[1:]):
                 raise IndexFileError(f"{folder / NAME} is damaged: it does not describe {entry.file}")
             found = _open[path] = stamp, expected, index
         return found[2]

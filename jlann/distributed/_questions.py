@@ -1,4 +1,4 @@
-"""What a worker is asked about its shards. The last two arguments of `search` and `of_each` are a `Question`'s."""
+"""What a worker is asked about its shards. A cluster supplies the last two arguments of `search` and `of_each`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann._file.container import IndexFileError
-from jlann._index import Hits, Index
 from jlann._metadata.filters import Filter
+from jlann._search.hits import Hits
+from jlann._search.searcher import Question, SnapshotSearcher
 from jlann.distributed import _mapped
 from jlann.distributed._manifest import NAME, Manifest
 
@@ -29,11 +30,11 @@ class Listed(NamedTuple):
     groups: list[Any] | None = None  # the value of each, in a search by groups
 
 
-def _shard(folder: Path, manifest: Manifest, number: int) -> Index:
-    index = _mapped.shard(folder, manifest, number)
-    if list(index._snapshot.fields.schema.items()) != list(manifest.fields.items()):
+def _shard(folder: Path, manifest: Manifest, number: int) -> SnapshotSearcher:
+    shard = _mapped.shard(folder, manifest, number)._searcher()
+    if list(shard.fields.schema.items()) != list(manifest.fields.items()):
         raise IndexFileError(f"{folder / NAME} is damaged: it does not describe {manifest.shards[number].file}")
-    return index
+    return shard
 
 
 def merged(lists: Sequence[Listed], k: int | None) -> Hits:
@@ -58,55 +59,63 @@ def nearest(found: Sequence[Found], k: int) -> Found:
 
 
 def search(
-    folder: Path, manifest: Manifest, queries: Any, settings: dict[str, Any], numbers: Sequence[int], threads: int
+    folder: Path, manifest: Manifest, queries: Any, question: Question, numbers: Sequence[int], threads: int
 ) -> Found:
     """Every shard is asked for all k at the full recall, since any one of them may hold the whole answer."""
-    settings = {**settings, "threads": settings["threads"] or threads}
+    question = question._replace(threads=question.threads or threads)
     best: list[Found] = []
     for number in numbers:
-        ids, distances = _shard(folder, manifest, number).search(queries, **settings)
-        best = [nearest([*best, Found(ids, distances, np.full(ids.shape, number, np.int32))], settings["k"])]
+        ids, distances = _shard(folder, manifest, number).search(queries, question)
+        best = [nearest([*best, Found(ids, distances, np.full(ids.shape, number, np.int32))], question.request.k)]
     return best[0]
 
 
 def of_each(
-    folder: Path, manifest: Manifest, question: Callable[[Index, int], Any], numbers: Sequence[int], threads: int
+    folder: Path,
+    manifest: Manifest,
+    question: Callable[[SnapshotSearcher, int], Any],
+    numbers: Sequence[int],
+    threads: int,
 ) -> dict[int, Any]:
     """Each shard's own answer to one of the questions below, which take a shard and a number of threads last."""
     return {number: question(_shard(folder, manifest, number), threads) for number in numbers}
 
 
-def search_lists(queries: Any, settings: dict[str, Any], index: Index, threads: int) -> list[Listed]:
+def search_lists(queries: Any, question: Question, shard: SnapshotSearcher, threads: int) -> list[Listed]:
     """For a search by groups, or with a filter for each query."""
-    found = index.search(queries, **{**settings, "threads": settings["threads"] or threads})
-    lists = found if isinstance(found, list) else list(map(Hits, *found))
-    if (name := settings["group_by"]) is None or not len(index):
+    question = question._replace(threads=question.threads or threads)
+    is_one_each = isinstance(question.where, list)
+    lists = shard.search_each(queries, question) if is_one_each else list(map(Hits, *shard.search(queries, question)))
+    if (name := question.group_by) is None:
         return list(map(Listed, lists))
-    snapshot = index._snapshot
-    return [Listed(hits, snapshot.fields.values(name, snapshot.ids.rows_of(hits.ids))) for hits in lists]
+    return [Listed(hits, shard.fields.values(name, shard.snapshot.rows_of(hits.ids))) for hits in lists]
 
 
-def within(queries: Any, settings: dict[str, Any], index: Index, threads: int) -> list[Listed]:
-    return list(map(Listed, index._within(queries, **{**settings, "threads": settings["threads"] or threads})))
+def within(limit: float, queries: Any, question: Question, shard: SnapshotSearcher, threads: int) -> list[Listed]:
+    return list(map(Listed, shard.within(queries, limit, question._replace(threads=question.threads or threads))))
 
 
-def select(tree: Filter | None, index: Index, threads: int) -> np.ndarray:
-    return index.ids if tree is None else index.select(tree)
+def select(where: Filter | None, shard: SnapshotSearcher, threads: int) -> np.ndarray:
+    return shard.select(where)
 
 
-def vectors(wanted: np.ndarray, index: Index, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def has(wanted: np.ndarray, shard: SnapshotSearcher, threads: int) -> np.ndarray:
+    return shard.has(wanted)
+
+
+def vectors(wanted: np.ndarray, shard: SnapshotSearcher, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """The positions in `wanted` of the ids that a shard has, and their vectors."""
-    at = np.flatnonzero(index._snapshot.ids.find(wanted) >= 0)
-    return at, index.get(wanted[at])
+    at = np.flatnonzero(shard.has(wanted))
+    return at, shard.get(wanted[at])
 
 
-def records(wanted: np.ndarray, names: list[str], index: Index, threads: int) -> tuple[np.ndarray, list[Any]]:
+def records(wanted: np.ndarray, names: list[str], shard: SnapshotSearcher, threads: int) -> tuple[np.ndarray, Any]:
     """As `vectors`, for their fields."""
-    at = np.flatnonzero(index._snapshot.ids.find(wanted) >= 0)
-    return at, index.metadata(wanted[at], names)
+    at = np.flatnonzero(shard.has(wanted))
+    return at, shard.records(wanted[at], names)
 
 
-def sample(share: float, index: Index, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def sample(share: float, shard: SnapshotSearcher, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """The ids and vectors of this share of the rows."""
-    ids = np.random.default_rng(0).choice(index.ids, math.ceil(share * len(index)), replace=False)
-    return ids, index.get(ids)
+    ids = np.random.default_rng(0).choice(shard.select(None), math.ceil(share * len(shard)), replace=False)
+    return ids, shard.get(ids)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from jlann._base import inputs, memory
+from jlann._collection.ids import as_ids, require_distinct
 from jlann._fitting.ingest import as_source
-from jlann._index.ids import as_ids, require_distinct
 from jlann._read import ParquetRows, ReadOptions, Rows, open_parquet, open_vectors, unpack
 from jlann._read.ids import join_ids, refuse_repeats
 from jlann._read.rows import FileRows, JoinedRows, rows_per_chunk

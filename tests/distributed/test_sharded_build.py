@@ -132,7 +132,7 @@ def test_bad_options_make_nothing(client, few, tmp_path, options, error, message
 def test_with_no_client_a_cluster_runs_on_loopback_until_closed(few, tmp_path):
     with ShardedIndex.build(few, tmp_path, shards=1) as index:
         assert index.search(few[9], 1).ids.tolist() == [9]
-        own = index._cluster.client
+        own = index._shards.cluster.client
         (pid,) = own.run(os.getpid).values()
         sockets = [*psutil.Process(pid).net_connections(), *psutil.Process().net_connections()]
         assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}

@@ -51,7 +51,7 @@ def test_a_worker_killed_while_it_writes_a_shard_costs_no_answer(client, vectors
     def build():
         return ShardedIndex.build(vectors[:800], tmp_path / "index", client=client, shards=8)
 
-    index = kill_a_worker_inside(client, "jlann._file.container", "dump", build, tmp_path / "flag")
+    index = kill_a_worker_inside(client, "jlann._file.container", "read", build, tmp_path / "flag")
     np.testing.assert_array_equal(index.get(range(800)), vectors[:800])
     assert not list((tmp_path / "index").glob(".*.part"))
 

@@ -7,7 +7,8 @@ import oracle
 import pytest
 
 import jlann
-from jlann.distributed import ShardedIndex, _index
+from jlann._search.searcher import SnapshotSearcher
+from jlann.distributed import ShardedIndex, _shards
 from jlann.distributed._cluster import place
 
 
@@ -45,7 +46,7 @@ def test_shapes_and_batches(index, queries, monkeypatch):
     np.testing.assert_array_equal(index.search(queries[3], recall=1.0).ids, whole.ids[3])
     assert index.search(queries[:0]).ids.shape == (0, 10)
     assert sorted(index.search(queries[0], 10**6).ids) == list(range(30_000))
-    monkeypatch.setattr(_index, "_MESSAGE_NUMBERS", 32 * 70)
+    monkeypatch.setattr(_shards, "_MESSAGE_NUMBERS", 32 * 70)
     np.testing.assert_array_equal(index.search(queries, recall=1.0).ids, whole.ids)
 
 
@@ -57,8 +58,8 @@ def test_ties_go_to_the_earlier_shard(client, tmp_path):
 
 def test_delta_is_shared_out_among_the_shards(client, vectors, queries, tmp_path, monkeypatch):
     ShardedIndex.build(vectors[:400], tmp_path, client=client, shards=4, buckets="simhash")
-    asked, search = [], jlann.Index.search
-    monkeypatch.setattr(jlann.Index, "search", lambda *args, **kw: asked.append(kw["delta"]) or search(*args, **kw))
+    asked, search = [], SnapshotSearcher.search
+    monkeypatch.setattr(SnapshotSearcher, "search", lambda *args: asked.append(args[2].request.delta) or search(*args))
     ShardedIndex._open_here(tmp_path).search(queries[0], delta=0.1)
     assert asked == [0.025] * 4
 

@@ -56,10 +56,13 @@ def test_an_index_opens_whole_and_its_codes_still_mean_the_same(folder, name):
 def test_saved_links_are_followed(folder, name):
     index = jlann.load(folder / f"{name}.jlann", mmap=False)
     assert_whole(index, folder, name)
-    snapshot, queries = index._snapshot, oracle.clustered(200, 48, seed=2, latent=24)
-    effort = snapshot.fitted.by_links.setting(10, 0.95).effort  # the planner may find so few rows quicker without
+    snapshot, queries = index._collection.snapshot, oracle.clustered(200, 48, seed=2, latent=24)
+    effort = snapshot.segment.fitted.by_links.setting(10, 0.95).effort  # so few rows may be quicker without
     rows, distances = np.empty((200, 10), np.int64), np.empty((200, 10), np.float32)
-    snapshot.fitted.stages.plan(snapshot.vectors, snapshot.ids.dead, 10, effort).run(queries, rows, distances)
+    snapshot.segment.delta.stages.plan(snapshot.rows.vectors, snapshot.removed, 10, effort).run(
+        queries, rows, distances
+    )
+    rows = index.ids.searchsorted(snapshot.ids.of_rows(rows))
     assert oracle.recall_of(rows, oracle.distances(index.get(index.ids), queries, "cosine")) >= 0.93
 
 

@@ -128,7 +128,7 @@ def pack(header, body):
     """A file with good checksums, written from docs/file-format.md."""
     text = json.dumps(header).encode()
     text += b" " * (-(28 + len(text)) % 64)
-    prefix = b"\x89JLANN\r\n" + struct.pack("<IIQ", 2, len(text), 28 + len(text) + len(body))
+    prefix = b"\x89JLANN\r\n" + struct.pack("<IIQ", 3, len(text), 28 + len(text) + len(body))
     return prefix + struct.pack("<I", zlib.crc32(prefix + text)) + text + body + EMPTY_LOG
 
 
@@ -191,13 +191,15 @@ def test_offsets_past_two_to_the_31_work(tmp_path):
     jlann.Index.build(np.ones((1, dim)), "l2").save(path)
     header, _ = unpack(path.read_bytes())
     header.update(rows=count, next_id=count)
-    header["arrays"]["vectors"]["shape"][0] = count
+    ids = np.arange(count, dtype=np.int32).tobytes()
+    header["arrays"]["ids"].update(shape=[count], offset=0, crc32=zlib.crc32(ids))
+    header["arrays"]["vectors"].update(shape=[count, dim], offset=len(ids))
     head = bytearray(pack(header, b"")[:-64])
-    head[16:24] = struct.pack("<Q", len(head) + count * dim)
+    head[16:24] = struct.pack("<Q", len(head) + len(ids) + count * dim)
     head[24:28] = struct.pack("<I", zlib.crc32(head[:24] + head[28:]))
     with open(path, "wb") as file:
-        file.write(head)
-        file.seek(len(head) + (count - 1) * dim)
+        file.write(head + ids)
+        file.seek(len(head) + len(ids) + (count - 1) * dim)
         file.write(b"\7" * dim + EMPTY_LOG)
     index = jlann.load(path)
     assert index.search(np.full(dim, 7), 2, allow=[0, count - 1]).distances.tolist() == [0, 7 * 64]

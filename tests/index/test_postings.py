@@ -149,7 +149,18 @@ def test_an_index_uses_its_lists_through_changes_and_filters(tmp_path):
         assert_nearest(*one.search(queries, where={"shelf": {"$gte": 1}}), np.where(shelves < 1, np.inf, table))
         assert_nearest(*one.search(queries, allow=np.flatnonzero(shelves)), np.where(shelves < 1, np.inf, table))
         assert_nearest(*one.search(queries, allow=range(40)), table[:, :40])
-    assert index._explain(queries[0], probes=3)["buckets_probed"] == 3
+    assert index.info()["bucket_count"] == 0
+    assert_nearest(*index.search(queries, probes=3), table)
+
+
+def test_an_index_that_is_asked_for_codes_has_buckets_beside_its_lists():
+    rng = np.random.default_rng(1)
+    index, query = (
+        jlann.Index.build(sparse.csr_array(texts(rng, 1500, "signed")), reduce_to=128),
+        texts(rng, 1, "signed"),
+    )
+    assert index._explain(query, probes=3)["buckets_probed"] == 3
+    assert index.explain(query, recall=1.0)["bytes_scanned"] > 0
 
 
 def test_the_index_does_not_import_the_lists_until_it_has_sparse_rows():

@@ -89,10 +89,10 @@ def test_added_rows_of_a_new_kind_are_found_at_once_and_after_a_save(options, tm
     rng = np.random.default_rng(0)
     old, new = oracle.clustered(6000, 48, latent=4), (2 * rng.normal(size=48) + rng.normal(size=(700, 48))).astype("f4")
     index = jlann.Index.build(old, **{"metric": "l2", **options})
-    model = index._snapshot.fitted.model
+    model = index._collection.snapshot.segment.fitted.model
     for some in np.split(new[200:], [1, 2, 40]):
         index.add(some)
-    assert index._snapshot.fitted.model is model, "a refit would make this test too easy"
+    assert index._collection.snapshot.segment.fitted.model is model, "a refit would make this test too easy"
     index.save(tmp_path / "index")
     for each in (index, jlann.load(tmp_path / "index")):
         assert_reached(each, np.vstack([old, new[200:]]), new[:200], slack=0.02, ks=(1, 10))

@@ -69,7 +69,7 @@ class History(RuleBasedStateMachine):
             self.index = pickle.loads(pickle.dumps(self.index))
         else:
             path = Path(self.folder.name, "index")
-            if self.index._durable:
+            if self.index._collection.disk.log:
                 self.index.close()
             else:
                 self.index.save(path)

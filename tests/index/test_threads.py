@@ -50,7 +50,7 @@ def test_a_search_does_not_wait_for_a_writer(built, queries, monkeypatch):
             answers.append(pool.submit(index.search, queries).result(timeout=60))
         raise MemoryError
 
-    monkeypatch.setattr("jlann._index.writer.fit", fit)
+    monkeypatch.setattr("jlann._segment.rows.fit", fit)
     with pytest.raises(MemoryError):
         index.compact()
     np.testing.assert_array_equal(answers[0].ids, index.search(queries).ids)
@@ -60,7 +60,7 @@ def test_a_search_does_not_wait_for_a_writer(built, queries, monkeypatch):
 def test_a_forked_child_can_search_and_write(built, queries):
     index = built()
     expected = index.search(queries, threads=4).ids
-    with index._lock:  # as if another thread were writing
+    with index._collection._lock:  # as if another thread were writing
         if not (child := os.fork()):
             signal.alarm(60)
             same = (index.search(queries, threads=4).ids == expected).all()
@@ -109,7 +109,7 @@ def test_ctrl_c_in_a_build_leaves_the_index_as_it_was(built, queries, monkeypatc
     monkeypatch.setattr(
         "jlann._fitting.fit.encode", lambda *_: signal.raise_signal(signal.SIGINT) or threading.Event().wait(1)
     )
-    index._writer = index._writer._replace(threads=1)
+    index._use_threads(1)
     with pytest.raises(KeyboardInterrupt):
         index.add(oracle.clustered(25_000, 96, seed=5))
     assert len(index) == 20_000

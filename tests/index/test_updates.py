@@ -114,11 +114,13 @@ def test_an_interrupted_add_leaves_nothing_behind(built, vectors, queries, monke
     index.add(queries[:5], np.arange(5) + 50_000)
     assert 50_000 in index
     with monkeypatch.context() as patch:
-        patch.setattr("jlann._fitting.insert._has_drifted", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(
+            "jlann._collection.collection.Collection._advance", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt)
+        )
         with pytest.raises(KeyboardInterrupt):
             index.add(queries[5:50], np.arange(45) + 60_000)
     assert (len(index), 60_000 in index) == (20_005, False)
     ids = index.add(queries[50:95], np.arange(45) + 70_000)
     assert 60_000 not in index
     assert (index.search(queries[50:95], 1).ids.ravel() == ids).all()
-    assert index._snapshot.fitted.lists.added == 45 * index.info()["buckets_per_point"]
+    assert index._collection.snapshot.segment.delta.stages.lists.added == 50 * index.info()["buckets_per_point"]

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jlann
-from jlann._index import matches
 from jlann._metadata import postings
+from jlann._segment import matches
 
 pd = pytest.importorskip("pandas")
 

@@ -233,7 +233,7 @@ def test_updates_do_not_pile_up_text():
     index = built()
     for i in range(40):
         index.update(0, {"title": str(i) * 100_000})
-    assert index._snapshot.fields.cells.heap_size < 3_000_000 and index.metadata(2) == ROWS[2]
+    assert index._collection.snapshot.fields.cells.heap_size < 3_000_000 and index.metadata(2) == ROWS[2]
 
 
 def test_opening_reads_no_values_and_damaged_ones_are_an_error(tmp_path):

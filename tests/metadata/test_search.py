@@ -7,8 +7,6 @@ import oracle
 import pytest
 
 import jlann
-from jlann._index.planning import exact_plan
-from jlann._index.subset import view_of
 from jlann._metadata import program
 from jlann._metadata.filters import parse
 from jlann._simd import Struct
@@ -175,13 +173,16 @@ def test_sparse_rows_and_sets_of_vectors_have_fields_too(tmp_path):
 
 
 def test_a_predicates_quick_record_is_the_usual_one(index):
-    predicate = Predicate(np.arange(3), index._snapshot.fields.cells, np.arange(9, dtype=np.int32)[2:])
+    predicate = Predicate(np.arange(3), index._collection.snapshot.fields.cells, np.arange(9, dtype=np.int32)[2:])
     assert predicate._record == Struct._record._compute(predicate)
 
 
 def test_exact_search_honours_a_predicates_program(index, table, queries, distances):
-    snapshot, rows = index._snapshot, np.empty((1, 5), np.int64)
+    snapshot, rows = index._collection.snapshot, np.empty((1, 5), np.int64)
     tests = program.compiled(parse({"luck": {"$lt": 0.1}}, snapshot.fields))
-    plan = exact_plan(snapshot, view_of(snapshot, None, None), 5)
+    plan = snapshot.segment.row_by_row(snapshot.view, 5)
     plan.run(queries[:1], rows, rows.astype(np.float32), predicate=Predicate(tests, snapshot.fields.cells, UNLISTED))
-    assert rows[0].tolist() == np.where(table["luck"] < 0.1, distances[0], np.inf).argsort()[:5].tolist()
+    assert (
+        snapshot.ids.of_rows(rows[0]).tolist()
+        == np.where(table["luck"] < 0.1, distances[0], np.inf).argsort()[:5].tolist()
+    )

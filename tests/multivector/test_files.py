@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jlann
+from jlann._collection import persist
 from jlann._file import container
-from jlann._multivector import persist
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def spoilt(facts, arrays):
 
 def test_a_file_that_lies_is_refused_or_works(corpus, full, tmp_path):
     outcomes = []
-    for facts, arrays in spoilt(*persist.flatten(full._snapshot)):
+    for facts, arrays in spoilt(*persist.flatten(full._KIND, full._collection.snapshot)):
         with open(path := tmp_path / "index", "wb") as file:
             file.write(container.to_bytes(facts, arrays))
         try:

@@ -40,14 +40,14 @@ def test_ids_are_never_reused_and_errors_change_nothing(corpus, index):
 
 
 def test_an_interrupted_write_leaves_no_trace(corpus, index, monkeypatch):
-    before, added = index.search(corpus.queries, recall=0.6), Candidates.added
+    before, added = index.search(corpus.queries, recall=0.6), Candidates.extended
 
     def interrupted(*args):
         added(*args)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Candidates, "added", interrupted)
+        patch.setattr(Candidates, "extended", interrupted)
         index.upsert(corpus.queries[:50], range(2980, 3030))
     np.testing.assert_equal(tuple(index.search(corpus.queries, recall=0.6)), tuple(before))
     index.add(corpus.queries[60])
@@ -61,7 +61,7 @@ def test_searches_see_whole_writes_and_take_no_lock(corpus, index):
         while not done.is_set():
             seen.add(int((index.search(query, recall=0.6).ids >= 3000).sum()))
 
-    with index._lock:
+    with index._collection._lock:
         index.search(query)
     (thread := threading.Thread(target=search)).start()
     try:

@@ -35,4 +35,4 @@ def held():
 @pytest.fixture
 def short_log(monkeypatch):
     """Fold a log after a few records."""
-    monkeypatch.setattr("jlann._index.commits._FEWEST_LOG_BYTES", 500)
+    monkeypatch.setattr("jlann._collection.policy._FEWEST_LOG_BYTES", 500)

@@ -172,7 +172,7 @@ def test_damage_to_the_log_is_never_a_shorter_index(path, held, file_of):
 def test_a_writer_does_not_append_to_a_file_that_was_cut(path):
     index = jlann.open(path)
     CALLS["add"](index)
-    os.truncate(path, index._file.position.end - 1)
+    os.truncate(path, index._collection.disk.file.position.end - 1)
     with pytest.raises(jlann.IndexFileError, match="but was saved with"):
         CALLS["remove"](index)
 

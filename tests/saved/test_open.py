@@ -72,7 +72,7 @@ def contents(index):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_two_writers_and_a_reader_agree_with_an_index_in_memory(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("jlann._index.commits._FEWEST_LOG_BYTES", 4000)
+    monkeypatch.setattr("jlann._collection.policy._FEWEST_LOG_BYTES", 4000)
     rng, path, (make, join, options) = np.random.default_rng(1), tmp_path / "index", KINDS[kind]
     name = str if kind in ("sparse", "int8") else int
     writers = [jlann.open(path, dim=8, **options) for _ in range(2)]
@@ -139,7 +139,7 @@ def test_readers_do_not_wait_for_a_writer(path):
 def test_a_refresh_does_not_wait_behind_a_write_that_waits(path):
     index, other = jlann.open(path), jlann.open(path)
     waiting, reading = threading.Thread(target=index.remove, args=(2,)), threading.Thread(target=index.refresh)
-    with other._turn():
+    with other._collection.write_lock():
         other.remove(1)
         waiting.start()
         waiting.join(0.05)
@@ -222,7 +222,7 @@ def test_writers_too_short_lived_to_fold_the_log_do_not_let_it_grow(path, short_
     for number in range(60):
         index = jlann.open(path)
         with monkeypatch.context() as patch:
-            patch.setattr(jlann.Index, "_rebuild_if_due", lambda _: None)
+            patch.setattr(index._collection, "_start_merge_if_due", lambda: None)
             index.update(0, {"n": number})
         assert path.stat().st_size < fresh + 4500
     assert verify(path).metadata(0) == {"n": 59}
@@ -253,7 +253,7 @@ def test_calibration_and_the_origin_of_rows_reach_the_file(fitted, tmp_path):
         for column in ("first", "second"):
             index._add(np.ones((1, 16)), 1, None, None, {"column": column})
     loaded = verify(path)
-    assert (len(loaded._snapshot.queries), loaded._origin) == (30, {"column": "first"})
+    assert (len(loaded._collection.snapshot.rows.queries), loaded._origin) == (30, {"column": "first"})
     assert pickle.loads(pickle.dumps(loaded))._origin == {"column": "first"}
 
 

@@ -1,14 +1,12 @@
 """The link stage's kernels against a few lines of numpy."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 
 from jlann._simd import FloatRows, Floats, kernel
 from jlann._stages.common.metric import COSINE, L2
 from jlann._stages.common.storage import FLOAT32, Store
-from jlann._stages.link.graph import DEGREE, Graph
+from jlann._stages.link.graph import BACKLINKS, DEGREE, Graph
 from jlann._stages.link.prune import Pruner, add_links, choose_links
 from jlann._stages.project.frame import Frame
 from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows, narrow_key, narrow_query, row_as_query
@@ -91,20 +89,19 @@ def test_links_are_added_once_each_and_pruned_only_when_they_overflow():
     pruner = pruner_of(points)
     for last, expected in ((20, range(1, 20)), (DEGREE + 1, range(1, DEGREE + 1)), (60, pruned(points, 27))):
         add_links(pruner, np.zeros(1, np.int32), np.array([0, last - 1]), np.arange(1, last, dtype=np.int32))
-        assert pruner.graph.copy_links()[0].tolist() == [*expected] + [-1] * (DEGREE - len(expected))
+        assert pruner.graph.links.base.view(np.int32)[0].tolist() == [*expected] + [-1] * (DEGREE - len(expected))
 
 
-def test_links_in_a_scratch_file_are_copied_to_another():
-    count = 5000
-    graph = Graph.unlinked(count, on_disk=True)
-    graph.links.base.view(np.int32)[:, 0] = np.arange(count)
-    graph = graph.appended(1)
-    tracemalloc.start()
-    try:
-        links, peak = graph.copy_links(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    graph.links.base[:] = 0
-    assert links[:, 0].tolist() == [*range(count), -1]
-    assert (links[:, 1:] == -1).all()
-    assert peak < links.nbytes / 4
+def test_later_rows_are_linked_back_in_the_overlay_and_the_built_links_never_change():
+    built = Graph.unlinked(100, on_disk=True)
+    built.links.base.flags.writeable = False
+    chosen = np.c_[np.zeros(20), np.arange(1, 21), np.full(20, -1)].astype(np.int32)
+    built.appended(chosen[::-1] + 30, 120)  # as a write that is then interrupted would
+    interrupted = built.appended(chosen[:5], 120)
+    interrupted.appended(chosen[::-1] + 30, 125)
+    graph = interrupted.appended(chosen[5:], 120)
+    assert graph.links.base is built.links.base
+    for one in (graph, Graph.of(np.vstack(graph.links.parts()).view(np.int32), 100, 120)):
+        assert one.backlinks[0].tolist() == list(range(100, 100 + BACKLINKS))
+        assert one.backlinks[1:21, 0].tolist() == list(range(100, 120))
+        assert np.count_nonzero(one.backlinks) == BACKLINKS + 20

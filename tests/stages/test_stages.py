@@ -115,9 +115,9 @@ def test_the_line_that_rules_out_blocks_never_falls_below_a_cosine(bits, near):
 @pytest.mark.parametrize("reduce_to", [128, 256])
 def test_estimates_are_unbiased_and_as_noisy_as_they_claim(reduce_to):
     vectors = np.random.default_rng(0).normal(size=(3000, 256)).astype(np.float32)
-    snapshot = jlann.Index.build(vectors, "l2", reduce_to=reduce_to)._snapshot
-    model, lists = snapshot.fitted.model, snapshot.fitted.lists
-    working, projected = model.space.apply(vectors)
+    snapshot = jlann.Index.build(vectors, "l2", reduce_to=reduce_to)._collection.snapshot
+    model, lists = snapshot.segment.fitted.model, snapshot.segment.fitted.lists
+    working, projected = model.space.apply(snapshot.rows.take(np.arange(3000)))
     errors = []
     for bucket, centre in enumerate(model.centres.view(np.float16)):
         block, v, y = lists.packed.data[lists.starts[bucket]], working[bucket], projected[bucket]

@@ -22,7 +22,7 @@ def run(args: Namespace) -> None:
     sources.check_fits(source, before, args)
     if args.ids_from is not None:
         source.ids = ids.listed(sources.count(source), args)
-    with indexes.changing(args, "adding") as index, index._turn(), sources.locating(source):
+    with indexes.changing(args, "adding") as index, index._collection.write_lock(), sources.locating(source):
         source.ids = ids.of_source(source, index, args)
         replaced = ids.count_taken(source.ids, source, index, args)
         write = index.upsert if args.upsert else index.add

@@ -34,6 +34,6 @@ def run(args: Namespace) -> None:
         count = len(chosen(before))
         console.say(f"{args.index}: would remove {indexes.counted(count, before)}, leaving {len(before) - count:,}")
         return
-    with indexes.changing(args, "removing") as index, index._turn():
+    with indexes.changing(args, "removing") as index, index._collection.write_lock():
         index.remove(removed := chosen(index))
         console.say(f"{args.index}: removed {indexes.counted(len(removed), index)}; it now has {len(index):,}")

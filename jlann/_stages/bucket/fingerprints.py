@@ -46,6 +46,10 @@ class Fingerprints(Struct):
     def nbytes(self) -> int:
         return self.heads.nbytes + 5 * int(self.written[0])
 
+    def has_room_for(self, count: int) -> bool:
+        """Whether its chains would stay short."""
+        return count <= 2 * _ROWS_A_CHAIN * len(self.heads)
+
     def appended(self, hashes: np.ndarray, first_row: int) -> "Fingerprints":
         if not len(self.heads):
             return self
@@ -74,7 +78,7 @@ def hash_rows(vectors: Store, start: int, stop: int) -> np.ndarray:
 
 
 @inline
-def _mixed(state: int, word: int) -> int:
+def mixed(state: int, word: int) -> int:
     state = (state ^ word) * 0x2545F4914F6CDD1D
     return state ^ (state >> 29)
 
@@ -88,13 +92,13 @@ def hash_of(numbers: Floats, entries: Ints, lanes: Floats) -> int:
         sums ^= sums >> 15
     store(view(lanes, np.uint32), 0, sums)
     for i in range(8):
-        state = _mixed(state, view(lanes, np.int64)[i])
+        state = mixed(state, view(lanes, np.int64)[i])
     for i in range(whole, len(numbers)):
-        state = _mixed(state, view(numbers[i] + np.float32(0), np.int32))
+        state = mixed(state, view(numbers[i] + np.float32(0), np.int32))
     for i in range(0, len(entries), 2):
         if entries[i + 1] & 0x7FFFFFFF:
-            state = _mixed(_mixed(state, entries[i]), entries[i + 1])
-    return _mixed(state, 0) & 0xFFFFFFFF
+            state = mixed(mixed(state, entries[i]), entries[i + 1])
+    return mixed(state, 0) & 0xFFFFFFFF
 
 
 @inline

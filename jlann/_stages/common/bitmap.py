@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jlann._simd import Bytes, inline
+from jlann._simd import Bytes, Ints, inline, kernel
 
 EMPTY = np.zeros(0, np.uint8)
 
@@ -39,3 +39,11 @@ def has(bitmap: Bytes, row: int) -> bool:
 @inline
 def insert(bitmap: Bytes, row: int) -> None:
     bitmap[row >> 3] |= 1 << (row & 7)
+
+
+@kernel
+def has_any(bitmap: Bytes, rows: Ints) -> int:
+    found = False
+    for i in range(len(rows)):
+        found |= has(bitmap, rows[i])
+    return int(found)

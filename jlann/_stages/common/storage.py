@@ -28,6 +28,7 @@ from jlann._stages.common.quantization import NO_COLUMNS, quantized
 FLOAT32, FLOAT16, UINT8, INT8, SCALED, SPARSE = range(6)
 FORMATS = ("float32", "float16", "uint8", "int8", "scaled", "sparse")
 LOSSLESS = (UINT8, INT8, FLOAT16, FLOAT32)  # narrowest first
+_MOST_ROOM = 1 << 30  # bytes of address space that a tail reserves
 
 
 class Shelf(Struct):
@@ -47,7 +48,11 @@ class Shelf(Struct):
     def appended(self, rows: np.ndarray) -> "Shelf":
         tail, used = self.tail, self.count - len(self.base)
         if used + len(rows) > len(tail):
-            tail = memory.zeros((max(used + len(rows), 2 * used, 16), tail.shape[1]), np.uint8)
+            needed, width = max(used + len(rows), 2 * used, 16), tail.shape[1]
+            try:  # room to grow until the next merge without being copied, which takes memory only as it is filled
+                tail = memory.zeros((max(needed, min(len(self.base), _MOST_ROOM // width)), width), np.uint8)
+            except MemoryError:
+                tail = memory.zeros((needed, width), np.uint8)
             tail[:used] = self.tail[:used]
         tail[used : used + len(rows)] = rows
         return Shelf(self.base, tail, self.count + len(rows))
@@ -84,6 +89,10 @@ class Store(Struct):
     @property
     def nbytes(self) -> int:
         return len(self) * self.rows.base.shape[1] + 8 * self.entries.count
+
+    @property
+    def stored_as(self) -> str:
+        return "int8" if self.format == SCALED else FORMATS[self.format]
 
     def appended(self, rows: Any) -> "Store":
         """With these checked float32 rows too: CSR for a sparse store, else dense ones that its format can hold."""

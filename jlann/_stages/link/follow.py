@@ -18,8 +18,6 @@ from jlann._simd import (
     lowest_bit,
     magnitudes,
     minimum,
-    popcount,
-    prefetch,
     splat,
     store,
     subroutine,
@@ -27,7 +25,7 @@ from jlann._simd import (
 from jlann._stages.common.metric import IP
 from jlann._stages.common.ranking import clear_ranking
 from jlann._stages.common.storage import Store
-from jlann._stages.link.graph import DEGREE, Graph, links_of
+from jlann._stages.link.graph import Graph, backlinks_of, fetch_links, links_of
 from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
 from jlann._stages.rerank.exact import rerank
 from jlann._stages.rerank.narrow import AHEAD, fetch_narrow, key_variance, narrow_key
@@ -188,8 +186,7 @@ def _offer(graph: Graph, short: Shortlist, probe: Probe, key: float, row: int) -
     if key > short.best_keys[0]:
         return
     if is_visible(probe, row):
-        prefetch(links_of(graph, row), 0)
-        prefetch(links_of(graph, row), DEGREE // 2)
+        fetch_links(graph, row)
         enter(short, key, row)
     else:
         short.tallies[HIDDEN] += 1
@@ -204,12 +201,11 @@ def _linked_rows(graph: Graph, frontier: Frontier, short: Shortlist, count: int,
         if row < 0:
             break
         sources[followed] = row
-        prefetch(links_of(graph, row), 0)
-        prefetch(links_of(graph, row), DEGREE // 2)
+        fetch_links(graph, row)
         followed += 1
     for i in range(followed):
-        links = links_of(graph, sources[i])
-        due += keep_new(short, links[: DEGREE - popcount(below(load(links, 0, DEGREE), 0))], count, short.due[due:])
+        due += keep_new(short, links_of(graph, sources[i]), count, short.due[due:])
+        due += keep_new(short, backlinks_of(graph, sources[i]), count, short.due[due:])
     return short.due[:due], followed
 
 

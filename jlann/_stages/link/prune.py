@@ -12,7 +12,7 @@ from jlann._base import memory
 from jlann._simd import Bytes, Doubles, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline, kernel, subroutine
 from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.common.storage import Store, decode
-from jlann._stages.link.graph import DEGREE, Graph, links_of
+from jlann._stages.link.graph import DEGREE, Graph, places_of
 from jlann._stages.project.frame import Frame, to_working
 from jlann._stages.rerank.distances import fetch_row
 from jlann._stages.rerank.narrow import NarrowQuery, NarrowRows, fetch_narrow, narrow_key, row_as_query
@@ -119,7 +119,7 @@ def choose_links(pruner: Pruner, rows: Ints, candidates: IntRows, chosen: IntRow
 def add_links(pruner: Pruner, rows: Ints, starts: Longs, targets: Ints) -> None:
     """Link each row to `targets[starts[i] : starts[i + 1]]`, which do not repeat, and prune it if it overflows."""
     for i in range(len(rows)):
-        links, count = links_of(pruner.graph, rows[i]), 0
+        links, count = places_of(pruner.graph, rows[i]), 0
         for j in range(DEGREE):
             pruner.rows[count] = links[j]
             count += 0 <= links[j] < pruner.vectors.rows.count

@@ -96,11 +96,10 @@ class NarrowRows(Struct):
         _encode(frame, self.unit, working, self.rotation.apply(working), parities, codes)
         return codes
 
-    def appended(self, frame: Frame, working: np.ndarray) -> "NarrowRows":
+    def appended(self, codes: np.ndarray) -> "NarrowRows":
         if not len(self):
             return self
-        codes = self.codes.appended(self.encode(frame, working))
-        return NarrowRows(self.rotation, codes, self.unit, self.error, self.least_trusted)
+        return NarrowRows(self.rotation, self.codes.appended(codes), self.unit, self.error, self.least_trusted)
 
 
 NO_NARROW_ROWS = NarrowRows.empty(1, 0, np.random.default_rng(0))

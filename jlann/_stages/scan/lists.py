@@ -3,7 +3,7 @@
 import numpy as np
 
 from jlann._simd import ByteRows, Bytes, IntRows, Ints, Longs, Struct, inline, kernel, prefetch, view
-from jlann._stages.scan.blocks import BLOCK, Blocks, put_code
+from jlann._stages.scan.blocks import BLOCK, HEAD, Blocks, put_code
 
 _CHUNK = 1 << 16
 _LEAD = 6000  # bytes of codes being fetched while a block is scanned: enough to hide the memory's latency
@@ -65,27 +65,34 @@ class Lists(Struct):
         blocks = len(self.packed.data) + int(self.tail.used[0])
         return blocks * (self.packed.data.shape[1] + 4 * BLOCK) + self.starts.nbytes
 
-    @property
-    def was_interrupted(self) -> bool:
-        """Whether a write that did not finish has left codes in the tail."""
-        return bool(self.tail.used[1] != self.added)
-
     def sizes(self) -> np.ndarray:
         """The number of codes in each bucket."""
         filled = np.concatenate([[0], np.count_nonzero(self.packed.rows.reshape(-1, BLOCK) >= 0, axis=1).cumsum()])
         return np.diff(filled[self.starts]) + self.tail.sizes
 
-    def appended(self, buckets: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> tuple["Lists", int]:
-        """With the codes of these new rows too, and the length of the longest tail that they went to."""
-        if self.was_interrupted:
-            return self.without_tail(rows[0]).appended(buckets, codes, rows)
+    def appended(self, buckets: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> "Lists":
+        """With the codes of these new rows too: one for each of a row's `buckets`."""
+        if not 0 <= buckets.min(initial=0) <= buckets.max(initial=0) < len(self.tail.first):
+            raise ValueError("a code is in no bucket")
+        if not len(rows):
+            return self
         tail = self.tail.with_room(len(codes))
-        grown = Lists(self.packed, self.starts, tail, self.lead, self.added + len(codes))
-        return grown, _append(tail, buckets, codes, rows)
+        _append(tail, buckets, codes, rows)
+        return Lists(self.packed, self.starts, tail, self.lead, self.added + len(codes))
 
-    def without_tail(self, count: int) -> "Lists":
-        """With the codes of the first `count` rows, all packed."""
-        return self.repacked(np.ones(count, bool)) if self.tail.used[1] else self
+    def before(self, count: int) -> "Lists":
+        """For a writer: without the codes that an interrupted write has left, of the rows from `count` on."""
+        if self.tail.used[1] == self.added:
+            return self
+        return Lists.of(self.packed, self.starts).appended(*self.tail_codes(count))
+
+    def tail_codes(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What to append to the packed codes to make this tail again, for the first `count` rows."""
+        tail = self.tail
+        slots = np.flatnonzero(tail.blocks.rows.view(np.uint32) < count)
+        slots = slots[np.argsort(tail.blocks.rows[slots], kind="stable")]
+        codes = tail.blocks.get(slots) if len(slots) else np.zeros((0, HEAD + self.packed.bits // 8), np.uint8)
+        return tail.owners[slots // BLOCK, None], codes, tail.blocks.rows[slots]
 
     def filed(self, keep: np.ndarray) -> list[tuple[Blocks, np.ndarray, np.ndarray]]:
         """For the packed and the tail blocks, the slots and buckets of the rows that `keep` flags."""
@@ -178,8 +185,7 @@ def _number(buckets: Ints, free: Longs, slots: Longs) -> None:
 
 
 @kernel
-def _append(tail: Tail, buckets: IntRows, codes: ByteRows, rows: Ints) -> int:
-    longest = 0
+def _append(tail: Tail, buckets: IntRows, codes: ByteRows, rows: Ints) -> None:
     tail.used[1] += len(codes)
     for i in range(len(codes)):
         row = i // buckets.shape[1]
@@ -196,5 +202,3 @@ def _append(tail: Tail, buckets: IntRows, codes: ByteRows, rows: Ints) -> int:
             tail.last[bucket] = block
         put_code(tail.blocks, np.int64(tail.last[bucket]) * BLOCK + size % BLOCK, codes[i], rows[row])
         tail.sizes[bucket] += 1
-        longest = max(longest, size + 1)
-    return longest

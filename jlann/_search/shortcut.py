@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from numpy import empty, float32, int64, ndarray
 
+from jlann._collection.snapshot import Snapshot
 from jlann._fitting.options import MAX_K
-from jlann._index.hits import Hits
-from jlann._index.matches import Matches, checked_filter
-from jlann._index.planning import Request, plan_for
-from jlann._index.snapshot import Snapshot
-from jlann._index.subset import View
-from jlann._metadata.filters import Filter
+from jlann._metadata.filters import Filter, parse
+from jlann._search.hits import Hits
+from jlann._search.subset import Subset, kept_view
+from jlann._segment.matches import Matches
+from jlann._segment.protocol import View
+from jlann._segment.request import Request
+from jlann._segment.vector import MOST_PLANS, VectorSegment
 from jlann._simd.kernel import native
 from jlann._stages.common.predicate import NO_PREDICATE
 from jlann._stages.common.storage import SPARSE
@@ -20,11 +22,10 @@ from jlann._stages.exact.rows import ExactPlan, search_exactly
 from jlann._stages.rerank.queries import NO_EXTRAS
 from jlann._stages.state.scratch import this_thread
 
-_MOST_SHORTCUTS = 256  # for one view
 _new_tuple, _FLOAT32 = tuple.__new__, np.dtype(float32)
 
 
-def search_one(snapshot: Snapshot, k: Any, recall: Any, allow: Any, query: Any, where: Any) -> Hits | None:
+def search_one(snapshot: Snapshot[Any], k: Any, recall: Any, allow: Any, query: Any, where: Any) -> Hits | None:
     """The answer, or None for anything unusual or wrong, which the caller must then check and plan in full.
 
     Types are compared exactly, since True and 10.0 must not pass for 1 and 10. The kernel itself leaves a query
@@ -32,18 +33,23 @@ def search_one(snapshot: Snapshot, k: Any, recall: Any, allow: Any, query: Any, 
     """
     if type(query) is not ndarray or query.ndim != 1 or type(k) is not int or type(recall) is not float:
         return None
-    view, predicate = snapshot.views.get(id(allow)), NO_PREDICATE
-    if view is None:
+    if allow is None:
+        view = snapshot.view
+    elif type(allow) is Subset:
+        view = kept_view(snapshot, allow)
+    else:
         return None
+    predicate = NO_PREDICATE
     if where is not None:
-        if type(where) not in (dict, Filter) or not (request := _request(k, recall)):
+        segment, request = view.segment, _request(k, recall)
+        if type(where) not in (dict, Filter) or not (request and view.count and isinstance(segment, VectorSegment)):
             return None
-        tree: Any = checked_filter(snapshot, where)
-        view, predicate = Matches.of(snapshot, view, tree).route(snapshot, view, request, 1)
-    shortcut = view.shortcuts.get((k, recall)) or _prepared(snapshot, view, k, recall)
+        tree = where if type(where) is Filter else parse(where, snapshot.fields)
+        view, predicate = Matches.of(view, tree).route(view, request, 1, segment.plan)
+    shortcut = view.shortcuts.get((k, recall)) or _prepared(view, k, recall)
     if shortcut is None or (query.dtype is not _FLOAT32 and (query := _as_float32(query)) is None):
         return None
-    kernel, plan, size, names = shortcut
+    kernel, plan, size = shortcut
     rows, distances = empty(size, int64), empty(size, float32)
     try:
         while kernel(plan, this_thread.scratch, query, NO_EXTRAS, predicate, rows, distances):
@@ -52,23 +58,26 @@ def search_one(snapshot: Snapshot, k: Any, recall: Any, allow: Any, query: Any, 
             kernel = plan.kernel
     except TypeError:  # the query is not contiguous
         return None
-    return _new_tuple(Hits, (rows if names is None else names[rows], distances))
+    return _new_tuple(Hits, (snapshot.ids.column.take(rows), distances))
 
 
-def _prepared(snapshot: Snapshot, view: View, k: int, recall: float) -> tuple[Any, ...] | None:
-    """Keep the kernel, plan, k and ids, if the view's plan is final and its kernel needs nothing but the query."""
-    request = _request(k, recall)
-    is_plain = snapshot.vectors.format != SPARSE and snapshot.options.projection == "auto"
-    if not (request and view.count and view.is_final and is_plain and len(view.shortcuts) < _MOST_SHORTCUTS):
+def _prepared(view: View, k: int, recall: float) -> tuple[Any, ...] | None:
+    """Keep the kernel, plan and k, if the view's plan is final and its kernel needs nothing but the query."""
+    segment, request = view.segment, _request(k, recall)
+    if not (request and view.count and isinstance(segment, VectorSegment) and len(view.shortcuts) < MOST_PLANS):
         return None
-    plan = plan_for(snapshot, view, request, 0)
+    if segment.vectors.format == SPARSE or segment.options.projection != "auto":
+        return None
+    plan = segment.plan(view, request)
+    if not view.is_settled:
+        return None
     kernel = native(search_exactly if isinstance(plan, ExactPlan) else plan.kernel)
-    return view.shortcuts.setdefault((k, recall), (kernel, plan, plan.k, snapshot.ids.names))
+    return view.shortcuts.setdefault((k, recall), (kernel, plan, plan.k))
 
 
-@lru_cache(_MOST_SHORTCUTS)
+@lru_cache(MOST_PLANS)
 def _request(k: int, recall: float) -> Request | None:
-    return Request(k, recall, None, None) if 1 <= k <= MAX_K and 0 < recall <= 1 else None
+    return Request(k, recall) if 1 <= k <= MAX_K and 0 < recall <= 1 else None
 
 
 def _as_float32(query: ndarray) -> ndarray | None:

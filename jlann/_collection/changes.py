@@ -1,0 +1,61 @@
+"""From one snapshot to the next.
+
+stored(old, change) ─► indexed(...)     the usual way: added rows go to the segment's delta
+                    └► merged(...)      or all the live rows become a new segment
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann._collection.snapshot import Origin, R, Snapshot
+from jlann._metadata import Batch
+from jlann._segment.protocol import Coded, Workers
+from jlann._stages.common import bitmap
+
+ADD, UPSERT, REMOVE, UPDATE = range(4)  # an upsert that replaces nothing counts as an add
+NO_ROWS = np.zeros(0, np.int64)
+
+
+class Change(NamedTuple):
+    """What one call does."""
+
+    kind: int
+    ids: np.ndarray
+    rows: np.ndarray  # the distinct live ones that those ids have now
+    items: Any = None  # to add: see `Rows`
+    batch: Batch | None = None
+    origin: Origin | None = None
+
+
+def stored(old: Snapshot[R], change: Change, workers: Workers) -> Snapshot[R]:
+    """The snapshot after a change, but for its segment, which has yet to learn of any added rows."""
+    if change.kind == UPDATE:
+        assert change.batch is not None
+        return replace(old, fields=old.fields.updated(change.rows, change.batch))
+    removed = bitmap.with_rows(old.removed, change.rows, old.ids.count) if len(change.rows) else old.removed
+    live = old.live - len(change.rows)
+    if change.kind == REMOVE:
+        return replace(old, removed=removed, live=live)
+    fields = old.fields.appended(change.batch, old.ids.count, len(change.ids))
+    rows, ids = old.rows.appended(change.items, workers), old.ids.appended(change.ids)
+    return Snapshot(
+        rows, old.segment, ids, removed, live + len(change.ids), fields, old.origin or change.origin, old.subsets
+    )
+
+
+def indexed(new: Snapshot[R], logged: Coded | None, threads: int | None) -> tuple[Snapshot[R], Coded]:
+    segment, coded = new.segment.extended(new.rows, logged, threads)
+    return replace(new, segment=segment), coded
+
+
+def merged(old: Snapshot[R], workers: Workers, is_unseen: bool = False) -> Snapshot[R]:
+    """The live rows in a new segment, which depends only on them and their order. This is safe beside a writer.
+
+    `is_unseen` says that all the rows have only just been stored, so that they need not be copied.
+    """
+    live = old.live_rows()
+    rows, segment, order = old.rows.build(None if is_unseen else live, workers)
+    fields = old.fields.gathered(live if order is None else live[order])
+    return Snapshot(rows, segment, old.ids.gathered(live, order), bitmap.EMPTY, len(live), fields, old.origin)

@@ -1,0 +1,144 @@
+"""The calls of every index that has a collection of its own: changing it, and its file."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic, Self
+
+import numpy as np
+
+from jlann._base.threads import thread_count
+from jlann._collection import persist
+from jlann._collection.collection import Collection
+from jlann._collection.ids import as_ids, require_distinct
+from jlann._collection.snapshot import Origin, R, Snapshot
+from jlann._file import container
+from jlann._index.searchable import Searchable
+from jlann._metadata import Batch
+from jlann._search.searcher import SnapshotSearcher
+from jlann._search.subset import Subset, view_of
+from jlann._segment.protocol import Segment, Workers
+
+
+class Changeable(Searchable, Generic[R]):
+    __slots__ = ("__weakref__", "_collection")
+    _KIND: ClassVar[persist.Kind[Any]]
+    _collection: Collection[R]
+
+    def _begin(self, rows: R, segment: Segment[R], threads: int | None, progress: bool) -> None:
+        self._collection = Collection(self._KIND, Snapshot(rows, segment), _workers(threads, progress))
+
+    @classmethod
+    def _loaded(cls, contents: container.Contents) -> Self:
+        index = cls.__new__(cls)
+        index._collection = Collection.loaded(cls._KIND, contents)
+        return index
+
+    def _searcher(self) -> SnapshotSearcher:
+        return SnapshotSearcher(self._collection.snapshot)
+
+    def _threads(self, threads: int | None) -> int | None:
+        return self._collection.workers.threads if threads is None else thread_count(threads)
+
+    def _use_threads(self, threads: int | None, progress: bool = False) -> None:
+        self._collection.workers = _workers(threads, progress)
+
+    @property
+    def _origin(self) -> Origin | None:
+        return self._collection.snapshot.origin
+
+    def subset(self, ids: Any) -> Subset:
+        """Prepare a set of ids once, to pass as `allow` or `exclude`. Ids that the index lacks are ignored."""
+        snapshot = self._collection.snapshot
+        subset = Subset(as_ids(ids, snapshot.fields)[0])
+        view_of(snapshot, subset)
+        return subset
+
+    def info(self) -> dict[str, Any]:
+        """Settings, sizes, the fields' kinds and the SIMD level."""
+        return self._collection.snapshot.info()
+
+    # Changing
+
+    def _follow_file(self) -> None:
+        """Before new rows are checked, since the file may have been replaced by one of another dimension."""
+        if self._collection.disk.log:
+            self._collection.refresh()
+
+    def _add(
+        self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
+    ) -> np.ndarray:
+        return self._collection.add(items, count, None if ids is None else self._ids_for(count, ids), batch, origin)
+
+    def _upsert(self, items: Any, count: int, ids: Any, batch: Batch | None, origin: Origin | None) -> np.ndarray:
+        self._collection.upsert(items, ids := self._ids_for(count, ids), batch, origin)
+        return ids
+
+    def _ids_for(self, count: int, ids: Any) -> np.ndarray:
+        if isinstance(ids, set | frozenset):
+            raise TypeError(f"ids must be in the order of the {self._KIND.items}, and a set has no order")
+        ids = as_ids(ids, self._collection.snapshot.fields)[0]
+        if len(ids) != count:
+            raise ValueError(f"there are {count:,} {self._KIND.items} but {len(ids):,} ids")
+        require_distinct(ids)
+        return ids
+
+    def update(self, ids: Any, metadata: Any) -> None:
+        """Set the fields given, keeping the vectors and the other fields. None clears a field.
+
+        For a bare id, `metadata` is that row's dict. An unknown id is a KeyError.
+        """
+        if isinstance(ids, Mapping):
+            raise TypeError("the ids come before the metadata: update(ids, metadata)")
+        if isinstance(ids, set | frozenset):
+            raise TypeError("ids must be in the order of the metadata, and a set has no order")
+        ids, single = as_ids(ids)
+        batch = Batch.of(metadata, len(ids), single)
+        require_distinct(ids)
+        self._collection.update(ids, batch)
+
+    def remove(self, ids: Any) -> None:
+        """Remove these ids. An unknown one is a KeyError."""
+        self._collection.remove(as_ids(ids, self._collection.snapshot.fields)[0])
+
+    def compact(self) -> None:
+        """Build the index again from its present rows, and erase removed ones with their ids and fields."""
+        self._collection.compact()
+
+    # Its file
+
+    def save(self, path: container.PathLike) -> None:
+        """Write one file, atomically: `path` is the old file or the whole new one. A merge that is due comes first.
+
+        Warns if someone else has changed `path` since this index loaded it or saved to it.
+        """
+        self._collection.save(path)
+
+    def refresh(self) -> None:
+        """Take in what others have written to this index's file. It does not wait for them."""
+        self._collection.refresh()
+
+    def close(self) -> None:
+        """End the changes to an index from `jlann.open`, after any merge that is due. It can still be searched."""
+        self._collection.close()
+
+    def __enter__(self) -> Self:
+        if not self._collection.disk.log:
+            raise ValueError("`with` needs an index that jlann.open has opened: changes to this one reach no file")
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: Any) -> None:
+        self._collection.close_log() if failure else self._collection.close()
+
+    def __getstate__(self) -> tuple[bytes, int | None, bool]:
+        return self._collection.to_bytes(), *self._collection.workers
+
+    def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
+        snapshot = persist.restore(self._KIND, container.from_bytes(state[0]))
+        self._collection = Collection(self._KIND, snapshot, Workers(*state[1:]))
+
+
+def _workers(threads: int | None, progress: bool) -> Workers:
+    return Workers(None if threads is None else thread_count(threads), bool(progress))
+
+
+def batch_of(metadata: Any, count: int, single: bool) -> Batch | None:
+    return None if metadata is None else Batch.of(metadata, count, single)

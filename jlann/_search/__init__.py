@@ -1,0 +1,7 @@
+"""Questions to one state of an index, by ids.
+
+searcher     the protocol that every face asks, and its answer from one snapshot
+shortcut     the fast path for one plain query
+subset       allow= and exclude=
+groups, radius, graph, evaluation      what is built on searches for the k nearest
+"""

@@ -1,0 +1,123 @@
+"""The one place where the way to search buckets is chosen: by links, by buckets alone, or exactly."""
+
+import math
+
+import numpy as np
+
+from jlann._calibration.prices import Prices
+from jlann._calibration.stages import UNLIMITED, Effort, Stages
+from jlann._fitting.fit import Fitted
+from jlann._fitting.flat import in_one_bucket
+from jlann._segment.flat import Flat
+from jlann._segment.protocol import View
+from jlann._segment.request import Request
+from jlann._stages.common import bitmap
+from jlann._stages.common.storage import SPARSE
+from jlann._stages.exact.rows import ExactPlan
+from jlann._stages.link.follow import CAPACITY
+from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.scan.lists import Lists
+from jlann._stages.state.plan import Plan
+
+_BY_HAND_Z = 4.0  # with probes=, so that estimates lose next to nothing
+_LINKED_SHARE = 0.4  # of the rows: under a narrower filter most links lead to hidden rows
+_LINKED_K = 200  # links were not calibrated for many more neighbours
+_BUDGET = 0.6  # of exact search's cost: a filtered query that has spent this gives up, and is answered exactly
+_PACK_AFTER = 32  # searches through one view
+_FLAT_SHARE, _FLAT_ROWS = 0.25, 250_000  # the most that a view may have, to be coded again as one bucket
+_FLAT_PREFERENCE = 2  # a scan of that never goes wrong, so the buckets must promise to be this many times as quick
+
+
+class _Copies:
+    """What a narrow view gets once it has been searched often enough to repay it."""
+
+    def __init__(self) -> None:
+        self.searches = 0
+        self.packed: Lists | None = None  # the codes of its rows alone
+        self.flat: Stages | None = None  # its rows as one bucket
+
+
+class Planner:
+    """For one view of `fitted` buckets, whose `stages` have their delta too."""
+
+    def __init__(self, exact: Flat, fitted: Fitted, stages: Stages, view: View) -> None:
+        self.exact, self.vectors, self.fitted, self.stages, self.view = exact, exact.vectors, fitted, stages, view
+        self.prices, self.copies = Prices.of_model(stages.model, exact.vectors), view.kept(_Copies)
+
+    def choose(self, request: Request, as_if_packed: bool = False) -> Plan | ExactPlan:
+        vectors, view, prices, copies = self.vectors, self.view, self.prices, self.copies
+        k, share, is_filtered = min(request.k, view.count), view.count / view.total, view.count < view.live
+        if request.recall == 1 or (request.delta and not self._has_random_hyperplanes()):
+            return self.exact.choose(view, request)
+        stages, cost = self.stages._replace(lists=copies.packed or self.stages.lists), self.exact.cost(view, prices, k)
+        if is_filtered or self.exact.options.metric == "ip":  # any query's answers may then be far from it
+            stages = stages._replace(outliers=stages.outliers.for_every_query())
+        if request.probes:
+            return stages.plan(vectors, view.hidden, k, Effort(_BY_HAND_Z, most=min(request.probes, UNLIMITED)))
+
+        packed = as_if_packed or copies.packed is not None
+        if request.delta:
+            if self._bucket_cost(np.array([math.inf, math.inf, 4 * k]), packed) > cost:
+                return self.exact.choose(view, request)
+            return stages.plan(vectors, view.hidden, k, Effort(0, delta=request.delta))
+
+        # Each way that is cheaper than the last takes over, and falls back on it.
+        plan, recall, budget = None, self.fitted.aim(request.recall, view.total), _BUDGET * prices.exact * view.count
+        if setting := self.fitted.by_buckets.setting(k, recall, share):
+            effort = setting.effort
+            if copies.flat and (flat := self._flat_cost(k)) < cost:
+                plan = copies.flat.plan(vectors, bitmap.EMPTY, k, Effort(effort.z))
+                cost, budget = flat / _FLAT_PREFERENCE, min(budget, flat)
+            if is_filtered:
+                effort = effort._replace(budget=budget / prices.block, rerank_price=prices.rerank / prices.block)
+            if (by_buckets := self._bucket_cost(setting.work, packed)) <= cost:
+                plan, cost = stages.plan(vectors, view.hidden, k, effort, fallback=plan), by_buckets
+        if linked := self._by_links(k, recall, share, cost):
+            plan = stages.plan(vectors, view.hidden, k, linked, fallback=plan)
+        return plan or self.exact.choose(view, request)
+
+    def settle(self, request: Request, queries: int) -> None:
+        view, copies = self.view, self.copies
+        copies.searches += queries
+        if view.count > 0.7 * view.total:
+            view.is_settled = True
+        elif copies.searches >= _PACK_AFTER + view.count // 10_000:
+            if self._may_flatten(request):
+                copies.flat, view.plans = in_one_bucket(self.stages, self.vectors, view.rows), {}
+            plan = self.choose(request, as_if_packed=True)
+            if isinstance(plan, Plan) and plan.model is self.stages.model:
+                copies.packed, view.plans = self.stages.lists.repacked(~bitmap.unpack(view.hidden, view.total)), {}
+            view.is_settled = True
+
+    def _has_random_hyperplanes(self) -> bool:
+        """Other constructions' signs are far from independent on some data, such as sparse rows or few dimensions."""
+        dense = self.vectors.format != SPARSE
+        return self.exact.options.projection in (("gaussian", "orthogonal", "auto") if dense else ("gaussian",))
+
+    def _may_flatten(self, request: Request) -> bool:
+        view = self.view
+        if self.vectors.format == SPARSE or self.exact.options.projection != "auto":
+            return False
+        if request.recall == 1 or request.probes or request.delta:
+            return False
+        is_narrow = view.count <= min(_FLAT_SHARE * view.total, _FLAT_ROWS)
+        return is_narrow and self._flat_cost(request.k) < self.prices.exact * view.count
+
+    def _flat_cost(self, k: int) -> float:
+        return float(self.prices.cost(np.array([1, self.view.count / BLOCK, 3 * k + self.view.count / 64])))
+
+    def _bucket_cost(self, work: np.ndarray, packed: bool) -> float:
+        view, most = self.view, [self.stages.model.router.count, len(self.stages.lists.packed.data), self.view.count]
+        buckets, blocks, reranked = np.minimum(work, most)
+        if packed:
+            blocks = blocks * view.count / view.total + buckets / 2
+        return float(self.prices.cost(np.array([buckets, blocks, reranked])))
+
+    def _by_links(self, k: int, recall: float, share: float, to_beat: float) -> Effort | None:
+        """The effort of a search that follows links, if that is the cheapest way."""
+        table, unlinked = self.fitted.by_links, len(self.vectors) - len(self.stages.graph)
+        if not table or share < _LINKED_SHARE or k > _LINKED_K or unlinked > CAPACITY // 2:
+            return None
+        setting, prices = table.setting(k, recall, share), self.prices.with_links(self.stages.narrow)
+        cheaper = setting and prices.cost(setting.work + np.array([0, 0, unlinked])) < to_beat
+        return setting.effort if setting and cheaper else None

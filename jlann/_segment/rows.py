@@ -1,0 +1,147 @@
+"""The dense or sparse vectors of an index, and the choice of which segment to build from them."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jlann._base import forks, inputs
+from jlann._base.extras import require
+from jlann._file.container import Contents, IndexFileError
+from jlann._fitting import ingest
+from jlann._fitting.fit import SMALLEST, fit
+from jlann._fitting.options import MAX_ROWS, Options
+from jlann._fitting.persist import Arrays, Facts
+from jlann._fitting.stores import flatten_store, restore_store
+from jlann._segment.buckets import Buckets
+from jlann._segment.flat import Flat
+from jlann._segment.protocol import Workers
+from jlann._segment.vector import VectorSegment
+from jlann._stages.common.storage import FORMATS, SPARSE, UINT8, Store
+
+_NO_SIZES = np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class VectorRows:
+    """See `protocol.Rows`."""
+
+    options: Options
+    vectors: Store
+    queries: Store | None = None  # those given to `calibrate`
+    fewest_indexed = SMALLEST
+
+    @staticmethod
+    def empty(options: Options) -> tuple["VectorRows", Flat]:
+        vectors = Store.of(UINT8, options.dim)
+        return VectorRows(options, vectors), Flat(options, vectors)
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def take(self, rows: np.ndarray) -> Any:
+        return self.vectors.take(rows)
+
+    # Adding
+
+    @property
+    def _is_blank(self) -> bool:
+        """Whether it has yet to learn if its rows are dense or sparse."""
+        return not len(self.vectors) and self.vectors.format != SPARSE
+
+    def checked(self, items: Any) -> Any:
+        """The first rows may stay on disk."""
+        inputs.check_shape(items.shape, self.options.dim, "vectors")  # the file may just have been replaced
+        return items if self._is_blank else ingest.checked_rows(self.vectors, items)
+
+    def appended(self, items: Any, workers: Workers) -> "VectorRows":
+        if len(self) + items.shape[0] > MAX_ROWS:
+            raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
+        if not self._is_blank:
+            vectors = ingest.appended(self.vectors, items, self.options, workers.threads)
+        elif self.options.links and inputs.is_sparse(items):
+            raise ValueError("links=True is for dense vectors; leave it out for sparse ones")
+        else:
+            vectors = ingest.read(items, self.options, *workers)
+        return VectorRows(self.options, vectors, self.queries)
+
+    def with_queries(self, queries: Any) -> "VectorRows":
+        inputs.check_shape(queries.shape, self.options.dim, "queries")
+        return replace(self, queries=ingest.read(queries, replace(self.options, storage="auto"), 1, False))
+
+    # Building
+
+    def build(self, rows: np.ndarray | None, workers: Workers) -> tuple["VectorRows", VectorSegment, np.ndarray | None]:
+        vectors = self.vectors if rows is None else ingest.gathered(self.vectors, rows, workers.threads)
+        if len(vectors) < SMALLEST:
+            return replace(self, vectors=vectors), Flat(self.options, vectors), None
+        exact = _exact_segment(self.options, vectors, len(vectors))
+        if exact.beats_buckets():
+            return replace(self, vectors=vectors), exact, None
+        fitted, vectors, order = fit(vectors, self.options, self.queries, *workers)
+        return (
+            replace(self, vectors=vectors),
+            Buckets.of(_exact_segment(self.options, vectors, len(vectors)), fitted),
+            order,
+        )
+
+    # In the log and the file
+
+    def to_log(self, items: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes of sparse rows count both their columns and their values."""
+        if self.vectors.format != SPARSE:
+            return _NO_SIZES, narrowed(self.vectors, items)
+        columns = items.indices.astype(np.int32).view(np.float32)
+        return 2 * np.diff(items.indptr), np.stack([columns, items.data], axis=1)
+
+    def from_log(self, count: int, sizes: np.ndarray, values: np.ndarray) -> Any:
+        shape = count, self.options.dim
+        if self.vectors.format != SPARSE:
+            return self.checked(values.reshape(shape))
+        columns, numbers = values.reshape(-1, 2).T.copy()
+        arrays = numbers, columns.view(np.int32), np.concatenate([[0], sizes.cumsum() // 2])
+        rows = require("scipy.sparse", "sparse", "a sparse index").csr_array(arrays, shape=shape)
+        rows.check_format()
+        return self.checked(rows)
+
+    def info(self) -> dict[str, Any]:
+        return {**asdict(self.options), "stored_as": self.vectors.stored_as, "vector_bytes": self.vectors.nbytes}
+
+    def flatten(self, facts: Facts, arrays: Arrays) -> None:
+        facts.update(options=asdict(self.options))
+        for name, store in (("queries", self.queries), ("vectors", self.vectors)):
+            if store is not None:
+                flatten_store(name, store, facts, arrays)
+
+    @staticmethod
+    def restore(file: Contents, count: int) -> tuple["VectorRows", VectorSegment]:
+        try:
+            options = Options.checked(**file.facts.get("options"))
+        except (TypeError, ValueError) as error:
+            raise IndexFileError(f"{file.name} is damaged: its options cannot be read") from error
+        vectors = restore_store(file, "vectors", options.dim, count)
+        queries = restore_store(file, "queries", options.dim, None) if "queries" in file.names() else None
+        rows = VectorRows(options, vectors, queries)
+        if "built_rows" not in file.facts:
+            return rows, Flat(options, vectors)
+        exact = _exact_segment(options, vectors, file.fact("built_rows", int, 1, count))
+        return rows, Buckets.restore(file, exact) if "blocks" in file.names() else exact
+
+
+def _exact_segment(options: Options, vectors: Store, built: int) -> Flat:
+    if vectors.format != SPARSE:
+        return Flat(options, vectors)
+    with forks.postponed:
+        from jlann._segment.inverted import InvertedLists
+
+    return InvertedLists.of(options, vectors, built)
+
+
+def narrowed(vectors: Store, rows: np.ndarray) -> np.ndarray:
+    """Float32 rows in the type of a store, if that keeps every bit."""
+    if (name := FORMATS[vectors.format]) in ("uint8", "int8", "float16"):
+        with np.errstate(over="ignore", invalid="ignore"):
+            narrow = rows.astype(name)
+        if narrow.astype(np.float32).tobytes() == rows.tobytes():
+            return narrow
+    return rows
