@@ -3,6 +3,7 @@
 import reprlib
 import sys
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -182,3 +183,8 @@ def _canonical_csr(x: Any, what: str) -> Any:
         raise RowError(what, row, _not_finite(rows.data[at], rows.indices[at]))
     rows.data = values
     return rows
+
+
+def is_whole(number: Decimal) -> bool:
+    """One with more digits than Arrow's decimals have does not count: 1E+999999 is slow to make an int of."""
+    return number.is_finite() and number.adjusted() < 76 and number == number.to_integral_value()

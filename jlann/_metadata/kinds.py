@@ -11,6 +11,7 @@ from uuid import UUID
 
 import numpy as np
 
+from jlann._base.inputs import is_whole
 from jlann._stages.common.cells import MISSING, TEXT_END
 
 LARGEST = 2**63 - 1
@@ -97,11 +98,6 @@ def _classify_list(items: Any) -> tuple[Kind | None, Any]:
         if found == wanted:
             return kind, tuple(item for _, item in classified)
     return None, items
-
-
-def is_whole(number: Decimal) -> bool:
-    """One with more digits than Arrow's decimals have does not count: 1E+999999 is slow to make an int of."""
-    return number.is_finite() and number.adjusted() < 76 and number == number.to_integral_value()
 
 
 def is_date(dtype: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._base.inputs import is_a
+from jlann._base.inputs import is_a, is_whole
 from jlann._metadata import kinds
 
 MAX_FIELDS = 1024  # each takes eight bytes in every row, whether the row has it or not
@@ -73,7 +73,7 @@ def without_decimals(values: list[Any]) -> list[Any]:
     if Decimal not in set(map(type, values)):
         return values
     found = [value for value in values if kinds.classify(value)[0] is not kinds.Kind.EMPTY]
-    if not all(isinstance(value, Decimal) and kinds.is_whole(value) for value in found):
+    if not all(isinstance(value, Decimal) and is_whole(value) for value in found):
         return [kinds.classify(value)[1] if isinstance(value, Decimal) else value for value in values]
     largest = max((abs(int(value)) for value in found), default=0)
     exact = float if largest <= kinds.EXACT_IN_FLOAT else int if largest <= kinds.LARGEST else str

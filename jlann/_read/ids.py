@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._metadata.kinds import is_whole
+from jlann._base.inputs import is_whole
 from jlann._read.messages import excerpt
 from jlann._read.text.lines import mend_column
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base.inputs import RowError, counted
-from jlann._metadata.kinds import is_whole
+from jlann._base.inputs import RowError, counted, is_whole
 from jlann._read.arrow.containers import opened, pandas_range
 from jlann._read.folders import Part
 from jlann._read.ids import id_array, join_ids, typed_ids
