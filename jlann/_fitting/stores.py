@@ -9,7 +9,7 @@ from jlann._file.container import Contents
 from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._fitting.persist import Facts
 from jlann._stages.common.quantization import NO_COLUMNS
-from jlann._stages.common.storage import FORMATS, SCALED, SPARSE, Shelf, Store, row_bytes
+from jlann._stages.common.storage import FORMATS, SCALED, SPARSE, AppendBuffer, Store, row_bytes
 
 
 def flatten_store(name: str, store: Store, facts: Facts, arrays: dict[str, Any]) -> None:
@@ -38,4 +38,4 @@ def restore_store(file: Contents, name: str, dim: int, count: int | None) -> Sto
     bounds = np.concatenate([[0], rows.view(np.int64).ravel(), [len(entries)]])
     file.require(bounds.min() >= 0 and (np.diff(bounds) >= 0).all(), f"its {name} overlap")
     file.require(entries.view(np.uint32)[:, 0].max(initial=0) < dim, f"its {name} have columns past the dimension")
-    return Store(format, dim, Shelf.of(rows), Shelf.of(entries), NO_COLUMNS)
+    return Store(format, dim, AppendBuffer.of(rows), AppendBuffer.of(entries), NO_COLUMNS)

@@ -9,18 +9,18 @@ from jlann._fitting import ingest
 from jlann._fitting.options import MAX_ROWS, Options
 from jlann._multivector.sets import Sets, in_range
 from jlann._simd import Struct, inline, view
-from jlann._stages.common.storage import UINT8, Shelf, Store, row_of
+from jlann._stages.common.storage import UINT8, AppendBuffer, Store, row_of
 
 
 class Documents(Struct):
     """The document in row i has the `vectors` from bound i up to bound i + 1. Appending leaves this object as it is."""
 
     vectors: Store
-    bounds: Shelf  # an int64 in each row
+    bounds: AppendBuffer  # an int64 in each row
 
     @staticmethod
     def of(vectors: Store, bounds: np.ndarray) -> "Documents":
-        return Documents(vectors, Shelf.of(_as_bytes(bounds)))
+        return Documents(vectors, AppendBuffer.of(_as_bytes(bounds)))
 
     @staticmethod
     def empty(dim: int) -> "Documents":

@@ -31,10 +31,10 @@ LOSSLESS = (UINT8, INT8, FLOAT16, FLOAT32)  # narrowest first
 _MOST_ROOM = 1 << 30  # bytes of address space that a tail reserves
 
 
-class Shelf(Struct):
+class AppendBuffer(Struct):
     """Rows of bytes that only ever grow: a `base`, which may be mapped from a file, and a `tail` with room to spare.
 
-    Appending writes past the `count` of every earlier Shelf, so those go on reading what they always did.
+    Appending writes past the `count` of every earlier AppendBuffer, so those go on reading what they always did.
     """
 
     base: ByteRows
@@ -42,10 +42,10 @@ class Shelf(Struct):
     count: int
 
     @staticmethod
-    def of(rows: np.ndarray) -> "Shelf":
-        return Shelf(rows, np.zeros((0, rows.shape[1]), np.uint8), len(rows))
+    def of(rows: np.ndarray) -> "AppendBuffer":
+        return AppendBuffer(rows, np.zeros((0, rows.shape[1]), np.uint8), len(rows))
 
-    def appended(self, rows: np.ndarray) -> "Shelf":
+    def appended(self, rows: np.ndarray) -> "AppendBuffer":
         tail, used = self.tail, self.count - len(self.base)
         if used + len(rows) > len(tail):
             needed, width = max(used + len(rows), 2 * used, 16), tail.shape[1]
@@ -55,7 +55,7 @@ class Shelf(Struct):
                 tail = memory.zeros((needed, width), np.uint8)
             tail[:used] = self.tail[:used]
         tail[used : used + len(rows)] = rows
-        return Shelf(self.base, tail, self.count + len(rows))
+        return AppendBuffer(self.base, tail, self.count + len(rows))
 
     def parts(self) -> list[np.ndarray]:
         return [self.base, self.tail[: self.count - len(self.base)]]
@@ -71,8 +71,8 @@ class Shelf(Struct):
 class Store(Struct):
     format: int
     dim: int
-    rows: Shelf
-    entries: Shelf
+    rows: AppendBuffer
+    entries: AppendBuffer
     columns: FloatRows  # the centres and scales that SCALED rows may refer to, or empty
     mapped: bool = False  # whether the vectors are on disk, and should stay there when they are copied
 
@@ -81,7 +81,7 @@ class Store(Struct):
         format: int, dim: int, rows: np.ndarray | None = None, mapped: bool = False, columns: np.ndarray = NO_COLUMNS
     ) -> "Store":
         rows = np.zeros((0, row_bytes(format, dim)), np.uint8) if rows is None else rows
-        return Store(format, dim, Shelf.of(rows), Shelf.of(np.zeros((0, 8), np.uint8)), columns, mapped)
+        return Store(format, dim, AppendBuffer.of(rows), AppendBuffer.of(np.zeros((0, 8), np.uint8)), columns, mapped)
 
     def __len__(self) -> int:
         return self.rows.count
@@ -147,16 +147,16 @@ def encode(rows: np.ndarray, format: int, columns: np.ndarray = NO_COLUMNS, firs
 
 
 @inline
-def row_of(shelf: Shelf, row: int) -> Bytes:
-    return shelf.base[row] if row < len(shelf.base) else shelf.tail[row - len(shelf.base)]
+def row_of(buffer: AppendBuffer, row: int) -> Bytes:
+    return buffer.base[row] if row < len(buffer.base) else buffer.tail[row - len(buffer.base)]
 
 
 @inline
 def entries_of(store: Store, row: int) -> Ints:
     """A sparse row: column, bits of the value, column, ..."""
-    extent, shelf = view(row_of(store.rows, row), np.int64), store.entries
-    old = len(shelf.base)
-    run = shelf.base[extent[0] : extent[1]] if extent[0] < old else shelf.tail[extent[0] - old : extent[1] - old]
+    extent, buffer = view(row_of(store.rows, row), np.int64), store.entries
+    old = len(buffer.base)
+    run = buffer.base[extent[0] : extent[1]] if extent[0] < old else buffer.tail[extent[0] - old : extent[1] - old]
     return view(run, np.int32)
 
 

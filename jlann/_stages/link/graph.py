@@ -6,7 +6,7 @@ import numpy as np
 
 from jlann._base import memory
 from jlann._simd import IntRows, Ints, Longs, Struct, below, inline, kernel, load, popcount, prefetch, view
-from jlann._stages.common.storage import Shelf, row_of
+from jlann._stages.common.storage import AppendBuffer, row_of
 
 DEGREE = 32  # places for links in a row
 BACKLINKS = 16  # places in the overlay for each row: one cache line
@@ -19,7 +19,7 @@ class Graph(Struct):
     there is room. So nothing is ever overwritten, and a reader only has to ignore links to rows past its own count.
     """
 
-    links: Shelf  # int32 rows; −1 fills the unused places, which come last
+    links: AppendBuffer  # int32 rows; −1 fills the unused places, which come last
     built: int
     linked: int  # rows from this one on have no links yet, so every search measures them
     backlinks: IntRows  # by row, if any was linked later; 0 fills the unused places
@@ -28,7 +28,9 @@ class Graph(Struct):
     @staticmethod
     def of(links: np.ndarray, built: int, count: int) -> "Graph":
         """Over `count` rows, of which the first have these links."""
-        graph = Graph(Shelf.of(links.view(np.uint8)), built, len(links), _NO_BACKLINKS, np.array([built], np.int64))
+        graph = Graph(
+            AppendBuffer.of(links.view(np.uint8)), built, len(links), _NO_BACKLINKS, np.array([built], np.int64)
+        )
         return graph._overlay(links[built:], count)
 
     @staticmethod

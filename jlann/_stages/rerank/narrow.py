@@ -39,7 +39,7 @@ from jlann._simd import (
     total,
     view,
 )
-from jlann._stages.common.storage import Shelf, row_of
+from jlann._stages.common.storage import AppendBuffer, row_of
 from jlann._stages.project.frame import Frame, zero_vector_penalty
 from jlann._stages.project.rotation import Projector, draw_signs, project
 
@@ -67,7 +67,7 @@ def least_trusted(width: int) -> float:
 
 class NarrowRows(Struct):
     rotation: Projector  # to a multiple of 128 coordinates
-    codes: Shelf
+    codes: AppendBuffer
     unit: float  # between the levels of a row of length 1
     error: float
     least_trusted: float
@@ -76,7 +76,7 @@ class NarrowRows(Struct):
     def of(signs: np.ndarray, codes: np.ndarray) -> "NarrowRows":
         width = signs.shape[1]
         rotation, unit = Projector.of(width, signs), STEP / math.sqrt(width)
-        return NarrowRows(rotation, Shelf.of(codes), unit, narrow_error(width), least_trusted(width))
+        return NarrowRows(rotation, AppendBuffer.of(codes), unit, narrow_error(width), least_trusted(width))
 
     @staticmethod
     def empty(width: int, count: int, rng: np.random.Generator, on_disk: bool = False) -> "NarrowRows":
