@@ -1,4 +1,4 @@
-"""What writes cost, and what they cost searches. With --beside, an earlier version is measured in turns with this one."""
+"""What writes cost, and what they cost searches. With --beside, an earlier version takes turns with this one."""
 
 import argparse
 import shutil
@@ -114,6 +114,7 @@ def _grow(path: Path, name: str, rows: int, durable: bool) -> dict[str, Any]:
 def _log(path: Path, name: str, rows: int) -> float:
     """Make a file with 10,000 logged calls, and one with none. Returns the median seconds of a call."""
     data = _data(name)
+    held["query"] = data.test[0]
     calls = min(10_000, len(data.train[:rows]) // 100)
     jlann.Index.build(data.train[:rows][calls:], data.metric).save(path)
     with jlann.open(shutil.copy(path, path.with_suffix(".logged"))) as index:
@@ -123,7 +124,7 @@ def _log(path: Path, name: str, rows: int) -> float:
 def _open(path: Path, suffix: str, searched: bool) -> float:
     start, index = time.perf_counter(), jlann.open(path.with_suffix(suffix))
     if searched:
-        index.search(np.ones(index.dim, np.float32))
+        index.search(held["query"])
     return time.perf_counter() - start
 
 

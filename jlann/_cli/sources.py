@@ -6,10 +6,11 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
+from jlann import _read
 from jlann._base.inputs import FieldError, RowError, counted
 from jlann._cli import console, files
 from jlann._cli.indexes import holds_sets
-from jlann._read import ReadOptions, Source, open_vectors
+from jlann._read import ReadOptions, Source
 from jlann._read.origin import Origin, plain_name
 
 
@@ -31,7 +32,9 @@ def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -
     origin = None if index is None else _keeping(kinds, Origin.of(index._origin))
     keep, options = getattr(args, "keep", None), read_options(args)
     with reading(args):
-        source = open_vectors(args.inputs, options, origin=origin, keep=keep, kinds=kinds, offers_keep=offers_keep)
+        source = _read.open_vectors(
+            args.inputs, options, origin=origin, keep=keep, kinds=kinds, offers_keep=offers_keep
+        )
     return noted(source)
 
 
@@ -43,7 +46,7 @@ def _keeping(fields: Iterable[str], origin: Origin) -> dict[str, Any] | None:
 
 def open_queries(args: Namespace, index: Any) -> Source:
     with reading(args):
-        source = open_vectors(args.inputs, read_options(args), "test", origin=index._origin, queries=True)
+        source = _read.open_vectors(args.inputs, read_options(args), "test", origin=index._origin, queries=True)
     return noted(source)
 
 

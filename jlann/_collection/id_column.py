@@ -46,9 +46,10 @@ class IdColumn(Struct):
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         """The ids of these rows: int64, or an object array of str."""
-        if self.is_text:
-            return decode_texts(self._joined(rows).tobytes()).reshape(rows.shape)
-        return self.numbers[rows].astype(np.int64, copy=False)
+        if not self.is_text:
+            return self.numbers.take(rows).astype(np.int64, copy=False)
+        texts = decode_texts(self._joined(rows).tobytes())
+        return texts if rows.ndim == 1 else texts.reshape(rows.shape)
 
     def gathered(self, rows: np.ndarray) -> "IdColumn":
         return IdColumn.of_text(self._joined(rows).copy()) if self.is_text else IdColumn.of(_narrowest(self.take(rows)))
@@ -74,8 +75,8 @@ class IdColumn(Struct):
             return {"text_ids": [self.text, self.added_text[: self._text_size - len(self.text)]]}
         return {"ids": _narrowest(self.numbers)}
 
-    def hashes(self) -> np.ndarray:
-        _hash_ids(self, hashes := np.empty(self.count, np.int32))
+    def hashes(self, first: int) -> np.ndarray:
+        _hash_ids(self, first, hashes := np.empty(self.count - first, np.int32))
         return hashes
 
     def _joined(self, rows: np.ndarray) -> np.ndarray:
@@ -142,9 +143,9 @@ def _are_equal(column: IdColumn, row: int, other: IdColumn, other_row: int) -> b
 
 
 @kernel
-def _hash_ids(column: IdColumn, hashes: Ints) -> None:
-    for row in range(len(hashes)):
-        hashes[row] = _hash(column, row)
+def _hash_ids(column: IdColumn, first: int, hashes: Ints) -> None:
+    for i in range(len(hashes)):
+        hashes[i] = _hash(column, first + i)
 
 
 @kernel

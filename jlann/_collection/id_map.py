@@ -74,7 +74,7 @@ class IdMap:
 
     def table(self) -> Fingerprints:
         """A hash table of the rows. It is made at the first look-up, and later IdMaps add to it."""
-        table = self._table = self._table or Fingerprints.of_hashes(self.column.hashes())
+        table = self._table = self._table or Fingerprints.of_hashes(self.column.hashes(0))
         return table
 
     @property
@@ -93,12 +93,11 @@ class IdMap:
 
     def appended(self, ids: np.ndarray) -> "IdMap":
         """With rows for these ids, of which there is at least one."""
-        more = IdColumn.of(ids if self.count else ids.copy())
-        column = self.column.appended(more)
-        next_id = self.next_id if more.is_text else max(self.next_id, int(ids.max()) + 1)
+        column = self.column.appended(IdColumn.of(ids if self.count else ids.copy()))
+        next_id = self.next_id if column.is_text else max(self.next_id, int(ids.max()) + 1)
         grown = IdMap(lambda: column, column.count, _kind_of(ids), next_id, self.shuffled, self.arrival)
         if self._table and self._table.has_room_for(column.count):
-            grown._table = self._table.appended(more.hashes(), self.count)
+            grown._table = self._table.appended(column.hashes(self.count), self.count)
         return grown
 
     def gathered(self, rows: np.ndarray, order: np.ndarray | None) -> "IdMap":

@@ -78,13 +78,23 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
     with progress_bar(progress, "reading", source.shape[0]) as advance:
         formats = _FORMATS[options.storage]
         store = _fill(rows, source.shape[0], options.dim, formats, _is_on_disk(source), threads, advance)
+    _warn_of(tiny)
+    return store
+
+
+def check_size(rows: Any, options: Options) -> None:
+    """Warn of added rows as `read` does of the first ones."""
+    if options.storage == "float16":
+        _warn_of(set(_too_small_for_float16(rows)[:1]))
+
+
+def _warn_of(tiny: set[int]) -> None:
     if tiny:
         warnings.warn(
             f'vectors, row {min(tiny)}: every number is below {_TINY:.1e}, where storage="float16" keeps few digits '
             'or none: scale the vectors up, or use storage="auto"',
             stacklevel=2,
         )
-    return store
 
 
 def _too_small_for_float16(rows: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jlann._fitting.fit import SMALLEST, Fitted
 from jlann._fitting.ingest import chunk_rows
 from jlann._fitting.linking import CHOSEN, links_for_next
 from jlann._segment.protocol import Coded
+from jlann._simd import Bytes, FloatRows, Floats, inline, kernel
 from jlann._stages.bucket.fingerprints import hash_rows
 from jlann._stages.bucket.outliers import outlier_scores
 from jlann._stages.common.storage import Store
@@ -89,39 +90,60 @@ class Delta(NamedTuple):
             map_chunks(code, len(entries), step, threads)
         elif len(entries):
             code(0, len(entries))
-        share = self.outlier_share
-        for some in (entries[at : at + _CHUNK] for at in range(0, len(entries), _CHUNK)):
-            far, mild, share = self._judged(some["scores"], share)
-            some["is_outlier"] = mild if share > _NEW_KIND else far
+        scores, flags, share = (
+            np.ascontiguousarray(entries["scores"]),
+            np.empty(len(entries), np.uint8),
+            self.outlier_share,
+        )
+        for at in range(0, len(entries), _CHUNK):
+            share = _judge(scores[at : at + _CHUNK], self.stages.outliers.limits, share, flags[at : at + _CHUNK])
+        entries["is_outlier"] = flags
         return entries
-
-    def _judged(self, scores: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray, float]:
-        """Which of the next rows are outliers, which are at least mild cases, and the share after them."""
-        past = scores[:, None] > self.stages.outliers.limits.reshape(2, 2)
-        far, mild = (past[..., 0] | past[..., 1]).T
-        theirs = ((1 - _MILD) * np.count_nonzero(far) + _MILD * np.count_nonzero(far | mild)) / len(scores)
-        return far, mild, share + (theirs - share) * min(len(scores) / _RECENT, 1)
 
     def _filed(self, entries: np.ndarray, vectors: Store) -> "Delta":
         model, lists, fingerprints, outliers, narrow, graph = self.stages
-        rows, scores = np.arange(self.count, len(vectors), dtype=np.int32), entries["scores"]
+        rows, scores = np.arange(self.count, len(vectors), dtype=np.int32), np.ascontiguousarray(entries["scores"])
         codes = np.ascontiguousarray(entries["codes"]).reshape(-1, entries["codes"].shape[2])
         lists = lists.before(self.count).appended(np.ascontiguousarray(entries["buckets"]), codes, rows)
         fingerprints = fingerprints.appended(hash_rows(vectors, self.count, len(vectors)), self.count)
 
-        odd_lists = outliers.lists.before(self.count)
-        for odd in np.array_split(rows[entries["is_outlier"] != 0], len(rows) // (64 * _CHUNK) + 1):
-            if len(odd):
-                origin = np.zeros((len(odd), 1), np.int32)
-                codes = encode(model.at_origin, *model.space.apply(vectors.take(odd)), origin)
-                odd_lists = odd_lists.appended(origin, codes, odd)
+        odd_lists, odd_rows = outliers.lists.before(self.count), rows[entries["is_outlier"] != 0]
+        for odd in (odd_rows[at : at + _CHUNK] for at in range(0, len(odd_rows), _CHUNK)):
+            origin = np.zeros((len(odd), 1), np.int32)
+            codes = encode(model.at_origin, *model.space.apply(vectors.take(odd)), origin)
+            odd_lists = odd_lists.appended(origin, codes, odd)
         if odd_lists is not outliers.lists:
             outliers = replace(outliers, lists=odd_lists)
 
-        # Sixty-fourths add up exactly, so the sum does not depend on how the rows were divided into calls.
-        drift = self.drift + float(np.rint(64 * np.fmin(scores[:, 0], 4)).sum(dtype=np.float64)) / 64 - len(rows)
+        share = _judge(scores[-_RECENT:], outliers.limits, self.outlier_share, np.empty(_RECENT, np.uint8))
         stages = Stages(model, lists, fingerprints, outliers, narrow.appended(entries["codes4"]), graph)
-        return Delta(stages, len(vectors), drift, self._judged(scores[-_RECENT:], self.outlier_share)[2])
+        return Delta(stages, len(vectors), self.drift + _drift(scores), share)
+
+
+@kernel
+def _judge(scores: FloatRows, limits: Floats, share: float, is_outlier: Bytes) -> float:
+    """Flag the outliers among the next rows, and return the share after them."""
+    theirs = 0.0
+    for i in range(len(scores)):
+        theirs += 1.0 if _is_past(scores[i], limits[:2]) else _MILD * _is_past(scores[i], limits[2:])
+    share += (theirs / len(scores) - share) * min(len(scores) / _RECENT, 1.0)
+    for i in range(len(scores)):
+        is_outlier[i] = _is_past(scores[i], limits[2:] if share > _NEW_KIND else limits[:2])
+    return share
+
+
+@inline
+def _is_past(scores: Floats, limits: Floats) -> bool:
+    return scores[0] > limits[0] or scores[1] > limits[1]
+
+
+@kernel
+def _drift(scores: FloatRows) -> float:
+    """In whole 1024ths, which add up exactly however the rows were divided into calls."""
+    parts = 0
+    for i in range(len(scores)):
+        parts += int(1024 * scores[i, 0] + 0.5) if 0 <= scores[i, 0] < 4 else 4096
+    return parts / 1024 - len(scores)
 
 
 def _entry_type(stages: Stages) -> Any:

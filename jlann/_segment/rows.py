@@ -52,7 +52,9 @@ class VectorRows:
     def checked(self, items: Any) -> Any:
         """The first rows may stay on disk."""
         inputs.check_shape(items.shape, self.options.dim, "vectors")  # the file may just have been replaced
-        return items if self._is_blank else ingest.checked_rows(self.vectors, items)
+        if not self._is_blank:
+            ingest.check_size(items := ingest.checked_rows(self.vectors, items), self.options)
+        return items
 
     def appended(self, items: Any, workers: Workers) -> "VectorRows":
         if len(self) + items.shape[0] > MAX_ROWS:
@@ -97,12 +99,12 @@ class VectorRows:
     def from_log(self, count: int, sizes: np.ndarray, values: np.ndarray) -> Any:
         shape = count, self.options.dim
         if self.vectors.format != SPARSE:
-            return self.checked(values.reshape(shape))
+            return ingest.checked_rows(self.vectors, values.reshape(shape))
         columns, numbers = values.reshape(-1, 2).T.copy()
         arrays = numbers, columns.view(np.int32), np.concatenate([[0], sizes.cumsum() // 2])
         rows = require("scipy.sparse", "sparse", "a sparse index").csr_array(arrays, shape=shape)
         rows.check_format()
-        return self.checked(rows)
+        return ingest.checked_rows(self.vectors, rows)
 
     def info(self) -> dict[str, Any]:
         return {**asdict(self.options), "stored_as": self.vectors.stored_as, "vector_bytes": self.vectors.nbytes}

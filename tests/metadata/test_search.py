@@ -9,7 +9,6 @@ import pytest
 import jlann
 from jlann._metadata import program
 from jlann._metadata.filters import parse
-from jlann._simd import Struct
 from jlann._stages.common.predicate import UNLISTED, Predicate
 
 
@@ -172,11 +171,6 @@ def test_sparse_rows_and_sets_of_vectors_have_fields_too(tmp_path):
         assert index.info()["fields"] == {"doc": "text", "year": "int"}
 
 
-def test_a_predicates_quick_record_is_the_usual_one(index):
-    predicate = Predicate(np.arange(3), index._collection.snapshot.fields.cells, np.arange(9, dtype=np.int32)[2:])
-    assert predicate._record == Struct._record._compute(predicate)
-
-
 def test_exact_search_honours_a_predicates_program(index, table, queries, distances):
     snapshot, rows = index._collection.snapshot, np.empty((1, 5), np.int64)
     tests = program.compiled(parse({"luck": {"$lt": 0.1}}, snapshot.fields))
@@ -186,3 +180,13 @@ def test_exact_search_honours_a_predicates_program(index, table, queries, distan
         snapshot.ids.of_rows(rows[0]).tolist()
         == np.where(table["luck"] < 0.1, distances[0], np.inf).argsort()[:5].tolist()
     )
+
+
+def test_updating_one_field_keeps_the_postings_of_the_others():
+    index = jlann.Index.build(np.ones((3000, 1)), metadata={"doc": np.arange(3000), "views": np.zeros(3000, int)})
+    for name, value in (("doc", 1), ("doc", 2), ("views", 1), ("views", 2)):
+        index.select({name: value})
+    before = index._collection.snapshot.fields.postings[0]
+    index.update(range(1000), {"views": [1] * 1000})
+    assert index._collection.snapshot.fields.postings == {0: before}
+    assert (index.select({"doc": 5}).tolist(), len(index.select({"views": 1}))) == ([5], 1000)

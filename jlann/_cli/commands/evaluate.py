@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jlann import _read
 from jlann._cli import chart, console, files, flags, indexes, queries, scoring, sources
 from jlann._cli.scoring import Effort, Score, Trial
-from jlann._read import Source, open_vectors
+from jlann._read import Source
 
 EXAMPLES = ["jlann eval docs.jlann", "jlann eval docs.jlann queries.npy --recall 0.9 --recall 0.99 --plot speed.png"]
 
@@ -90,5 +91,5 @@ def _listed_neighbours(source: Source, index: Any, k: int, args: Namespace) -> n
 
 
 def _train_ids(args: Namespace) -> np.ndarray:
-    train = open_vectors(args.inputs[0], role="train")
+    train = _read.open_vectors(args.inputs[0], role="train")
     return np.arange(sources.count(train)) if train.ids is None else train.ids

@@ -9,12 +9,8 @@ Word 0 of the whole program says where to start. The operands of a test of text 
 own bytes, between which the texts lie. A missing cell fails every test.
 """
 
-import ctypes
-import struct
-
 import numpy as np
 
-from jlann._base.lazy import lazy
 from jlann._simd import Bytes, Ints, Longs, Struct, inline, subroutine, view
 from jlann._stages.common.cells import MISSING, NO_CELLS, TEXT_END, Cells, bytes_of, first_not_below, locate
 
@@ -23,8 +19,6 @@ IN_RANGE, ONE_OF, LIST_HAS, TEXT_IN_RANGE, TEXT_ONE_OF, LIST_HAS_TEXT = range(6)
 PASS, FAIL = -1, -2  # places to go on from, which end the program
 HEAD = 5  # words of a test before its operands
 
-_SPAN = struct.Struct("Qqq")
-
 NO_PROGRAM, UNLISTED = np.zeros(0, np.int64), np.zeros(0, np.int32)
 
 
@@ -32,15 +26,6 @@ class Predicate(Struct):
     program: Longs  # empty for no filter
     cells: Cells
     listed: Ints  # for exact search, in place of a program: the very rows that pass
-
-    @lazy
-    def _record(self) -> bytes:
-        """As `Struct` makes it, but in a third of the time, since every new filter needs one."""
-        return _span_record(self.program) + self.cells._record + _span_record(self.listed)
-
-
-def _span_record(array: np.ndarray) -> bytes:
-    return _SPAN.pack(ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if len(array) else 0, len(array), 1)
 
 
 NO_PREDICATE = Predicate(NO_PROGRAM, NO_CELLS, UNLISTED)

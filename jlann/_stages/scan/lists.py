@@ -72,12 +72,11 @@ class Lists(Struct):
 
     def appended(self, buckets: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> "Lists":
         """With the codes of these new rows too: one for each of a row's `buckets`."""
-        if not 0 <= buckets.min(initial=0) <= buckets.max(initial=0) < len(self.tail.first):
-            raise ValueError("a code is in no bucket")
         if not len(rows):
             return self
         tail = self.tail.with_room(len(codes))
-        _append(tail, buckets, codes, rows)
+        if not _append(tail, buckets, codes, rows):
+            raise ValueError("a code is in no bucket")
         return Lists(self.packed, self.starts, tail, self.lead, self.added + len(codes))
 
     def before(self, count: int) -> "Lists":
@@ -185,11 +184,13 @@ def _number(buckets: Ints, free: Longs, slots: Longs) -> None:
 
 
 @kernel
-def _append(tail: Tail, buckets: IntRows, codes: ByteRows, rows: Ints) -> None:
+def _append(tail: Tail, buckets: IntRows, codes: ByteRows, rows: Ints) -> int:
     tail.used[1] += len(codes)
     for i in range(len(codes)):
         row = i // buckets.shape[1]
         bucket = buckets[row, i % buckets.shape[1]]
+        if not 0 <= bucket < len(tail.sizes):
+            return 0
         size = tail.sizes[bucket]
         if size % BLOCK == 0:
             block = tail.used[0]
@@ -202,3 +203,4 @@ def _append(tail: Tail, buckets: IntRows, codes: ByteRows, rows: Ints) -> None:
             tail.last[bucket] = block
         put_code(tail.blocks, np.int64(tail.last[bucket]) * BLOCK + size % BLOCK, codes[i], rows[row])
         tail.sizes[bucket] += 1
+    return 1
