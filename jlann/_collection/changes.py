@@ -14,7 +14,7 @@ from jlann._metadata import Batch
 from jlann._segment.protocol import Coded, Workers
 from jlann._stages.common import bitmap
 
-ADD, UPSERT, REMOVE, UPDATE = range(4)  # an upsert that replaces nothing counts as an add
+ADD, UPSERT, REMOVE, UPDATE, REPLACE = range(5)  # an upsert or replace that removes nothing counts as an add
 NO_ROWS = np.zeros(0, np.int64)
 
 
@@ -23,10 +23,15 @@ class Change(NamedTuple):
 
     kind: int
     ids: np.ndarray
-    rows: np.ndarray  # the distinct live ones that those ids have now
+    rows: np.ndarray  # the distinct live ones that those ids have now; for REPLACE, those to remove
     items: Any = None  # to add: see `Rows`
     batch: Batch | None = None
     origin: Origin | None = None
+
+    @property
+    def size(self) -> int:
+        """The ids that its record names."""
+        return len(self.ids) + (len(self.rows) if self.kind == REPLACE else 0)
 
 
 def stored(old: Snapshot[R], change: Change, workers: Workers) -> Snapshot[R]:

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic
 
@@ -14,7 +15,7 @@ from jlann._base.interrupts import Steps, guarded
 from jlann._base.memory import scratch_folder
 from jlann._base.threads import thread_count
 from jlann._collection import changes, policy, records
-from jlann._collection.changes import ADD, NO_ROWS, REMOVE, UPDATE, UPSERT, Change
+from jlann._collection.changes import ADD, NO_ROWS, REMOVE, REPLACE, UPDATE, UPSERT, Change
 from jlann._collection.disk import Disk
 from jlann._collection.merge import Merge, weight
 from jlann._collection.persist import Kind
@@ -29,6 +30,8 @@ from jlann._segment.protocol import Coded, Workers
 _NEGLECTED = 2  # a log this many times too long gets its checkpoint from `open`: no writer has lived to see one through
 _RETRY = 0.1  # of the changes allowed during a merge: after these, see if the writer who was merging has died
 _SECONDS_A_ROW = {True: 2e-5, False: 2e-6}  # of a merge and of a checkpoint, until one has been timed
+
+Choice = Callable[[Snapshot[Any]], np.ndarray]  # of distinct live rows, made under the lock
 
 
 class Collection(Generic[R]):
@@ -51,14 +54,27 @@ class Collection(Generic[R]):
 
     # Changing. The ids are checked, and distinct but for `remove`.
 
-    def add(self, items: Any, count: int, ids: np.ndarray | None, batch: Batch | None, origin: Origin | None) -> Any:
+    def add(
+        self,
+        items: Any,
+        count: int,
+        ids: np.ndarray | None,
+        batch: Batch | None,
+        origin: Origin | None,
+        in_place_of: Choice | None = None,
+    ) -> Any:
         with self.write_lock(count):
+            rows = in_place_of(self.snapshot) if in_place_of else NO_ROWS
             if ids is None:
                 ids = self.snapshot.ids.fresh(count)
-            elif (taken := self.snapshot.find(ids) >= 0).any():
-                raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: upsert replaces it")
+            elif (taken := _is_other(self.snapshot.find(ids), rows)).any():
+                advice = "its row does not pass the filter" if in_place_of else "upsert replaces it"
+                raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: {advice}")
             if count:
-                self._commit(Change(ADD, ids, NO_ROWS, self.snapshot.rows.checked(items), batch, origin))
+                items = self.snapshot.rows.checked(items)
+                self._commit(Change(REPLACE if len(rows) else ADD, ids, rows, items, batch, origin))
+            else:
+                self._remove(rows)
         return ids
 
     def upsert(self, items: Any, ids: np.ndarray, batch: Batch | None, origin: Origin | None) -> None:
@@ -74,11 +90,18 @@ class Collection(Generic[R]):
             if len(rows := self.snapshot.rows_of(ids)) and batch.schema:
                 self._commit(Change(UPDATE, ids, rows, batch=batch))
 
-    def remove(self, ids: np.ndarray) -> None:
+    def remove(self, ids: np.ndarray, missing_ok: bool = False) -> None:
         with self.write_lock(len(ids)):
-            rows, first = np.unique(self.snapshot.rows_of(ids), return_index=True)
-            if len(rows):
-                self._commit(Change(REMOVE, ids[first], rows))
+            rows = self.snapshot.find(ids) if missing_ok else self.snapshot.rows_of(ids)
+            self._remove(np.unique(rows[rows >= 0]))
+
+    def remove_chosen(self, choice: Choice) -> None:
+        with self.write_lock(1):  # how many more there are is made up for by the next call's wait
+            self._remove(choice(self.snapshot))
+
+    def _remove(self, rows: np.ndarray) -> None:
+        if len(rows):
+            self._commit(Change(REMOVE, self.snapshot.ids.of_rows(rows), rows))
 
     def compact(self, queries: Any = None) -> None:
         """Merge now: for these queries from now on, if there are any."""
@@ -87,7 +110,7 @@ class Collection(Generic[R]):
             self._merge_now(old if queries is None else replace(old, rows=old.rows.with_queries(queries)))
 
     def _commit(self, change: Change) -> None:
-        old, rows, log = self.snapshot, len(change.ids), self.disk.log
+        old, rows, log = self.snapshot, change.size, self.disk.log
         new, coded = changes.stored(old, change, self.workers), Coded()
         at_once = policy.is_large(old, rows) or new.live < new.rows.fewest_indexed
         if not (at_once and policy.needs_merge(new)) and change.items is not None:
@@ -346,3 +369,8 @@ class Collection(Generic[R]):
         merge, self._merge = self._merge, None
         if merge:
             merge.cancel()
+
+
+def _is_other(found: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Whether each id has a row, and one that is not among these."""
+    return (found >= 0) & ~np.isin(found, rows) if len(rows) else found >= 0

@@ -3,6 +3,9 @@
 A record is a header, then five parts: the ids, the number of values in each item unless all have the same, the values,
 the fields and the origin. What its segment has `Coded` for the new rows may follow. Each part can be joined to that of
 the next record, so a run of records is read as one.
+
+The record of a `replace` is an envelope around two others, a removal and an addition. The log commits it whole, and a
+replay sees only those two.
 """
 
 import json
@@ -13,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._collection.changes import ADD, NO_ROWS, REMOVE, UPDATE, UPSERT, Change, indexed, stored
+from jlann._collection.changes import ADD, NO_ROWS, REMOVE, REPLACE, UPDATE, UPSERT, Change, indexed, stored
 from jlann._collection.id_column import decode_texts, encode_texts
 from jlann._collection.snapshot import R, Snapshot
 from jlann._metadata import Batch
@@ -25,12 +28,18 @@ _HEADER_SIZE = _HEADER.size
 _HEADERS = np.dtype(
     [("length", "<i8"), ("kind", "u1"), ("type", "u1"), ("alone", "<u2"), ("count", "<u4"), ("parts", "<i8", 5)]
 )
+_ENVELOPE = struct.Struct("<QB7x")  # its length and kind, where a header has them
+_ENVELOPE_SIZE = _ENVELOPE.size
 _LENGTH = struct.Struct("<Q")
 _IDS, _SIZES, _VALUES, _FIELDS, _ORIGIN, _CODES, _LINKS = range(7)
 _TYPES = ("float32", "float16", "uint8", "int8")
 
 
 def record_of(old: Snapshot[R], new: Snapshot[R], change: Change, coded: Coded) -> bytes:
+    if change.kind == REPLACE:
+        removal = record_of(old, old, Change(REMOVE, old.ids.of_rows(change.rows), change.rows), Coded())
+        addition = record_of(old, new, change._replace(kind=ADD), coded)
+        return b"".join([_ENVELOPE.pack(_ENVELOPE.size + len(removal) + len(addition), REPLACE), removal, addition])
     ids = encode_texts(change.ids) if change.ids.dtype == object else change.ids
     sizes, values = (NO_ROWS, NO_ROWS) if change.items is None else new.rows.to_log(change.items)
     parts = [
@@ -184,6 +193,9 @@ def _locate(raw: Bytes, starts: LongRows, lengths: LongRows) -> int:
         header = view(raw[end : end + _HEADER_SIZE], np.int64)
         if not _HEADER_SIZE <= header[0] <= len(raw) - end:
             return -1
+        if raw[end + 8] == REPLACE:
+            end += _ENVELOPE_SIZE
+            continue
         at, end = end + _HEADER_SIZE, end + header[0]
         for part in range(_LINKS + 1):
             length = header[2 + part] if part < _CODES else end - at

@@ -5,14 +5,16 @@ from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
 
+from jlann._base.inputs import brief
 from jlann._base.threads import thread_count
 from jlann._collection import persist
-from jlann._collection.collection import Collection
+from jlann._collection.collection import Choice, Collection
 from jlann._collection.ids import as_ids, require_distinct
 from jlann._collection.snapshot import Origin, R, Snapshot
 from jlann._file import container
-from jlann._index.searchable import Searchable
+from jlann._index.searchable import Searchable, checked_filter
 from jlann._metadata import Batch
+from jlann._metadata.filters import require_test
 from jlann._search.searcher import SnapshotSearcher
 from jlann._search.subset import Subset, view_of
 from jlann._segment.protocol import Segment, Workers
@@ -64,9 +66,16 @@ class Changeable(Searchable, Generic[R]):
             self._collection.refresh()
 
     def _add(
-        self, items: Any, count: int, ids: Any, batch: Batch | None = None, origin: Origin | None = None
+        self,
+        items: Any,
+        count: int,
+        ids: Any,
+        batch: Batch | None = None,
+        origin: Origin | None = None,
+        in_place_of: Choice | None = None,
     ) -> np.ndarray:
-        return self._collection.add(items, count, None if ids is None else self._ids_for(count, ids), batch, origin)
+        ids = None if ids is None else self._ids_for(count, ids)
+        return self._collection.add(items, count, ids, batch, origin, in_place_of)
 
     def _upsert(self, items: Any, count: int, ids: Any, batch: Batch | None, origin: Origin | None) -> np.ndarray:
         self._collection.upsert(items, ids := self._ids_for(count, ids), batch, origin)
@@ -95,9 +104,14 @@ class Changeable(Searchable, Generic[R]):
         require_distinct(ids)
         self._collection.update(ids, batch)
 
-    def remove(self, ids: Any) -> None:
-        """Remove these ids. An unknown one is a KeyError."""
-        self._collection.remove(as_ids(ids, self._collection.snapshot.fields)[0])
+    def remove(self, ids: Any = None, *, where: Any = None, missing_ok: bool = False) -> None:
+        """Remove these ids, or else the rows that pass a filter. An unknown id is a KeyError, unless `missing_ok`."""
+        if (ids is None) == (where is None):
+            raise TypeError("remove takes either ids or where=, and not both")
+        if where is None:
+            self._collection.remove(as_ids(ids, self._collection.snapshot.fields)[0], missing_ok)
+        else:
+            self._collection.remove_chosen(passing(where, "remove"))
 
     def compact(self) -> None:
         """Build the index again from its present rows, and erase removed ones with their ids and fields."""
@@ -138,6 +152,19 @@ class Changeable(Searchable, Generic[R]):
 
 def _workers(threads: int | None, progress: bool) -> Workers:
     return Workers(None if threads is None else thread_count(threads), bool(progress))
+
+
+def passing(where: Any, call: str) -> Choice:
+    """The rows for a call to remove. The filter is read under the lock, since another writer may bring its fields."""
+    if not isinstance(where, Mapping):
+        raise TypeError(f'{call} needs a filter such as {{"doc": "a"}}, to say which rows go, not {brief(where)}')
+    require_test(where, call)
+
+    def rows(snapshot: Snapshot[Any]) -> np.ndarray:
+        searcher = SnapshotSearcher(snapshot)
+        return searcher.rows_passing(checked_filter(searcher, where)).astype(np.int64)
+
+    return rows
 
 
 def batch_of(metadata: Any, count: int, single: bool) -> Batch | None:

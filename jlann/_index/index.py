@@ -7,11 +7,12 @@ import numpy as np
 
 from jlann._base import inputs
 from jlann._calibration.sample import SAMPLE
+from jlann._collection.collection import Choice
 from jlann._collection.persist import Kind
 from jlann._fitting import ingest
 from jlann._fitting.options import Options
 from jlann._index import hints
-from jlann._index.changeable import Changeable, batch_of
+from jlann._index.changeable import Changeable, batch_of, passing
 from jlann._index.searchable import checked_ids
 from jlann._read import is_table, unpack, unpack_queries
 from jlann._search import evaluation
@@ -178,11 +179,21 @@ class Index(Changeable[VectorRows]):
         metadata: as for `build`, or for one bare vector a dict of its fields.
         """
         hints.check_rows_first("add", "vectors", vectors, ids)
+        return self._add_vectors(vectors, ids, metadata)
+
+    def replace(self, where: Any, vectors: Any, *, ids: Any = None, metadata: Any = None) -> np.ndarray:
+        """Remove the rows that pass a filter and add these, as one change, and return the new ids.
+
+        The new rows may take the ids of those that go.
+        """
+        return self._add_vectors(vectors, ids, metadata, passing(where, "replace"))
+
+    def _add_vectors(self, vectors: Any, ids: Any, metadata: Any, in_place_of: Choice | None = None) -> np.ndarray:
         self._follow_file()
         with self._naming_columns(vectors):
             vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
             source = ingest.as_source(vectors, self.dim)
-            return self._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
+            return self._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin, in_place_of)
 
     def upsert(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
         """Add rows, replacing those that have the same ids, fields and all, and return the ids."""

@@ -115,7 +115,7 @@ class Searchable(ABC):
     def select(self, where: Any) -> np.ndarray:
         """The ids of the rows that pass a filter, in the order of `ids`."""
         searcher = self._searcher()
-        return searcher.select(_checked_filter(searcher, where))
+        return searcher.select(checked_filter(searcher, where))
 
     def _get(self, ids: Any) -> tuple[Any, bool]:
         searcher = self._searcher()
@@ -148,7 +148,7 @@ def _knows_no_fields(searcher: Searcher) -> bool:
     return not searcher.fields.schema and searcher.id_kind is None
 
 
-def _checked_filter(searcher: Searcher, where: Any) -> Filter | None:
+def checked_filter(searcher: Searcher, where: Any) -> Filter | None:
     if where is None:
         return None
     return NOTHING if _knows_no_fields(searcher) and isinstance(where, dict) else parse(where, searcher.fields)
@@ -163,10 +163,10 @@ def _checked_scope(
 ) -> tuple[Ids, Ids, Filter | list[Filter | None] | None]:
     allow, exclude = checked_ids(searcher, allow), checked_ids(searcher, exclude)
     if not isinstance(where, list | tuple):
-        return allow, exclude, _checked_filter(searcher, where)
+        return allow, exclude, checked_filter(searcher, where)
     if len(where) != queries:
         raise ValueError(
             f"a list of filters needs one for each query, but has {len(where):,} for {queries:,}: "
             '{"$and": filters} joins them into one'
         )
-    return allow, exclude, [_checked_filter(searcher, one) for one in where]
+    return allow, exclude, [checked_filter(searcher, one) for one in where]

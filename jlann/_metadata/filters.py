@@ -11,14 +11,14 @@ from jlann._metadata.fields import Fields
 from jlann._metadata.kinds import LARGEST, LISTS, TIMES, Kind
 from jlann._stages.common.predicate import IN_RANGE, LIST_HAS, LIST_HAS_TEXT, ONE_OF, TEXT_IN_RANGE, TEXT_ONE_OF
 
-MAX_DEPTH = 32  # of $and, $or and $not inside one another
+MAX_DEPTH = 32  # of $and, $or, $nor and $not inside one another
 MAX_TERMS = 100_000  # in a filter that has any of those
 MAX_BYTES = 1 << 28  # of such a filter's values: eight for each, and one for each character of text
 ALL, ANY, NOT = -1, -2, -3  # the operators that join filters
 
-_JOINS = ("$and", "$or", "$not")
+_JOINS = ("$and", "$or", "$nor", "$not")
 _COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
-_TESTS = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains")
+_TESTS = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains", "$not_contains", "$prefix")
 _AFTER_ALL_TEXT = b"\xff"
 _TO_CELL: dict[Kind, Any] = {Kind.BOOL: int, Kind.INT: int, Kind.FLOAT: kinds.float_cell, Kind.TEXT: kinds.utf8}
 
@@ -40,8 +40,8 @@ def parse(where: Any, fields: Fields, depth: int = 0) -> Filter:
     if not _is_mapping(where):
         raise TypeError(f'a filter must be a dict such as {{"year": {{"$gte": 2020}}}}, not {brief(where)}')
     if depth > MAX_DEPTH:
-        raise ValueError(f"a filter may have $and, $or and $not up to {MAX_DEPTH} deep")
-    if not depth and ("$and" in where or "$or" in where or "$not" in where):
+        raise ValueError(f"a filter may have $and, $or, $nor and $not up to {MAX_DEPTH} deep")
+    if not depth and ("$and" in where or "$or" in where or "$nor" in where or "$not" in where):
         _check_size(where)
     parts: list[Filter] = []
     for name, wanted in where.items():
@@ -52,6 +52,33 @@ def parse(where: Any, fields: Fields, depth: int = 0) -> Filter:
         else:
             fields.line_of(name)
     return parts[0] if len(parts) == 1 else Filter(ALL, tuple(parts))
+
+
+def require_test(where: Any, call: str) -> None:
+    """Refuse to remove rows by a filter that an empty part decides, since that is mostly a slip in making it."""
+    if (verdict := _verdict(where, 0)) is not None:
+        raise ValueError(
+            f"{call} needs a filter with a test in it, but {brief(where)} passes {'every' if verdict else 'no'} row "
+            "whatever its fields" + ": remove(index.ids) removes them all" * verdict
+        )
+
+
+def _verdict(where: Any, depth: int) -> bool | None:
+    """What a filter says of every row without testing it, or None."""
+    if not _is_mapping(where) or depth > MAX_DEPTH:
+        return None
+    if not depth:
+        _check_size(where)
+    verdicts = set[bool | None]()
+    for name, wanted in where.items():
+        parts = (wanted if isinstance(wanted, list | tuple) else [wanted]) if name in _JOINS else [None]
+        verdict = _joined({_verdict(part, depth + 1) for part in parts}, decisive=name != "$and")
+        verdicts.add(not verdict if name in ("$not", "$nor") and verdict is not None else verdict)
+    return _joined(verdicts, decisive=False)
+
+
+def _joined(verdicts: set[bool | None], decisive: bool) -> bool | None:
+    return decisive if decisive in verdicts else None if None in verdicts else not decisive
 
 
 def is_filter(value: Any, fields: Fields) -> bool:
@@ -113,7 +140,8 @@ def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filt
         raise ValueError(f"unknown operator {operator!r}: {_suggestion(operator, _JOINS)}")
     if not isinstance(operand, list | tuple):
         raise TypeError(f"{operator} takes a list of filters, not {brief(operand)}")
-    return Filter(ALL if operator == "$and" else ANY, tuple(parse(part, fields, depth) for part in operand))
+    joined = Filter(ALL if operator == "$and" else ANY, tuple(parse(part, fields, depth) for part in operand))
+    return Filter(NOT, (joined,)) if operator == "$nor" else joined
 
 
 def _parse_field(name: str, line: int, kind: Kind, wanted: Any, parts: list[Filter]) -> None:
@@ -146,15 +174,18 @@ def _parse_test(name: str, line: int, kind: Kind, operator: Any, operand: Any) -
         if kinds.classify(operand)[0] is not Kind.BOOL:
             raise TypeError(f"$exists on the field {name!r} takes True or False, not {brief(operand)}")
         return exists if operand else Filter(NOT, (exists,))
-    if operator == "$contains":
-        return _contains(name, line, kind, operand)
+    if operator in ("$contains", "$not_contains"):
+        test = _contains(name, line, kind, operator, operand)
+        return test if operator == "$contains" else Filter(ALL, (exists, Filter(NOT, (test,))))
+    if operator == "$prefix":
+        return _starts_with(name, line, kind, operand)
     if operator in _JOINS:
         raise ValueError(f'{operator} joins whole filters, so it goes outside the field: {{"{operator}": ...}}')
     raise ValueError(f"unknown operator {operator!r} for the field {name!r}: {_suggestion(str(operator), _TESTS)}")
 
 
 def _suggestion(typed: str, known: tuple[str, ...]) -> str:
-    """Only an operator with the same letters and initial, since $nor, $neq and $not_in are near their opposites."""
+    """Only an operator with the same letters and initial, since $nand, $neq and $not_in are near their opposites."""
     letters = typed.strip().lstrip("$").lower()
     for operator in known:
         if letters[:1] == operator[1] and sorted(letters) == sorted(operator[1:]):
@@ -186,9 +217,19 @@ def _in_range(name: str, line: int, kind: Kind, comparisons: list[tuple[str, Any
     return Filter(TEXT_IN_RANGE, (start, stop), line) if is_text else Filter(IN_RANGE, (start, stop - 1), line)
 
 
-def _contains(name: str, line: int, kind: Kind, item: Any) -> Filter:
+def _starts_with(name: str, line: int, kind: Kind, prefix: Any) -> Filter:
+    found, plain = kinds.classify(prefix)
+    if kind not in (Kind.TEXT, Kind.EMPTY):
+        raise TypeError(f"$prefix looks at text, but the field {name!r} holds {kind}")
+    if found is not Kind.TEXT:
+        raise TypeError(f"$prefix on the field {name!r} takes text, not {brief(prefix)}")
+    start = kinds.utf8(plain)
+    return Filter(TEXT_IN_RANGE, (start, start + _AFTER_ALL_TEXT), line) if kind is Kind.TEXT else NOTHING
+
+
+def _contains(name: str, line: int, kind: Kind, operator: str, item: Any) -> Filter:
     if kind not in LISTS and kind is not Kind.EMPTY:
-        raise TypeError(f"$contains looks in lists, but the field {name!r} holds {kind}")
+        raise TypeError(f"{operator} looks in lists, but the field {name!r} holds {kind}")
     found, plain = kinds.classify(item)
     as_list = {Kind.TEXT: Kind.TEXT_LIST, Kind.INT: Kind.INT_LIST}.get(found or Kind.EMPTY)
     if as_list is None or kinds.common(kind, as_list) is None:
@@ -233,7 +274,7 @@ def _mismatch(name: str, kind: Kind, found: Kind | None, value: Any) -> str:
         return f"the field {name!r} cannot be compared with {value!r}: $exists tests whether a row has it"
     advice = ""
     if kind in LISTS:
-        advice = ': {"$contains": item} looks in a list, and $not around a filter gives its opposite'
+        advice = ': {"$contains": item} looks in a list, and $not_contains is its opposite'
     elif isinstance(value, list | tuple | set):
         advice = ": $in and $nin take several values"
     return f"the field {name!r} holds {kind}, which cannot be compared with {brief(value)}{advice}"

@@ -7,7 +7,7 @@ import numpy as np
 from jlann._collection.persist import Kind
 from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._index import hints
-from jlann._index.changeable import Changeable, batch_of
+from jlann._index.changeable import Changeable, batch_of, passing
 from jlann._index.searchable import checked_ids
 from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
@@ -154,6 +154,13 @@ class MultiVectorIndex(Changeable[SetRows]):
         self._follow_file()
         sets, single = as_sets(documents, self.dim, "document")
         return self._add(sets, len(sets), ids, batch_of(metadata, len(sets), single))
+
+    def replace(self, where: Any, documents: Any, *, ids: Any = None, metadata: Any = None) -> np.ndarray:
+        """Remove the documents that pass a filter and add these, as one change, and return the new ids."""
+        old = passing(where, "replace")
+        self._follow_file()
+        sets, single = as_sets(documents, self.dim, "document")
+        return self._add(sets, len(sets), ids, batch_of(metadata, len(sets), single), in_place_of=old)
 
     def upsert(self, documents: Any, ids: Any, *, metadata: Any = None) -> np.ndarray:
         """Add documents, replacing those that have the same ids, and return the ids."""

@@ -111,8 +111,12 @@ class SnapshotSearcher:
         return _by_filter(lambda where, numbers, threads: answer(where, queries[numbers], threads), question)
 
     def select(self, where: Filter | None) -> np.ndarray:
-        view, ids = self.snapshot.view, self.snapshot.ids
-        return ids.of_rows(ids.in_order(view.rows if where is None else Matches.of(view, where).rows(view)))
+        ids = self.snapshot.ids
+        return ids.of_rows(ids.in_order(self.rows_passing(where)))
+
+    def rows_passing(self, where: Filter | None) -> np.ndarray:
+        view = self.snapshot.view
+        return view.rows if where is None else Matches.of(view, where).rows(view)
 
     def has(self, ids: np.ndarray) -> np.ndarray:
         return self.snapshot.find(ids) >= 0

@@ -55,7 +55,9 @@ def draw_test(rng, name):
     if rng.random() < 0.1:
         return {"$exists": rng.random() < 0.5}
     if name in ITEMS:
-        return {"$contains": rng.choice(ITEMS[name])}
+        return {rng.choice(["$contains", "$contains", "$not_contains"]): rng.choice(ITEMS[name])}
+    if name == "text" and rng.random() < 0.3:
+        return {"$prefix": rng.choice(WORDS)[: rng.randrange(4)]}
     if (luck := rng.random()) < 0.3:
         return draw_operand(rng, name)
     if luck < 0.5:
@@ -67,7 +69,7 @@ def draw_filter(rng, depth=0):
     if depth < 3 and (luck := rng.random()) < 0.35:
         if luck < 0.1:
             return {"$not": draw_filter(rng, depth + 1)}
-        return {rng.choice(["$and", "$or"]): [draw_filter(rng, depth + 1) for _ in range(rng.randrange(4))]}
+        return {rng.choice(["$and", "$or", "$nor"]): [draw_filter(rng, depth + 1) for _ in range(rng.randrange(4))]}
     return {name: draw_test(rng, name) for name in rng.sample(NAMES, rng.choice([1, 1, 1, 2]))}
 
 
@@ -76,6 +78,8 @@ def mask_of(frame, where):
     for name, wanted in where.items():
         if name == "$not":
             masks.append(~mask_of(frame, wanted))
+        elif name == "$nor":
+            masks.append(~mask_of(frame, {"$or": wanted}))
         elif name in ("$and", "$or"):
             join = operator.and_ if name == "$and" else operator.or_
             masks.append(reduce(join, (mask_of(frame, one) for one in wanted), pd.Series(name == "$and", frame.index)))
@@ -91,8 +95,10 @@ def mask_of_test(column, name, operand):
     present = column.dropna()
     if name in COMPARE:
         mask = COMPARE[name](present, np.array([operand] * len(present), object))
-    elif name == "$contains":
-        mask = present.map(lambda items: operand in items)
+    elif name in ("$contains", "$not_contains"):
+        mask = present.map(lambda items: operand in items) == (name == "$contains")
+    elif name == "$prefix":
+        mask = present.map(lambda text: text.startswith(operand))
     else:
         mask = present.map(lambda value: value in operand) == (name == "$in")
     return mask.reindex(column.index, fill_value=False)

@@ -53,8 +53,8 @@ def index():
 @pytest.mark.parametrize(
     ("where", "hint"),
     [
-        *(({"n": {typed: 1}}, None) for typed in ("$not_contains", "$neq", "$not_in", "$inn", "$ngt", "$regex")),
-        *(({typed: []}, None) for typed in ("$nor", "$nand", "$xor")),
+        *(({"n": {typed: 1}}, None) for typed in ("$not_contain", "$neq", "$not_in", "$inn", "$ngt", "$regex")),
+        *(({typed: []}, None) for typed in ("$nand", "$xor")),
         *(({typed: True}, None) for typed in ("inactive", "not active", "!active")),
         ({"n": {"$contians": 1}}, "$contains"),
         ({"n": {"NIN": 1}}, "$nin"),

@@ -68,6 +68,24 @@ def test_changes_made_during_a_merge_are_in_its_result(durable, fitted, gate, he
         assert one.search(MORE[[19, 29, 30]], 1).ids.ravel().tolist() == [3019, 3004, 7]
 
 
+@pytest.mark.parametrize("durable", [False, True])
+def test_a_replace_is_carried_over_a_merge(durable, fitted, gate, held, tmp_path):
+    fitted.update([600, 700, 800], {"doc": [1, 2, 1]})
+    fitted.save(path := tmp_path / "index")
+    index = jlann.open(path) if durable else fitted
+    merge = make_due(index)
+    index.replace({"doc": 1}, MORE[:3], ids=[800, 5000, 5001], metadata={"doc": [1, 1, 3]})
+    index.replace({"doc": 3}, MORE[3], ids=600, metadata={"doc": 1})
+    expected = held(index)
+    gate.set()
+    merge.thread.join()
+    for one in (index, verify(path)) if durable else (index,):
+        assert one.info()["removed"] == 3 and held(one) == expected
+        assert (
+            one.select({"doc": 1}).tolist() == one.search(MORE[[0, 1, 3]], 1).ids.ravel().tolist() == [800, 5000, 600]
+        )
+
+
 def test_a_call_waits_only_for_its_share_of_a_slow_merge(fitted, gate, monkeypatch):
     fitted._collection._seconds_a_row[True] = 1000 / weight(2540)  # so that it expects 1,000 seconds
     waits = []
