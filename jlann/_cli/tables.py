@@ -59,7 +59,7 @@ def cell(value: Any, digits: int = 9) -> str:
     """A value as text that is safe on a terminal. `digits` are those of a distance."""
     if isinstance(value, Distance):
         return f"{value:.{digits}g}"
-    if isinstance(value, bool | list):
+    if isinstance(value, bool | list | dict):
         value = json.dumps(value, ensure_ascii=False)
     elif hasattr(value, "isoformat"):
         value = value.isoformat()

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann._metadata import kinds
-from jlann._metadata.columns import encode_array, encode_list
-from jlann._metadata.kinds import IN_HEAP, Kind
+from jlann._metadata.columns import encode_array, encode_list, lists_as_json
+from jlann._metadata.kinds import IN_HEAP, LISTS, Kind
 from jlann._metadata.tables import check_names, columns_of
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING
 
@@ -51,6 +51,18 @@ class Batch(NamedTuple):
         kept = repack(self.schema, table, lambda start, length: heap[start : start + length])
         return Batch(self.schema, table, self.given.take(rows, axis=1), kept)
 
+    def suited_to(self, held: Schema) -> "Batch":
+        """With its lists as json, in the fields that hold that."""
+        names = [name for name, kind in self.schema.items() if kind in LISTS and held.get(name) is Kind.JSON]
+        if not names:
+            return self
+        table, heap = self.table.copy(), bytearray(self.heap)
+        for name, cells in zip(self.schema, table, strict=True):
+            if name in names:
+                cells[:] = lists_as_json(name, self.schema[name], cells, heap)
+        schema = self.schema | dict.fromkeys(names, Kind.JSON)
+        return Batch(schema, table, self.given, np.frombuffer(heap, np.uint8)).taken(np.arange(self.rows))
+
     def to_bytes(self) -> bytes:
         schema = schema_to_bytes(self.schema)
         arrays = (array.tobytes() for array in (self.table, self.given, self.heap))
@@ -73,7 +85,8 @@ class Batch(NamedTuple):
                 alike.setdefault(_head(raw), []).append(number)
         batches = [_from_alike([raws[number] for number in numbers]) for numbers in alike.values()]
         schema = dict(held or {})
-        for batch in batches:
+        for number, batch in enumerate(batches):
+            batch = batches[number] = batch.suited_to(schema)
             for (name, kind), cells in zip(batch.schema.items(), batch.table, strict=True):
                 schema[name] = kinds.converted(name, schema.get(name, Kind.EMPTY), kind, cells)[0]
 

@@ -7,7 +7,7 @@ from uuid import UUID
 import numpy as np
 
 from jlann._base.inputs import FieldError, FieldTypeError, brief
-from jlann._metadata import kinds
+from jlann._metadata import kinds, nested
 from jlann._metadata.kinds import IN_HEAP, LARGEST, TIMES, Kind
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING
 
@@ -49,19 +49,45 @@ def _plain_values(name: str, values: list[Any]) -> tuple[Kind, list[Any]]:
     types = set(map(type, values)) - {type(None)}
     if len(types) == 1 and (only := kinds.PLAIN.get(types.pop())):
         return only, values
-    kind, plain = Kind.EMPTY, []
+    kind, plain, clash = Kind.EMPTY, [], None
     for row, given in enumerate(values):
         if (size := _least_bytes(given)) > LONGEST:
             raise FieldError.of(name, row, f"its list takes at least {size:,} bytes, and the most is {LONGEST:,}")
         found, value = kinds.classify(given)
+        if found is None and nested.is_nested(value):
+            return Kind.JSON, _as_json(name, values)
         if found is None:
-            known = "an int, a float, a bool, text, a time, or a list of text or of ints"
+            known = "an int, a float, a bool, text, a time, a list or a dict"
             raise FieldTypeError.of(name, row, f"{brief(value)} is not {known}")
-        if (wider := kinds.common(kind, found)) is None:
-            raise FieldTypeError.of(name, row, f"{brief(value)} is {found}, but earlier rows hold {kind}")
-        kind = wider
+        if (wider := kinds.common(kind, found)) is None and not clash:  # lists of two kinds may yet be json
+            clash = FieldTypeError.of(name, row, f"{brief(value)} is {found}, but earlier rows hold {kind}")
+        kind = wider or kind
         plain.append(value)
+    if clash:
+        raise clash
     return kind, plain
+
+
+def _as_json(name: str, values: list[Any]) -> list[str | None]:
+    texts: list[str | None] = []
+    for row, value in enumerate(values):
+        try:
+            if nested.is_nested(value):
+                texts.append(nested.to_json(value))
+            elif kinds.classify(value)[0] is Kind.EMPTY:
+                texts.append(None)
+            else:
+                raise TypeError(f"{brief(value)} is not a list or a dict, but other rows hold json")
+        except (TypeError, ValueError) as error:
+            raise (FieldTypeError if isinstance(error, TypeError) else FieldError).of(name, row, str(error)) from None
+    return texts
+
+
+def lists_as_json(name: str, kind: Kind, cells: np.ndarray, heap: bytearray) -> list[int]:
+    """The cells of a column of lists, written again at the end of its heap."""
+    spans = [None if cell == MISSING else (cell >> LENGTH_BITS, cell & LONGEST) for cell in cells.tolist()]
+    lists = [span and kinds.from_bytes(kind, memoryview(heap[span[0] : sum(span)])) for span in spans]
+    return _encode_in_heap(name, Kind.JSON, _as_json(name, lists), heap)
 
 
 def _least_bytes(value: Any) -> int:

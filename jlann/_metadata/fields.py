@@ -83,7 +83,7 @@ class Fields:
             if kind not in IN_HEAP:
                 return list(kinds.from_cells(kind, cells))
             return [kinds.from_bytes(kind, self._read(cell >> LENGTH_BITS, cell & LONGEST)) for cell in cells.tolist()]
-        except (ValueError, OverflowError) as error:
+        except (ValueError, OverflowError, RecursionError) as error:
             raise IndexFileError(f"the index is damaged: its field {name!r} cannot be read") from error
 
     def unedited(self, line: int) -> np.ndarray:
@@ -198,7 +198,7 @@ class Fields:
 
     def _receiving(self, batch: Batch, count: int) -> tuple["Fields", np.ndarray]:
         """New Fields of `count` rows that have the batch's names and bytes, and the batch's table in their terms."""
-        old = self._covering(count)
+        old, batch = self._covering(count), batch.suited_to(self.schema)
         schema = {**old.schema, **{name: Kind.EMPTY for name in batch.schema if name not in old.schema}}
         if len(schema) > len(old.schema):
             check_names(list(schema))
@@ -266,6 +266,8 @@ def _wrong_kind(name: str, held: Kind, batch: Batch) -> FieldError:
     values = Fields(batch.schema, Cells.of(batch.table, batch.heap)).values(name, np.arange(batch.rows))
     rows = [row for row, value in enumerate(values) if value not in (None, [])] or [values.index([])]
     row = next((row for row in rows if given is Kind.TEXT and not kinds.spells(held, values[row])), rows[0])
+    if given is Kind.JSON:
+        row = next((row for row in rows if kinds.classify(values[row])[0] is None), row)
     return FieldTypeError.of(name, row, f"{brief(values[row])} is {given}, but the field holds {held}")
 
 

@@ -146,6 +146,8 @@ def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filt
 
 def _parse_field(name: str, line: int, kind: Kind, wanted: Any, parts: list[Filter]) -> None:
     """Add a part for each test of a field, but one for all its comparisons, which make one range."""
+    if kind is Kind.JSON and not (_is_mapping(wanted) and list(wanted) == ["$exists"]):
+        raise TypeError(f"the field {name!r} holds json, which a filter cannot look into: give the part its own field")
     if not _is_mapping(wanted):
         parts.append(_one_of(name, line, kind, (wanted,)))
         return

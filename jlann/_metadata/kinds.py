@@ -1,6 +1,7 @@
 """The kinds of value that a field can hold, and each one's way into a cell and back."""
 
 import datetime as dt
+import json
 import struct
 from collections.abc import Iterable
 from decimal import Decimal
@@ -38,17 +39,19 @@ class Kind(StrEnum):
     LIST = "list"  # every list has been empty so far
     INT_LIST = "list of int"
     TEXT_LIST = "list of text"
+    JSON = "json"  # see `jlann._metadata.nested`
 
 
 TIMES = frozenset({Kind.DATE, Kind.TIME, Kind.ZONED_TIME})
 LISTS = frozenset({Kind.LIST, Kind.INT_LIST, Kind.TEXT_LIST})
-IN_HEAP = LISTS | {Kind.TEXT}
+IN_HEAP = LISTS | {Kind.TEXT, Kind.JSON}
 PLAIN = {str: Kind.TEXT, int: Kind.INT, float: Kind.FLOAT, bool: Kind.BOOL}
 _WIDER = {
     (Kind.INT, Kind.FLOAT),
     (Kind.DATE, Kind.TIME),
     (Kind.LIST, Kind.INT_LIST),
     (Kind.LIST, Kind.TEXT_LIST),
+    (Kind.LIST, Kind.JSON),
 }
 
 
@@ -60,7 +63,7 @@ def common(first: Kind, second: Kind) -> Kind | None:
 
 
 def classify(value: Any) -> tuple[Kind | None, Any]:
-    """A value's kind, or None if no field can hold it, and the value as a plain Python one."""
+    """A value's kind, or None if only json or no field can hold it, and the value as a plain Python one."""
     if (kind := PLAIN.get(type(value))) and value == value:
         return kind, value
     if isinstance(value, float):
@@ -140,8 +143,8 @@ def utf8(text: str) -> bytes:
 
 
 def to_bytes(kind: Kind, value: Any) -> bytes:
-    """A text or a list, as the heap holds it."""
-    if kind is Kind.TEXT:
+    """A text, a list or the text of some json, as the heap holds it."""
+    if kind is Kind.TEXT or kind is Kind.JSON:
         return utf8(value)
     if kind is Kind.INT_LIST:
         return np.array(value, np.int64).tobytes()
@@ -151,6 +154,8 @@ def to_bytes(kind: Kind, value: Any) -> bytes:
 def from_bytes(kind: Kind, raw: memoryview) -> Any:
     if kind is Kind.TEXT:
         return str(raw, "utf-8", "surrogatepass")
+    if kind is Kind.JSON:
+        return json.loads(str(raw, "utf-8", "surrogatepass") or "[]")  # from when the field had only empty lists
     if kind is Kind.INT_LIST:
         return np.frombuffer(raw, np.int64).tolist()
     return [text.decode("utf-8", "surrogatepass") for text in bytes(raw).split(_END)[:-1]]
@@ -172,6 +177,8 @@ def spells(kind: Kind, text: str) -> bool:
         return text.lower() in ("true", "false")
     if kind in LISTS:
         return text.startswith("[")
+    if kind is Kind.JSON:
+        return text.startswith(("[", "{"))
     try:
         dt.datetime.fromisoformat(text) if kind in TIMES else float(text)
     except ValueError:

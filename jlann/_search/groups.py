@@ -8,7 +8,7 @@ import numpy as np
 
 from jlann._metadata import Fields
 from jlann._metadata.filters import Filter, parse
-from jlann._metadata.kinds import LISTS
+from jlann._metadata.kinds import LISTS, Kind
 
 FindPassing = Callable[[Filter, Any, int], tuple[np.ndarray, np.ndarray]]
 Groups = dict[Any, tuple[float, int]]  # by value, the distance and row of its nearest
@@ -22,7 +22,7 @@ _NEIGHBOURS_AT_ONCE = 1 << 20
 
 def check_field(fields: Fields, name: Any) -> None:
     fields.line_of(name)
-    if fields.schema[name] in LISTS:
+    if fields.schema[name] in LISTS or fields.schema[name] is Kind.JSON:
         raise TypeError(f"group_by needs one value in each row, but the field {name!r} holds {fields.schema[name]}")
 
 

@@ -142,8 +142,10 @@ def test_a_search_sees_fields_in_step_with_the_vectors():
             seen.append((at, index.search(np.zeros(1, np.float32), 50, where={"at": at}).distances.tolist()))
 
     (watcher := threading.Thread(target=watch)).start()
-    for step in range(1, 60):
+    for step in range(1, 60_000):
         index.upsert(np.full((50, 1), step % 2), range(50), metadata={"at": [step % 2] * 50})
+        if step >= 60 and any(found for _, found in seen):  # on a busy machine, the watcher may start late
+            break
     done.set()
     watcher.join()
     assert all(found in ([], [at] * 50) for at, found in seen) and any(found for _, found in seen)

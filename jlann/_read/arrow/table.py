@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jlann._base.inputs import RowError, counted, is_whole
+from jlann._metadata.kinds import Kind
 from jlann._read.arrow.containers import opened, pandas_range
 from jlann._read.folders import Part
 from jlann._read.ids import id_array, join_ids, typed_ids
@@ -31,6 +32,7 @@ class ArrowTable:
         """pandas' range index, if it has no name."""
         self._index: dict[str, range] = {}  # the same, if it has one
         self._needed: list[str] = []
+        self._whole = {name for name, kind in options.kinds.items() if kind == Kind.JSON}
         with opened(path, self.name, form) as file:
             self.rows = sum(file.sizes)
             if not self.rows:
@@ -69,7 +71,7 @@ class ArrowTable:
         """Each column or field within one, after the name of the column and its own. Some are not in the file."""
         pairs = zip(batch.schema.names, batch.columns, strict=True)
         return [
-            *((top, *leaf) for top, array in pairs for leaf in typed.leaves(top, array)),
+            *((top, *leaf) for top, array in pairs for leaf in typed.leaves(top, array, whole=self._whole)),
             *((name, name, labels[start : start + len(batch)]) for name, labels in self._index.items()),
             *((name, name, Cells([value] * len(batch))) for name, value in self._partition.items()),
         ]

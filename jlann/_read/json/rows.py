@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+from jlann._metadata.kinds import Kind
 from jlann._metadata.tables import check_names
 from jlann._read.ids import as_id
 from jlann._read.messages import excerpt, listing
@@ -49,14 +50,15 @@ def _read_records(
         try:
             if not isinstance(record, dict):
                 raise ValueError(f"{excerpt(record)} is not a record as the others are")
-            record = flattened(record) if nested else record
+            groups: dict[str, Any] = {}
+            record = flattened(record, groups=groups) if nested else record
             id = as_id(_field(record, choice.id)) if choice.id else None
             if choice.vector:
                 vector = vector_of(_field(record, choice.vector))
             else:
                 vector = [_field(record, column) for column in choice.dimensions]
             if kept:
-                kept.add(record, len(collector))
+                kept.add(record, groups, len(collector))
         except ValueError as error:
             collector.refuse(line, error)
         collector.add(line, id, vector)
@@ -72,7 +74,8 @@ def fields_of(columns: Mapping[str, list[Any]], rows: int, options: Reading, nam
     kept = _Kept([], Choice(), options)
     for row in range(rows):
         try:
-            kept.add(flattened({key: cells[row] for key, cells in columns.items()}), row)
+            groups: dict[str, Any] = {}
+            kept.add(flattened({key: cells[row] for key, cells in columns.items()}, groups=groups), groups, row)
         except ValueError as error:
             raise ValueError(f"{name}, row {row}: {error}") from None
     return kept.finish(rows, name)
@@ -112,10 +115,15 @@ class _Kept:
         # The field for each key that was met, or None if it is not kept.
         self._by_key = {c.name: str(c.label) if c in kept else None for c in columns}
         self._by_plain = {c.plain: self._by_key[c.name] for c in columns}
+        self._vector = choice.vector.name if choice.vector else None
+        self._whole: dict[str, dict[int, Any]] = {}  # by key and row, the groups that may belong in a json field
 
-    def add(self, record: dict[str, Any], row: int) -> None:
+    def add(self, record: dict[str, Any], groups: dict[str, Any], row: int) -> None:
+        for key, value in groups.items():
+            if (type(value) is list or self._is_json(key)) and not str(self._vector).startswith(f"{key}."):
+                self._whole.setdefault(key, {})[row] = value
         for key, value in record.items():
-            if value is None or value == {}:
+            if value is None or (value == {} and not self._is_json(key)):
                 continue
             if key not in self._by_key:
                 new = mend(key) if keeps_all(self._options) or self._names_for(key) else None
@@ -134,7 +142,17 @@ class _Kept:
             if self._options.keep_required and wanted not in found and not wanted.isdigit():
                 known = listing(list(self._by_key))
                 raise ValueError(f"{name}: --keep {excerpt(wanted)} is not among the columns: {known}")
-        return {key: column + [None] * (rows - len(column)) for key, column in self._fields.items()}
+        fields = {key: column + [None] * (rows - len(column)) for key, column in self._fields.items()}
+        # A list of one object was taken apart. It is put back if other rows have longer lists, or the index has json.
+        for key, values in self._whole.items():
+            inner, column = [name for name in fields if name.startswith(f"{key}.")], fields.get(key, [None] * rows)
+            if any(column) or (inner and self._is_json(key)):
+                fields = {name: cells for name, cells in fields.items() if name not in inner}
+                fields[key] = [values.get(row, cell) for row, cell in enumerate(column)]
+        return fields
+
+    def _is_json(self, key: str) -> bool:
+        return self._options.kinds.get(key) == Kind.JSON
 
     def _names_for(self, key: str) -> list[str]:
         """The user's names that mean this key: it, a group that it is in, or its last part."""

@@ -7,7 +7,17 @@ from jlann._read.messages import excerpt
 from jlann._read.origin import Label, Origin, Reading, plain_name, positions
 from jlann._read.rows import check_width
 from jlann._read.tables import guesses
-from jlann._read.tables.columns import ID_NAME, INDEX_NAME, Column, Undecided, find, labels, look_up, within
+from jlann._read.tables.columns import (
+    ID_NAME,
+    INDEX_NAME,
+    VECTOR_NAME,
+    Column,
+    Undecided,
+    find,
+    labels,
+    look_up,
+    within,
+)
 from jlann._read.tables.fields import FIELD_TYPES
 
 
@@ -68,7 +78,9 @@ class _Chooser:
         id = self._id()
         kept = self._take([id, *self._named_fields()])[1:]
         guessed = not vector and not dimensions
-        if guessed:
+        if guessed and not any(column.kind == "list" for column in self.free):
+            vector = next((c for c in kept if _has_fractions(c) and VECTOR_NAME.fullmatch(c.plain)), None)
+        if guessed and not vector:
             vector, dimensions = self._guess_vectors(id)
             self._take([vector, *dimensions])
         if clash := [column for column in kept if column is vector or column in dimensions]:
@@ -155,9 +167,9 @@ class _Chooser:
             if name.isdigit() and self.options.keep == self.origin.keep and not self.same_shape:
                 continue  # a position in a table of another shape
             if group := within(self.columns, name):
-                kept += filter(_fits_a_field, group)
+                kept += filter(_fits_a_field, [*group, *(c for c in self.columns if c.name == name and c.is_json)])
             elif column := (find if self.options.keep_required else look_up)(self.columns, name, "--keep"):
-                if not _fits_a_field(column):
+                if not _fits_a_field(column) and column.kind != "list":
                     raise ValueError(f"--keep {excerpt(name)} cannot be a field, which holds {FIELD_TYPES}")
                 kept.append(column)
         return list(dict.fromkeys(kept))
@@ -212,7 +224,12 @@ class _Chooser:
 
 
 def _fits_a_field(column: Column) -> bool:
-    return column.kind != "other" and not (column.kind == "list" and any("." in cell for cell in column.sample))
+    """Lists of fractions may be a second embedding, which would be huge as json, so those must be asked for by name."""
+    return (column.kind != "other" or column.is_json) and not _has_fractions(column)
+
+
+def _has_fractions(column: Column) -> bool:
+    return column.kind == "list" and any("." in cell for cell in column.sample)
 
 
 def _is_blank(column: Column) -> bool:

@@ -58,6 +58,8 @@ class Column:
     """Whether it is a field within a field, with a dotted name, or comes from a folder's name."""
     is_index: bool = False
     """Whether the file marks it as the labels of the rows."""
+    is_json: bool = False
+    """Whether its kind is "other", but a json field can hold it."""
 
     @cached_property
     def plain(self) -> str:

@@ -10,6 +10,7 @@ from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 
+from jlann._metadata import nested
 from jlann._metadata.kinds import PLAIN, Kind, classify
 from jlann._metadata.tables import without_decimals
 from jlann._read.messages import excerpt
@@ -21,7 +22,7 @@ from jlann._read.text.numbers import MISSING, Notation, decimal_mark, is_number,
 Fields = dict[str, list[Any]]
 """A value for each row under each name, and None where a row lacks it."""
 
-FIELD_TYPES = "numbers, booleans, text, times, or lists of text or of whole numbers"
+FIELD_TYPES = "numbers, booleans, text, times, or lists and objects of those"
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 _CODE = re.compile(r"[-+]?0\d|\+\d+$|-?\d{16,}$")  # 007, a telephone number, or too many digits for a float
@@ -87,7 +88,13 @@ def join_fields(sources: Sequence[Source], files: Sequence[str], options: Readin
 
 
 def _fits_a_field(value: Any) -> bool:
-    return set(map(type, value)) in (set(), {str}, {int}) if isinstance(value, list) else bool(classify(value)[0])
+    if not nested.is_nested(value):
+        return bool(classify(value)[0])
+    return _is_list_of(value, str) or _is_list_of(value, int, float) or nested.fits(value)
+
+
+def _is_list_of(value: Any, *types: type) -> bool:
+    return isinstance(value, list) and set(map(type, value)) <= set(types)
 
 
 def _first(column: list[Any]) -> Any:
@@ -105,7 +112,8 @@ def _typed(column: list[Any], held: str) -> list[Any]:
     if not untyped and (held == Kind.EMPTY or not set(map(type, column)) <= {str, type(None)}):
         return column
     distinct = [cell for cell in dict.fromkeys(column) if cell and cell.strip().lower() not in MISSING]
-    for parse in (_integer, _boolean, _time, _list, _fraction(distinct, getattr(column, "decimal", None))):
+    fraction = _fraction(distinct, getattr(column, "decimal", None))
+    for parse in (_integer, _boolean, _time, _json if held == Kind.JSON else _list, fraction):
         with suppress(ValueError):
             values = {cell: parse(cell) for cell in distinct}
             return [values.get(cell) for cell in column]
@@ -164,9 +172,16 @@ def _list(cell: str) -> list[Any]:
         items = json.loads(cell)
     except (ValueError, RecursionError):
         items = _python_list(cell)
-    if not isinstance(items, list) or not _fits_a_field(items):
+    if not (_is_list_of(items, str) or _is_list_of(items, int, float)):
         raise ValueError(cell)
     return items
+
+
+def _json(cell: str) -> Any:
+    with suppress(ValueError, RecursionError):
+        if nested.is_nested(value := json.loads(cell)):
+            return value
+    return _list(cell)
 
 
 def _python_list(cell: str) -> list[Any]:

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from jlann._metadata.kinds import classify
+from jlann._metadata.nested import fits
 from jlann._read.messages import excerpt
 from jlann._read.rows import MOST_COLUMNS
 from jlann._read.tables.columns import Column, Kind, kind_of, usual_kind
@@ -27,14 +28,21 @@ def is_group(names: Iterable[Any]) -> bool:
     return bool(names) and not is_spark_vector(names) and not {"indices", "values"} <= names
 
 
-def flattened(record: Mapping[Any, Any], prefix: str = "", depth: int = 0) -> dict[str, Any]:
-    """A record with dotted names for its inner fields: ``{"doc": {"title": t}}`` gives ``{"doc.title": t}``."""
+def flattened(
+    record: Mapping[Any, Any], prefix: str = "", depth: int = 0, groups: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """A record with dotted names for its inner fields: ``{"doc": {"title": t}}`` gives ``{"doc.title": t}``.
+
+    The values that were taken apart are put in `groups`.
+    """
     flat: dict[str, Any] = {}
     for key, value in record.items():
         value = unboxed(value) if type(value) is dict else value
         inner = value[0] if type(value) is list and len(value) == 1 else value
         if type(inner) is dict and depth < DEEPEST and is_group(inner):
-            flat |= flattened(inner, f"{prefix}{key}.", depth + 1)
+            flat |= flattened(inner, f"{prefix}{key}.", depth + 1, groups)
+            if groups is not None:
+                groups[f"{prefix}{key}"] = value
         else:
             flat[f"{prefix}{key}"] = value
     return flat
@@ -43,7 +51,8 @@ def flattened(record: Mapping[Any, Any], prefix: str = "", depth: int = 0) -> di
 def column_of(position: int, name: str, values: list[Any], nested: bool = False) -> Column:
     """A column as its first values show it."""
     sample = ["" if value is None else str(_unwrapped(value)) for value in values]
-    return Column(position, name, usual_kind([_kind(value) for value in values]), sample, nested)
+    kind = usual_kind([_kind(value) for value in values])
+    return Column(position, name, kind, sample, nested, is_json=kind == "other" and fits(values))
 
 
 def _kind(value: Any) -> Kind:

@@ -1,7 +1,7 @@
 """Columns that have types, from a Parquet or Arrow file or from a frame: a Series, an Arrow array or a list."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from importlib import import_module
 from typing import Any
 
@@ -23,12 +23,16 @@ _ITEMS = 4096  # of a list, that show its kind
 _NUMERIC = re.compile(r"u?int\d|(half)?float|double|decimal")
 
 
-def leaves(name: str, array: Any, records: bool = False, depth: int = 0) -> Iterator[tuple[str, Any]]:
+def leaves(
+    name: str, array: Any, records: bool = False, depth: int = 0, whole: Container[str] = ()
+) -> Iterator[tuple[str, Any]]:
     """A column under its name, or the fields of Arrow's structs, and with `records` of dicts, under dotted ones."""
     names = [field.name for field in array.type] if _type(array).startswith("struct") else []
-    if depth < DEEPEST and is_group(names) and not re.match(r"struct<list: \w*list<\w+: struct", _type(array)):
+    if name in whole:
+        yield name, array
+    elif depth < DEEPEST and is_group(names) and not re.match(r"struct<list: \w*list<\w+: struct", _type(array)):
         for inner, child in zip(names, array.flatten(), strict=True):
-            yield from leaves(f"{name}.{inner}", child, records, depth + 1)
+            yield from leaves(f"{name}.{inner}", child, records, depth + 1, whole)
     elif records and (keys := {key: None for cell in head(array) for key in flattened({name: cell}) if key != name}):
         rows = [flattened({name: cell}) for cell in cells_of(array)]
         yield from ((key, [row.get(key) for row in rows]) for key in keys)
