@@ -99,7 +99,7 @@ def cells(trial: Trial, k: int, truth: np.ndarray) -> Iterator[str]:
     kth = truth[:, k - 1, None]
     for recall in RECALLS:
         reached = (index.search(queries, k, recall=recall, allow=allow).distances <= kth + 1e-6 * abs(kth)).mean()
-        work = [index._explain(query, k, recall, allow=allow)["documents_reranked"] for query in queries[:EXPLAINED]]
+        work = [index.explain(query, k, recall, allow=allow)["documents_reranked"] for query in queries[:EXPLAINED]]
         yield f"{reached:.3f} ({np.mean(work) / len(index if allow is None else trial.allow):.0%})"
 
 

@@ -47,6 +47,7 @@ INDEX_OPTIONS = {
         yes_no_or_auto, "auto|yes|no", "link rows to their neighbours: faster searches, and a slower build (auto)"
     ),
     "seed": Option(whole_number(0), "N", "the seed of every random choice (0)"),
+    "description": Option(str, "TEXT", "any text to save with the index, such as the model's name (none)"),
     "threads": Option(whole_number(1, or_auto=True), "N", "how many threads to use (all cores)"),
 }
 _KEYS = (*INDEX_OPTIONS, "keep", *(option.name for option in fields(ReadOptions)))

@@ -59,5 +59,6 @@ class Snapshot(Generic[R]):
         return rows
 
     def info(self) -> dict[str, Any]:
-        info = {"count": self.live, **self.rows.info(), "ids": self.ids.kind, "removed": self.ids.count - self.live}
+        info = {"count": self.live, **self.rows.info(), "ids": self.ids.kind, "fitted": self.segment.built}
+        info |= {"added": self.ids.count - self.segment.built, "removed": self.ids.count - self.live}
         return {**info, **self.segment.info(), "simd": TARGET.level, "fields": self.fields.described()}

@@ -23,10 +23,19 @@ class Options:
     storage: str
     seed: int
     links: bool | None = None
+    description: str = ""
 
     @staticmethod
     def checked(
-        dim: Any, metric: Any, projection: Any, reduce_to: Any, buckets: Any, storage: Any, seed: Any, links: Any = None
+        dim: Any,
+        metric: Any,
+        projection: Any,
+        reduce_to: Any,
+        buckets: Any,
+        storage: Any,
+        seed: Any,
+        links: Any = None,
+        description: Any = "",
     ) -> "Options":
         if not (isinstance(projection, str) and projection == "auto"):
             from jlann.projections import NAMES
@@ -34,6 +43,8 @@ class Options:
             projection = inputs.choice("projection", projection, ["auto", *NAMES])
         if not (links is None or isinstance(links, bool | np.bool_)):
             raise TypeError(f"links must be True, False or None, not {links!r}")
+        if not isinstance(description, str):
+            raise TypeError(f"description must be a string, not {inputs.brief(description)}")
         return Options(
             inputs.integer("the dimension", dim, 1, MAX_SPARSE_DIM),
             inputs.metric_name(metric),
@@ -43,6 +54,7 @@ class Options:
             inputs.choice("storage", storage, ["auto", "float16", "int8"]),
             inputs.integer("seed", seed, 0, 2**64 - 1),
             None if links is None else bool(links),
+            str(description),
         )
 
     @property

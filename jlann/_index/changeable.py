@@ -1,5 +1,6 @@
 """The calls of every index that has a collection of its own: changing it, and its file."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, Self
 
@@ -15,9 +16,11 @@ from jlann._file import container
 from jlann._index.searchable import Searchable, checked_filter
 from jlann._metadata import Batch
 from jlann._metadata.filters import require_test
+from jlann._search.explanation import Explanation
 from jlann._search.searcher import SnapshotSearcher
 from jlann._search.subset import Subset, view_of
 from jlann._segment.protocol import Segment, Workers
+from jlann._segment.request import DEFAULT_RECALL
 
 
 class Changeable(Searchable, Generic[R]):
@@ -55,8 +58,43 @@ class Changeable(Searchable, Generic[R]):
         return subset
 
     def info(self) -> dict[str, Any]:
-        """Settings, sizes, the fields' kinds and the SIMD level."""
-        return self._collection.snapshot.info()
+        """Settings, sizes, what has changed since the last fit, the fields' kinds and the SIMD level."""
+        file = self._collection.disk.file
+        version = container.format_of(file.position) if file else container.FORMAT
+        return {"format": version, **self._collection.snapshot.info()}
+
+    def explain(
+        self,
+        query: Any,
+        k: int = 10,
+        *,
+        id: Any = None,
+        recall: float = DEFAULT_RECALL,
+        probes: int | None = None,
+        delta: float | None = None,
+        allow: Any = None,
+        exclude: Any = None,
+        where: Any = None,
+        group_by: str | None = None,
+        threads: int | None = None,
+    ) -> dict[str, Any]:
+        """The work that `search` takes for one query: buckets probed, codes and bytes scanned, and rows reranked.
+
+        id: adds a `reason`, a sentence on why that row is or is not returned.
+        """
+        searcher = self._searcher()
+        queries = self._checked_queries(searcher, query)[0]
+        if queries.shape[0] != 1:
+            raise ValueError(f"explain takes one query, not {queries.shape[0]}")
+        question = self._question(searcher, 1, (k, recall, probes, delta), (allow, exclude, where), group_by, threads)
+        if isinstance(question.where, list):
+            question = question._replace(where=question.where[0])
+        explanation = Explanation(searcher, queries, question)
+        if id is None:
+            return explanation.work
+        if len(ids := as_ids(id)[0]) != 1:
+            raise ValueError(f"explain takes one id, not {len(ids)}")
+        return {**explanation.work, "reason": explanation.reason(ids)}
 
     # Changing
 
@@ -90,19 +128,33 @@ class Changeable(Searchable, Generic[R]):
         require_distinct(ids)
         return ids
 
-    def update(self, ids: Any, metadata: Any) -> None:
-        """Set the fields given, keeping the vectors and the other fields. None clears a field.
+    @abstractmethod
+    def _checked_items(self, vectors: Any) -> tuple[Any, int]:
+        """New vectors as the collection takes them, and the number of ids that they need."""
 
-        For a bare id, `metadata` is that row's dict. An unknown id is a KeyError.
+    def update(self, ids: Any, metadata: Any = None, *, vectors: Any = None) -> None:
+        """Set the fields given, the vectors, or both, keeping the rest of each row. None clears a field.
+
+        For a bare id, `metadata` is that row's dict. An unknown id is a KeyError. Rows with new vectors move to the
+        end of `ids`.
         """
         if isinstance(ids, Mapping):
             raise TypeError("the ids come before the metadata: update(ids, metadata)")
         if isinstance(ids, set | frozenset):
-            raise TypeError("ids must be in the order of the metadata, and a set has no order")
+            raise TypeError("ids must be in the order of the metadata and the vectors, and a set has no order")
+        if metadata is None and vectors is None:
+            raise TypeError("update needs metadata, vectors= or both")
         ids, single = as_ids(ids)
-        batch = Batch.of(metadata, len(ids), single)
-        require_distinct(ids)
-        self._collection.update(ids, batch)
+        batch = Batch.of({} if metadata is None else metadata, len(ids), single)
+        if vectors is None:
+            require_distinct(ids)
+            return self._collection.update(ids, batch)
+        self._follow_file()
+        items, count = self._checked_items(vectors)
+        ids = self._ids_for(count, ids)
+        with self._collection.write_lock(count):  # so that no other write to these rows' fields is lost
+            snapshot = self._collection.snapshot
+            self._collection.upsert(items, ids, snapshot.fields.as_batch(snapshot.rows_of(ids), batch), None)
 
     def remove(self, ids: Any = None, *, where: Any = None, missing_ok: bool = False) -> None:
         """Remove these ids, or else the rows that pass a filter. An unknown id is a KeyError, unless `missing_ok`."""

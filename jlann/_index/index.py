@@ -13,13 +13,11 @@ from jlann._fitting import ingest
 from jlann._fitting.options import Options
 from jlann._index import hints
 from jlann._index.changeable import Changeable, batch_of, passing
-from jlann._index.searchable import checked_ids
 from jlann._read import is_table, unpack, unpack_queries
 from jlann._search import evaluation
-from jlann._search.searcher import Searcher
+from jlann._search.searcher import Searcher, SnapshotSearcher
 from jlann._search.shortcut import search_one
-from jlann._search.subset import view_of
-from jlann._segment.request import DEFAULT_RECALL, Request
+from jlann._segment.request import DEFAULT_RECALL
 from jlann._segment.rows import VectorRows
 
 _FEWEST_QUERIES = 20  # for `calibrate`
@@ -42,6 +40,7 @@ class Index(Changeable[VectorRows]):
     links: whether to link each row to its neighbours, which makes searches of hard data faster and builds slower.
         Left out, the index decides.
     seed: the same data, options and seed give the same index.
+    description: any text to save with the index, such as the name of the model that made its vectors.
     threads: for builds and batches; all cores if left out.
     progress: show tqdm bars.
     """
@@ -60,11 +59,12 @@ class Index(Changeable[VectorRows]):
         storage: str = "auto",
         links: bool | None = None,
         seed: int = 0,
+        description: str = "",
         threads: int | None = None,
         progress: bool = False,
     ) -> None:
         hints.check_constructor("Index", dim, metric)
-        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links)
+        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links, description)
         self._begin(*VectorRows.empty(options), threads, progress)
 
     @classmethod
@@ -81,6 +81,7 @@ class Index(Changeable[VectorRows]):
         storage: str = "auto",
         links: bool | None = None,
         seed: int = 0,
+        description: str = "",
         threads: int | None = None,
         progress: bool = False,
     ) -> "Index":
@@ -100,6 +101,7 @@ class Index(Changeable[VectorRows]):
             storage=storage,
             links=links,
             seed=seed,
+            description=description,
             threads=threads,
             progress=progress,
         )
@@ -145,31 +147,8 @@ class Index(Changeable[VectorRows]):
         dim = searcher.options.dim
         return inputs.as_rows(unpack_queries(queries, searcher.origin, dim), dim, "queries")
 
-    def explain(self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
-        """The work that one query takes: buckets probed, codes and bytes scanned, and vectors reranked."""
-        return self._explain(query, k, recall)
-
-    def _explain(
-        self, query: Any, k: int = 10, recall: float = DEFAULT_RECALL, *, allow: Any = None, **instead: Any
-    ) -> dict[str, Any]:
-        searcher = self._searcher()
-        request = Request.checked(searcher.options, k, recall, **instead)
-        queries, _ = self._checked_queries(searcher, query)
-        if queries.shape[0] != 1:
-            raise ValueError(f"explain takes one query, of shape ({self.dim},), not shape {queries.shape}")
-        view = view_of(searcher.snapshot, checked_ids(searcher, allow))
-        return view.segment.explain(view, request, queries)
-
-    def evaluate(self, queries: Any = None, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
-        """Check `search` against exact search: the `recall` reached, its `standard_error`, and the `hardest_tenth`'s.
-
-        The hardest tenth are the queries whose k-th neighbours are furthest. With no queries, some are made from the
-        rows.
-        """
-        searcher = self._searcher()
-        request = Request.checked(searcher.options, k, recall)
-        checked = None if queries is None else self._checked_queries(searcher, queries)[0]
-        return evaluation.evaluate(searcher.snapshot, request, checked, self._threads(None))
+    def _made_queries(self, searcher: SnapshotSearcher) -> list[evaluation.Queries]:
+        return evaluation.made_queries(searcher.snapshot)
 
     # Changing
 
@@ -206,6 +185,10 @@ class Index(Changeable[VectorRows]):
             source = ingest.as_source(vectors, self.dim)
             return self._upsert(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
 
+    def _checked_items(self, vectors: Any) -> tuple[Any, int]:
+        source = ingest.as_source(unpack_queries(vectors, self._origin, self.dim), self.dim)
+        return source, source.shape[0]
+
     def _naming_columns(self, vectors: Any) -> AbstractContextManager[None]:
         """The first table decides the order of the columns, so it is read under the lock: another may be first."""
         return self._collection.write_lock() if self._origin is None and is_table(vectors) else nullcontext()
@@ -221,9 +204,11 @@ class Index(Changeable[VectorRows]):
     # Looking
 
     def get(self, ids: Any) -> Any:
-        """The vectors as float32: 1-D for one bare id, CSR from a sparse index. An unknown id is a KeyError."""
-        vectors, single = self._get(ids)
-        return vectors[0] if single and isinstance(vectors, np.ndarray) else vectors
+        """The vectors as float32: 1-D for one bare id, 3-D for a batch's ids, and CSR from a sparse index.
+
+        An unknown id is a KeyError.
+        """
+        return self._get(ids)
 
     @property
     def metric(self) -> str:

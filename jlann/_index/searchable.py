@@ -1,14 +1,17 @@
 """The calls that every index answers, sharded or not. They check their arguments, and ask a `Searcher`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
+from jlann._base.inputs import is_sparse
 from jlann._collection.ids import as_ids
 from jlann._index import hints
 from jlann._metadata.filters import NOTHING, Filter, parse
-from jlann._search import graph, groups
+from jlann._search import evaluation, graph, groups
 from jlann._search.hits import Hits
 from jlann._search.radius import checked_radius
 from jlann._search.searcher import Question, Searcher
@@ -31,6 +34,10 @@ class Searchable(ABC):
     def _threads(self, threads: int | None) -> int | None:
         """Those of a call, or else the index's own."""
 
+    @abstractmethod
+    def _made_queries(self, searcher: Any) -> list[evaluation.Queries]:
+        """For `evaluate`, where it is given none."""
+
     @property
     @abstractmethod
     def metric(self) -> str: ...
@@ -48,17 +55,66 @@ class Searchable(ABC):
         """`effort` is k, recall, probes and delta, and `scope` is allow, exclude and where."""
         hints.check_queries_first("search", queries, "k", effort[0])
         searcher = self._searcher()
-        request = Request.checked(searcher.options, *effort)
-        (queries, single), threads = self._checked_queries(searcher, queries), self._threads(threads)
-        if _knows_no_fields(searcher):
-            group_by = None
-        elif group_by is not None:
-            groups.check_field(searcher.fields, group_by)
-        question = Question(request, *_checked_scope(searcher, *scope, queries.shape[0]), group_by, threads)
+        queries, single = self._checked_queries(searcher, queries)
+        question = self._question(searcher, queries.shape[0], effort, scope, group_by, threads)
         if isinstance(question.where, list):
             return searcher.search_each(queries, question)
         hits = searcher.search(queries, question)
         return Hits(hits.ids[0], hits.distances[0]) if single else hits
+
+    def _question(
+        self,
+        searcher: Searcher,
+        queries: int,
+        effort: tuple[Any, ...],
+        scope: tuple[Any, Any, Any],
+        group_by: str | None,
+        threads: int | None,
+    ) -> Question:
+        request = Request.checked(searcher.options, *effort)
+        if (request.probes or request.delta) and self.metric == "chamfer":
+            raise TypeError("probes and delta do not apply to sets of vectors: use recall")
+        if _knows_no_fields(searcher):
+            group_by = None
+        elif group_by is not None:
+            groups.check_field(searcher.fields, group_by)
+        return Question(request, *_checked_scope(searcher, *scope, queries), group_by, self._threads(threads))
+
+    def evaluate(
+        self,
+        queries: Any = None,
+        k: int = 10,
+        *,
+        recall: float = DEFAULT_RECALL,
+        probes: int | None = None,
+        delta: float | None = None,
+        allow: Any = None,
+        exclude: Any = None,
+        where: Any = None,
+        group_by: str | None = None,
+        threads: int | None = None,
+    ) -> dict[str, Any]:
+        """Check `search`, with any of its arguments, against exact search. With no queries, some are made from rows.
+
+        The answer has the `recall` reached, its `standard_error`, each query's as `per_query`, and that of the
+        `hardest_tenth`: the queries whose k-th neighbours are furthest.
+        """
+        searcher, scope = self._searcher(), (allow, exclude, where)
+        k = Request.checked(searcher.options, k, recall, probes, delta).k
+        if len(searcher) <= (queries is None):
+            items = "documents" if self.metric == "chamfer" else "rows"
+            raise ValueError(f"there is nothing to evaluate: the index has too few {items}")
+
+        def search(batch: Any, k: int, exact: bool) -> list[Hits]:
+            effort = (k, 1.0) if exact else (k, recall, probes, delta)
+            question = self._question(searcher, batch.shape[0], effort, scope, group_by, threads)
+            if isinstance(question.where, list):
+                return searcher.search_each(batch, question)
+            return list(map(Hits, *searcher.search(batch, question)))
+
+        if queries is None:
+            return evaluation.evaluate(search, self._made_queries(searcher), k)
+        return evaluation.evaluate(search, [evaluation.Queries(self._checked_queries(searcher, queries)[0])], k)
 
     def within(
         self,
@@ -105,22 +161,22 @@ class Searchable(ABC):
     def metadata(self, ids: Any, fields: Any = None) -> Any:
         """A dict of each row's fields, with None for those that it lacks: a list of them, or one for a bare id.
 
+        A batch's 2-D ids give a list for each query.
+
         fields: a name or a list of names; all if left out. An unknown id is a KeyError.
         """
         searcher = self._searcher()
-        ids, single = as_ids(ids, searcher.fields)
-        records = searcher.records(ids, searcher.fields.chosen(fields))
-        return records[0] if single else records
+        names = searcher.fields.chosen(fields)
+        return _looked_up(lambda ids: searcher.records(ids, names), ids, searcher)
 
     def select(self, where: Any) -> np.ndarray:
         """The ids of the rows that pass a filter, in the order of `ids`."""
         searcher = self._searcher()
         return searcher.select(checked_filter(searcher, where))
 
-    def _get(self, ids: Any) -> tuple[Any, bool]:
+    def _get(self, ids: Any, in_form: Callable[[Any], Any] = lambda rows: rows) -> Any:
         searcher = self._searcher()
-        ids, single = as_ids(ids, searcher.fields)
-        return searcher.get(ids), single
+        return _looked_up(lambda ids: in_form(searcher.get(ids)), ids, searcher)
 
     @property
     def ids(self) -> np.ndarray:
@@ -141,6 +197,26 @@ class Searchable(ABC):
             return False
         searcher = self._searcher()
         return single and (ids.dtype == object) == (searcher.id_kind == "str") and bool(searcher.has(ids)[0])
+
+
+def _looked_up(look_up: Callable[[np.ndarray], Any], ids: Any, searcher: Searcher) -> Any:
+    """What some ids have, in their shape: a bare id, a list, or a list for each query, which may differ in length."""
+    if isinstance(ids, Hits):
+        raise TypeError("ids were expected, but these are whole results: pass their .ids")
+    is_matrix = getattr(ids, "ndim", None) == 2 and not hasattr(ids, "columns")
+    if not (is_matrix or (isinstance(ids, list | tuple) and ids and all(map(_is_list_of_ids, ids)))):
+        ids, single = as_ids(ids, searcher.fields)
+        found = look_up(ids)
+        return found[0] if single and not is_sparse(found) else found
+    ids = np.asarray(ids) if is_matrix else ids
+    found = look_up(as_ids(ids.ravel() if is_matrix else [id for some in ids for id in some])[0])
+    if isinstance(found, np.ndarray) and (is_matrix or len(set(map(len, ids))) == 1):
+        return found.reshape(len(ids), ids.shape[1] if is_matrix else len(ids[0]), found.shape[1])
+    return [found[start:stop] for start, stop in pairwise(accumulate(map(len, ids), initial=0))]
+
+
+def _is_list_of_ids(value: Any) -> bool:
+    return isinstance(value, list) or getattr(value, "ndim", None) == 1
 
 
 def _knows_no_fields(searcher: Searcher) -> bool:

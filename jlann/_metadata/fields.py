@@ -180,6 +180,13 @@ class Fields:
         table = self._table(rows)
         return Fields(self.schema, Cells.of(table, repack(self.schema, table, self._read)))
 
+    def as_batch(self, rows: np.ndarray, changes: Batch) -> Batch | None:
+        """A copy of these rows, with the fields that `changes` gives set in them."""
+        everyone = np.arange(len(rows))
+        new = self.gathered(rows)._covering(len(rows)).updated(everyone, changes).gathered(everyone)
+        table = new.cells.base
+        return Batch(new.schema, table, np.ones(table.shape, bool), new.cells.heap) if new.schema else None
+
     def _rebased(self, table: np.ndarray) -> "Fields":
         """With this table in place of the base, the tail and the edits."""
         old = self.cells

@@ -8,7 +8,6 @@ from jlann._collection.persist import Kind
 from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._index import hints
 from jlann._index.changeable import Changeable, batch_of, passing
-from jlann._index.searchable import checked_ids
 from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
@@ -16,10 +15,8 @@ from jlann._multivector.rows import SetRows, checked_options
 from jlann._multivector.segment import SetSegment
 from jlann._multivector.sets import as_queries, as_sets
 from jlann._search import evaluation
-from jlann._search.graph import without_own
-from jlann._search.searcher import Searcher
-from jlann._search.subset import view_of
-from jlann._segment.request import DEFAULT_RECALL, Request
+from jlann._search.searcher import Searcher, SnapshotSearcher
+from jlann._segment.request import DEFAULT_RECALL
 
 # For `evaluate`: more queries, and longer ones, measure more exactly but each takes an exact search.
 _MADE_QUERIES, _MADE_QUERY_VECTORS = 200, 32
@@ -35,7 +32,7 @@ class MultiVectorIndex(Changeable[SetRows]):
     >>> index.search([[1, 0], [0, 2]])
     Hits(ids=array(['both', 'east'], dtype=object), distances=array([-3., -1.], dtype=float32))
 
-    storage, seed, threads, progress: as on `Index`.
+    storage, seed, description, threads, progress: as on `Index`.
     """
 
     __slots__ = ()
@@ -47,12 +44,13 @@ class MultiVectorIndex(Changeable[SetRows]):
         *,
         storage: str = "auto",
         seed: int = 0,
+        description: str = "",
         threads: int | None = None,
         progress: bool = False,
         _encoder: FixedDimEncoder | None = None,
     ) -> None:
         hints.check_constructor("MultiVectorIndex", dim)
-        options = checked_options(dim, storage, seed)
+        options = checked_options(dim, storage, seed, description)
         if _encoder is not None:  # for benchmarks and tests; without it, each fit chooses one from the data
             _check_encoder(_encoder, options.dim)
         documents = Documents.empty(options.dim)
@@ -67,6 +65,7 @@ class MultiVectorIndex(Changeable[SetRows]):
         metadata: Any = None,
         storage: str = "auto",
         seed: int = 0,
+        description: str = "",
         threads: int | None = None,
         progress: bool = False,
         _encoder: FixedDimEncoder | None = None,
@@ -79,7 +78,15 @@ class MultiVectorIndex(Changeable[SetRows]):
                 f"documents must be a list of 2-D arrays, not one of shape {sets.vectors.shape}: "
                 "np.split(vectors, np.cumsum(counts)[:-1]) cuts stacked vectors into documents"
             )
-        index = cls(sets.dim, storage=storage, seed=seed, threads=threads, progress=progress, _encoder=_encoder)
+        index = cls(
+            sets.dim,
+            storage=storage,
+            seed=seed,
+            description=description,
+            threads=threads,
+            progress=progress,
+            _encoder=_encoder,
+        )
         index.add(sets, ids, metadata=metadata)
         return index
 
@@ -109,42 +116,11 @@ class MultiVectorIndex(Changeable[SetRows]):
         checked, single = as_queries(queries, searcher.options.dim)
         return np.fromiter(checked, object, len(checked)), single
 
-    def evaluate(self, queries: Any = None, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
-        """Check `search` against exact search, as `Index.evaluate` does.
-
-        With no queries, some are made from documents, each of which is left out of its own answer.
-        """
-        snapshot = self._collection.snapshot
-        request, view = Request.checked(snapshot.options, k, recall), snapshot.view
-        if view.count <= (queries is None):
-            raise ValueError("there is nothing to evaluate: the index has too few documents")
-        if queries is None:
-            rng = np.random.default_rng(0)
-            own = rng.permutation(view.rows)[:_MADE_QUERIES]
-            checked = [rng.permutation(vectors)[:_MADE_QUERY_VECTORS] for vectors in snapshot.rows.take(own)]
-        else:
-            checked = as_queries(queries, self.dim)[0]
-
-        def distances(recall: float) -> np.ndarray:
-            asked = Request(request.k + (queries is None), recall)
-            found = view.segment.search(view, None, asked, checked, self._threads(None))
-            return (without_own(own, *found) if queries is None else found)[1]
-
-        return evaluation.recall_report(distances(request.recall), distances(1.0))
-
-    def explain(self, query: Any, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
-        """The work that one query takes: whether it is answered by exact search, and the documents reranked."""
-        return self._explain(query, k, recall)
-
-    def _explain(
-        self, query: Any, k: int = 10, recall: float = DEFAULT_RECALL, *, allow: Any = None, exclude: Any = None
-    ) -> dict[str, Any]:
-        searcher = self._searcher()
-        request, checked = Request.checked(searcher.options, k, recall), as_queries(query, self.dim)[0]
-        if len(checked) != 1:
-            raise ValueError(f"explain takes one query, not {len(checked)}")
-        view = view_of(searcher.snapshot, checked_ids(searcher, allow), checked_ids(searcher, exclude))
-        return view.segment.explain(view, request, checked)
+    def _made_queries(self, searcher: SnapshotSearcher) -> list[evaluation.Queries]:
+        snapshot, rng = searcher.snapshot, np.random.default_rng(0)
+        own = rng.permutation(snapshot.view.rows)[:_MADE_QUERIES]
+        made = (rng.permutation(vectors)[:_MADE_QUERY_VECTORS] for vectors in snapshot.rows.take(own))
+        return [evaluation.Queries(np.fromiter(made, object, len(own)), snapshot.ids.of_rows(own))]
 
     # Changing
 
@@ -169,6 +145,10 @@ class MultiVectorIndex(Changeable[SetRows]):
         sets, single = as_sets(documents, self.dim, "document")
         return self._upsert(sets, len(sets), ids, batch_of(metadata, len(sets), single), None)
 
+    def _checked_items(self, vectors: Any) -> tuple[Any, int]:
+        sets = as_sets(vectors, self.dim, "document")[0]
+        return sets, len(sets)
+
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the documents. Up to 400 are used, and kept for merges."""
         self._follow_file()
@@ -182,8 +162,7 @@ class MultiVectorIndex(Changeable[SetRows]):
 
     def get(self, ids: Any) -> Any:
         """Stored documents as a list of float32 arrays, or one array for a bare id. An unknown id is a KeyError."""
-        documents, single = self._get(ids)
-        return documents[0] if single else list(documents)
+        return self._get(ids, list)
 
     @property
     def metric(self) -> str:

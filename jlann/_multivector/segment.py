@@ -45,7 +45,8 @@ class SetSegment:
             view = Matches.of(view, where).own_view(view)
         return nearest(self.documents, self.encoded, view, list(queries), request.k, request.recall, threads)
 
-    def explain(self, view: View, request: Request, query: Any) -> dict[str, Any]:
+    def explain(self, view: View, where: Filter | None, request: Request, query: Any) -> dict[str, Any]:
+        view = view if where is None else Matches.of(view, where).own_view(view)
         return explained(self.documents, self.encoded, view, query[0], request.k, request.recall)
 
     def info(self) -> dict[str, Any]:

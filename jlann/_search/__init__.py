@@ -3,5 +3,5 @@
 searcher     the protocol that every face asks, and its answer from one snapshot
 shortcut     the fast path for one plain query
 subset       allow= and exclude=
-groups, radius, graph, evaluation      what is built on searches for the k nearest
+groups, radius, graph, evaluation, explanation      what is built on searches for the k nearest
 """

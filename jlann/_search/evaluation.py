@@ -1,54 +1,57 @@
 """Measuring the recall that an index reaches, against its own exact search."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann._calibration.sample import Sampler
 from jlann._collection.snapshot import Snapshot
-from jlann._segment.request import Request
+from jlann._search.hits import Hits
 from jlann._segment.rows import VectorRows
 from jlann._segment.vector import VectorSegment
 
 MADE_QUERIES = 1000
 
 
-def evaluate(snapshot: Snapshot[VectorRows], request: Request, queries: Any, threads: int | None) -> dict[str, Any]:
-    """`queries` are checked, or None for some that are made from the rows."""
-    view, made = snapshot.view, queries is None
-    if view.count <= made:
-        raise ValueError("there is nothing to evaluate: the index has too few rows")
-
-    def distances(queries: Any, recall: float, own: int) -> np.ndarray:
-        asked = request._replace(k=min(request.k, view.count - made) + own, recall=recall)
-        return view.segment.search(view, None, asked, queries, threads)[1][:, own:]
-
-    parts = _made_queries(snapshot, snapshot.live_rows()) if made else [(queries, 0)]
-    return recall_report(
-        *(np.vstack([distances(some, recall, own) for some, own in parts]) for recall in (request.recall, 1.0))
-    )
+class Queries(NamedTuple):
+    batch: Any
+    own: np.ndarray | None = None  # the id of the row that each was made from, which does not count as its neighbour
 
 
-def _made_queries(snapshot: Snapshot[VectorRows], live: np.ndarray) -> list[tuple[Any, int]]:
-    """Rows, whose nearest is themselves and does not count; and as many mixtures of rows, which have no relatives in
-    the index to flatter it."""
-    rng = np.random.default_rng(0)
-    rows = snapshot.rows.take(rng.permutation(live)[: MADE_QUERIES // 2])
-    if not (isinstance(segment := snapshot.segment, VectorSegment) and segment.frame):
-        return [(rows, 1)]
-    sampler = Sampler(segment.vectors, snapshot.removed, segment.frame, rng, None)
-    return [(rows, 1), (sampler.between(rows, snapshot.rows.take(rng.choice(live, rows.shape[0]))), 0)]
+def evaluate(search: Callable[[Any, int, bool], list[Hits]], parts: list[Queries], k: int) -> dict[str, Any]:
+    """`search` takes queries, k, and whether to be exact. A tie with the k-th true neighbour counts as found."""
 
+    def distances(exact: bool) -> list[np.ndarray]:
+        return [
+            hits.distances if own is None else hits.distances[hits.ids != own[at]][:k]
+            for batch, own in parts
+            for at, hits in enumerate(search(batch, k + (own is not None), exact))
+        ]
 
-def recall_report(found: np.ndarray, true: np.ndarray) -> dict[str, Any]:
-    """From the distances of what each query found and of its true neighbours. A tie with the k-th counts as found."""
-    if not true.size:
+    found, true = distances(False), distances(True)
+    if not true:
         raise ValueError("there is nothing to evaluate: give at least one query")
-    recalls = (found <= true[:, -1:]).mean(axis=1)
-    hardest = np.argsort(-true[:, -1], kind="stable")[: math.ceil(len(true) / 10)]
+    if not any(map(len, true)):
+        raise ValueError("there is nothing to evaluate: no rows pass the filter")
+    furthest = np.array([some.max(initial=-np.inf) for some in true])
+    recalls = np.array([(some <= kth).mean() if len(some) else 1.0 for some, kth in zip(found, furthest, strict=True)])
+    hardest = np.argsort(-furthest, kind="stable")[: math.ceil(len(true) / 10)]
     return {
         "recall": float(recalls.mean()),
         "standard_error": float(recalls.std() / math.sqrt(max(len(recalls) - 1, 1))),
         "hardest_tenth": float(recalls[hardest].mean()),
+        "per_query": recalls.tolist(),
     }
+
+
+def made_queries(snapshot: Snapshot[VectorRows]) -> list[Queries]:
+    """Rows, and as many mixtures of rows, which have no relatives in the index to flatter it."""
+    rng, live = np.random.default_rng(0), snapshot.live_rows()
+    picked = rng.permutation(live)[: MADE_QUERIES // 2]
+    rows = Queries(snapshot.rows.take(picked), snapshot.ids.of_rows(picked))
+    if not (isinstance(segment := snapshot.segment, VectorSegment) and segment.frame):
+        return [rows]
+    sampler = Sampler(segment.vectors, snapshot.removed, segment.frame, rng, None)
+    return [rows, Queries(sampler.between(rows.batch, snapshot.rows.take(rng.choice(live, len(picked)))))]

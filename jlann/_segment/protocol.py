@@ -49,7 +49,7 @@ class Segment(Protocol[R_contra]):
     def search(self, view: "View", where: Filter | None, request: Request, queries: Any, threads: int | None) -> Found:
         """The nearest rows of the view that pass the filter; fewer than k if there are no more."""
 
-    def explain(self, view: "View", request: Request, query: Any) -> dict[str, Any]:
+    def explain(self, view: "View", where: Filter | None, request: Request, query: Any) -> dict[str, Any]:
         """The work that one query takes."""
 
     def info(self) -> dict[str, Any]: ...

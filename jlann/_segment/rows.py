@@ -107,7 +107,8 @@ class VectorRows:
         return ingest.checked_rows(self.vectors, rows)
 
     def info(self) -> dict[str, Any]:
-        return {**asdict(self.options), "stored_as": self.vectors.stored_as, "vector_bytes": self.vectors.nbytes}
+        stored = {"stored_as": self.vectors.stored_as, "vector_bytes": self.vectors.nbytes}
+        return {**asdict(self.options), **stored, "calibrated": self.queries is not None}
 
     def flatten(self, facts: Facts, arrays: Arrays) -> None:
         facts.update(options=asdict(self.options))

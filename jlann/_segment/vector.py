@@ -97,12 +97,14 @@ class VectorSegment(ABC):
             return self._nearest(passing, request, queries, threads)
         return self._completed(passing, queries, rows, distances, threads)
 
-    def explain(self, view: View, request: Request, query: Any) -> dict[str, Any]:
-        exact, block_bytes, work = True, 0, [0] * len(WORK)
+    def explain(self, view: View, where: Filter | None, request: Request, query: Any) -> dict[str, Any]:
+        exact, block_bytes, work, predicate = True, 0, [0] * len(WORK), NO_PREDICATE
+        if where is not None:
+            view, predicate = Matches.of(view, where).route(view, request, 1, self.plan)
         if view.count:
             plan = self.plan(view, request, 1)
             rows, distances = np.empty((1, plan.k), np.int64), np.empty((1, plan.k), np.float32)
-            work = plan.run(in_form_of(self.vectors, query), rows, distances).tolist()
+            work = plan.run(in_form_of(self.vectors, query), rows, distances, predicate=predicate).tolist()
             if not isinstance(plan, ExactPlan):
                 exact, block_bytes = False, plan.lists.packed.data.shape[1]
         return {

@@ -15,9 +15,9 @@ from jlann._fitting.options import Options
 from jlann._index.changeable import batch_of
 from jlann._index.searchable import Searchable
 from jlann._read import ReadOptions, unpack_queries
-from jlann._search import evaluation, graph
+from jlann._search import evaluation
 from jlann._search.searcher import Searcher
-from jlann._segment.request import DEFAULT_RECALL, Request
+from jlann._segment.request import DEFAULT_RECALL
 from jlann.distributed import _build, _mapped, _questions, _sources
 from jlann.distributed._cluster import Cluster, ThisProcess
 from jlann.distributed._manifest import Manifest
@@ -61,6 +61,7 @@ class ShardedIndex(Searchable):
         storage: str = "auto",
         links: bool | None = None,
         seed: int = 0,
+        description: str = "",
         threads: int | None = None,
         progress: bool = False,
         dataset: str | None = None,
@@ -91,7 +92,7 @@ class ShardedIndex(Searchable):
             source.name_rows(ids)
         metric = (source.metric or "cosine") if metric is None else metric
         count, dim = source.vectors.shape
-        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links)
+        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links, description)
         batch = batch_of(source.fields if metadata is None else metadata, count, single=False)
         try:
             manifest = _build.build(source, batch, path, options, shards, cluster, threads, progress)
@@ -150,22 +151,10 @@ class ShardedIndex(Searchable):
         """
         return self._search(queries, (k, recall, probes, delta), (allow, exclude, where), group_by, threads)
 
-    def evaluate(self, queries: Any = None, k: int = 10, *, recall: float = DEFAULT_RECALL) -> dict[str, Any]:
-        """Check `search` against exact search, as `Index.evaluate` does."""
-        request = Request.checked(self._shards.manifest.options, k, recall)
-        if len(self) <= (queries is None):
-            raise ValueError("there is nothing to evaluate: the index has too few rows")
-        if queries is None:
-            share = min(evaluation.MADE_QUERIES / len(self), 1)
-            own, rows = map(np.concatenate, zip(*self._shards.ask_each(_questions.sample, share), strict=True))
-        else:
-            rows = self._checked_queries(self._shards, queries)[0]
-
-        def distances(recall: float) -> np.ndarray:
-            hits = self.search(rows, request.k + (queries is None), recall=recall)
-            return (graph.without_own(own, *hits) if queries is None else hits)[1]
-
-        return evaluation.recall_report(distances(request.recall), distances(1.0))
+    def _made_queries(self, searcher: Shards) -> list[evaluation.Queries]:
+        share = min(evaluation.MADE_QUERIES / len(searcher), 1)
+        own, rows = map(np.concatenate, zip(*searcher.ask_each(_questions.sample, share), strict=True))
+        return [evaluation.Queries(rows, own)]
 
     def _checked_queries(self, searcher: Searcher, queries: Any) -> tuple[Any, bool]:
         return inputs.as_rows(unpack_queries(queries, searcher.origin, self.dim), self.dim, "queries")
@@ -173,9 +162,8 @@ class ShardedIndex(Searchable):
     # Looking
 
     def get(self, ids: Any) -> np.ndarray:
-        """The stored vectors as float32: 1-D for one bare id. An unknown id is a KeyError."""
-        vectors, single = self._get(ids)
-        return vectors[0] if single else vectors
+        """The stored vectors as float32: 1-D for a bare id, 3-D for a batch's ids. An unknown id is a KeyError."""
+        return self._get(ids)
 
     @property
     def _origin(self) -> dict[str, Any] | None:
@@ -186,7 +174,15 @@ class ShardedIndex(Searchable):
         manifest = self._shards.manifest
         fields = self._shards.fields.described()
         sizes = {"shards": len(manifest.shards), "file_bytes": sum(shard.size for shard in manifest.shards)}
-        return {"count": manifest.count, **asdict(manifest.options), "ids": manifest.ids, **sizes, "fields": fields}
+        options = asdict(manifest.options)
+        return {
+            "format": manifest.format,
+            "count": manifest.count,
+            **options,
+            "ids": manifest.ids,
+            **sizes,
+            "fields": fields,
+        }
 
     @property
     def metric(self) -> str:

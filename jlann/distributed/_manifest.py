@@ -14,7 +14,7 @@ from jlann._metadata.batch import Schema
 from jlann._metadata.kinds import Kind
 
 NAME = "jlann-shards.json"
-FORMAT = 2  # 1 had no `fields` or `origin`, and no `links` among the options
+FORMAT = 3  # 1 had no `fields` or `origin`; 1 and 2 had fewer options
 SHARD_NAME = re.compile(r"shard-[0-9]{5,}-[0-9a-f]{24}\.jlann")
 
 _HEADER_CHECKSUM = slice(24, 28)  # of an index file. The header lists the checksums of all else.
@@ -54,6 +54,7 @@ class Manifest:
     shards: tuple[Shard, ...]
     fields: Schema = field(default_factory=dict)  # every shard has them all, in this order
     origin: dict[str, Any] | None = None  # how the rows were read, so that queries can be read alike
+    format: int = FORMAT
 
     @property
     def count(self) -> int:
@@ -64,7 +65,7 @@ class Manifest:
             shard.check(folder)
 
     def write(self, folder: Path) -> None:
-        facts = {"type": "ShardedIndex", "format": FORMAT, "count": self.count, **asdict(self)}
+        facts = {"type": "ShardedIndex", "count": self.count, **asdict(self)}
         with atomic.replacing(folder / NAME) as file:
             file.write(json.dumps(facts, indent=1).encode() + b"\n")
 
@@ -86,10 +87,12 @@ class Manifest:
 def _parse(facts: dict[str, Any]) -> Manifest:
     shards = tuple(Shard(**entry) for entry in facts["shards"])
     fields = {name: Kind(kind) for name, kind in dict(facts["fields"] if facts["format"] > 1 else {}).items()}
-    manifest = Manifest(Options.checked(**facts["options"]), facts["ids"], shards, fields, facts.get("origin"))
+    manifest = Manifest(
+        Options.checked(**facts["options"]), facts["ids"], shards, fields, facts.get("origin"), facts["format"]
+    )
     if not (
         (facts["type"], facts["count"]) == ("ShardedIndex", manifest.count)
-        and facts["format"] in (1, FORMAT)
+        and facts["format"] in range(1, FORMAT + 1)
         and isinstance(manifest.origin, dict | None)
         and manifest.ids in ("int", "str", None)
         and len({shard.file for shard in shards}) == len(shards) > 0

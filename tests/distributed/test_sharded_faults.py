@@ -86,7 +86,7 @@ def test_a_harmed_shard_is_an_error_even_if_it_was_mapped(client, folder, querie
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda facts: facts.update(format=3), "upgrade jlann"),
+        (lambda facts: facts.update(format=4), "upgrade jlann"),
         (lambda facts: facts["shards"].pop(), "damaged"),
         (lambda facts: facts["shards"][0].update(file="../other.jlann"), "damaged"),
         (lambda facts: facts["options"].update(metric="ip"), "does not describe"),

@@ -28,14 +28,14 @@ def test_recall_holds_under_a_filter(built, vectors, queries, share, far):
 
 def test_a_narrow_filter_is_searched_exactly_and_a_prepared_one_scans_only_its_own_codes(built, queries):
     index = built()
-    assert index._explain(queries[0], allow=range(20)) == {
+    assert index.explain(queries[0], allow=range(20)) == {
         "exact": True, "buckets_probed": 0, "codes_scanned": 0, "bytes_scanned": 0, "vectors_reranked": 20,
         "linked_rows_scored": 0,
     }  # fmt: skip
     half = index.subset(range(0, 20_000, 2))
-    before = index._explain(queries[0], allow=half)["codes_scanned"]
+    before = index.explain(queries[0], allow=half)["codes_scanned"]
     singly = [index.search(query, allow=half).ids for query in queries[:50]]
-    assert index._explain(queries[0], allow=half)["codes_scanned"] < 0.8 * before
+    assert index.explain(queries[0], allow=half)["codes_scanned"] < 0.8 * before
     assert (np.array(singly) % 2 == 0).all()
 
 
@@ -47,7 +47,7 @@ def test_a_repeated_narrow_filter_that_is_far_from_the_queries_is_scanned_as_one
     far, subset = queries[np.argsort(-queries[:, 0])[:100]], index.subset(ids)
     for k in (1, 10):
         assert recall_among(index, vectors, far, ids, k=k, allow=subset) >= 0.95
-    work = index._explain(far[0], allow=subset)
+    work = index.explain(far[0], allow=subset)
     assert (work["buckets_probed"], work["codes_scanned"]) == (1, 1024)
     assert work["vectors_reranked"] < 400
 
@@ -61,7 +61,7 @@ def test_one_bucket_tells_apart_the_rows_of_a_dense_spot_beside_wild_and_zero_ro
     subset, asked = index.subset(ids), np.r_[0:50, 600:650]
     near = vectors[asked] + 1e-3 * rng.normal(size=(100, 64)).astype(np.float32)
     assert recall_among(index, vectors, near, ids, allow=subset) >= 0.95
-    assert index._explain(near[0], allow=subset)["codes_scanned"] == 1408
+    assert index.explain(near[0], allow=subset)["codes_scanned"] == 1408
     assert index.search(vectors[asked], 1, allow=subset).ids[:, 0].tolist() == asked.tolist()
 
 

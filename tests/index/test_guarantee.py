@@ -28,7 +28,7 @@ def test_the_guarantee_holds_for_like_and_unlike_queries(vectors, queries, metri
     unlike = np.random.default_rng(1).normal(size=(300, 96)) * 5 + 2
     for some in (queries, unlike):
         assert miss_rate(index, vectors, some, 10, 0.02) <= 0.02
-    work = index._explain(queries[0], delta=0.02)
+    work = index.explain(queries[0], delta=0.02)
     assert not work["exact"]
     assert work["vectors_reranked"] < 2000
 

@@ -38,7 +38,7 @@ def links_by_id(index):
 
 
 def followed(index, query, **options):
-    return index._explain(query, **options)["linked_rows_scored"] > 0
+    return index.explain(query, **options)["linked_rows_scored"] > 0
 
 
 def test_links_reach_the_recall_with_exact_distances_and_few_codes(linked):

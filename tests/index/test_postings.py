@@ -159,7 +159,7 @@ def test_an_index_that_is_asked_for_codes_has_buckets_beside_its_lists():
         jlann.Index.build(sparse.csr_array(texts(rng, 1500, "signed")), reduce_to=128),
         texts(rng, 1, "signed"),
     )
-    assert index._explain(query, probes=3)["buckets_probed"] == 3
+    assert index.explain(query, probes=3)["buckets_probed"] == 3
     assert index.explain(query, recall=1.0)["bytes_scanned"] > 0
 
 

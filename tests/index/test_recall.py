@@ -117,7 +117,9 @@ def test_evaluate_agrees_with_brute_force(built, vectors, queries):
     found = np.take_along_axis(table, index.search(queries, recall=0.7).ids, 1)
     kth = np.partition(table, 9)[:, 9]
     recalls = (found <= kth[:, None] * (1 + 1e-7)).mean(axis=1)
-    assert index.evaluate(queries, recall=0.7) == pytest.approx(
+    report = index.evaluate(queries, recall=0.7)
+    assert report.pop("per_query") == pytest.approx(recalls)
+    assert report == pytest.approx(
         {
             "recall": recalls.mean(),
             "standard_error": recalls.std(ddof=1) / 500**0.5,

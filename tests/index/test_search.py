@@ -48,7 +48,7 @@ def test_the_stages_spare_most_of_the_work(built, queries):
     assert 0 < work["buckets_probed"] < index.info()["bucket_count"]
     assert 10 <= work["vectors_reranked"] < work["codes_scanned"] / 5
     assert (exact["exact"], exact["vectors_reranked"]) == (True, 20_000)
-    assert index._explain(queries[0], probes=3)["buckets_probed"] == 3
+    assert index.explain(queries[0], probes=3)["buckets_probed"] == 3
 
 
 def test_a_large_k_with_few_probes_gives_real_neighbours(built, queries):
@@ -174,4 +174,4 @@ def test_narrow_rows_spare_reranks_and_lose_no_neighbours(metric, tmp_path):
     index.save(tmp_path / "index")
     index, table = jlann.load(tmp_path / "index"), oracle.distances(vectors, queries, metric)
     assert oracle.recall_of(index.search(queries, probes=1000).ids, table) >= 0.999
-    assert np.mean([index._explain(query, probes=1000)["vectors_reranked"] for query in queries[:20]]) < 150
+    assert np.mean([index.explain(query, probes=1000)["vectors_reranked"] for query in queries[:20]]) < 150

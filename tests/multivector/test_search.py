@@ -43,7 +43,7 @@ def test_filters_keep_the_recall(corpus, built, kept):
     queries, others = corpus.queries[:100], np.setdiff1d(np.arange(3000), kept)
     for filters in ({"allow": [*kept, 10**9]}, {"exclude": others}, {"allow": built.subset(kept)}):
         ids = built.search(queries, recall=0.6, **filters).ids
-        assert built._explain(queries[0], recall=0.6, **filters)["exact"] == (len(kept) < 1000)
+        assert built.explain(queries[0], recall=0.6, **filters)["exact"] == (len(kept) < 1000)
         assert ids.shape == (100, min(10, len(kept))) and np.isin(ids, kept).all()
     if kept:
         assert corpus.recall(ids, [corpus.documents[i] for i in kept], queries, kept) >= 0.59

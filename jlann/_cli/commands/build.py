@@ -87,7 +87,7 @@ def _options(file_metric: str | None, args: Namespace) -> dict[str, Any]:
 def _options_for_sets(source: Source, args: Namespace) -> dict[str, Any]:
     options, name = recipes.index_options(args), sources.name(args.inputs)
     for option in options:
-        if option not in ("storage", "seed", "threads"):
+        if option not in ("storage", "seed", "description", "threads"):
             raise ValueError(f"{name} holds sets of vectors, to which {recipes.flag(option)} does not apply")
     if source.metric not in (None, "chamfer"):
         console.note(f"{name} is meant for {source.metric}, but sets of vectors are searched by the Chamfer sum")
