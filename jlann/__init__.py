@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from jlann._read import read_vectors
     from jlann._saved.load import load
     from jlann._saved.open import open as open
+    from jlann._search.query import Row
     from jlann._simhash import SimHash
 
 __version__ = "1.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "Index",
     "IndexFileError",
     "MultiVectorIndex",
+    "Row",
     "SimHash",
     "bounds",
     "kmeans",
@@ -40,6 +42,7 @@ _HOMES = {
     "Index": "_index",
     "IndexFileError": "_file.container",
     "MultiVectorIndex": "_multivector",
+    "Row": "_search.query",
     "SimHash": "_simhash",
     "kmeans": "_kmeans",
     "load": "_saved.load",

@@ -18,6 +18,7 @@ LAYERS = [  # each may import those before it, and its own members
     "_calibration",
     "_fitting",
     "_legacy",
+    "_keywords",
     "_metadata",
     "_read",
     "_segment",

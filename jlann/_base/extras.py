@@ -10,7 +10,9 @@ def require(module: str, extra: str, purpose: str) -> Any:
     try:
         return forks.imported(module)
     except ImportError as error:
-        package = {"sklearn": "scikit-learn", "dask": '"dask[array,distributed]"'}.get(extra, module.split(".")[0])
+        package = {"sklearn": "scikit-learn", "stem": "PyStemmer", "dask": '"dask[array,distributed]"'}.get(
+            extra, module.split(".")[0]
+        )
         raise ImportError(
             f'{purpose} needs the {extra} extra: pip install {package} (or, in a checkout, pip install ".[{extra}]")'
         ) from error

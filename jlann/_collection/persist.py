@@ -47,4 +47,5 @@ def restore(kind: Kind[R], file: Contents) -> Snapshot[R]:
     flags = np.unpackbits(removed, bitorder="little")
     file.require(not flags[count:].any(), "it removes rows that it lacks")
     live = count - int(np.count_nonzero(flags))
-    return Snapshot(rows, segment, IdMap.restore(file, count), removed, live, Fields.restore(file, count), origin)
+    fields = Fields.restore(file, count).with_keywords(rows.options, file)
+    return Snapshot(rows, segment, IdMap.restore(file, count), removed, live, fields, origin)

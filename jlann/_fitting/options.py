@@ -1,5 +1,6 @@
 """An index's options, and its limits."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from jlann._stages.common.metric import CODES
 MAX_ROWS = MAX_K = MAX_SPARSE_DIM = 2**31 - 1
 MAX_DENSE_DIM = 65_536
 MAX_REDUCE_TO = 4096  # the scan adds up 16-bit sums
+MAX_KEYWORD_FIELDS = 16  # a posting has a bit for each
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Options:
     seed: int
     links: bool | None = None
     description: str = ""
+    keywords: tuple[str, ...] = ()
+    language: str | None = None
 
     @staticmethod
     def checked(
@@ -36,6 +40,8 @@ class Options:
         seed: Any,
         links: Any = None,
         description: Any = "",
+        keywords: Any = None,
+        language: Any = None,
     ) -> "Options":
         if not (isinstance(projection, str) and projection == "auto"):
             from jlann.projections import NAMES
@@ -55,8 +61,23 @@ class Options:
             inputs.integer("seed", seed, 0, 2**64 - 1),
             None if links is None else bool(links),
             str(description),
+            *_checked_keywords(keywords, language),
         )
 
     @property
     def metric_code(self) -> int:
         return CODES[self.metric]
+
+
+def _checked_keywords(keywords: Any, language: Any) -> tuple[tuple[str, ...], str | None]:
+    given = [] if keywords is None else [keywords] if isinstance(keywords, str) else keywords
+    given = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(name, str) for name in given):
+        raise TypeError(f"keywords must be the names of text fields, not {inputs.brief(keywords)}")
+    if len(names := tuple(dict.fromkeys(map(str, given)))) > MAX_KEYWORD_FIELDS:
+        raise ValueError(f"keywords may name up to {MAX_KEYWORD_FIELDS} fields, not {len(names):,}")
+    if not isinstance(language, str | None):
+        raise TypeError(f"language must be a name such as 'english', or None, not {inputs.brief(language)}")
+    if language is not None and not names:
+        raise ValueError("language is for stemming keywords, so it needs keywords to name the text fields")
+    return names, language and language.strip().lower()

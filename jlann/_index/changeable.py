@@ -13,8 +13,9 @@ from jlann._collection.collection import Choice, Collection
 from jlann._collection.ids import as_ids, require_distinct
 from jlann._collection.snapshot import Origin, R, Snapshot
 from jlann._file import container
+from jlann._index.keywords import check_language
 from jlann._index.searchable import Searchable, checked_filter
-from jlann._metadata import Batch
+from jlann._metadata import Batch, Fields
 from jlann._metadata.filters import require_test
 from jlann._search.explanation import Explanation
 from jlann._search.searcher import SnapshotSearcher
@@ -29,7 +30,9 @@ class Changeable(Searchable, Generic[R]):
     _collection: Collection[R]
 
     def _begin(self, rows: R, segment: Segment[R], threads: int | None, progress: bool) -> None:
-        self._collection = Collection(self._KIND, Snapshot(rows, segment), _workers(threads, progress))
+        check_language(rows.options)
+        fields = Fields.empty().with_keywords(rows.options)
+        self._collection = Collection(self._KIND, Snapshot(rows, segment, fields=fields), _workers(threads, progress))
 
     @classmethod
     def _loaded(cls, contents: container.Contents) -> Self:

@@ -13,6 +13,7 @@ from jlann._fitting import ingest
 from jlann._fitting.options import Options
 from jlann._index import hints
 from jlann._index.changeable import Changeable, batch_of, passing
+from jlann._index.keywords import check_keywords
 from jlann._read import is_table, unpack, unpack_queries
 from jlann._search import evaluation
 from jlann._search.searcher import Searcher, SnapshotSearcher
@@ -39,6 +40,8 @@ class Index(Changeable[VectorRows]):
     storage: "auto" keeps every bit of float32 input; "float16" and "int8" trade precision for memory.
     links: whether to link each row to its neighbours, which makes searches of hard data faster and builds slower.
         Left out, the index decides.
+    keywords: the names of the text fields to index by word, for `query(text=)` and the filter `$match`.
+    language: a Snowball stemmer's name, such as "english", so that "wings" finds "wing". It needs the stem extra.
     seed: the same data, options and seed give the same index.
     description: any text to save with the index, such as the name of the model that made its vectors.
     threads: for builds and batches; all cores if left out.
@@ -58,13 +61,17 @@ class Index(Changeable[VectorRows]):
         buckets: str = "fitted",
         storage: str = "auto",
         links: bool | None = None,
+        keywords: Any = None,
+        language: str | None = None,
         seed: int = 0,
         description: str = "",
         threads: int | None = None,
         progress: bool = False,
     ) -> None:
         hints.check_constructor("Index", dim, metric)
-        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links, description)
+        options = Options.checked(
+            dim, metric, projection, reduce_to, buckets, storage, seed, links, description, keywords, language
+        )
         self._begin(*VectorRows.empty(options), threads, progress)
 
     @classmethod
@@ -80,6 +87,8 @@ class Index(Changeable[VectorRows]):
         buckets: str = "fitted",
         storage: str = "auto",
         links: bool | None = None,
+        keywords: Any = None,
+        language: str | None = None,
         seed: int = 0,
         description: str = "",
         threads: int | None = None,
@@ -100,12 +109,15 @@ class Index(Changeable[VectorRows]):
             buckets=buckets,
             storage=storage,
             links=links,
+            keywords=keywords,
+            language=language,
             seed=seed,
             description=description,
             threads=threads,
             progress=progress,
         )
-        index._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
+        check_keywords(index._searcher().options, batch := _batch(metadata, vectors, source), source.shape[0])
+        index._add(source, source.shape[0], ids, batch, origin)
         return index
 
     # Searching

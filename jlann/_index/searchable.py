@@ -7,13 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from jlann._base import inputs
 from jlann._base.inputs import is_sparse
 from jlann._collection.ids import as_ids
+from jlann._fitting.options import MAX_K
 from jlann._index import hints
+from jlann._index.keywords import check_text
 from jlann._metadata.filters import NOTHING, Filter, parse
 from jlann._search import evaluation, graph, groups
 from jlann._search.hits import Hits
+from jlann._search.query import Page, Row, answer
 from jlann._search.radius import checked_radius
+from jlann._search.ranking import Ranking
 from jlann._search.searcher import Question, Searcher
 from jlann._search.subset import Ids, Subset
 from jlann._segment.request import DEFAULT_RECALL, Request
@@ -135,6 +140,62 @@ class Searchable(ABC):
         hits = searcher.within(queries, radius, Question(request, *scope, threads=self._threads(None)))
         return hits[0] if single and not isinstance(scope[2], list) else hits
 
+    def query(
+        self,
+        vector: Any = None,
+        k: int = 10,
+        *,
+        text: str | None = None,
+        text_weight: float = 0.5,
+        like: Any = None,
+        fields: Any = None,
+        offset: int = 0,
+        diversity: float = 0.0,
+        group_by: str | None = None,
+        per_group: int = 1,
+        where: Any = None,
+        allow: Any = None,
+        exclude: Any = None,
+        recall: float = DEFAULT_RECALL,
+    ) -> list[Row]:
+        """The k best rows for one question, each with its id, score, distance and fields, from one state of the index.
+
+        text: words to rank by, with BM25, in the index's `keywords`. With a vector too, the two rankings are fused.
+        text_weight: the words' share of a fused score.
+        like: an id, in place of `vector`. That row's vector is used, and the row itself is left out.
+        fields: a name or a list of names to return; all if left out.
+        offset: how many rows, or groups, to skip. The pages of an unchanged index repeat no row.
+        diversity: from 0 to 1, how much to prefer rows that are unlike those before them.
+        group_by, per_group: a field, and how many rows to give of each of the k best groups.
+        where, allow, exclude, recall: as for `search`.
+        """
+        searcher = self._searcher()
+        request = Request.checked(searcher.options, k, recall)
+        page = _checked_page(searcher, request.k, offset, diversity, group_by, per_group, fields)
+        if isinstance(where, list | tuple):
+            raise TypeError('query takes one filter, not a list: {"$and": filters} joins them into one')
+        allow, exclude = checked_ids(searcher, allow), checked_ids(searcher, exclude)
+        if text is not None:
+            check_text(text, searcher.options, searcher.fields, len(searcher))
+        if like is not None:
+            if vector is not None:
+                raise TypeError("give either a vector or like, not both")
+            own, single = as_ids(like, searcher.fields)
+            if not single:
+                raise TypeError(f"like takes one id, not {inputs.brief(like)}")
+            vector, exclude = searcher.get(own), _with_id(exclude, own)
+        elif isinstance(vector, str):
+            raise TypeError("query takes a vector first: give words as text=, or an id as like=")
+        elif vector is not None:
+            vector = self._checked_queries(searcher, vector)[0]
+            if vector.shape[0] != 1:
+                raise ValueError(f"query takes one vector, not {vector.shape[0]:,}: search takes a batch")
+        elif text is None:
+            raise TypeError("query needs a vector, text or like: select gives the rows that pass a filter")
+        ranker = searcher.ranker(Question(request, allow, exclude))
+        ranking = Ranking(ranker, vector, text, _share("text_weight", text_weight), checked_filter(searcher, where))
+        return answer(ranking, page, searcher.fields) if len(searcher) else []
+
     # All rows at once
 
     def graph(self, k: int = 10, recall: float = DEFAULT_RECALL) -> Hits:
@@ -232,6 +293,30 @@ def checked_filter(searcher: Searcher, where: Any) -> Filter | None:
 
 def checked_ids(searcher: Searcher, ids: Any) -> Ids:
     return ids if ids is None or isinstance(ids, Subset) else as_ids(ids, searcher.fields)[0]
+
+
+def _checked_page(
+    searcher: Searcher, k: int, offset: Any, diversity: Any, group_by: Any, per_group: Any, fields: Any
+) -> Page:
+    offset, per_group = inputs.integer("offset", offset, 0, MAX_K), inputs.integer("per_group", per_group, 1, MAX_K)
+    if group_by is None and per_group != 1:
+        raise ValueError("per_group needs group_by, to name the field that makes the groups")
+    is_blank = _knows_no_fields(searcher)
+    if group_by is not None and not is_blank:
+        groups.check_field(searcher.fields, group_by)
+    names = [] if is_blank else searcher.fields.chosen(fields)
+    return Page(k, offset, _share("diversity", diversity), group_by, per_group, names)
+
+
+def _share(name: str, value: Any) -> float:
+    if not 0 <= (share := inputs.real(name, value)) <= 1:
+        raise ValueError(f"{name} must be from 0 to 1, not {share}")
+    return share
+
+
+def _with_id(ids: Ids, one: np.ndarray) -> np.ndarray:
+    others = ids._ids if isinstance(ids, Subset) else ids
+    return one if others is None or others.dtype != one.dtype else np.concatenate([others, one])
 
 
 def _checked_scope(

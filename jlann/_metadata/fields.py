@@ -4,17 +4,22 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jlann._base import forks
 from jlann._base.inputs import FieldError, FieldTypeError, brief
 from jlann._file.container import Contents, IndexFileError
+from jlann._fitting.options import Options
 from jlann._metadata import kinds
 from jlann._metadata.batch import Batch, Schema, moved, repack, schema_from_bytes, schema_to_bytes
 from jlann._metadata.kinds import IN_HEAP, Kind
 from jlann._metadata.tables import check_names
 from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells
+
+if TYPE_CHECKING:
+    from jlann._keywords.lists import WordLists
 
 # Each update copies the edits so far, and merging them copies the whole table. With this many times √rows edits
 # between merges, the two costs are about equal.
@@ -28,7 +33,7 @@ class Fields:
     They may end before the index does. The rows past their end have no fields.
     """
 
-    __slots__ = ("_extended", "_stale", "cells", "lines", "postings", "schema")
+    __slots__ = ("_extended", "_stale", "cells", "lines", "postings", "schema", "words")
 
     def __init__(self, schema: Schema, cells: Cells, stale: int = 0, postings: dict[int, Any] | None = None) -> None:
         self.schema, self.cells = schema, cells
@@ -36,10 +41,20 @@ class Fields:
         self.postings = {} if postings is None else postings  # by line; of the base and tail, so later Fields share it
         self._stale = stale  # at least as many bytes as the heap has that no cell points to
         self._extended = False  # whether later Fields have taken the spare room in the tails
+        self.words: WordLists | None = None  # of the keyword fields, if the index has any
 
     @staticmethod
     def empty() -> "Fields":
         return Fields({}, NO_CELLS)
+
+    def with_keywords(self, options: Options, file: Contents | None = None) -> "Fields":
+        """For Fields that have just been made, with no values or from this file."""
+        if options.keywords:
+            with forks.postponed:
+                from jlann._keywords.lists import WordLists
+            words = WordLists(options.keywords, options.language)
+            self.words = words.restored(file, self.cells.count) if file else words
+        return self
 
     # Reading
 
@@ -133,6 +148,14 @@ class Fields:
 
     def appended(self, batch: Batch | None, first_row: int, count: int) -> "Fields":
         """With `count` more rows after the `first_row` that there are. With no batch, they have no fields."""
+        new = self._appended(batch, first_row, count)
+        if self.words:
+            new.words = self.words
+            if self._gives_words(batch):
+                new.words = self.words.with_rows(np.arange(first_row, first_row + count), new._texts)
+        return new
+
+    def _appended(self, batch: Batch | None, first_row: int, count: int) -> "Fields":
         if not self.schema and not (batch and batch.schema):
             return self
         if batch and not first_row and not self.schema:
@@ -149,6 +172,23 @@ class Fields:
 
     def updated(self, rows: np.ndarray, batch: Batch) -> "Fields":
         """With the fields that the batch gives set in these distinct rows."""
+        new = self._updated(rows, batch)
+        if self.words:
+            new.words = self.words.without(rows).with_rows(rows, new._texts) if self._gives_words(batch) else self.words
+        return new
+
+    def _gives_words(self, batch: Batch | None) -> bool:
+        return bool(batch and self.words and not batch.schema.keys().isdisjoint(self.words.names))
+
+    def _texts(self, name: str, rows: np.ndarray) -> list[str]:
+        """A keyword field's values, each as one string."""
+        if (kind := self.schema.get(name, Kind.EMPTY)) is Kind.EMPTY:
+            return [""] * len(rows)
+        if kind not in (Kind.TEXT, Kind.TEXT_LIST, Kind.LIST):
+            raise TypeError(f"keywords are taken from text or lists of text, but the field {name!r} holds {kind}")
+        return [value if type(value) is str else " ".join(value or ()) for value in self.values(name, rows)]
+
+    def _updated(self, rows: np.ndarray, batch: Batch) -> "Fields":
         if not len(rows) or not batch.schema:
             return self
         new, table = self._receiving(batch, max(self.cells.count, int(rows.max()) + 1))
@@ -170,11 +210,16 @@ class Fields:
         new.cells = replace(cells, edited=np.insert(cells.edited, at[first], rows[first]), edits=edits)
 
         if new._stale > _STALE_BYTES + cells.heap_size // 2:
-            return new.gathered(np.arange(cells.count))
+            return new._gathered(np.arange(cells.count))
         return new._rebased(new._table()) if edits.shape[1] > _EDITS * math.isqrt(cells.count) else new
 
     def gathered(self, rows: np.ndarray) -> "Fields":
         """These rows alone, in new arrays that hold nothing of the others. The fields' names and kinds stay."""
+        new = self._gathered(rows)
+        new.words = self.words and self.words.gathered(rows, self.cells.count)
+        return new
+
+    def _gathered(self, rows: np.ndarray) -> "Fields":
         if not self.schema:
             return self
         table = self._table(rows)
@@ -201,7 +246,7 @@ class Fields:
         """With at least `count` rows."""
         if not self.schema:
             return Fields({}, Cells.of(np.empty((0, count), np.int64), NO_CELLS.heap))
-        return self if count <= self.cells.count else self.appended(None, self.cells.count, count - self.cells.count)
+        return self if count <= self.cells.count else self._appended(None, self.cells.count, count - self.cells.count)
 
     def _receiving(self, batch: Batch, count: int) -> tuple["Fields", np.ndarray]:
         """New Fields of `count` rows that have the batch's names and bytes, and the batch's table in their terms."""
@@ -245,12 +290,13 @@ class Fields:
         """Arrays for a file. Values that updates have replaced are left out."""
         if not self.schema:
             return {}
-        fields = self.gathered(np.arange(count)) if self._stale or count > self.cells.count else self
+        fields = self._gathered(np.arange(count)) if self._stale or count > self.cells.count else self
         cells = fields.cells
         return {
             "field_names": np.frombuffer(schema_to_bytes(self.schema), np.uint8),
             "field_cells": fields._table(),
             "field_heap": [cells.heap, cells.heap_tail[: cells.heap_size - len(cells.heap)]],
+            **(self.words.flatten() if self.words else {}),
         }
 
     @staticmethod

@@ -15,10 +15,11 @@ MAX_DEPTH = 32  # of $and, $or, $nor and $not inside one another
 MAX_TERMS = 100_000  # in a filter that has any of those
 MAX_BYTES = 1 << 28  # of such a filter's values: eight for each, and one for each character of text
 ALL, ANY, NOT = -1, -2, -3  # the operators that join filters
+HAS_WORDS = -4  # a test that the word lists answer, before a kernel sees it
 
 _JOINS = ("$and", "$or", "$nor", "$not")
 _COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
-_TESTS = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains", "$not_contains", "$prefix")
+_TESTS = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains", "$match", "$not_contains", "$prefix")
 _AFTER_ALL_TEXT = b"\xff"
 _TO_CELL: dict[Kind, Any] = {Kind.BOOL: int, Kind.INT: int, Kind.FLOAT: kinds.float_cell, Kind.TEXT: kinds.utf8}
 
@@ -46,7 +47,7 @@ def parse(where: Any, fields: Fields, depth: int = 0) -> Filter:
     parts: list[Filter] = []
     for name, wanted in where.items():
         if name in fields.lines:
-            _parse_field(name, fields.lines[name], fields.schema[name], wanted, parts)
+            _parse_field(name, fields, wanted, parts)
         elif isinstance(name, str) and name.startswith("$"):
             parts.append(_parse_join(name, wanted, fields, depth + 1))
         else:
@@ -144,8 +145,9 @@ def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filt
     return Filter(NOT, (joined,)) if operator == "$nor" else joined
 
 
-def _parse_field(name: str, line: int, kind: Kind, wanted: Any, parts: list[Filter]) -> None:
+def _parse_field(name: str, fields: Fields, wanted: Any, parts: list[Filter]) -> None:
     """Add a part for each test of a field, but one for all its comparisons, which make one range."""
+    line, kind = fields.lines[name], fields.schema[name]
     if kind is Kind.JSON and not (_is_mapping(wanted) and list(wanted) == ["$exists"]):
         raise TypeError(f"the field {name!r} holds json, which a filter cannot look into: give the part its own field")
     if not _is_mapping(wanted):
@@ -157,6 +159,8 @@ def _parse_field(name: str, line: int, kind: Kind, wanted: Any, parts: list[Filt
     for operator, operand in wanted.items():
         if operator in _COMPARISONS:
             comparisons.append((operator, operand))
+        elif operator == "$match":
+            parts.append(_has_words(name, fields, operand))
         else:
             parts.append(_parse_test(name, line, kind, operator, operand))
     if comparisons:
@@ -239,6 +243,14 @@ def _contains(name: str, line: int, kind: Kind, operator: str, item: Any) -> Fil
     if kind is Kind.TEXT_LIST:
         return Filter(LIST_HAS_TEXT, (kinds.utf8(plain),), line)
     return Filter(LIST_HAS, (plain,), line) if kind is Kind.INT_LIST and -LARGEST - 1 <= plain <= LARGEST else NOTHING
+
+
+def _has_words(name: str, fields: Fields, text: Any) -> Filter:
+    if not (fields.words and name in fields.words.names):
+        raise ValueError(f"$match looks in the fields that an index's keywords name, and {name!r} is not one of them")
+    if not isinstance(text, str):
+        raise TypeError(f"$match on the field {name!r} takes a string of words, not {brief(text)}")
+    return Filter(HAS_WORDS, (text, name), fields.lines[name])
 
 
 def _nearest_cells(name: str, kind: Kind, value: Any) -> tuple[Any, Any]:

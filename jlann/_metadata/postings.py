@@ -13,7 +13,7 @@ import numpy as np
 
 from jlann._metadata import kinds
 from jlann._metadata.fields import Fields
-from jlann._metadata.filters import ALL, ANY, EVERY_CELL, NOT, Filter
+from jlann._metadata.filters import ALL, ANY, EVERY_CELL, HAS_WORDS, NOT, Filter
 from jlann._metadata.kinds import IN_HEAP, Kind
 from jlann._stages.common.cells import LONGEST, MISSING
 from jlann._stages.common.predicate import IN_RANGE, TEXT_IN_RANGE
@@ -55,7 +55,7 @@ class Cover(NamedTuple):
 
 def cover_of(tree: Filter, fields: Fields, build: bool) -> Cover | None:
     """None if the postings cannot tell. With `build`, a field that is asked about for the second time gets them."""
-    if tree.operator == NOT or (tree.operator == IN_RANGE and tree.operands == EVERY_CELL):
+    if tree.operator in (NOT, HAS_WORDS) or (tree.operator == IN_RANGE and tree.operands == EVERY_CELL):
         return None
     if tree.operator in (ALL, ANY):
         covers = [cover for part in tree.operands if (cover := cover_of(part, fields, build))]

@@ -5,37 +5,42 @@ from itertools import accumulate
 
 import numpy as np
 
-from jlann._metadata.filters import ALL, ANY, NOT, Filter
+from jlann._metadata.fields import Fields
+from jlann._metadata.filters import ALL, ANY, HAS_WORDS, NOT, Filter
 from jlann._simd import Bytes, Ints, Longs, kernel
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.cells import Cells
-from jlann._stages.common.predicate import FAIL, HEAD, PASS, TEXT_IN_RANGE, passes
+from jlann._stages.common.predicate import FAIL, HEAD, PASS, ROW_IN, TEXT_IN_RANGE, passes
 
 # A longer sample tells narrower filters apart, and more hits a share more exactly. Both cost every new filter time.
 SAMPLE, ENOUGH_HITS = 512, 32
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over the rows, and fall in with no period of theirs
 
 
-def compiled(tree: Filter) -> np.ndarray:
-    """See `jlann._stages.common.predicate` for the layout."""
+def compiled(tree: Filter, fields: Fields | None = None) -> np.ndarray:
+    """See `jlann._stages.common.predicate` for the layout. Only a test of words needs the fields."""
     program = bytearray(8)
-    struct.pack_into("q", program, 0, _emit(tree, PASS, FAIL, program))
+    struct.pack_into("q", program, 0, _emit(tree, PASS, FAIL, program, fields))
     return np.frombuffer(program, np.int64)
 
 
-def _emit(tree: Filter, if_true: int, if_false: int, program: bytearray) -> int:
+def _emit(tree: Filter, if_true: int, if_false: int, program: bytearray, fields: Fields | None) -> int:
     """Write a filter's tests, last first so that each knows where to go on, and return where they start."""
     operator, operands, line = tree
     if operator == NOT:
-        return _emit(operands[0], if_false, if_true, program)
+        return _emit(operands[0], if_false, if_true, program, fields)
     if operator == ALL:
         for part in reversed(operands):
-            if_true = _emit(part, if_true, if_false, program)
+            if_true = _emit(part, if_true, if_false, program, fields)
         return if_true
     if operator == ANY:
         for part in reversed(operands):
-            if_false = _emit(part, if_true, if_false, program)
+            if_false = _emit(part, if_true, if_false, program, fields)
         return if_false
+    if operator == HAS_WORDS:
+        assert fields and fields.words
+        text, name = operands
+        operator, operands = ROW_IN, (fields.words.rows_with(text, name, fields.cells.count).tobytes(),)
     start, count, texts = len(program), len(operands), b""
     if operator >= TEXT_IN_RANGE:
         texts = b"".join(operands)

@@ -8,6 +8,7 @@ from jlann._collection.persist import Kind
 from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._index import hints
 from jlann._index.changeable import Changeable, batch_of, passing
+from jlann._index.keywords import check_keywords
 from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
@@ -32,7 +33,7 @@ class MultiVectorIndex(Changeable[SetRows]):
     >>> index.search([[1, 0], [0, 2]])
     Hits(ids=array(['both', 'east'], dtype=object), distances=array([-3., -1.], dtype=float32))
 
-    storage, seed, description, threads, progress: as on `Index`.
+    storage, keywords, language, seed, description, threads, progress: as on `Index`.
     """
 
     __slots__ = ()
@@ -43,6 +44,8 @@ class MultiVectorIndex(Changeable[SetRows]):
         dim: int,
         *,
         storage: str = "auto",
+        keywords: Any = None,
+        language: str | None = None,
         seed: int = 0,
         description: str = "",
         threads: int | None = None,
@@ -50,7 +53,7 @@ class MultiVectorIndex(Changeable[SetRows]):
         _encoder: FixedDimEncoder | None = None,
     ) -> None:
         hints.check_constructor("MultiVectorIndex", dim)
-        options = checked_options(dim, storage, seed, description)
+        options = checked_options(dim, storage, seed, description, keywords, language)
         if _encoder is not None:  # for benchmarks and tests; without it, each fit chooses one from the data
             _check_encoder(_encoder, options.dim)
         documents = Documents.empty(options.dim)
@@ -64,6 +67,8 @@ class MultiVectorIndex(Changeable[SetRows]):
         *,
         metadata: Any = None,
         storage: str = "auto",
+        keywords: Any = None,
+        language: str | None = None,
         seed: int = 0,
         description: str = "",
         threads: int | None = None,
@@ -81,13 +86,16 @@ class MultiVectorIndex(Changeable[SetRows]):
         index = cls(
             sets.dim,
             storage=storage,
+            keywords=keywords,
+            language=language,
             seed=seed,
             description=description,
             threads=threads,
             progress=progress,
             _encoder=_encoder,
         )
-        index.add(sets, ids, metadata=metadata)
+        check_keywords(index._searcher().options, batch := batch_of(metadata, len(sets), False), len(sets))
+        index.add(sets, ids, metadata=batch)
         return index
 
     # Searching

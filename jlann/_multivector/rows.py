@@ -23,8 +23,8 @@ from jlann._segment.protocol import Workers
 from jlann._segment.rows import narrowed
 
 
-def checked_options(dim: Any, storage: Any, seed: Any, description: Any) -> Options:
-    options = Options.checked(dim, "ip", "auto", None, "fitted", storage, seed, description=description)
+def checked_options(dim: Any, storage: Any, seed: Any, description: Any, keywords: Any, language: Any) -> Options:
+    options = Options.checked(dim, "ip", "auto", None, "fitted", storage, seed, None, description, keywords, language)
     if options.dim > MAX_DENSE_DIM:
         raise ValueError(f"vectors in sets may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
     return options
@@ -34,7 +34,7 @@ def checked_options(dim: Any, storage: Any, seed: Any, description: Any) -> Opti
 class SetRows:
     """See `jlann._segment.protocol.Rows`."""
 
-    options: Options  # of these, the dimension, storage, seed and description apply
+    options: Options  # of these, the dimension, storage, seed, description, keywords and language apply
     encoder: FixedDimEncoder | None  # one fixed by `_encoder=`; else each build chooses one
     documents: Documents
     queries: list[np.ndarray] | None = None  # those given to `calibrate`
@@ -93,6 +93,8 @@ class SetRows:
             "storage": options.storage,
             "seed": options.seed,
             "description": options.description,
+            "keywords": options.keywords,
+            "language": options.language,
             "encoder": self.encoder and self.encoder._described(),
             "stored_as": vectors.stored_as,
             "stored_vectors": len(vectors),
@@ -103,7 +105,7 @@ class SetRows:
     def flatten(self, facts: Facts, arrays: Arrays) -> None:
         options = self.options
         facts.update(dim=options.dim, storage=options.storage, seed=options.seed, own_encoder=self.encoder is not None)
-        facts.update(description=options.description)
+        facts.update(description=options.description, keywords=options.keywords, language=options.language)
         if self.encoder:
             persist.flatten_encoder(self.encoder, facts, arrays)
         persist.flatten_documents(self.documents, self.queries, facts, arrays)
@@ -111,8 +113,10 @@ class SetRows:
     @staticmethod
     def restore(file: Contents, count: int) -> tuple["SetRows", SetSegment]:
         try:
-            dim, storage, seed = map(file.facts.get, ("dim", "storage", "seed"))
-            options = checked_options(dim, storage, seed, file.facts.get("description", ""))
+            dim, storage, seed, keywords, language = map(
+                file.facts.get, ("dim", "storage", "seed", "keywords", "language")
+            )
+            options = checked_options(dim, storage, seed, file.facts.get("description", ""), keywords, language)
         except (TypeError, ValueError) as error:
             raise IndexFileError(f"{file.name} is damaged: its options cannot be read") from error
         documents, queries = persist.restore_documents(file, options.dim, count)

@@ -13,6 +13,7 @@ from jlann._metadata.filters import Filter, both
 from jlann._search import groups, radius
 from jlann._search.graph import AllRows
 from jlann._search.hits import Hits
+from jlann._search.ranker import Ranker, SnapshotRanker
 from jlann._search.shortcut import search_one
 from jlann._search.subset import Ids, view_of
 from jlann._segment.matches import Matches
@@ -71,6 +72,9 @@ class Searcher(Protocol):
     def records(self, ids: np.ndarray, names: list[str]) -> list[dict[str, Any]]: ...
 
     def all_rows(self, request: Request, threads: int | None) -> AllRows: ...
+
+    def ranker(self, question: Question) -> Ranker:
+        """For `query`, with the question's recall, `allow` and `exclude`."""
 
 
 class SnapshotSearcher:
@@ -138,6 +142,10 @@ class SnapshotSearcher:
 
         # As they lie, which is bucket by bucket: each search finds in the processor's cache what the last one read.
         return AllRows(snapshot.ids.of_rows(rows), positions[view.rows], lambda at: snapshot.rows.take(rows[at]), find)
+
+    def ranker(self, question: Question) -> SnapshotRanker:
+        view = view_of(self.snapshot, question.allow, question.exclude)
+        return SnapshotRanker(self.snapshot, view, question.request.recall)
 
     def _hits(self, found: Found) -> Hits:
         return Hits(self.snapshot.ids.of_rows(found[0]), found[1])

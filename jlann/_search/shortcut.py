@@ -29,7 +29,8 @@ def search_one(snapshot: Snapshot[Any], k: Any, recall: Any, allow: Any, query: 
     """The answer, or None for anything unusual or wrong, which the caller must then check and plan in full.
 
     Types are compared exactly, since True and 10.0 must not pass for 1 and 10. The kernel itself leaves a query
-    unanswered if it has the wrong length or is not finite.
+    unanswered if it has the wrong length or is not finite. A caller that gives its own view as `allow` gets rows
+    in place of ids.
     """
     if type(query) is not ndarray or query.ndim != 1 or type(k) is not int or type(recall) is not float:
         return None
@@ -37,6 +38,8 @@ def search_one(snapshot: Snapshot[Any], k: Any, recall: Any, allow: Any, query: 
         view = snapshot.view
     elif type(allow) is Subset:
         view = kept_view(snapshot, allow)
+    elif type(allow) is View:
+        view = allow
     else:
         return None
     predicate = NO_PREDICATE
@@ -58,7 +61,7 @@ def search_one(snapshot: Snapshot[Any], k: Any, recall: Any, allow: Any, query: 
             kernel = plan.kernel
     except TypeError:  # the query is not contiguous
         return None
-    return _new_tuple(Hits, (snapshot.ids.column.take(rows), distances))
+    return _new_tuple(Hits, (rows if view is allow else snapshot.ids.column.take(rows), distances))
 
 
 def _prepared(view: View, k: int, recall: float) -> tuple[Any, ...] | None:

@@ -76,14 +76,17 @@ class Matches:
 
         planned = _planning_view(view, count)
         if type(plan(planned, request)) is not ExactPlan:
-            if self._predicate is None:
-                self._predicate = Predicate(self._compiled(), view.fields.cells, UNLISTED)
-            return planned, self._predicate
+            return planned, self.predicate(view)
         if self._listing is None:
             self._listing = Predicate(NO_PROGRAM, view.fields.cells, self.rows(view))
         if queries > 1 or len(self._listing.listed) < min(request.k, count):
             return self.own_view(view), NO_PREDICATE
         return planned, self._listing
+
+    def predicate(self, view: View) -> Predicate:
+        if self._predicate is None:
+            self._predicate = Predicate(self._compiled(view), view.fields.cells, UNLISTED)
+        return self._predicate
 
     def own_view(self, view: View) -> View:
         if self._own_view is None:
@@ -107,7 +110,7 @@ class Matches:
             self._list(view, cover)
             return
         if view.total > _FEW_ROWS and not _is_one_off_list(view):
-            share = program.sampled_share(self._compiled(), view.fields.cells, view.hidden, view.total)
+            share = program.sampled_share(self._compiled(view), view.fields.cells, view.hidden, view.total)
             if share >= _NARROW:
                 self._count = min(int(share * view.total), view.count)
                 return
@@ -118,10 +121,10 @@ class Matches:
         if cover and view.count == view.total and postings.is_answer(cover, self._tree, fields):
             rows = cover.runs[0]
         elif _is_one_off_list(view) or (view.is_listed and not (cover and cover.size < view.count)):
-            rows = program.passing(self._compiled(), fields.cells, bitmap.EMPTY, view.rows)
+            rows = program.passing(self._compiled(view), fields.cells, bitmap.EMPTY, view.rows)
         else:
             among = cover.candidates(fields) if cover and cover.size < _SORTABLE * view.total else view.total
-            rows = program.passing(self._compiled(), fields.cells, view.hidden, among)
+            rows = program.passing(self._compiled(view), fields.cells, view.hidden, among)
         if fields.cells.count > view.total:  # a subset's view outlives the adding of other rows
             rows = rows[: rows.searchsorted(view.total)]
         self._rows, self._count = rows, len(rows)
@@ -135,9 +138,9 @@ class Matches:
         often = _OFTEN + view.total // _ROWS_A_SEARCH
         return self._searches >= often and (queries >= often or self._rows is not None or _has_room(view, self._count))
 
-    def _compiled(self) -> np.ndarray:
+    def _compiled(self, view: View) -> np.ndarray:
         if self._program is None:
-            self._program = program.compiled(self._tree)
+            self._program = program.compiled(self._tree, view.fields)
         return self._program
 
 

@@ -131,6 +131,13 @@ class View:
         flags[self.rows] = False
         return bitmap.pack(flags)
 
+    @lazy
+    def steady(self) -> "View":
+        """The same rows, with plans that are never bettered, so that a search without a filter can be repeated."""
+        view = copy(self)
+        view.plans, view.shortcuts, view._kept, view.is_settled = {}, {}, {}, True
+        return view
+
     def kept(self, kind: type[T]) -> T:
         """This view's one object of a kind, which is made at first use."""
         return self._kept.get(kind) or self._kept.setdefault(kind, kind())

@@ -13,6 +13,7 @@ from jlann._base.threads import thread_count
 from jlann._file.container import PathLike
 from jlann._fitting.options import Options
 from jlann._index.changeable import batch_of
+from jlann._index.keywords import check_keywords, check_language
 from jlann._index.searchable import Searchable
 from jlann._read import ReadOptions, unpack_queries
 from jlann._search import evaluation
@@ -60,6 +61,8 @@ class ShardedIndex(Searchable):
         buckets: str = "fitted",
         storage: str = "auto",
         links: bool | None = None,
+        keywords: Any = None,
+        language: str | None = None,
         seed: int = 0,
         description: str = "",
         threads: int | None = None,
@@ -92,8 +95,12 @@ class ShardedIndex(Searchable):
             source.name_rows(ids)
         metric = (source.metric or "cosine") if metric is None else metric
         count, dim = source.vectors.shape
-        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links, description)
+        options = Options.checked(
+            dim, metric, projection, reduce_to, buckets, storage, seed, links, description, keywords, language
+        )
         batch = batch_of(source.fields if metadata is None else metadata, count, single=False)
+        check_language(options)
+        check_keywords(options, batch, count)
         try:
             manifest = _build.build(source, batch, path, options, shards, cluster, threads, progress)
             return cls._of(path, manifest, cluster)

@@ -20,6 +20,7 @@ from jlann._stages.common.cells import NO_CELLS
 from jlann.distributed import _questions
 from jlann.distributed._cluster import Cluster, ThisProcess
 from jlann.distributed._manifest import Manifest
+from jlann.distributed._ranker import ShardRanker
 
 _MESSAGE_NUMBERS = 1 << 21  # in the queries that are sent at once, and in a worker's answers to them
 
@@ -28,7 +29,7 @@ class Shards:
     def __init__(self, folder: Path, manifest: Manifest, cluster: Cluster | ThisProcess) -> None:
         self.folder, self.manifest, self.cluster = folder, manifest, cluster
         self.options, self.origin, self.id_kind = manifest.options, manifest.origin, manifest.ids
-        self.fields = Fields(manifest.fields, NO_CELLS)
+        self.fields = Fields(manifest.fields, NO_CELLS).with_keywords(manifest.options)
 
     def __len__(self) -> int:
         return self.manifest.count
@@ -75,6 +76,9 @@ class Shards:
             return positions.find(hits.ids.ravel()).reshape(hits.ids.shape), hits.distances
 
         return AllRows(ids, np.arange(len(ids)), lambda rows: self.get(ids[rows]), find)
+
+    def ranker(self, question: Question) -> ShardRanker:
+        return ShardRanker(self, self.ask_each, self._for_each_shard(question))
 
     def _ask(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         return self.cluster.ask(partial(question, self.folder, self.manifest, *arguments), len(self.manifest.shards))

@@ -12,10 +12,12 @@ own bytes, between which the texts lie. A missing cell fails every test.
 import numpy as np
 
 from jlann._simd import Bytes, Ints, Longs, Struct, inline, subroutine, view
+from jlann._stages.common.bitmap import has
 from jlann._stages.common.cells import MISSING, NO_CELLS, TEXT_END, Cells, bytes_of, first_not_below, locate
 
 # A range of cells includes both its ends, and a range of texts only its start. Operands to choose from are sorted.
 IN_RANGE, ONE_OF, LIST_HAS, TEXT_IN_RANGE, TEXT_ONE_OF, LIST_HAS_TEXT = range(6)
+ROW_IN = 16  # its one text is a bitmap of rows
 PASS, FAIL = -1, -2  # places to go on from, which end the program
 HEAD = 5  # words of a test before its operands
 
@@ -51,18 +53,20 @@ def passes(program: Longs, cells: Cells, row: int) -> bool:
         if operator == IN_RANGE:
             holds = (program[at + HEAD] <= cell) & (cell <= program[at + HEAD + 1])
         else:
-            holds = cell != MISSING and _holds(program, at, cells, cell)
+            holds = cell != MISSING and _holds(program, at, cells, cell, row)
         at = program[at + 3 - holds]
     return at == PASS
 
 
 @subroutine
-def _holds(program: Longs, at: int, cells: Cells, cell: int) -> bool:
+def _holds(program: Longs, at: int, cells: Cells, cell: int, row: int) -> bool:
     operator, count, operands = program[at], program[at + 4], program[at + HEAD :]
     if operator == ONE_OF:
         found = first_not_below(operands[:count], cell)
         return found < count and operands[found] == cell
     value, texts = bytes_of(cells, cell), view(program, np.uint8)
+    if operator == ROW_IN:
+        return has(texts[operands[0] : operands[1]], row)
     if operator == LIST_HAS:
         items = view(value, np.int64)
         for i in range(len(items)):  # noqa: SIM110 (kernels have no generators)

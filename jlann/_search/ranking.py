@@ -1,0 +1,85 @@
+"""One question's rows in their order: by a vector, by words, or by both.
+
+A deeper search may find a row that a shallower one missed, which would shift the later rows from page to page. So a
+ranking is made of *tiers*, from searches of fixed depths, and each tier has only the rows that no earlier one has.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann._metadata.filters import Filter
+from jlann._search.ranker import Ranker
+
+SHALLOW, DEEP = 10, 100  # the first depth for a plain ranking, and for one that is fused, grouped or diversified
+_GROWTH = 10  # of the depth from tier to tier
+
+
+class Tier(NamedTuple):
+    """Rows, best first."""
+
+    keys: np.ndarray
+    scores: np.ndarray
+    distances: np.ndarray  # NaN where no search has measured it
+
+    def taken(self, places: Any) -> "Tier":
+        return Tier(self.keys[places], self.scores[places], self.distances[places])
+
+    @staticmethod
+    def joined(tiers: list["Tier"]) -> "Tier":
+        return tiers[0] if len(tiers) == 1 else Tier(*map(np.concatenate, zip(*tiers, strict=True)))
+
+
+class Ranking(NamedTuple):
+    ranker: Ranker
+    vector: Any
+    text: str | None
+    text_weight: float
+    where: Filter | None
+
+    @property
+    def is_fused(self) -> bool:
+        return self.vector is not None and self.text is not None
+
+    def tiers(self, depth: int) -> Iterator[Tier]:
+        """At least one, which may be empty."""
+        tier, has_more = self._best(depth)
+        yield tier
+        while has_more:
+            seen, depth = tier.keys, depth * _GROWTH
+            deeper, has_more = self._best(depth)
+            yield (deeper := self.following(deeper, seen))
+            tier = Tier.joined([tier, deeper])
+
+    def following(self, tier: Tier, seen: np.ndarray) -> Tier:
+        """The rest of a tier that is not the first. Fused scores are scaled over the first, so they are 0 beyond it."""
+        known = set(seen.tolist())
+        rest = tier.taken(np.array([key not in known for key in tier.keys.tolist()], bool))
+        return rest._replace(scores=np.zeros(len(rest.keys))) if self.is_fused else rest
+
+    def _best(self, depth: int) -> tuple[Tier, bool]:
+        """The rows that searches of one depth find, and whether there may be more."""
+        if self.text is None:
+            keys, distances = self.ranker.nearest(self.vector, depth, self.where)
+            return Tier(keys, 0 - distances, distances), len(keys) == depth
+        matches, scores = self.ranker.matching(self.text, depth, self.where)
+        if self.vector is None:
+            return Tier(matches, scores, np.full(len(scores), np.nan, np.float32)), len(matches) == depth
+        near, distances = self.ranker.nearest(self.vector, depth, self.where)
+        # The rows that the words leave out score 0, so a few matches all keep a high score.
+        by_words = self.text_weight * scaled(scores, scores[-1] if len(scores) == depth else 0.0)
+        by_vector = (1 - self.text_weight) * scaled(-distances.astype(np.float64))
+        keys, first, which = np.unique(np.concatenate([near, matches]), return_index=True, return_inverse=True)
+        fused = np.bincount(which, np.concatenate([by_vector, by_words]), len(keys))
+        measured = np.concatenate([distances, np.full(len(matches), np.nan, np.float32)])[first]
+        return Tier(keys, fused, measured).taken(np.lexsort((first, -fused))), len(near) == depth
+
+
+def scaled(scores: np.ndarray, lowest: float | None = None) -> np.ndarray:
+    """From 1 for the highest score to 0 for the lowest. If they are the same, all are 1."""
+    if not len(scores):
+        return scores
+    lowest = scores.min() if lowest is None else lowest
+    spread = scores.max() - lowest
+    return (scores - lowest) / spread if 0 < spread < np.inf else np.ones(len(scores))
