@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 REQUIRED = {"numpy", "numba", "llvmlite", "h5py", "tqdm"}
-OPTIONAL = {"scipy", "pyarrow", "matplotlib", "sklearn", "joblib", "dask", "distributed"}
+OPTIONAL = {"Stemmer", "scipy", "pyarrow", "matplotlib", "sklearn", "joblib", "dask", "distributed"}
 
 
 def python(code, folder):

@@ -1,7 +1,7 @@
 """An index's options, and its limits."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,9 @@ class Options:
             str(description),
             *_checked_keywords(keywords, language),
         )
+
+    def info(self) -> dict[str, Any]:
+        return {**asdict(self), "keywords": list(self.keywords)}
 
     @property
     def metric_code(self) -> int:

@@ -93,7 +93,7 @@ class SetRows:
             "storage": options.storage,
             "seed": options.seed,
             "description": options.description,
-            "keywords": options.keywords,
+            "keywords": list(options.keywords),
             "language": options.language,
             "encoder": self.encoder and self.encoder._described(),
             "stored_as": vectors.stored_as,

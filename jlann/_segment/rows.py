@@ -108,7 +108,7 @@ class VectorRows:
 
     def info(self) -> dict[str, Any]:
         stored = {"stored_as": self.vectors.stored_as, "vector_bytes": self.vectors.nbytes}
-        return {**asdict(self.options), **stored, "calibrated": self.queries is not None}
+        return {**self.options.info(), **stored, "calibrated": self.queries is not None}
 
     def flatten(self, facts: Facts, arrays: Arrays) -> None:
         facts.update(options=asdict(self.options))

@@ -41,4 +41,6 @@ def _shown(value: Any) -> str:
         return f"{value:,}"
     if isinstance(value, float):
         return f"{value:.4g}"
+    if isinstance(value, list):
+        value = ", ".join(map(str, value))
     return "-" if value in (None, "") else str(value)
