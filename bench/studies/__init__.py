@@ -1,1 +1,1 @@
-"""Studies: each measures one thing, runs as `python -m bench.NAME` and prints Markdown tables."""
+"""Studies: each measures one thing, runs as `python -m bench.studies.NAME` and prints Markdown tables."""

@@ -1,19 +1,16 @@
-"""Prepared filters, beside faiss with an ID selector and beside brute force over the subset. Part of bench.updates."""
+"""Filters with their true neighbours, and faiss with an ID selector. Part of bench.studies.metadata."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bench.cache import Entry
-from bench.contenders import Flat, Hnsw, IvfPq
+from bench.contenders import Hnsw, IvfPq
 from bench.contenders.faiss import Faiss
 from bench.dataset import Dataset, distances, exact_neighbours
-from bench.front import bracket, qps_at
-from bench.report import cores, figure, share
-from bench.timing import in_turns, latency, one_by_one
+from bench.front import bracket
+from bench.timing import one_by_one
 
 RECALL, QUERIES = 0.95, 100
 Search = Callable[[np.ndarray], Any]
@@ -77,31 +74,3 @@ def with_selector(peers: list[Faiss], allowed: Filter) -> dict[str, list[Trial]]
         if pair := bracket(trials, RECALL):
             found[peer.name] = pair
     return found
-
-
-def rows(data: Dataset, index: Any) -> Iterator[dict[str, Any]]:
-    peers: list[Any] = [Entry(kind(data, **kind.builds(data)[0])).ready(cores()) for kind in (Flat, IvfPq, Hnsw)]
-    for kept, far in ((kept, far) for far in (False, True) for kept in (0.5, 0.05, 0.001)):
-        allowed = Filter(data, kept, far)
-        gathered = peers[0].faiss.IndexFlat(peers[0].dim, peers[0].metric)
-        gathered.add(allowed.subset.peer_rows)
-        peers[0].faiss.omp_set_num_threads(1)
-        selected, ours = with_selector(peers, allowed), partial(index.search, allow=index.subset(allowed.ids))
-        queries, prepared = list(allowed.subset.test), peers[0].split(allowed.subset.test)
-        trials = [trial for pair in selected.values() for trial in pair]
-        measures: dict[Any, Any] = {trial: latency(trial.search, prepared) for trial in trials}
-        measures |= {"jlann": latency(ours, queries), "brute": latency(peers[0].caller(gathered, 10), prepared)}
-        seconds = in_turns(measures, rounds=5, budget=0.3)
-        for trial in trials:
-            trial.seconds = seconds[trial]
-        speeds = {name: qps_at(pair, RECALL) or 0.0 for name, pair in selected.items()}
-        best = max(speeds, key=speeds.__getitem__)
-        yield {
-            "filter": f"{share(kept)}, {'far' if far else 'random'}",
-            "recall": f"{allowed.recall([ours(query).ids for query in queries]):.3f}",
-            "jlann": 1 / seconds["jlann"],
-            "best of faiss with a selector": f"{figure(speeds[best])} ({best})",
-            "against it": figure(1 / seconds["jlann"] / speeds[best], "×"),
-            "faiss Flat on a copy of the subset": 1 / seconds["brute"],
-            "against that": figure(seconds["brute"] / seconds["jlann"], "×"),
-        }

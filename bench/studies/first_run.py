@@ -39,7 +39,7 @@ def first_and_later(arguments: list[str], rounds: int) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.first_run", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.studies.first_run", description=__doc__)
     parser.add_argument("--rows", type=int, default=5000)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()

@@ -47,7 +47,7 @@ def rows(data: Dataset) -> Iterator[dict[str, Any]]:
 
 
 def main() -> None:
-    chosen = sets.from_command_line("guarantee", __doc__, ["fashion-mnist", "wordnet-minilm"])
+    chosen = sets.from_command_line("studies.guarantee", __doc__, ["fashion-mnist", "wordnet-minilm"])
     found = [row for data in chosen for row in rows(data)]
     print(f"k = 10, delta = {DELTA}, one query a call on one thread. {describe(machine())}\n\n{records(found)}")
 

@@ -96,7 +96,7 @@ def compare(data: Dataset) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.knn_graph", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.studies.knn_graph", description=__doc__)
     parser.add_argument("set", nargs="?", default="fashion-mnist", metavar="SET", help="(fashion-mnist)")
     parser.add_argument("--rows", type=int, help="use only the first rows")
     args = parser.parse_args()

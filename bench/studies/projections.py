@@ -1,4 +1,4 @@
-"""Time projections beside scikit-learn's: `python -m bench.projections`.
+"""Time projections beside scikit-learn's: `python -m bench.studies.projections`.
 
 Each pair of contenders gets the same float32 rows, checks them, and returns dense rows. The error is the median
 relative error in the rows' squared norms, which shows that both did the same job.
@@ -71,7 +71,7 @@ def per_row(contenders: Mapping[str, Any], rows: Any, rounds: int) -> dict[str, 
 
 
 def main() -> None:
-    argparse.ArgumentParser(prog="python -m bench.projections", description=__doc__).parse_args()
+    argparse.ArgumentParser(prog="python -m bench.studies.projections", description=__doc__).parse_args()
     dense = np.random.default_rng(0).standard_normal((DENSE_ROWS, DIM), np.float32)
     srht = projections.make("srht", DIM, reduce_to=REDUCE_TO)
     gaussian = GaussianRandomProjection(REDUCE_TO, random_state=0).fit(dense)

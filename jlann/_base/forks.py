@@ -1,6 +1,6 @@
 """Keeping `os.fork` out of the middle of steps that a child, which has only the forking thread, could not finish.
 
-An import is one: the child would wait for ever for that module's lock. So whatever a write or a refit needs is either
+An import is one: the child would wait for ever for that module's lock. So whatever a write or a merge needs is either
 imported with jlann, or imported while forks are `postponed`.
 """
 

@@ -38,7 +38,7 @@ def open_changeable(args: Namespace) -> Any:
 
 @contextmanager
 def changing(args: Namespace, label: str) -> Iterator[Any]:
-    """The index, each of whose changes is on disk when it returns. Leaving the block finishes a refit that is due."""
+    """The index, each of whose changes is on disk when it returns. Leaving the block finishes a merge that is due."""
     with console.waiting(label, args.progress), jlann.open(args.index) as index:
         yield index
 

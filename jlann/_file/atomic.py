@@ -1,6 +1,6 @@
 """Replacing a file so that it is never lost.
 
-The new file is written beside the old one as `.NAME.TOKEN.part` or `.fold`, synced, and renamed. Windows will not
+The new file is written beside the old one as `.NAME.TOKEN.part` or `.draft`, synced, and renamed. Windows will not
 replace a file that is open or mapped, but lets it be renamed, so there the old one first becomes `.NAME.TOKEN.old`.
 If both files of one token are there and NAME is not, the writer died between the renames, and `recover` goes back.
 """
@@ -25,7 +25,7 @@ if sys.platform == "darwin":
 
 __all__ = ["PathLike", "Replacement", "exists", "locked", "recover", "replace", "replacing", "sync", "sync_folder"]
 
-PART, FOLD, _OLD = ".part", ".fold", ".old"
+PART, DRAFT, _OLD = ".part", ".draft", ".old"
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EBADF)
 
 
@@ -111,7 +111,7 @@ def recover(path: PathLike) -> None:
     """If a file is missing because it is being replaced, wait for that; if the writer has died, undo its work."""
     target = Path(os.path.realpath(path))
     for old in _beside(target, _OLD):
-        drafts = [old.with_suffix(suffix) for suffix in (PART, FOLD)]
+        drafts = [old.with_suffix(suffix) for suffix in (PART, DRAFT)]
         if any(map(os.path.exists, drafts)):
             with locked(target):
                 if any(map(os.path.exists, drafts)) and _put_back(old, target):

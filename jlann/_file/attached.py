@@ -90,7 +90,7 @@ class Draft(atomic.Replacement):
     """The next file, with an empty log. `check` is called now and then, and may raise to stop the writing."""
 
     def __init__(self, attached: Attached, check: Callable[[], None] = lambda: None) -> None:
-        super().__init__(attached.path, attached.name, atomic.FOLD)
+        super().__init__(attached.path, attached.name, atomic.DRAFT)
         self._mapped, self._check = attached.mapped, check
 
     def write(self, facts: Mapping[str, Any], arrays: container.Arrays) -> container.Contents:
@@ -113,4 +113,4 @@ class Draft(atomic.Replacement):
     def install(self) -> None:
         """Take the place of the file, which must be locked. That makes all other drafts useless, so they go."""
         super().install()
-        atomic.sweep(self.target, atomic.FOLD)
+        atomic.sweep(self.target, atomic.DRAFT)

@@ -1,7 +1,7 @@
 """Added rows that are unlike any bucket's own.
 
 The centres say nothing of where such a row's neighbours are filed, so no calibration holds for it. Until the next
-refit it is also coded in one more list, which is scanned in full by the queries that could be near it.
+merge it is also coded in one more list, which is scanned in full by the queries that could be near it.
 """
 
 from dataclasses import replace
