@@ -1,6 +1,7 @@
 """Ids as callers give them."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from enum import Enum
 from numbers import Integral
 from typing import Any
@@ -29,7 +30,7 @@ def as_ids(ids: Any, fields: Fields | None = None) -> tuple[np.ndarray, bool]:
             f"ids were expected, but {ids!r:.60} names fields or operators: a filter goes in where=, and "
             "select(filter) gives its ids. If the dict's keys are the ids, pass list(...) of it"
         )
-    single = isinstance(ids, str | bytes | Enum) or not isinstance(ids, Iterable) or getattr(ids, "ndim", 1) == 0
+    single = _is_bare(ids)
     if hasattr(ids, "to_pylist") and "uuid" in str(getattr(ids, "type", "")):  # numpy would see only Arrow's bytes
         ids = ids.to_pylist()
     if hasattr(ids, "__array__"):
@@ -46,6 +47,11 @@ def as_ids(ids: Any, fields: Fields | None = None) -> tuple[np.ndarray, bool]:
     else:
         items = [ids] if single else list(ids)
     kinds = set(map(type, items))
+    if kinds == {str}:
+        return np.array(items, object), single
+    if kinds == {int}:
+        with suppress(OverflowError):  # which is named below
+            return np.fromiter(items, np.int64, len(items)), single
     if any(issubclass(kind, Enum | UUID) for kind in kinds):
         items = list(map(_plain, items))
         kinds = set(map(type, items))
@@ -61,6 +67,22 @@ def as_ids(ids: Any, fields: Fields | None = None) -> tuple[np.ndarray, bool]:
         if not -LARGEST - 1 <= int(extreme) <= LARGEST:
             raise ValueError(f"the id {extreme} does not fit in 64 bits: use strings")
     return np.array(items, np.int64), single
+
+
+def is_id_lists(ids: Any, prepared: type) -> bool:
+    """Whether these are several collections of ids, by the first that is not None. One may be a `prepared` subset."""
+    if not (isinstance(ids, list | tuple) or hasattr(ids, "__array__")) or _is_bare(ids):
+        return False
+    if getattr(ids, "ndim", 1) > 1:
+        return isinstance(ids, np.ndarray) and ids.ndim == 2
+    first = next((one for one in ids if one is not None), None)
+    return isinstance(first, prepared) or not _is_bare(first)
+
+
+def _is_bare(ids: Any) -> bool:
+    if type(ids) is list:
+        return False
+    return isinstance(ids, str | bytes | Enum) or not isinstance(ids, Iterable) or getattr(ids, "ndim", 1) == 0
 
 
 def _plain(id: Any) -> Any:

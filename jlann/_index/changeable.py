@@ -90,9 +90,7 @@ class Changeable(Searchable, Generic[R]):
         if queries.shape[0] != 1:
             raise ValueError(f"explain takes one query, not {queries.shape[0]}")
         question = self._question(searcher, 1, (k, recall, probes, delta), (allow, exclude, where), group_by, threads)
-        if isinstance(question.where, list):
-            question = question._replace(where=question.where[0])
-        explanation = Explanation(searcher, queries, question)
+        explanation = Explanation(searcher, queries, question.part(0))
         if id is None:
             return explanation.work
         if len(ids := as_ids(id)[0]) != 1:

@@ -145,7 +145,8 @@ class Index(Changeable[VectorRows]):
         probes: the number of buckets to visit.
         delta: on a "simhash" index, the most that the chance of missing any true neighbour may be.
 
-        allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`.
+        allow, exclude: return only these ids, or all but these. Either may be a prepared `subset`. A list of lists,
+            one for each query, gives a list of `Hits`.
         where: return only rows whose fields pass a filter, such as `{"year": {"$gte": 2020}}`. A list of filters, one
             for each query, gives a list of `Hits`.
         group_by: a field. The answer is then the nearest row of each of the k nearest groups.

@@ -9,7 +9,7 @@ import numpy as np
 
 from jlann._base import inputs
 from jlann._base.inputs import is_sparse
-from jlann._collection.ids import as_ids
+from jlann._collection.ids import as_ids, is_id_lists
 from jlann._fitting.options import MAX_K
 from jlann._index import hints
 from jlann._index.keywords import check_text
@@ -62,7 +62,7 @@ class Searchable(ABC):
         searcher = self._searcher()
         queries, single = self._checked_queries(searcher, queries)
         question = self._question(searcher, queries.shape[0], effort, scope, group_by, threads)
-        if isinstance(question.where, list):
+        if question.has_lists:
             return searcher.search_each(queries, question)
         hits = searcher.search(queries, question)
         return Hits(hits.ids[0], hits.distances[0]) if single else hits
@@ -113,7 +113,7 @@ class Searchable(ABC):
         def search(batch: Any, k: int, exact: bool) -> list[Hits]:
             effort = (k, 1.0) if exact else (k, recall, probes, delta)
             question = self._question(searcher, batch.shape[0], effort, scope, group_by, threads)
-            if isinstance(question.where, list):
+            if question.has_lists:
                 return searcher.search_each(batch, question)
             return list(map(Hits, *searcher.search(batch, question)))
 
@@ -131,14 +131,14 @@ class Searchable(ABC):
         exclude: Any = None,
         where: Any = None,
     ) -> Any:
-        """All rows at most `radius` away: `Hits` for one query, and a list of them for a batch or a list of filters."""
+        """All rows at most `radius` away: `Hits` for one query, and a list of them for a batch, as in `search`."""
         hints.check_queries_first("within", query, "radius", radius)
         searcher, radius = self._searcher(), checked_radius(radius, self.metric)
         request = Request.checked(searcher.options, 1, recall)
         queries, single = self._checked_queries(searcher, query)
         scope = _checked_scope(searcher, allow, exclude, where, queries.shape[0])
-        hits = searcher.within(queries, radius, Question(request, *scope, threads=self._threads(None)))
-        return hits[0] if single and not isinstance(scope[2], list) else hits
+        hits = searcher.within(queries, radius, question := Question(request, *scope, threads=self._threads(None)))
+        return hits[0] if single and not question.has_lists else hits
 
     def query(
         self,
@@ -319,10 +319,25 @@ def _with_id(ids: Ids, one: np.ndarray) -> np.ndarray:
     return one if others is None or others.dtype != one.dtype else np.concatenate([others, one])
 
 
+def _checked_id_lists(searcher: Searcher, name: str, ids: Any, queries: int) -> Ids | list[Ids]:
+    if not is_id_lists(ids, Subset):
+        return checked_ids(searcher, ids)
+    if len(ids) != queries:
+        raise ValueError(f"{name} needs a list of ids for each query, but has {len(ids):,} for {queries:,}")
+    lists: list[Ids] = []
+    for number, one in enumerate(ids):
+        checked, single = (one, False) if one is None or isinstance(one, Subset) else as_ids(one, searcher.fields)
+        if single:
+            raise TypeError(f"{name} has lists of ids, one for each query, but at position {number} is {one!r:.60}")
+        lists.append(checked)
+    return lists
+
+
 def _checked_scope(
     searcher: Searcher, allow: Any, exclude: Any, where: Any, queries: int
-) -> tuple[Ids, Ids, Filter | list[Filter | None] | None]:
-    allow, exclude = checked_ids(searcher, allow), checked_ids(searcher, exclude)
+) -> tuple[Ids | list[Ids], Ids | list[Ids], Filter | list[Filter | None] | None]:
+    allow = _checked_id_lists(searcher, "allow", allow, queries)
+    exclude = _checked_id_lists(searcher, "exclude", exclude, queries)
     if not isinstance(where, list | tuple):
         return allow, exclude, checked_filter(searcher, where)
     if len(where) != queries:

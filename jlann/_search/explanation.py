@@ -7,7 +7,6 @@ import numpy as np
 from jlann._base.inputs import counted
 from jlann._search.hits import Hits
 from jlann._search.searcher import Question, SnapshotSearcher
-from jlann._search.subset import view_of
 from jlann._segment.request import DEFAULT_RECALL, Request
 
 _RECALLS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999)  # tried in turn on a row that was missed
@@ -20,7 +19,7 @@ class Explanation:
     def __init__(self, searcher: SnapshotSearcher, query: Any, question: Question) -> None:
         assert not isinstance(question.where, list)
         self._searcher, self._query, self._question = searcher, query, question
-        self._view, self._k = view_of(searcher.snapshot, question.allow, question.exclude), question.request.k
+        self._view, self._k = question.view(searcher.snapshot), question.request.k
         self.work = self._view.segment.explain(self._view, question.where, question.request, query)
 
     def reason(self, id: np.ndarray) -> str:
@@ -45,9 +44,9 @@ class Explanation:
 
     def _obstacle(self, id: np.ndarray) -> str | None:
         snapshot, question = self._searcher.snapshot, self._question
-        if question.allow is not None and snapshot.find(id)[0] not in view_of(snapshot, question.allow).rows:
+        if snapshot.find(id)[0] not in question._replace(exclude=None).view(snapshot).rows:
             return "it is not among those allowed"
-        if not view_of(snapshot, id, question.exclude).count:
+        if not question._replace(allow=id).view(snapshot).count:
             return "it is among those excluded"
         return None if len(self._hits(Question(_EXACT, id, where=question.where)).ids) else "its fields fail the filter"
 

@@ -11,27 +11,47 @@ from jlann._fitting.options import Options
 from jlann._metadata import Fields
 from jlann._metadata.filters import Filter, both
 from jlann._search import groups, radius
+from jlann._search.excluding import rows_to_skip
 from jlann._search.graph import AllRows
 from jlann._search.hits import Hits
 from jlann._search.ranker import Ranker, SnapshotRanker
 from jlann._search.shortcut import search_one
 from jlann._search.subset import Ids, view_of
 from jlann._segment.matches import Matches
-from jlann._segment.protocol import Found
+from jlann._segment.protocol import Found, View
 from jlann._segment.request import Request
+from jlann._segment.skipping import search_skipping
+from jlann._segment.vector import VectorSegment
 
 _BATCH = 16  # fewer queries than this do not repay the planning of a batch
 
 
 class Question(NamedTuple):
-    """The checked arguments of a search, but for its queries."""
+    """The checked arguments of a search, but for its queries. A list has an item for each query."""
 
     request: Request
-    allow: Ids = None
-    exclude: Ids = None
-    where: Filter | list[Filter | None] | None = None  # a list has one for each query
+    allow: Ids | list[Ids] = None
+    exclude: Ids | list[Ids] = None
+    where: Filter | list[Filter | None] | None = None
     group_by: str | None = None
     threads: int | None = None
+
+    @property
+    def has_own_ids(self) -> bool:
+        return isinstance(self.allow, list) or isinstance(self.exclude, list)
+
+    @property
+    def has_lists(self) -> bool:
+        return self.has_own_ids or isinstance(self.where, list)
+
+    def part(self, which: int | slice) -> "Question":
+        """For one of its queries, or for some."""
+        values: list[Any] = [value[which] if isinstance(value, list) else value for value in self]
+        return Question(*values)
+
+    def view(self, snapshot: Snapshot[Any]) -> View:
+        assert not isinstance(self.allow, list) and not isinstance(self.exclude, list)
+        return view_of(snapshot, self.allow, self.exclude)
 
 
 class Searcher(Protocol):
@@ -57,7 +77,7 @@ class Searcher(Protocol):
         """A row for each query, under one filter."""
 
     def search_each(self, queries: Any, question: Question) -> list[Hits]:
-        """Under a filter for each query."""
+        """Where the question has lists."""
 
     def within(self, queries: Any, limit: float, question: Question) -> list[Hits]: ...
 
@@ -90,6 +110,13 @@ class SnapshotSearcher:
         return self._hits(self._finder(question)(question.where, queries, question.threads))
 
     def search_each(self, queries: Any, question: Question) -> list[Hits]:
+        if question.has_own_ids:
+            return _one_by_one(
+                lambda some, one: list(map(Hits, *self.search(some, one))),
+                queries,
+                question,
+                self._skipping(queries, question),
+            )
         find, (k, recall, probes, delta), allow = self._finder(question), question.request, question.allow
         is_plain = probes is delta is question.exclude is question.group_by is None
 
@@ -102,7 +129,9 @@ class SnapshotSearcher:
         return _by_filter(answer, question)
 
     def within(self, queries: Any, limit: float, question: Question) -> list[Hits]:
-        view = view_of(self.snapshot, question.allow, question.exclude)
+        if question.has_own_ids:
+            return _one_by_one(lambda some, one: self.within(some, limit, one), queries, question, {})
+        view = question.view(self.snapshot)
 
         def answer(where: Filter | None, some: Any, threads: int | None) -> list[Hits]:
             def find(some: Any, k: int) -> Found:
@@ -144,14 +173,28 @@ class SnapshotSearcher:
         return AllRows(snapshot.ids.of_rows(rows), positions[view.rows], lambda at: snapshot.rows.take(rows[at]), find)
 
     def ranker(self, question: Question) -> SnapshotRanker:
-        view = view_of(self.snapshot, question.allow, question.exclude)
-        return SnapshotRanker(self.snapshot, view, question.request.recall)
+        return SnapshotRanker(self.snapshot, question.view(self.snapshot), question.request.recall)
 
     def _hits(self, found: Found) -> Hits:
         return Hits(self.snapshot.ids.of_rows(found[0]), found[1])
 
+    def _skipping(self, queries: Any, question: Question) -> dict[int, Hits]:
+        """The answers that one batch can give, by the queries' numbers, where they differ only in what they exclude."""
+        shared, segment, hits = question._replace(exclude=None), self.snapshot.segment, dict[int, Hits]()
+        if shared.has_lists or question.group_by is not None or not isinstance(segment, VectorSegment):
+            return hits
+        assert isinstance(question.exclude, list) and not isinstance(question.where, list)
+        view = shared.view(self.snapshot)
+        if question.where is not None:
+            view = Matches.of(view, question.where).own_view(view)
+        for numbers, skip in rows_to_skip(self.snapshot, question.exclude):
+            rows, distances = search_skipping(segment, view, question.request, queries[numbers], skip, question.threads)
+            full = (rows >= 0).all(axis=1)
+            hits.update(zip(numbers[full].tolist(), map(Hits, *self._hits((rows[full], distances[full]))), strict=True))
+        return hits
+
     def _finder(self, question: Question) -> Callable[[Filter | None, Any, int | None], Found]:
-        view, request, group_by = view_of(self.snapshot, *question[1:3]), question.request, question.group_by
+        view, request, group_by = question.view(self.snapshot), question.request, question.group_by
 
         def find(where: Filter | None, queries: Any, threads: int | None) -> Found:
             if group_by is None:
@@ -163,6 +206,20 @@ class SnapshotSearcher:
             return groups.nearest_groups(find_passing, self.fields, group_by, queries, request.k)
 
         return find
+
+
+def _one_by_one(
+    answer: Callable[[Any, Question], list[Hits]], queries: Any, question: Question, hits: dict[int, Hits]
+) -> list[Hits]:
+    """Have each query that has no hits yet answered with its own ids and filter."""
+    left = [number for number in range(queries.shape[0]) if number not in hits]
+
+    def answer_some(start: int, stop: int) -> None:
+        for number in left[start:stop]:
+            hits[number] = answer(queries[[number]], question.part(number)._replace(threads=1))[0]
+
+    map_chunks(answer_some, len(left), _BATCH, question.threads)
+    return [hits[number] for number in range(queries.shape[0])]
 
 
 def _by_filter(answer: Callable[[Filter | None, list[int], int | None], list[Hits]], question: Question) -> list[Hits]:

@@ -89,7 +89,7 @@ class VectorSegment(ABC):
         planned, predicate = matches.route(view, request, count, self.plan)
         if predicate is NO_PREDICATE:
             return self._nearest(planned, request, queries, threads)
-        rows, distances = _run(self.plan(planned, request, count), predicate, queries, threads)
+        rows, distances = run_plan(self.plan(planned, request, count), predicate, queries, threads)
         if rows.min(initial=0) >= 0:
             return rows, distances
         passing = matches.own_view(view)
@@ -127,7 +127,7 @@ class VectorSegment(ABC):
         if count > 1 and isinstance(plan, ExactPlan):
             rows, distances = search_many(plan, self.frame, queries, threads)
         else:
-            rows, distances = _run(plan, NO_PREDICATE, queries, threads)
+            rows, distances = run_plan(plan, NO_PREDICATE, queries, threads)
         return self._completed(view, queries, rows, distances, threads) if rows.min() < 0 else (rows, distances)
 
     def _completed(
@@ -141,7 +141,9 @@ class VectorSegment(ABC):
         return rows, distances
 
 
-def _run(plan: Plan | ExactPlan, predicate: Predicate, queries: Any, threads: int | None) -> Found:
+def run_plan(
+    plan: Plan | ExactPlan, predicate: Predicate, queries: Any, threads: int | None, skip: np.ndarray | None = None
+) -> Found:
     count = queries.shape[0]
     rows, distances = np.empty((count, plan.k), np.int64), np.empty((count, plan.k), np.float32)
     order = alike_together(plan.model, queries, plan.k, threads) if isinstance(plan, Plan) else None
@@ -149,11 +151,11 @@ def _run(plan: Plan | ExactPlan, predicate: Predicate, queries: Any, threads: in
     def run(start: int, stop: int) -> None:
         at = slice(start, stop) if order is None else order[start:stop]
         answers = rows[at], distances[at]
-        plan.run(queries[at], *answers, predicate=predicate)
+        plan.run(queries[at], *answers, None if skip is None else skip[at], predicate)
         rows[at], distances[at] = answers
 
     if count == 1:
-        plan.run(queries, rows, distances, predicate=predicate)
+        plan.run(queries, rows, distances, skip, predicate)
     else:
         map_chunks(run, count, max(1, min(64, count // (4 * thread_count(threads)), 50_000 // plan.k)), threads)
     return rows, distances

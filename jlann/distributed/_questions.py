@@ -82,9 +82,9 @@ def of_each(
 
 
 def search_lists(queries: Any, question: Question, shard: SnapshotSearcher, threads: int) -> list[Listed]:
-    """For a search by groups, or with a filter for each query."""
+    """For a search by groups, or with a filter or ids for each query."""
     question = question._replace(threads=question.threads or threads)
-    is_one_each = isinstance(question.where, list)
+    is_one_each = question.has_lists
     lists = shard.search_each(queries, question) if is_one_each else list(map(Hits, *shard.search(queries, question)))
     if (name := question.group_by) is None:
         return list(map(Listed, lists))

@@ -95,11 +95,9 @@ class Shards:
 
     def _lists(self, ask: Callable[..., Any], queries: Any, question: Question, k: int | None) -> list[Hits]:
         """Each query's `Hits`, where their lengths may differ."""
-        hits, question, where = [], self._for_each_shard(question), question.where
+        hits, question = [], self._for_each_shard(question)
         for some in self._messages(queries.shape[0], k or 1):
-            answers = self.ask_each(
-                ask, queries[some], question._replace(where=where[some]) if isinstance(where, list) else question
-            )
+            answers = self.ask_each(ask, queries[some], question.part(some))
             hits += [_questions.merged(lists, k) for lists in zip(*answers, strict=True)]
         return hits
 

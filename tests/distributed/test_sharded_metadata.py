@@ -37,6 +37,8 @@ def plain(answer):
         lambda index: index.search(QUERIES[:3], 2, group_by="doc", where=[{"n": 3}, None, {"n": -1}]),
         lambda index: index.within(QUERIES, 4, where={"doc": "d1"}, exclude=["r1"]),
         lambda index: index.within(QUERIES[0], 4),
+        lambda index: index.search(QUERIES[:2], 3, exclude=[[f"r{n}" for n in range(298)], ["r1"]]),
+        lambda index: index.within(QUERIES[:2], 9, allow=[["r1", "r299"], []]),
         lambda index: index.select({"doc": "d2", "n": {"$lt": 120}}),
         lambda index: index.metadata(["r299", "r0"]),
         lambda index: index.metadata("r150", "doc"),

@@ -1,0 +1,61 @@
+"""Ids to allow or exclude for each query of a batch."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jlann
+
+
+@pytest.mark.parametrize("nearest", [1, 100, 1100])
+@pytest.mark.parametrize("where", [None, {"luck": {"$lt": 0.7}}])
+def test_recall_holds_without_each_querys_nearest_rows(index, queries, distances, table, nearest, where):
+    order = np.where(table["luck"] < (0.7 if where else 1), distances, np.inf).argsort(axis=1)
+    found = np.array([hits.ids for hits in index.search(queries, exclude=order[:, :nearest], where=where)])
+    ranks = np.take_along_axis(order.argsort(axis=1), found, axis=1)
+    assert ranks.min() >= nearest and (ranks < nearest + 10).mean() >= 0.94
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "sets"])
+@pytest.mark.parametrize("more", [{}, {"where": {"n": {"$gt": 0}}}, {"where": [{"n": 1}, None] * 3}, {"group_by": "n"}])
+def test_each_query_gets_what_it_would_alone(kind, more):
+    rows, names = np.random.default_rng(0).random((30, 8)), [f"r{row}" for row in range(30)]
+    rows = {"dense": rows, "sparse": scipy.sparse.csr_matrix(rows), "sets": list(rows[:, None])}[kind]
+    build = (jlann.MultiVectorIndex if kind == "sets" else jlann.Index).build
+    index = build(rows, ids=names, metadata={"n": np.arange(30) % 7})
+    index.remove("r9")
+    index.upsert(rows[1:2], ["r1"], metadata={"n": [1]})
+    own = [None, {"r1", "r9", "unknown"}, [], names[2:], index.subset(names[::2]), np.array(names)]
+    for scope in (
+        {"exclude": own},
+        {"allow": own},
+        {"allow": own[::-1], "exclude": own},
+        {"allow": set(names[:20]), "exclude": own},
+    ):
+        arguments = scope | more
+        for number, hits in enumerate(index.search(rows[:6], 4, **arguments)):
+            alone = {name: value[number] if isinstance(value, list) else value for name, value in arguments.items()}
+            expected = index.search(rows[number : number + 1], 4, **alone)
+            assert hits.ids.tolist() == expected.ids[0].tolist()
+            assert np.allclose(hits.distances, expected.distances[0], atol=1e-6)
+
+
+def test_a_radius_and_an_empty_index_take_them_too():
+    index = jlann.Index.build([[0], [1], [2], [9]], "l2")
+    assert [hits.ids.tolist() for hits in index.within([[0], [2]], 2, exclude=[[0], [1]])] == [[1, 2], [2, 0]]
+    assert [hits.ids.tolist() for hits in index.search([0], 2, exclude=[[0]])] == [[1, 2]]
+    assert [len(hits.ids) for hits in jlann.Index(1).search([[1], [2]], exclude=[["a"], []])] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("exclude", "message"),
+    [
+        ([[0], [1], [2]], "a list of ids for each query, but has 3 for 2"),
+        ([[0], 1], "at position 1 is 1"),
+        ([[0], ["a"]], "has int ids, but was given the id 'a'"),
+        (np.eye(2, dtype=bool), "cannot be True or False"),
+    ],
+)
+def test_slips_are_named(exclude, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jlann.Index.build(np.eye(2)).search(np.eye(2), exclude=exclude)
