@@ -38,9 +38,6 @@ from jlann._stages.search import search, search_with_links
 from jlann._stages.state.model import Model, Space
 
 SMALLEST = 1000  # fewer rows are searched exactly
-# A merge costs about as much as a build. Lower values would keep searches nearer to a fresh build's speed, for more.
-_GROWTH = 1.5  # rows, against those that were built
-_GRACE = 500  # further rows: calibrating costs a small index as much as a large one, but its recall drifts sooner
 _WORTH_A_COPY = 0.85  # a second bucket doubles the codes, so it must bring a query's cost below this share
 _FORESIGHT = 2  # buckets that a query visits, against those that it would need if it knew when to stop
 _USUAL_RERANKS = 30
@@ -65,11 +62,6 @@ class Fitted(NamedTuple):
     @property
     def lists(self) -> Lists:
         return self.stages.lists
-
-
-def outgrows(count: int, built: int) -> bool:
-    """Whether an index that was built from so many rows is due to be built again, now that it has `count`."""
-    return count >= _GROWTH * built + _GRACE
 
 
 def fit(

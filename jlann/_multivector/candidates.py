@@ -62,10 +62,6 @@ class Candidates(NamedTuple):
     def nbytes(self) -> int:
         return self.segment.info()["index_bytes"] + self.encodings.vectors.nbytes
 
-    @property
-    def is_outgrown(self) -> bool:
-        return self.segment.is_outgrown(len(self.rows))
-
     def extended(
         self, documents: Documents, rows: np.ndarray, logged: Coded | None, threads: int | None
     ) -> tuple["Candidates", Coded]:

@@ -5,7 +5,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jlann._fitting.fit import outgrows
 from jlann._fitting.persist import Arrays, Facts
 from jlann._metadata.filters import Filter
 from jlann._multivector import persist
@@ -30,8 +29,9 @@ class SetSegment:
     def built(self) -> int:
         return self.encoded.rows if self.encoded else 0
 
-    def is_outgrown(self, count: int) -> bool:
-        return bool(self.encoded and (outgrows(count, self.built) or self.encoded.candidates.is_outgrown))
+    @property
+    def has_drifted(self) -> bool:
+        return bool(self.encoded and self.encoded.candidates.segment.has_drifted)
 
     def extended(self, rows: HasDocuments, logged: Coded | None, threads: int | None) -> tuple["SetSegment", Coded]:
         if not self.encoded:

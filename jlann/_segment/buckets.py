@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jlann._file.container import Contents
-from jlann._fitting.fit import Fitted, outgrows
+from jlann._fitting.fit import Fitted
 from jlann._fitting.persist import Arrays, Facts, flatten_fitted, restore_fitted
 from jlann._segment.delta import Delta
 from jlann._segment.flat import Flat
@@ -31,8 +31,9 @@ class Buckets(VectorSegment):
     def built(self) -> int:
         return self.fitted.rows
 
-    def is_outgrown(self, count: int) -> bool:
-        return outgrows(count, self.built) or self.delta.has_drifted(self.fitted)
+    @property
+    def has_drifted(self) -> bool:
+        return self.delta.has_drifted(self.fitted)
 
     @property
     def frame(self) -> Frame:

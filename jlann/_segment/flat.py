@@ -19,9 +19,6 @@ class Flat(VectorSegment):
     def built(self) -> int:
         return 0
 
-    def is_outgrown(self, count: int) -> bool:
-        return False
-
     def extended(self, rows: HasVectors, logged: Coded | None, threads: int | None) -> tuple[Self, Coded]:
         return replace(self, vectors=rows.vectors), Coded()
 

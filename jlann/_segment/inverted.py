@@ -7,7 +7,6 @@ import numpy as np
 
 from jlann._calibration.prices import Prices
 from jlann._fitting.design import FITTED_SCANNED, SKETCH_DIM
-from jlann._fitting.fit import outgrows
 from jlann._fitting.options import Options
 from jlann._fitting.persist import Arrays, Facts
 from jlann._segment.flat import Flat
@@ -45,9 +44,6 @@ class InvertedLists(Flat):
     @property
     def built(self) -> int:
         return self.rows
-
-    def is_outgrown(self, count: int) -> bool:
-        return outgrows(count, self.rows)
 
     def cost(self, view: View, prices: Prices, k: int) -> float:
         return min(super().cost(view, prices, k), self.lists_cost(prices, k))

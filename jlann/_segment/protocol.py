@@ -40,8 +40,9 @@ class Segment(Protocol[R_contra]):
     @property
     def built(self) -> int: ...
 
-    def is_outgrown(self, count: int) -> bool:
-        """Whether, with `count` rows in all, the delta is so large or so unlike the others that a merge is due."""
+    @property
+    def has_drifted(self) -> bool:
+        """Whether the delta is so unlike the other rows that a merge is due, whatever its size."""
 
     def extended(self, rows: R_contra, logged: Coded | None, threads: int | None) -> tuple[Self, Coded]:
         """With the last of `rows`, which it lacks, in its delta. `logged` is what this returned for them before."""

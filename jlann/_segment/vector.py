@@ -43,8 +43,9 @@ class VectorSegment(ABC):
     @abstractmethod
     def built(self) -> int: ...
 
-    @abstractmethod
-    def is_outgrown(self, count: int) -> bool: ...
+    @property
+    def has_drifted(self) -> bool:
+        return False
 
     @abstractmethod
     def choose(self, view: View, request: Request) -> Plan | ExactPlan:
