@@ -16,12 +16,19 @@ MAX_TOKENS = 32
 class MiniLM(Transformer):
     epsilon = 1e-12
 
-    def __init__(self) -> None:
+    def __init__(self, max_tokens: int = MAX_TOKENS) -> None:
         tokenizers, safetensors = needed("tokenizers", "tokenizers"), needed("safetensors.numpy", "safetensors")
         self.weights = safetensors.load_file(hub(MODEL, "model.safetensors"))
         self.tokenizer = tokenizers.Tokenizer.from_file(str(hub(MODEL, "tokenizer.json")))
         self.tokenizer.no_padding()
-        self.tokenizer.enable_truncation(MAX_TOKENS)
+        self.tokenizer.enable_truncation(max_tokens)
+
+    def embed(self, texts: list[str]) -> np.ndarray:
+        """The mean of each text's token vectors."""
+        means = np.empty((len(texts), WIDTH), np.float32)
+        for number, vectors in self.token_vectors(texts):
+            means[number] = vectors.mean(axis=0)
+        return means
 
     def token_vectors(self, texts: list[str]) -> Iterator[tuple[int, np.ndarray]]:
         """Each text's number and its (tokens, WIDTH) vectors. Texts go by length, so that none needs padding."""

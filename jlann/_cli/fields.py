@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from jlann._base import inputs
-from jlann._cli.values import number
+from jlann._cli.values import names, number
 from jlann._read.messages import excerpt
 from jlann._read.origin import plain_name
 
@@ -24,6 +24,14 @@ _QUOTED = re.compile(r"\"[^\"]*\"|'[^']*'")
 def add_keep(parser: ArgumentParser, default: str) -> None:
     help = f"columns to store as fields, separated by commas, or 'all' ({default})"
     parser.add_argument("--keep", default=SUPPRESS, metavar="NAMES", help=help)
+
+
+def keep_keywords(args: Namespace) -> None:
+    """The columns that --keywords names are stored, whether or not --keep names them too."""
+    keywords, keep = getattr(args, "keywords", []), getattr(args, "keep", "none")
+    if keywords and plain_name(keep) != "all":
+        kept = [] if plain_name(keep) == "none" else names(keep)
+        args.keep = ",".join(kept + [name for name in keywords if plain_name(name) not in map(plain_name, kept)])
 
 
 def add_where(parser: ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from jlann._base import inputs
-from jlann._cli.values import Reader, flag_type, one_of, whole_number, yes_no_or_auto
+from jlann._cli.values import Reader, flag_type, names, one_of, whole_number, yes_no_or_auto
 from jlann._read import ReadOptions, decode_text
 
 MAX_RECIPE_BYTES = 1 << 16
@@ -46,6 +46,8 @@ INDEX_OPTIONS = {
     "links": Option(
         yes_no_or_auto, "auto|yes|no", "link rows to their neighbours: faster searches, and a slower build (auto)"
     ),
+    "keywords": Option(names, "NAMES", "text columns to store and to index by word, separated by commas (none)"),
+    "language": Option(str, "NAME", "stem the keywords in this language, such as english (none)"),
     "seed": Option(whole_number(0), "N", "the seed of every random choice (0)"),
     "description": Option(str, "TEXT", "any text to save with the index, such as the model's name (none)"),
     "threads": Option(whole_number(1, or_auto=True), "N", "how many threads to use (all cores)"),

@@ -37,6 +37,28 @@ def print_neighbours(answers: Iterable[Answer], form: str, shown: Sequence[str] 
         _print_table(("query", "rank", "id", "distance"), _neighbour_rows(answers, shown), form, shown)
 
 
+def print_ranked(answers: Iterable[tuple[Id, list[Any]]], form: str, shown: Sequence[str], offset: int) -> None:
+    """As `print_neighbours`, for each query's list of `jlann.Row`."""
+    if form == "jsonl":
+        parts = ("id", "score", "distance", "fields")
+        records = ((query, *([getattr(row, part) for row in rows] for part in parts)) for query, rows in answers)
+        _print_records(("query", "ids", "scores", "distances", "metadata")[: 5 if shown else 4], records)
+        return
+    lines = (
+        (
+            query,
+            rank,
+            row.id,
+            Distance(row.score),
+            None if row.distance is None else Distance(row.distance),
+            *row.fields.values(),
+        )
+        for query, rows in answers
+        for rank, row in enumerate(rows, offset + 1)
+    )
+    _print_table(("query", "rank", "id", "score", "distance"), lines, form, shown)
+
+
 def print_rows(rows: Iterable[tuple[Id, Values]], form: str | None, shown: Sequence[str]) -> None:
     if form == "jsonl":
         _print_records(("id", "metadata") if shown else ("id",), rows)

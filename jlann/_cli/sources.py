@@ -28,7 +28,7 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -> Source:
     """INPUT, with the fields that --keep names. For an existing index, it is read as that index's first rows were."""
-    kinds = {} if index is None else index.info()["fields"]
+    kinds = dict.fromkeys(getattr(args, "keywords", ()), "text") if index is None else index.info()["fields"]
     origin = None if index is None else _keeping(kinds, Origin.of(index._origin))
     keep, options = getattr(args, "keep", None), read_options(args)
     with reading(args):

@@ -52,13 +52,18 @@ def number(text: str) -> float:
     raise ValueError(f"{text!r} is not a number, such as 12 or 0.5")
 
 
-def share(*, or_one: bool) -> Reader:
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def share(*, or_one: bool, or_zero: bool = False) -> Reader:
     """A number between 0 and 1, with either decimal mark."""
 
     def read(text: str) -> float:
         with suppress(ValueError):
-            if 0 < (value := float(text.replace(",", "."))) < 1 or (or_one and value == 1):
+            if 0 < (value := float(text.replace(",", "."))) < 1 or (or_one and value == 1) or (or_zero and value == 0):
                 return value
-        raise ValueError(f"{text!r} is not a number above 0 and {'at most' if or_one else 'below'} 1")
+        least = "of at least" if or_zero else "above"
+        raise ValueError(f"{text!r} is not a number {least} 0 and {'at most' if or_one else 'below'} 1")
 
     return read

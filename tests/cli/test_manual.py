@@ -40,7 +40,7 @@ def test_the_examples_in_help_work(cli, command):
     assert examples and all(parse(example).command is COMMANDS[command] for example in examples)
     if command not in ("demo", "warmup", "distortion"):  # which are slow, and have tests of their own
         for example in examples:
-            cli("build docs.csv -o docs.jlann --keep all")
+            cli("build docs.csv -o docs.jlann --keep all --keywords title")
             cli("", *example)
 
 

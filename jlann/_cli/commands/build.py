@@ -13,6 +13,7 @@ from jlann._read import Source
 
 EXAMPLES = [
     "jlann build docs.csv -o docs.jlann --keep title,year",
+    "jlann build docs.csv -o docs.jlann --keywords title --keep year",
     "jlann build rows.npy -o rows.jlann --ids-from ids.txt --metric l2",
 ]
 
@@ -33,6 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     began = time.perf_counter()
     recipes.apply(args)
+    fields.keep_keywords(args)
     index, size = _write_file(args) if args.shards is None else _write_shards(args)
     console.say(
         f"{args.output}: {indexes.counted(len(index), index)} "
@@ -63,7 +65,7 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
     with sources.reading(args):
         source = open_input(args.inputs, sources.read_options(args), keep=getattr(args, "keep", None))
     sources.noted(source)
-    options = _options(source.metric, args)
+    options = _options(source, args)
     if args.ids_from is not None:
         options["ids"] = ids.listed(source.vectors.shape[0], args)
     with ShardedIndex.build(source, args.output, client=args.scheduler, shards=args.shards, **options) as index:
@@ -73,12 +75,15 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
 def _build(source: Source, args: Namespace) -> Any:
     rows: dict[str, Any] = {"ids": source.ids, "metadata": source.fields}
     if source.counts is None:
-        return jlann.Index.build(source, **rows, **_options(source.metric, args))
+        return jlann.Index.build(source, **rows, **_options(source, args))
     return jlann.MultiVectorIndex.build(sources.items(source), **rows, **_options_for_sets(source, args))
 
 
-def _options(file_metric: str | None, args: Namespace) -> dict[str, Any]:
+def _options(source: Any, args: Namespace) -> dict[str, Any]:
+    file_metric = source.metric
     options: dict[str, Any] = {"metric": file_metric or "cosine"} | recipes.index_options(args)
+    if "keywords" in options:
+        options["keywords"] = [fields.field_name(name, source.fields or {}) for name in options["keywords"]]
     if file_metric not in (None, options["metric"]):
         console.note(f"{sources.name(args.inputs)} is meant for {file_metric}, but the index uses {options['metric']}")
     return options | {"progress": console.wants_progress(args.progress)}
@@ -87,7 +92,7 @@ def _options(file_metric: str | None, args: Namespace) -> dict[str, Any]:
 def _options_for_sets(source: Source, args: Namespace) -> dict[str, Any]:
     options, name = recipes.index_options(args), sources.name(args.inputs)
     for option in options:
-        if option not in ("storage", "seed", "description", "threads"):
+        if option not in ("storage", "keywords", "language", "seed", "description", "threads"):
             raise ValueError(f"{name} holds sets of vectors, to which {recipes.flag(option)} does not apply")
     if source.metric not in (None, "chamfer"):
         console.note(f"{name} is meant for {source.metric}, but sets of vectors are searched by the Chamfer sum")
