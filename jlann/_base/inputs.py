@@ -49,7 +49,7 @@ def brief(value: Any) -> str:
 
 
 def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, Integral)):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     number = int(value)
     if number < low or (high is not None and number > high):
@@ -59,7 +59,7 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 
 def real(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if value != value:
         raise ValueError(f"{name} must be a number, not NaN")
@@ -159,6 +159,10 @@ def as_rows(x: Any, dim: int | None = None, what: str = "vectors") -> tuple[Any,
 
     The result may share memory with `x`, and must not be written to.
     """
+    if type(x) is np.ndarray and x.shape == (dim,) and x.dtype == np.float32 and np.isfinite(x).all():
+        return np.ascontiguousarray(x)[
+            None
+        ], True  # the usual query, whose search is little longer than the steps below
     array = x if is_sparse(x) else numbers(x, what)
     if array.shape == (0,) and dim:
         array = array.reshape(0, dim)

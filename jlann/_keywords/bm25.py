@@ -17,13 +17,16 @@ import numpy as np
 from jlann._keywords.lists import WordLists
 from jlann._keywords.run import COUNT, TEXT, Run, span_of
 from jlann._keywords.words import query_words
-from jlann._simd import Bytes, Doubles, Ints, LongRows, Longs, inline, kernel, lowest_bit, view
+from jlann._simd import Bytes, Doubles, Ints, LongRows, Longs, below, inline, kernel, load, lowest_bit, splat, store
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.heap import offer, sort_heap
 from jlann._stages.common.predicate import Predicate, rejects
 
 K1, B = 1.2, 0.75
-_WINDOW = 2048  # texts that are scored together: their sums stay in the nearest cache
+_WINDOW, _BLOCK = 2048, 32  # texts whose sums stay in the nearest cache; those whose sums are compared at once
+# Lists are skipped while all that they could add is this share of the score to beat. Any share below 1 is exact, but a
+# higher one leaves more rows to look up, and a look-up costs as much as reading a dozen postings.
+_SKIPPED = 0.55
 _ROUNDING = 1 + 1e-12  # more than a sum can gain by it
 _MOST_KEPT = 1 << 16  # words whose frequencies one state remembers
 
@@ -89,7 +92,7 @@ def best_rows(
     """Up to k rows that have any of the words, and their scores. They are among the first `total`, and not hidden."""
     keys, rows = np.zeros(k), np.full(k, -1, np.int32)  # a heap of minus the scores, which any match can enter
     if k and len(query.words):
-        cursors, sums = np.empty((2, len(query.words)), np.int64), np.zeros(_WINDOW + _WINDOW // 64)
+        cursors, sums = np.empty((2, len(query.words)), np.int64), np.zeros(_WINDOW)
         bounds = np.zeros(len(query.words) + 1)
         for run in lists.runs:
             _search_run(run, *query, total, hidden, predicate, cursors, bounds, sums, keys, rows)
@@ -108,44 +111,53 @@ def _search_run(
     predicate: Predicate,
     cursors: LongRows,
     bounds: Doubles,
-    space: Doubles,
+    sums: Doubles,
     keys: Doubles,
     best: Ints,
 ) -> None:
     """Offer a run's rows to the heap. Every score is summed in the order of the words, whichever lists are read."""
-    texts, counts, next_of, end_of = run.postings[TEXT], run.postings[COUNT], cursors[0], cursors[1]
-    sums, marks = space[:_WINDOW], view(space[_WINDOW:], np.int64)
+    texts, counts, lengths, next_of, end_of = (
+        run.postings[TEXT],
+        run.postings[COUNT],
+        run.lengths,
+        cursors[0],
+        cursors[1],
+    )
     for i in range(len(words) - 1, -1, -1):
         next_of[i], end_of[i] = span_of(run, words[i])
         bounds[i] = bounds[i + 1] + weights[i] * (next_of[i] < end_of[i])  # on what the words from here on can add
     read = len(words)
-    for first in range(0, len(run.rows), _WINDOW):
-        while read and bounds[read - 1] * _ROUNDING <= -keys[0]:
+    for first in range(0, len(lengths), _WINDOW):
+        while read and bounds[read - 1] <= _SKIPPED * -keys[0]:
             read -= 1
-        stop = min(first + _WINDOW, len(run.rows))
+        stop, blocks = min(first + _WINDOW, len(lengths)), 0  # a bit for each block that has a sum
         for i in range(read):
             at, end, weight = next_of[i], end_of[i], weights[i]
             while at < end and texts[at] < stop:
                 place = texts[at] & (_WINDOW - 1)
-                sums[place] += _term(weight, counts[at], run.lengths[texts[at]], slope)
-                marks[place >> 6] |= 1 << (place & 63)
+                sums[place] += _term(weight, counts[at], lengths[texts[at]], slope)
+                blocks |= 1 << (place // _BLOCK)
                 at += 1
             next_of[i] = at
-        for block in range(len(marks)):
-            marked, marks[block] = marks[block], 0
-            while marked:
-                place = 64 * block + lowest_bit(marked)
-                marked &= marked - 1
-                text, score, sums[place], i = min(first + place, stop - 1), sums[place], 0.0, read
+        while blocks:
+            block = _BLOCK * lowest_bit(blocks)
+            blocks &= blocks - 1
+            least = splat(max(-keys[0] / _ROUNDING - bounds[read], 0.0), _BLOCK)
+            hopeful = int(below(least, load(sums, block, _BLOCK)))
+            while hopeful:
+                place = block + lowest_bit(hopeful)
+                hopeful &= hopeful - 1
+                text, score, i = min(first + place, stop - 1), sums[place], read
                 while i < len(words) and (score + bounds[i]) * _ROUNDING >= -keys[0]:
                     at = next_of[i] = _skip_to(texts, next_of[i], end_of[i], text)
                     if at < end_of[i] and texts[at] == text:
-                        score += _term(weights[i], counts[at], run.lengths[text], slope)
+                        score += _term(weights[i], counts[at], lengths[text], slope)
                     i += 1
                 if score >= -keys[0] and _is_live(run, hidden, text):
                     row = run.rows[text]
                     if row < total and not rejects(predicate, row):
                         offer(keys, best, -score, row)
+            store(sums, block, splat(0.0, _BLOCK))
 
 
 @inline

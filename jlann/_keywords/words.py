@@ -70,11 +70,17 @@ def words_of(chunk: str, language: str | None, is_query: bool = False) -> list[s
         ]
         if stretch[1]:
             words += map(stem, pieces)
-            words += [chunk[start:stop]] * (len(pieces) > 1)
+            if len(pieces) > 1 and not _is_prose(whole := chunk[start:stop]):
+                words.append(whole)
         else:
             words += map("".join, pairwise(pieces))
             words += pieces * (len(pieces) == 1 or not is_query)
     return words
+
+
+def _is_prose(compound: str) -> bool:
+    """Such as "boundary-layer" or "wing's", which others write without the joiner."""
+    return not any(character.isdigit() or character in "_.@/:" for character in compound)
 
 
 def hash_of(word: str) -> int:

@@ -16,7 +16,7 @@ from jlann._metadata import kinds
 from jlann._metadata.batch import Batch, Schema, moved, repack, schema_from_bytes, schema_to_bytes
 from jlann._metadata.kinds import IN_HEAP, Kind
 from jlann._metadata.tables import check_names
-from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells
+from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells, take_cells
 
 if TYPE_CHECKING:
     from jlann._keywords.lists import WordLists
@@ -80,15 +80,17 @@ class Fields:
 
     def records(self, rows: np.ndarray, names: list[str]) -> list[dict[str, Any]]:
         """A dict for each row, with None for the fields that it lacks."""
-        columns = [self.values(name, rows) for name in names]
-        return [{name: column[i] for name, column in zip(names, columns, strict=True)} for i in range(len(rows))]
+        records: list[dict[str, Any]] = [{} for _ in range(len(rows))]
+        for name in names:
+            for record, value in zip(records, self.values(name, rows), strict=False):
+                record[name] = value
+        return records
 
     def values(self, name: str, rows: np.ndarray) -> list[Any]:
-        cells = self._take(self.line_of(name), rows)
-        found = self.decoded(name, cells[cells != MISSING])
-        if len(found) == len(cells):
-            return found
-        remaining = iter(found)
+        cells = np.empty(len(rows), np.int64)
+        if not take_cells(self.cells, self.line_of(name), np.ascontiguousarray(rows, np.int64), cells):
+            return self.decoded(name, cells)
+        remaining = iter(self.decoded(name, cells[cells != MISSING]))
         return [None if cell == MISSING else next(remaining) for cell in cells.tolist()]
 
     def decoded(self, name: str, cells: np.ndarray) -> list[Any]:
@@ -97,9 +99,24 @@ class Fields:
         try:
             if kind not in IN_HEAP:
                 return list(kinds.from_cells(kind, cells))
+            if kind is Kind.TEXT:
+                return self._decoded_texts(cells)
             return [kinds.from_bytes(kind, self._read(cell >> LENGTH_BITS, cell & LONGEST)) for cell in cells.tolist()]
         except (ValueError, OverflowError, RecursionError) as error:
             raise IndexFileError(f"the index is damaged: its field {name!r} cannot be read") from error
+
+    def _decoded_texts(self, cells: np.ndarray) -> list[str]:
+        heap, read = self.cells.heap.data, self._read
+        return [
+            str(
+                heap[start:stop] if 0 <= start < stop <= len(heap) else read(start, stop - start),
+                "utf-8",
+                "surrogatepass",
+            )
+            for cell in cells.tolist()
+            for start in [cell >> LENGTH_BITS]
+            for stop in [start + (cell & LONGEST)]
+        ]
 
     def unedited(self, line: int) -> np.ndarray:
         """A copy of one field's cells in the base and the tail."""
@@ -112,18 +129,7 @@ class Fields:
         return whole
 
     def _take(self, line: int, rows: np.ndarray) -> np.ndarray:
-        cells, split = self.cells, self.cells.base.shape[1]
-        if line < len(cells.base) and rows.max(initial=0) < split:
-            taken = cells.base[line].take(rows)
-        else:
-            taken, old, added = np.full(len(rows), MISSING), rows < split, (rows >= split) & (rows < cells.count)
-            if line < len(cells.base):
-                taken[old] = cells.base[line].take(rows[old])
-            if line < len(cells.tail):
-                taken[added] = cells.tail[line].take(rows[added] - split)
-        if len(cells.edited) and line < len(cells.edits):
-            at = np.minimum(cells.edited.searchsorted(rows), len(cells.edited) - 1)
-            taken = np.where(cells.edited[at] == rows, cells.edits[line].take(at), taken)
+        take_cells(self.cells, line, np.ascontiguousarray(rows, np.int64), taken := np.empty(len(rows), np.int64))
         return taken
 
     def _table(self, rows: np.ndarray | None = None) -> np.ndarray:

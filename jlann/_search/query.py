@@ -8,10 +8,10 @@ import numpy as np
 
 from jlann._metadata import Fields
 from jlann._metadata.filters import both, parse
-from jlann._search.ranking import DEEP, SHALLOW, Ranking, Tier, scaled
+from jlann._search.ranking import DEEP, SHALLOW, Ranking, Tier
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Row:
     """One result of `query`.
 
@@ -24,6 +24,10 @@ class Row:
     score: float
     distance: float | None
     fields: dict[str, Any]
+
+    def __init__(self, id: Any, score: float, distance: float | None, fields: dict[str, Any]) -> None:
+        own = self.__dict__  # which takes half the time of a frozen dataclass's own way
+        own["id"], own["score"], own["distance"], own["fields"] = id, score, distance, fields
 
 
 Row.__module__ = "jlann"  # so that pickles do not name a private module
@@ -76,7 +80,7 @@ def _diversified(ranking: Ranking, tier: Tier, diversity: float, count: int) -> 
     if len(tier.keys) < 2:
         return tier
     ranker, order, gaps, unit = ranking.ranker, [0], np.full(len(tier.keys), np.inf), None
-    scores = tier.scores if ranking.text is None else scaled(tier.scores, 0.0)
+    scores = tier.scores if ranking.text is None else tier.scores / (tier.scores[0] or 1)
     while len(order) < min(count, len(tier.keys)):
         distances = ranker.distances(ranker.vectors(tier.keys[order[-1:]]), tier.keys).astype(np.float64)
         unit = unit or (1.0 if ranking.text is None else np.ptp(distances) or 1.0)

@@ -5,6 +5,7 @@ ranking is made of *tiers*, from searches of fixed depths, and each tier has onl
 """
 
 from collections.abc import Iterator
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,19 +68,22 @@ class Ranking(NamedTuple):
         if self.vector is None:
             return Tier(matches, scores, np.full(len(scores), np.nan, np.float32)), len(matches) == depth
         near, distances = self.ranker.nearest(self.vector, depth, self.where)
-        # The rows that the words leave out score 0, so a few matches all keep a high score.
-        by_words = self.text_weight * scaled(scores, scores[-1] if len(scores) == depth else 0.0)
-        by_vector = (1 - self.text_weight) * scaled(-distances.astype(np.float64))
-        keys, first, which = np.unique(np.concatenate([near, matches]), return_index=True, return_inverse=True)
-        fused = np.bincount(which, np.concatenate([by_vector, by_words]), len(keys))
-        measured = np.concatenate([distances, np.full(len(matches), np.nan, np.float32)])[first]
-        return Tier(keys, fused, measured).taken(np.lexsort((first, -fused))), len(near) == depth
+        return _fused(near, distances, matches, scores, self.text_weight), len(near) == depth
 
 
-def scaled(scores: np.ndarray, lowest: float | None = None) -> np.ndarray:
-    """From 1 for the highest score to 0 for the lowest. If they are the same, all are 1."""
-    if not len(scores):
-        return scores
-    lowest = scores.min() if lowest is None else lowest
-    spread = scores.max() - lowest
-    return (scores - lowest) / spread if 0 < spread < np.inf else np.ones(len(scores))
+def _fused(near: np.ndarray, distances: np.ndarray, matches: np.ndarray, scores: np.ndarray, weight: float) -> Tier:
+    """Each list gives up to its share: the vector's from its furthest row to its nearest, and the words' from 0.
+
+    So a lone match keeps a high score. Ties go to the nearer row.
+    """
+    places = dict(zip(near.tolist(), count(), strict=False))
+    of_matches = [places.setdefault(key, len(places)) for key in matches.tolist()]
+    fused, measured = np.zeros(len(places)), np.full(len(places), np.nan, np.float32)
+    if len(near):
+        furthest, measured[: len(near)] = float(distances[-1]), distances
+        spread = furthest - float(distances[0])
+        fused[: len(near)] = (furthest - distances.astype(np.float64)) / spread if 0 < spread < np.inf else 1
+        fused *= 1 - weight
+    if len(matches):
+        fused[of_matches] += scores / scores[0] * weight
+    return Tier(np.fromiter(places, near.dtype, len(places)), fused, measured).taken((-fused).argsort(kind="stable"))

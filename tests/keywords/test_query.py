@@ -49,7 +49,8 @@ def test_fusion_adds_scores_that_are_scaled_among_the_rows_that_pass(index, weig
     for share, question in ((weight, {"text": "w1 w9"}), (1 - weight, {"vector": QUERY})):
         best = index.query(k=100, where=where, **question)
         scores = np.array([row.score for row in best])
-        expected[ids(best)] += share * (scores - scores.min()) / np.ptp(scores)
+        lowest = 0 if "text" in question else scores.min()
+        expected[ids(best)] += share * (scores - lowest) / (scores.max() - lowest)
     rows = index.query(QUERY, 300, text="w1 w9", text_weight=weight, where=where)
     assert sorted(ids(rows)) == index.select(where).tolist()
     assert [row.score for row in rows] == pytest.approx(sorted(expected)[::-1][: len(rows)])

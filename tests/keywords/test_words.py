@@ -39,6 +39,7 @@ def test_a_whole_compound_comes_before_its_parts():
     index = index_of("v2.1.3", "v2 3 1", "v2.3.1")
     assert found(index, "v2.3.1")[0] == 2
     assert index.select({"text": {"$match": "v2.3.1"}}).tolist() == [2]
+    assert index_of("air-flow", "air flow").select({"text": {"$match": "air-flow"}}).tolist() == [0, 1]
 
 
 def test_tiny_and_empty_collections():

@@ -11,7 +11,7 @@ A table has a line for each field and a column for each row. A field past its la
 
 import numpy as np
 
-from jlann._simd import Bytes, Ints, LongRows, Struct, inline
+from jlann._simd import Bytes, Ints, LongRows, Longs, Struct, inline, kernel
 
 MISSING = -(2**63)
 LENGTH_BITS = 24
@@ -61,6 +61,17 @@ def locate(cells: Cells, row: int) -> tuple[LongRows, int]:
     if row < cells.base.shape[1]:
         return cells.base, row
     return (cells.tail if row < cells.count else cells.tail[:0]), row - cells.base.shape[1]
+
+
+@kernel
+def take_cells(cells: Cells, line: int, rows: Longs, taken: Longs) -> int:
+    """One field's cells in these rows. Returns how many are missing."""
+    missing = 0
+    for i in range(len(rows)):
+        table, column = locate(cells, rows[i])
+        taken[i] = table[line, column] if line < len(table) and column >= 0 else MISSING
+        missing += taken[i] == MISSING
+    return missing
 
 
 @inline
