@@ -31,11 +31,12 @@ def rows(name: str) -> Iterator[dict[str, Any]]:
     index, queries = jlann.Index.build(data.train, data.metric), data.test
     truth = index.search(queries, EXCLUDED + K, recall=1.0)
     search = partial(index.search, queries, K, threads=1)
+    deep = partial(index.search, queries, EXCLUDED + K, threads=1)
     random = np.random.default_rng(0).integers(len(index), size=(len(queries), EXCLUDED))
     for kind, excluded in (("at random", random), ("its nearest", truth.ids[:, :EXCLUDED])):
         lists = excluded.tolist()
-        calls = {"plain": search, "each": partial(search, exclude=lists)}
-        seconds = in_turns({key: partial(cpu_seconds, call) for key, call in calls.items()}, rounds=7)
+        calls = {"plain": search, "each": partial(search, exclude=lists), "deep": deep}
+        seconds = in_turns({key: partial(cpu_seconds, call) for key, call in calls.items()}, rounds=5)
         limits = [far[~np.isin(ids, gone)][K - 1] for ids, far, gone in zip(*truth, excluded, strict=True)]
         found = np.array([hits.distances for hits in calls["each"]()])
         yield {
@@ -44,6 +45,7 @@ def rows(name: str) -> Iterator[dict[str, Any]]:
             "plain, µs a query": 1e6 * seconds["plain"] / len(queries),
             "excluding": 1e6 * seconds["each"] / len(queries),
             "ratio": figure(seconds["each"] / seconds["plain"], "×"),
+            f"plain at k = {EXCLUDED + K}": 1e6 * seconds["deep"] / len(queries),
             "recall": f"{(found <= np.array(limits)[:, None]).mean():.3f}",
         }
 

@@ -61,6 +61,11 @@ class IdMap:
     def find(self, ids: np.ndarray) -> np.ndarray:
         """The last row that each id had, or −1."""
         self.check_kind(ids)
+        numbers = self.column.numbers if self.kind == "int" and 0 < self.count < len(ids) else None
+        if numbers is not None and numbers.min() >= 0 and (stop := int(numbers.max()) + 1) < len(ids):
+            by_id = np.full(stop + 1, -1, np.int64)  # for so many ids, this is quicker than hashing them
+            np.maximum.at(by_id, numbers, np.arange(self.count, dtype=np.int64))
+            return by_id[ids.astype(np.int64, copy=False).clip(-1, stop)]
         rows = np.full(len(ids), -1, np.int64)
         if self.count and len(ids):
             find_rows(self.column, self.table(), IdColumn.of(ids), 0, rows)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jlann._base import inputs
 from jlann._base.inputs import is_sparse
-from jlann._collection.ids import as_ids, is_id_lists
+from jlann._collection.ids import as_ids, as_int_lists, is_id_lists
 from jlann._fitting.options import MAX_K
 from jlann._index import hints
 from jlann._index.keywords import check_text
@@ -324,6 +324,8 @@ def _checked_id_lists(searcher: Searcher, name: str, ids: Any, queries: int) -> 
         return checked_ids(searcher, ids)
     if len(ids) != queries:
         raise ValueError(f"{name} needs a list of ids for each query, but has {len(ids):,} for {queries:,}")
+    if integers := as_int_lists(ids):
+        return [*integers]
     lists: list[Ids] = []
     for number, one in enumerate(ids):
         checked, single = (one, False) if one is None or isinstance(one, Subset) else as_ids(one, searcher.fields)

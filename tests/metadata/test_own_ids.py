@@ -47,12 +47,23 @@ def test_a_radius_and_an_empty_index_take_them_too():
     assert [len(hits.ids) for hits in jlann.Index(1).search([[1], [2]], exclude=[["a"], []])] == [0, 0]
 
 
+@pytest.mark.parametrize("first", [0, -1])
+def test_many_ids_find_the_rows_that_they_have_now(first):
+    index = jlann.Index.build(np.arange(50)[:, None], "l2", ids=[first, *range(1, 50)])
+    index.upsert([0.5], 7)
+    hits = index.search([[0], [0]], 2, exclude=[[7, -1, -(2**63), 50, 2**63 - 1] * 20, [1, 0, -1]])
+    assert [one.ids.tolist() for one in hits] == [[1, 2] if first else [0, 1], [7, 2]]
+
+
 @pytest.mark.parametrize(
     ("exclude", "message"),
     [
         ([[0], [1], [2]], "a list of ids for each query, but has 3 for 2"),
         ([[0], 1], "at position 1 is 1"),
         ([[0], ["a"]], "has int ids, but was given the id 'a'"),
+        ([[], [False, True]], "cannot be True or False"),
+        ([[0], [1.0]], "position 0 is 1.0"),
+        ([[0], [2**63]], "does not fit in 64 bits"),
         (np.eye(2, dtype=bool), "cannot be True or False"),
     ],
 )
