@@ -4,15 +4,15 @@ from typing import Any
 
 from jlann._base import forks
 
+_PACKAGES = {"sklearn": "scikit-learn", "stem": "PyStemmer", "faiss": "faiss-cpu", "dask": '"dask[array,distributed]"'}
+
 
 def require(module: str, extra: str, purpose: str) -> Any:
     """Import `module`, or raise an ImportError that gives the command to install it."""
     try:
         return forks.imported(module)
     except ImportError as error:
-        package = {"sklearn": "scikit-learn", "stem": "PyStemmer", "dask": '"dask[array,distributed]"'}.get(
-            extra, module.split(".")[0]
-        )
+        package = _PACKAGES.get(extra, module.split(".")[0])
         raise ImportError(
             f'{purpose} needs the {extra} extra: pip install {package} (or, in a checkout, pip install ".[{extra}]")'
         ) from error

@@ -34,6 +34,11 @@ def keep_keywords(args: Namespace) -> None:
         args.keep = ",".join(kept + [name for name in keywords if plain_name(name) not in map(plain_name, kept)])
 
 
+def add_fields_from(parser: ArgumentParser) -> None:
+    help = "a table of fields for INPUT's rows, matched by id, or else row by row; --keep chooses among its columns"
+    parser.add_argument("--fields-from", metavar="TABLE", help=help)
+
+
 def add_where(parser: ArgumentParser) -> None:
     help = "only rows that pass this: a test such as 'year>=2020' or topic=ml, or JSON; if repeated, all must hold"
     parser.add_argument("--where", action="append", metavar="FILTER", help=help)

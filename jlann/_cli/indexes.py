@@ -13,12 +13,12 @@ from jlann._cli import console, files
 
 def open_index(args: Namespace) -> Any:
     _check_order(args)
-    index = _open(args.index, getattr(args, "scheduler", None))
+    index = load(args.index, getattr(args, "scheduler", None))
     index._use_threads(getattr(args, "threads", None))
     return index
 
 
-def _open(path: str, scheduler: str | None) -> Any:
+def load(path: str, scheduler: str | None = None) -> Any:
     if os.path.isdir(path):
         from jlann.distributed import ShardedIndex
 

@@ -32,7 +32,7 @@ def _projection(text: str) -> str:
 
 # The keywords of `Index.build`. The key foo_bar is the flag --foo-bar.
 INDEX_OPTIONS = {
-    "metric": Option(inputs.metric_name, "cosine|l2|ip", "the distance (an HDF5 set's own, else cosine)"),
+    "metric": Option(inputs.metric_name, "cosine|l2|ip", "the distance (that of an index or an HDF5 set, else cosine)"),
     "projection": Option(_projection, "NAME", "the JL construction, such as srht or gaussian (auto)"),
     "reduce_to": Option(whole_number(1, or_auto=True), "N", "the dimension after the projection (auto)"),
     "buckets": Option(

@@ -74,6 +74,14 @@ def print_pairs(pairs: Iterable[tuple[Id, Id, float]], form: str) -> None:
         _print_table(columns, ((first, second, Distance(distance)) for first, second, distance in pairs), form)
 
 
+def print_records(records: Iterable[dict[str, Any]], form: str) -> None:
+    """Each has the same keys, which head the columns."""
+    records = iter(records)
+    if first := next(records, None):
+        rows = (list(record.values()) for record in chain([first], records))
+        _print_records(list(first), rows) if form == "jsonl" else _print_table(list(first), rows, form)
+
+
 def _neighbour_rows(answers: Iterable[Answer], shown: Sequence[str]) -> Iterator[tables.Row]:
     for query, ids, distances, metadata in answers:
         for at, id in enumerate(ids):

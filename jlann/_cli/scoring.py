@@ -1,5 +1,6 @@
 """Measuring an index's recall and speed."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,11 +34,19 @@ class Truth:
 @dataclass(frozen=True)
 class Score:
     effort: Effort
-    recall: float
+    recalls: np.ndarray  # of each query
     latencies: np.ndarray  # in seconds, one query at a time on one thread
     batch_rate: float  # queries a second
     standard_error: float | None = None
     hardest_tenth: float | None = None
+
+    @property
+    def recall(self) -> float:
+        return float(self.recalls.mean())
+
+    @property
+    def worst_hundredth(self) -> float:
+        return float(np.sort(self.recalls)[: math.ceil(len(self.recalls) / 100)].mean())
 
     @property
     def label(self) -> str:
@@ -57,6 +66,7 @@ class Trial:
     k: int
     threads: int | None = None
     progress: bool | None = None
+    where: Any = None
 
     def exact_truth(self) -> Truth:
         ids, distances, _ = self._search_all(EXACT, "exact search")
@@ -76,35 +86,35 @@ class Trial:
 
     def warm_up(self, effort: Effort) -> None:
         """Load or compile the kernels. An effort that the index cannot take is refused here."""
-        self.index.search(self.queries.batch(0, 1), k=self.k, **effort)
+        self.index.search(self.queries.batch(0, 1), k=self.k, where=self.where, **effort)
 
     def score(self, effort: Effort, truth: Truth) -> Score:
         self.warm_up(effort)
         ids, distances, seconds = self._search_all(effort, "measuring")
-        found = recall(ids, distances, truth, self.index.metric)
+        found = recalls(ids, distances, truth, self.index.metric)
         return Score(effort, found, self._latencies(effort), len(ids) / seconds)
 
     def own_score(self, effort: Effort) -> Score:
         """The recall on queries that the index makes for itself. This trial's queries are only timed."""
         with console.waiting("comparing with exact search", self.progress):
-            report = self.index.evaluate(k=self.k, **effort)
-        timed = self._timed(effort, report["recall"])
+            report = self.index.evaluate(k=self.k, where=self.where, **effort)
+        timed = self._timed(effort, report["per_query"])
         return replace(timed, standard_error=report["standard_error"], hardest_tenth=report["hardest_tenth"])
 
     def exact_score(self) -> Score:
-        return replace(self, queries=self.queries.first(TIMED_EXACTLY))._timed(EXACT, 1.0)
+        return replace(self, queries=self.queries.first(TIMED_EXACTLY))._timed(EXACT, [1.0])
 
-    def _timed(self, effort: Effort, recall: float) -> Score:
+    def _timed(self, effort: Effort, recalls: list[float]) -> Score:
         self.warm_up(effort)
         seconds = self._search_all(effort, "timing")[2]
-        return Score(effort, recall, self._latencies(effort), len(self.queries) / seconds)
+        return Score(effort, np.array(recalls), self._latencies(effort), len(self.queries) / seconds)
 
     def _search_all(self, effort: Effort, label: str) -> tuple[np.ndarray, np.ndarray, float]:
         answers, seconds = [], 0.0
         with console.bar(label, len(self.queries), self.progress, unit=" queries") as bar:
             for start, stop in self.queries.batch_bounds(self.k):
                 batch, began = self.queries.batch(start, stop), time.perf_counter()
-                answers.append(self.index.search(batch, k=self.k, threads=self.threads, **effort))
+                answers.append(self.index.search(batch, k=self.k, where=self.where, threads=self.threads, **effort))
                 seconds += time.perf_counter() - began
                 bar.update(stop - start)
         ids, distances = map(np.concatenate, zip(*answers, strict=True))
@@ -118,15 +128,15 @@ class Trial:
         for row in range(count):
             query = batch[row : row + 1] if is_sparse(batch) else batch[row]
             began = time.perf_counter()
-            self.index.search(query, k=self.k, threads=1, **effort)
+            self.index.search(query, k=self.k, where=self.where, threads=1, **effort)
             latencies.append(time.perf_counter() - began)
             if began > end:
                 break
         return np.array(latencies)
 
 
-def recall(ids: np.ndarray, distances: np.ndarray, truth: Truth, metric: str) -> float:
-    """The share of the answers that are true neighbours, or exactly as far away as the last true one.
+def recalls(ids: np.ndarray, distances: np.ndarray, truth: Truth, metric: str) -> np.ndarray:
+    """The share of each query's answers that are true neighbours, or exactly as far away as the last true one.
 
     Being nearer than that one is not enough: an index that rounds its vectors would then be its own judge.
     """
@@ -134,11 +144,22 @@ def recall(ids: np.ndarray, distances: np.ndarray, truth: Truth, metric: str) ->
     tied = np.isclose(
         distances, truth.kth_distances[:, None], rtol=ROUNDING, atol=ROUNDING if metric == "cosine" else 0
     )
-    return float((listed | tied).mean())
+    return (listed | tied).mean(axis=1)
+
+
+def record(score: Score, k: int) -> dict[str, Any]:
+    """A line of the table, for programs."""
+    p50, p99 = (np.quantile(score.latencies, [0.5, 0.99]) * 1e3).tolist()
+    return {
+        **{"asked_for": score.label, "k": k, "recall": score.recall, "p50_ms": p50, "p99_ms": p99},
+        **{"queries_per_second": score.rate, "in_batches": score.batch_rate, "worst_hundredth": score.worst_hundredth},
+        **{"standard_error": score.standard_error, "hardest_tenth": score.hardest_tenth},
+    }
 
 
 def table(scores: Sequence[Score], k: int) -> str:
     header = f"{'asked for':14}{f'recall@{k}':>11}{'p50 ms':>10}{'p99 ms':>10}{'queries/s':>12}{'in batches':>12}"
+    header += f"{'worst hundredth':>17}"
     if scores[0].hardest_tenth is not None:
         header += f"{'std. error':>12}{'hardest tenth':>15}"
     return "\n".join([header, *map(_row, scores)])
@@ -147,4 +168,5 @@ def table(scores: Sequence[Score], k: int) -> str:
 def _row(score: Score) -> str:
     p50, p99 = np.quantile(score.latencies, [0.5, 0.99]) * 1e3
     row = f"{score.label:14}{score.recall:11.4f}{p50:10.3f}{p99:10.3f}{score.rate:12,.0f}{score.batch_rate:12,.0f}"
+    row += f"{score.worst_hundredth:17.4f}"
     return row if score.hardest_tenth is None else f"{row}{score.standard_error:12.4f}{score.hardest_tenth:15.4f}"

@@ -8,14 +8,16 @@ from typing import Any
 
 from jlann import _read
 from jlann._base.inputs import FieldError, RowError, counted
-from jlann._cli import console, files
-from jlann._cli.indexes import holds_sets
+from jlann._cli import console
+from jlann._cli.indexes import holds_sets, load
 from jlann._read import ReadOptions, Source
 from jlann._read.origin import Origin, plain_name
 
+_OF_TABLE = ("id_column", "decimal", "encoding")  # the flags that are for --fields-from, where that is given
+
 
 def add_arguments(parser: ArgumentParser, metavar: str = "INPUT", *, required: bool = True) -> None:
-    about = "files of vectors: HDF5, .npy, CSV, JSON Lines, Parquet, GloVe, .fvecs and more; - is standard input"
+    about = "files of vectors: HDF5, .npy, CSV, JSON Lines, Parquet, an index and more; - is standard input"
     parser.add_argument("inputs", nargs="+" if required else "*", default=[], metavar=metavar, help=about)
     group = parser.add_argument_group(f"reading {metavar}", "Needed only where a file leaves the matter open.")
     for option in fields(ReadOptions):
@@ -31,11 +33,30 @@ def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -
     kinds = dict.fromkeys(getattr(args, "keywords", ()), "text") if index is None else index.info()["fields"]
     origin = None if index is None else _keeping(kinds, Origin.of(index._origin))
     keep, options = getattr(args, "keep", None), read_options(args)
+    if getattr(args, "fields_from", None) is not None:
+        keep, options = None, replace(options, **dict.fromkeys(_OF_TABLE))
+        origin, offers_keep = origin and origin | {"keep": None}, False
     with reading(args):
         source = _read.open_vectors(
-            args.inputs, options, origin=origin, keep=keep, kinds=kinds, offers_keep=offers_keep
+            args.inputs, options, origin=origin, keep=keep, kinds=kinds, offers_keep=offers_keep, load=load
         )
     return noted(source)
+
+
+def join_fields(source: Source, args: Namespace, index: Any = None) -> None:
+    """Those of --fields-from, once the source has its ids."""
+    if args.fields_from is None:
+        return
+    from jlann._read.beside import join_table
+
+    if args.fields_from == "-" and "-" in (*args.inputs, args.ids_from):
+        raise ValueError("standard input can be read only once")
+    options = ReadOptions(**{name: getattr(args, name, None) for name in _OF_TABLE})
+    kinds = {} if index is None else index.info()["fields"]
+    with console.waiting(f"reading {name([args.fields_from])}", args.progress):
+        notes = join_table(source, args.fields_from, options, getattr(args, "keep", None), kinds)
+    for note in notes:
+        console.note(note)
 
 
 def _keeping(fields: Iterable[str], origin: Origin) -> dict[str, Any] | None:
@@ -46,13 +67,13 @@ def _keeping(fields: Iterable[str], origin: Origin) -> dict[str, Any] | None:
 
 def open_queries(args: Namespace, index: Any) -> Source:
     with reading(args):
-        source = _read.open_vectors(args.inputs, read_options(args), "test", origin=index._origin, queries=True)
+        source = _read.open_vectors(
+            args.inputs, read_options(args), "test", origin=index._origin, queries=True, load=load
+        )
     return noted(source)
 
 
 def reading(args: Namespace) -> AbstractContextManager[None]:
-    if index := next(filter(files.is_index, args.inputs), None):
-        raise ValueError(f"{index} is a jlann index, where a file of vectors is needed")
     return console.waiting(f"reading {name(args.inputs)}", args.progress)
 
 
@@ -67,11 +88,6 @@ def name(paths: Sequence[str]) -> str:
     """What messages call these files."""
     first = "standard input" if paths[0] == "-" else paths[0]
     return first if len(paths) == 1 else f"{first} (and {counted(len(paths) - 1, 'other file')})"
-
-
-def count(source: Source) -> int:
-    """How many ids a source needs: one for each row, or for each set."""
-    return source.vectors.shape[0] if source.counts is None else len(source.counts)
 
 
 def items(source: Source, what: str = "document") -> Any:

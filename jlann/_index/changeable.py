@@ -43,6 +43,11 @@ class Changeable(Searchable, Generic[R]):
     def _searcher(self) -> SnapshotSearcher:
         return SnapshotSearcher(self._collection.snapshot)
 
+    def _checked_searcher(self) -> SnapshotSearcher:
+        searcher = self._searcher()
+        self._collection.disk.check()
+        return searcher
+
     def _threads(self, threads: int | None) -> int | None:
         return self._collection.workers.threads if threads is None else thread_count(threads)
 

@@ -11,7 +11,7 @@ from jlann._collection.collection import Choice
 from jlann._collection.persist import Kind
 from jlann._fitting import ingest
 from jlann._fitting.options import Options
-from jlann._index import hints
+from jlann._index import hints, sources
 from jlann._index.changeable import Changeable, batch_of, passing
 from jlann._index.keywords import check_keywords
 from jlann._read import is_table, unpack, unpack_queries
@@ -78,7 +78,7 @@ class Index(Changeable[VectorRows]):
     def build(
         cls,
         vectors: Any,
-        metric: str = "cosine",
+        metric: str | None = None,
         *,
         ids: Any = None,
         metadata: Any = None,
@@ -90,31 +90,33 @@ class Index(Changeable[VectorRows]):
         keywords: Any = None,
         language: str | None = None,
         seed: int = 0,
-        description: str = "",
+        description: str | None = None,
         threads: int | None = None,
         progress: bool = False,
     ) -> "Index":
         """Index the rows of an array or scipy.sparse matrix. A memory map or h5py dataset is read in chunks.
 
+        vectors: may also be a file's path, a faiss index or a jlann index. An index brings its ids, fields, metric,
+            description and keywords, which hold where no others are given. The metric is otherwise "cosine".
         metadata: fields for each row, as a dict of columns, a list of dicts, a data frame or an Arrow table.
         """
         hints.check_build(vectors, metric)
-        vectors, ids, origin = unpack(vectors, ids)
+        whole = sources.opened(vectors, cls)
+        vectors, ids, origin = unpack(whole or vectors, ids)
+        metadata = sources.fields_of(whole, metadata)
         source = ingest.as_source(vectors, None)
         index = cls(
             source.shape[1],
-            metric,
+            ((whole and whole.metric) or "cosine") if metric is None else metric,
             projection=projection,
             reduce_to=reduce_to,
             buckets=buckets,
             storage=storage,
             links=links,
-            keywords=keywords,
-            language=language,
             seed=seed,
-            description=description,
             threads=threads,
             progress=progress,
+            **sources.settings(whole, description=description, keywords=keywords, language=language),
         )
         check_keywords(index._searcher().options, batch := _batch(metadata, vectors, source), source.shape[0])
         index._add(source, source.shape[0], ids, batch, origin)
@@ -182,6 +184,7 @@ class Index(Changeable[VectorRows]):
 
     def _add_vectors(self, vectors: Any, ids: Any, metadata: Any, in_place_of: Choice | None = None) -> np.ndarray:
         self._follow_file()
+        vectors, metadata = self._opened(vectors, metadata)
         with self._naming_columns(vectors):
             vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
             source = ingest.as_source(vectors, self.dim)
@@ -191,12 +194,17 @@ class Index(Changeable[VectorRows]):
         """Add rows, replacing those that have the same ids, fields and all, and return the ids."""
         hints.check_rows_first("upsert", "vectors", vectors, ids)
         self._follow_file()
+        vectors, metadata = self._opened(vectors, metadata)
         with self._naming_columns(vectors):
             vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
             if ids is None:
                 raise TypeError("upsert needs ids, to know which rows to replace")
             source = ingest.as_source(vectors, self.dim)
             return self._upsert(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
+
+    def _opened(self, vectors: Any, metadata: Any) -> tuple[Any, Any]:
+        whole = None if type(vectors) is np.ndarray else sources.opened(vectors, type(self), self)
+        return (whole, sources.fields_of(whole, metadata)) if whole else (vectors, metadata)
 
     def _checked_items(self, vectors: Any) -> tuple[Any, int]:
         source = ingest.as_source(unpack_queries(vectors, self._origin, self.dim), self.dim)

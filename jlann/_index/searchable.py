@@ -235,6 +235,15 @@ class Searchable(ABC):
         searcher = self._searcher()
         return searcher.select(checked_filter(searcher, where))
 
+    def _checked_searcher(self) -> Searcher:
+        """One whose rows can be copied: damage in its file would otherwise be saved under fresh checksums."""
+        return self._searcher()
+
+    def _as_source(self, name: str) -> Any:
+        from jlann._search.contents import source_of
+
+        return source_of(self._checked_searcher(), self.metric, name)
+
     def _get(self, ids: Any, in_form: Callable[[Any], Any] = lambda rows: rows) -> Any:
         searcher = self._searcher()
         return _looked_up(lambda ids: in_form(searcher.get(ids)), ids, searcher)

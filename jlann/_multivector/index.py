@@ -6,7 +6,7 @@ import numpy as np
 
 from jlann._collection.persist import Kind
 from jlann._fitting.options import MAX_DENSE_DIM
-from jlann._index import hints
+from jlann._index import hints, sources
 from jlann._index.changeable import Changeable, batch_of, passing
 from jlann._index.keywords import check_keywords
 from jlann._multivector.calibrate import SAMPLE
@@ -14,7 +14,7 @@ from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
 from jlann._multivector.rows import SetRows, checked_options
 from jlann._multivector.segment import SetSegment
-from jlann._multivector.sets import as_queries, as_sets
+from jlann._multivector.sets import Sets, as_queries, as_sets
 from jlann._search import evaluation
 from jlann._search.searcher import Searcher, SnapshotSearcher
 from jlann._segment.request import DEFAULT_RECALL
@@ -70,13 +70,15 @@ class MultiVectorIndex(Changeable[SetRows]):
         keywords: Any = None,
         language: str | None = None,
         seed: int = 0,
-        description: str = "",
+        description: str | None = None,
         threads: int | None = None,
         progress: bool = False,
         _encoder: FixedDimEncoder | None = None,
     ) -> "MultiVectorIndex":
         """Index a list of 2-D arrays, each with a row for each of a document's vectors; or one 3-D array."""
         hints.check_rows_first("build", "documents", documents, ids)
+        whole = sources.opened(documents, cls)
+        documents, ids, metadata = _unpacked(whole, documents, ids, metadata)
         sets, single = as_sets(documents, None, "document")
         if single:
             raise ValueError(
@@ -86,13 +88,11 @@ class MultiVectorIndex(Changeable[SetRows]):
         index = cls(
             sets.dim,
             storage=storage,
-            keywords=keywords,
-            language=language,
             seed=seed,
-            description=description,
             threads=threads,
             progress=progress,
             _encoder=_encoder,
+            **sources.settings(whole, description=description, keywords=keywords, language=language),
         )
         check_keywords(index._searcher().options, batch := batch_of(metadata, len(sets), False), len(sets))
         index.add(sets, ids, metadata=batch)
@@ -136,6 +136,7 @@ class MultiVectorIndex(Changeable[SetRows]):
         """Add one document or a list of them, and return their ids. Left out, ids count up and are never reused."""
         hints.check_rows_first("add", "documents", documents, ids)
         self._follow_file()
+        documents, ids, metadata = _unpacked(sources.opened(documents, type(self), self), documents, ids, metadata)
         sets, single = as_sets(documents, self.dim, "document")
         return self._add(sets, len(sets), ids, batch_of(metadata, len(sets), single))
 
@@ -143,14 +144,18 @@ class MultiVectorIndex(Changeable[SetRows]):
         """Remove the documents that pass a filter and add these, as one change, and return the new ids."""
         old = passing(where, "replace")
         self._follow_file()
+        documents, ids, metadata = _unpacked(sources.opened(documents, type(self), self), documents, ids, metadata)
         sets, single = as_sets(documents, self.dim, "document")
         return self._add(sets, len(sets), ids, batch_of(metadata, len(sets), single), in_place_of=old)
 
-    def upsert(self, documents: Any, ids: Any, *, metadata: Any = None) -> np.ndarray:
+    def upsert(self, documents: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
         """Add documents, replacing those that have the same ids, and return the ids."""
         hints.check_rows_first("upsert", "documents", documents, ids)
         self._follow_file()
+        documents, ids, metadata = _unpacked(sources.opened(documents, type(self), self), documents, ids, metadata)
         sets, single = as_sets(documents, self.dim, "document")
+        if ids is None:
+            raise TypeError("upsert needs ids, to know which documents to replace")
         return self._upsert(sets, len(sets), ids, batch_of(metadata, len(sets), single), None)
 
     def _checked_items(self, vectors: Any) -> tuple[Any, int]:
@@ -181,6 +186,13 @@ class MultiVectorIndex(Changeable[SetRows]):
 
 
 MultiVectorIndex.__module__ = "jlann"  # so that pickles do not name a private module
+
+
+def _unpacked(whole: Any, documents: Any, ids: Any, metadata: Any) -> tuple[Any, Any, Any]:
+    """A source's sets, with its ids and fields where no others are given."""
+    if not whole:
+        return documents, ids, metadata
+    return Sets(whole.vectors, whole.counts), whole.ids if ids is None else ids, sources.fields_of(whole, metadata)
 
 
 def _check_encoder(encoder: Any, dim: int) -> None:

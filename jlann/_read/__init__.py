@@ -3,11 +3,12 @@
     read_vectors(path, ...) -> (vectors, ids)                   everything in memory, as float32
     open_vectors(paths, ReadOptions(), role) -> Source          arrays stay on disk, and are read by the slice
     unpack(frame, ids) -> (vectors, ids, origin)                a data frame, by the rules for files
+    open_index(index) -> Source                                 a jlann or faiss index that is in memory
     open_parquet(paths, ReadOptions()) -> ParquetRows           .shape from the footers; .read(a, b) -> (vectors, ids)
     decode_text(data, name) -> str                              for recipes and other small text files
 
-`files` hands each file to the reader for its kind, in `arrays`, `text`, `csv`, `json` or `arrow`. The last three and
-`frames` choose their columns by the rules in `tables`.
+`files` hands each file to the reader for its kind, in `indexes`, `arrays`, `text`, `csv`, `json` or `arrow`. The last
+three and `frames` choose their columns by the rules in `tables`. `beside` joins a table of fields to a source.
 
 `Source.vectors` and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes.
 """
@@ -15,7 +16,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jlann._read.unpacking import is_table, unpack, unpack_queries
+from jlann._read.unpacking import is_index, is_table, open_index, unpack, unpack_queries
 
 if TYPE_CHECKING:
     from jlann._read.arrow.parts import ParquetRows
@@ -31,7 +32,9 @@ __all__ = [
     "Rows",
     "Source",
     "decode_text",
+    "is_index",
     "is_table",
+    "open_index",
     "open_parquet",
     "open_vectors",
     "read_vectors",

@@ -1,7 +1,7 @@
 """Open files of any form: hand each to its reader, and join what they give."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -16,9 +16,11 @@ from jlann._read.arrays.safetensors import read_safetensors
 from jlann._read.arrow.parts import ParquetRows
 from jlann._read.arrow.table import ArrowTable
 from jlann._read.csv.file import read_csv
-from jlann._read.folders import Part, Paths, expand
+from jlann._read.folders import Part, Paths, expand, is_sharded
 from jlann._read.forms import TABLES, arrow_form, form_of, with_encoding
 from jlann._read.ids import NO_IDS, OTHER_IDS, refuse_repeats
+from jlann._read.indexes.exported import read_exported
+from jlann._read.indexes.faiss import read_faiss
 from jlann._read.joining import align, join
 from jlann._read.json.file import read_json
 from jlann._read.messages import listing
@@ -29,8 +31,10 @@ from jlann._read.source import Source
 from jlann._read.spooling import spooled
 from jlann._read.streams import open_input
 from jlann._read.tables.choice import keeps_all, names_to_keep
+from jlann._read.tables.columns import Column, find, look_up, within
 from jlann._read.tables.fields import check_fields, join_fields
 from jlann._read.text.words import read_binary_words, read_words
+from jlann._read.unpacking import open_index
 
 _STREAM_READERS = {
     "csv": read_csv,
@@ -42,6 +46,8 @@ _STREAM_READERS = {
     "word2vec-binary": read_binary_words,
 }
 _NO_OPTIONS = ReadOptions()
+
+Load = Callable[[str], Any]
 
 
 def read_vectors(
@@ -106,6 +112,7 @@ def open_vectors(
     kinds: Mapping[str, str] | None = None,
     offers_keep: bool = False,
     queries: bool = False,
+    load: Load | None = None,
 ) -> Source:
     """Open files as one source.
 
@@ -116,6 +123,7 @@ def open_vectors(
         kinds: those of the index's fields, as which the columns of the same names are read.
         offers_keep: whether the user could have given `keep`, so that a note on columns left out may advise it.
         queries: whether the rows will be searched for, and not stored. The role "test" implies it.
+        load: opens a jlann index. The readers lie below the indexes, and cannot do that themselves.
     """
     saved = Origin.of(origin)
     reading = Reading(
@@ -125,12 +133,14 @@ def open_vectors(
         keep=saved.keep if keep is None else None if plain_name(keep) == "none" else keep,
         kinds=kinds or {},
         keep_required=keep is not None,
+        asked_to_keep=keep,
         offers_keep=offers_keep,
     )
     files, notes = expand(paths)
     names = [file.name for file in files]
     parts = [
-        _open_one(file, replace(reading, keep_required=False) if at else reading, role) for at, file in enumerate(files)
+        _open_one(file, replace(reading, keep_required=False) if at else reading, role, load)
+        for at, file in enumerate(files)
     ]
     for part, name in zip(parts, names, strict=True):
         align(part, name, reading.origin, "the index")
@@ -144,7 +154,8 @@ def open_vectors(
     if source.ids is not None:
         starts = None if source.counts is None else np.cumsum(source.counts) - source.counts
         locate = source.locate if starts is None else lambda at: source.locate(int(starts[at]))
-        refuse_repeats(source.ids, locate, OTHER_IDS if source.layout.vector or source.layout.dimensions else NO_IDS)
+        has_columns = (source.layout.vector or source.layout.dimensions) and source.settings is None
+        refuse_repeats(source.ids, locate, OTHER_IDS if has_columns else NO_IDS)
     return source
 
 
@@ -174,13 +185,23 @@ def _fields_lacking(source: Source, name: str, options: Reading) -> list[str]:
     return [f"{name} has no {listing(lacking)} to keep"] if lacking else []
 
 
-def _open_one(part: Part, options: Reading, role: Role) -> Source:
+def _open_one(part: Part, options: Reading, role: Role, load: Load | None) -> Source:
+    if is_sharded(part.path):
+        return _narrowed(_open_index(part.path, load), part.name, options)
     with open_input(part.path) as file:
         reading = with_encoding(file, options)
         form = form_of(file, reading)
+        if form == "jlann" and not file.path:
+            raise ValueError(f"{file.name} is a jlann index, which cannot be read compressed or from a pipe")
+        if form == "jlann":
+            return _narrowed(_open_index(part.path, load), file.name, options)
+        if not part.partition and (exported := read_exported(file, form, reading)):
+            return _narrowed(exported, file.name, options)
         if form not in TABLES and options.keep and options.keep_required and not keeps_all(options):
             raise ValueError(f"{file.name} has no columns for --keep: they are in CSV, JSON, Parquet and Arrow files")
-        if form in _STREAM_READERS:
+        if form == "faiss":
+            source = _narrowed(read_faiss(file), file.name, options)
+        elif form in _STREAM_READERS:
             source = _STREAM_READERS[form](file, reading)
         else:
             with nullcontext(file.path) if file.path else spooled(file, form) as path:
@@ -190,6 +211,35 @@ def _open_one(part: Part, options: Reading, role: Role) -> Source:
         source.layout = _with_options(source.layout, options, file.suffix)
         check_fields(source, file.name, drop=keeps_all(options))
         return source
+
+
+def _open_index(path: str, load: Load | None) -> Source:
+    if not load:
+        raise ValueError(f"{path} is a jlann index: open it as one, and index.get(index.ids) gives its rows")
+    return open_index(load(path), path)
+
+
+def _narrowed(source: Source, name: str, options: Reading) -> Source:
+    """The rows of an index, without the ids and fields that the user does not want."""
+    if not options.wants_ids:
+        source.ids = None
+    elif options.id_column or options.vector_column or options.skip_columns or options.dataset:
+        raise ValueError(f"{name} is an index, and has no columns to choose from: only --id-column none applies")
+    if options.queries or plain_name(options.asked_to_keep or "") == "none":
+        source.fields = None
+    elif options.asked_to_keep and source.fields is not None and not keeps_all(options):
+        columns = [Column(at, field, "text", [], "." in field) for at, field in enumerate(source.fields)]
+        look = find if options.keep_required else look_up
+        kept: list[Any] = []
+        for wanted in names_to_keep(options):
+            kept += within(columns, wanted) or [look(columns, wanted, "--keep")]
+        source.fields = {str(column.name): source.fields[str(column.name)] for column in kept if column}
+    if settings := source.settings:
+        if keywords := tuple(field for field in settings.pop("keywords", ()) if field in (source.fields or {})):
+            settings["keywords"] = keywords
+        else:
+            settings.pop("language", None)
+    return source
 
 
 def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Role) -> Source:

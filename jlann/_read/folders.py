@@ -13,6 +13,7 @@ from jlann._read.messages import listing
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
+MANIFEST = "jlann-shards.json"  # in the folder of a sharded index
 _SPLIT = re.compile(r"(?<![a-z0-9])(train|test|val|valid|validation|dev)(?![a-z])", re.IGNORECASE)
 _VERSIONED = {
     "_delta_log": ("a Delta table", "deltalake.DeltaTable(path).to_pandas().to_parquet(...)"),
@@ -40,12 +41,17 @@ def expand(paths: Paths) -> tuple[list[Part], list[str]]:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"a path must be a string or a Path, not {type(path).__name__}")
         name = os.fspath(path)
-        parts += _parts(name, notes) if name != "-" and os.path.isdir(name) else [Part(name)]
+        is_table = name != "-" and os.path.isdir(name) and not is_sharded(name)
+        parts += _parts(name, notes) if is_table else [Part(name)]
     if not parts:
         raise ValueError("no file to read was given")
     if parts.count(Part("-")) > 1:
         raise ValueError("standard input can be read only once")
     return parts, notes
+
+
+def is_sharded(path: str) -> bool:
+    return os.path.isfile(os.path.join(path, MANIFEST))
 
 
 def _parts(folder: str, notes: list[str]) -> list[Part]:

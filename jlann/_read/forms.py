@@ -5,7 +5,9 @@ import struct
 from dataclasses import replace
 from pathlib import Path
 
+from jlann._file.container import MAGIC
 from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES, refuse_truth
+from jlann._read.indexes import faiss
 from jlann._read.options import FORMATS
 from jlann._read.origin import Reading
 from jlann._read.streams import HEAD_BYTES, Input
@@ -43,7 +45,9 @@ def with_encoding(file: Input, options: Reading) -> Reading:
 
 
 def form_of(file: Input, options: Reading) -> str:
-    """One of `FORMATS`."""
+    """One of `FORMATS`, or "jlann"."""
+    if file.head.startswith(MAGIC):
+        return "jlann"
     if options.input_format:
         return options.input_format
     if (remembered := options.origin.input_format) and file.suffix == (options.origin.suffix or ""):
@@ -57,6 +61,8 @@ def form_of(file: Input, options: Reading) -> str:
     for signature, form in SIGNATURES.items():
         if file.head.startswith(signature):
             return form
+    if faiss.SIGNATURE.match(file.head):
+        return "faiss"
     if file.head[4:10] == b'\0\0\0\0{"':
         return "safetensors"
     for pattern, what in _FOREIGN.items():

@@ -1,10 +1,6 @@
 """Read the tables of pandas, polars and pyarrow by the rules for files."""
 
-import os
-import sys
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +8,7 @@ import numpy as np
 from jlann._base.inputs import is_a
 from jlann._metadata.tables import in_memory
 from jlann._read.ids import typed_ids
-from jlann._read.messages import excerpt
+from jlann._read.messages import excerpt, warn
 from jlann._read.origin import Origin, Reading, other_names
 from jlann._read.source import by_row
 from jlann._read.tables import typed
@@ -44,7 +40,7 @@ def read_frame(
     if ids is None and choice.id and not queries:
         ids = _ids(_cells(table, choice.id, arrays))
         if not ID_NAME.fullmatch(choice.id.plain) and choice.id.label != options.origin.id:
-            _warn(f"{_NAME}: the ids are from column {excerpt(choice.id.label)}; ids= gives others")
+            warn(f"{_NAME}: the ids are from column {excerpt(choice.id.label)}; ids= gives others")
     return rows[0] if single else rows, ids, choice.origin.to_dict()
 
 
@@ -72,7 +68,7 @@ def _choose(columns: list[Column], options: Reading, dim: int | None) -> Choice:
         choice = Choice(dimensions=columns, origin=Origin(dimensions=[column.label for column in columns]))
         choice.notes.append(f"{_NAME}: all {dim} columns were taken as dimensions, since the index has as many")
     for note in choice.notes + other_names(choice.origin.dimensions, _NAME, options.origin.dimensions, "the index"):
-        _warn(note)
+        warn(note)
     return choice
 
 
@@ -109,7 +105,11 @@ def _column(table: Any, position: int) -> Any:
 def _ids(array: Any) -> np.ndarray:
     if not isinstance(array, list) and np.asarray(array[:1]).dtype.kind in "mM":
         array = [None if np.isnat(time) else str(time) for time in np.asarray(array)]
-    return typed_ids(typed.cells_of(array), by_row(_NAME))
+    notes: list[str] = []
+    ids = typed_ids(typed.cells_of(array), by_row(_NAME), notes)
+    for note in notes:
+        warn(note)
+    return ids
 
 
 def _described(position: int, name: str, array: Any, nested: bool) -> Column:
@@ -121,11 +121,3 @@ def _described(position: int, name: str, array: Any, nested: bool) -> Column:
     elif types == {str} and column.whole_numbers:
         column.kind = "text"
     return column
-
-
-def _warn(note: str) -> None:
-    """Name the line of the user's program, however deep in jlann this call is."""
-    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(note, stacklevel=level)

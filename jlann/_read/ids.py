@@ -16,6 +16,7 @@ from jlann._read.text.lines import mend_column
 OTHER_IDS = "remove one, or choose other ids with --id-column ('none' numbers the rows)"
 NO_IDS = "remove one, or number the rows with --id-column none"
 
+_IN_HEX = "all such ids are spelt in hex"
 _CANONICAL = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
@@ -39,13 +40,18 @@ def as_id(value: Any) -> int | str:
     return value if type(value) is int else str(value)
 
 
-def typed_ids(values: Sequence[Any], locate: Callable[[int], str]) -> np.ndarray:
-    """`as_id` and `id_array` for a whole column."""
+def typed_ids(values: Sequence[Any], locate: Callable[[int], str], notes: list[str]) -> np.ndarray:
+    """`as_id` and `id_array` for a whole column. Adds a note if any is spelt in hex."""
     ids: list[int | str] = []
     try:
         ids.extend(map(as_id, values))
     except ValueError as error:
         raise ValueError(f"{locate(len(ids))}: {error}") from None
+    if bytes in set(map(type, values)) and not any(_IN_HEX in note for note in notes):
+        for row, (value, id) in enumerate(zip(values, ids, strict=True)):
+            if isinstance(value, bytes) and len(str(id)) > len(value):
+                notes.append(f"{locate(row)}: the id is not UTF-8, so it became {excerpt(id)}; {_IN_HEX}")
+                break
     return id_array(ids)
 
 

@@ -1,17 +1,18 @@
 """Join what was read from several files into one source."""
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from jlann._base.extras import require
 from jlann._base.inputs import counted
 from jlann._read.ids import id_array, ids_from_labels, join_ids
-from jlann._read.messages import once
+from jlann._read.messages import excerpt, once
 from jlann._read.origin import Origin, other_names, positions
 from jlann._read.rows import JoinedRows, Rows
 from jlann._read.source import Source
@@ -34,6 +35,7 @@ def join(sources: list[Source], names: list[str]) -> Source:
     for source, name in filled[1:]:
         _match(source, name, first, first_name)
 
+    settings, differences = _common_settings(filled)
     starts = list(accumulate((part.vectors.shape[0] for part in parts), initial=0))
     return Source(
         _stack(parts, starts),
@@ -41,7 +43,8 @@ def join(sources: list[Source], names: list[str]) -> Source:
         ids=None if first.ids is None else join_ids([part.ids for part in parts if part.ids is not None]),
         metric=_common_metric(filled),
         counts=None if first.counts is None else np.concatenate([p.counts for p in parts if p.counts is not None]),
-        notes=once((name, part.notes) for part, name in filled),
+        notes=once((name, part.notes) for part, name in filled) + differences,
+        settings=settings,
         layout=first.layout,
     )
 
@@ -64,7 +67,7 @@ def align(source: Source, name: str, model: Origin, model_name: str) -> None:
     ours, theirs = list(source.layout.dimensions), list(model.dimensions)
     if ours != theirs and len(ours) == len(theirs) and (order := positions(theirs, ours)):
         if order != sorted(order):
-            source.vectors = source.vectors[:, order]
+            source.vectors = (np.asarray(rows) if isinstance(rows := source.vectors, Rows) else rows)[:, order]
         source.layout = replace(source.layout, dimensions=theirs)
     else:
         source.notes += other_names(ours, name, theirs, model_name)
@@ -73,8 +76,34 @@ def align(source: Source, name: str, model: Origin, model_name: str) -> None:
 def _common_metric(filled: list[tuple[Source, str]]) -> str | None:
     metrics = {source.metric: name for source, name in filled if source.metric}
     if len(metrics) > 1:
-        raise ValueError("the sets differ in metric: " + ", ".join(f"{name} is {m}" for m, name in metrics.items()))
+        raise ValueError("the inputs differ in metric: " + ", ".join(f"{name} is {m}" for m, name in metrics.items()))
     return next(iter(metrics), None)
+
+
+def _common_settings(filled: list[tuple[Source, str]]) -> tuple[dict[str, Any] | None, list[str]]:
+    """Those of the first index that has each, and notes on the others."""
+    indexes = [(source.settings, name) for source, name in filled if source.settings is not None]
+    firsts = {key: (value, name) for settings, name in reversed(indexes) for key, value in settings.items()}
+    notes = [
+        f"{name} has {key}={excerpt(value)}, but {firsts[key][1]} has {excerpt(firsts[key][0])}, which is used"
+        for settings, name in indexes
+        for key, value in settings.items()
+        if value != firsts[key][0]
+    ]
+    return {key: value for key, (value, _) in firsts.items()} if indexes else None, notes
+
+
+def admit(source: Source, name: str, index: Mapping[str, Any], index_name: str) -> list[str]:
+    """Notes on adding a source to the index of this `info`. Rows from a jlann index must have the same metric."""
+    notes = []
+    if source.metric not in (None, index["metric"]) and source.counts is None:
+        if source.settings is not None:
+            raise ValueError(f"{name} has the metric {source.metric}, but {index_name} has {index['metric']}")
+        notes.append(f"{name} is meant for {source.metric}, but {index_name} uses {index['metric']}")
+    ours, theirs = (source.settings or {}).get("description"), index["description"]
+    if ours and theirs and ours != theirs:
+        notes.append(f"{name} has description={excerpt(ours)}, but {index_name} has {excerpt(theirs)}")
+    return notes
 
 
 def _stack(parts: list[Source], starts: list[int]) -> object:

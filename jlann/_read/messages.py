@@ -1,6 +1,10 @@
 """Values and names from a file, as a message shows them."""
 
+import os
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 
 def excerpt(value: object) -> str:
@@ -27,3 +31,11 @@ def listing(names: Sequence[object]) -> str:
     """The first few of some names, for a message."""
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     return ", ".join(map(excerpt, names[:8])) + more
+
+
+def warn(note: str) -> None:
+    """Name the line of the user's program, however deep in jlann this call is."""
+    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(note, stacklevel=level)

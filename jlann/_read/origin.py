@@ -59,6 +59,8 @@ class Reading(ReadOptions):
     """Those of the index's fields. Text stays text, though a later CSV file may have only titles such as 1984."""
     keep_required: bool = False
     """Whether it is an error to lack one of them, as it is for the first file after the user named them."""
+    asked_to_keep: str | None = None
+    """What the user gave for `keep`. Without it, all the fields of a jlann index come with its rows."""
     offers_keep: bool = False
     """Whether the user could have given --keep, so that a note may advise it."""
 

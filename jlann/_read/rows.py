@@ -18,6 +18,7 @@ class Rows:
     """A read-only matrix that takes a row number, a slice or an array of row numbers, and gives an ndarray."""
 
     ndim = 2
+    pickles = True  # but for the rows of an open index
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
         self.shape, self.dtype = shape, dtype.newbyteorder("=")
@@ -111,7 +112,7 @@ class JoinedRows(Rows):
     """Several matrices, one below the other."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
-        self._parts = list(parts)
+        self._parts, self.pickles = list(parts), all(getattr(part, "pickles", True) for part in parts)
         self._starts = np.cumsum([0, *map(len, parts)], dtype=np.int64).tolist()
         super().__init__((self._starts[-1], parts[0].shape[1]), np.result_type(*{part.dtype for part in parts}))
 

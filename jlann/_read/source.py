@@ -24,7 +24,7 @@ class Source:
     """int64, or an object array of str: one for each row, or for each set if there are `counts`."""
 
     metric: str | None = None
-    """One of "cosine", "l2", "ip" and "chamfer", if an HDF5 set names one."""
+    """One of "cosine", "l2", "ip" and "chamfer", if an HDF5 set or an index names one."""
 
     counts: np.ndarray | None = None
     """For sets of vectors, how many rows belong to each."""
@@ -44,6 +44,14 @@ class Source:
 
     labels: range | None = None
     """pandas' unnamed range index, which may serve as the ids: see `ids_from_labels`."""
+
+    settings: dict[str, Any] | None = None
+    """If the rows are from a jlann index, the options that go with them. Their ids and fields need no checking."""
+
+    @property
+    def count(self) -> int:
+        """How many ids it needs: one for each row, or for each set."""
+        return self.vectors.shape[0] if self.counts is None else len(self.counts)
 
     @property
     def origin(self) -> dict[str, Any] | None:

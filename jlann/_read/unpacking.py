@@ -1,11 +1,14 @@
 """What an index calls with whatever it is given. Arrays pass straight through, and load none of the readers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy import ndarray
 
 from jlann._base.inputs import is_a
+
+if TYPE_CHECKING:
+    from jlann._read.source import Source
 
 _TABLES = (
     *(("pandas", "DataFrame"), ("pandas", "Series"), ("polars", "DataFrame")),
@@ -36,12 +39,27 @@ def unpack(
 
 
 def unpack_queries(queries: Any, origin: Mapping[str, Any] | None, dim: int) -> Any:
-    """The vectors of a data frame, with its dimensions in the index's order. Anything else comes back as it is."""
-    if type(queries) is ndarray or not is_table(queries):
+    """The vectors of a data frame or an index, with their dimensions in this one's order, or else what was given."""
+    if type(queries) is ndarray:
         return queries
+    if not is_table(queries):
+        return unpack(open_index(queries), None, origin)[0] if is_index(queries) else queries
     from jlann._read.frames import read_frame
 
     return read_frame(queries, None, origin, dim, queries=True)[0]
+
+
+def is_index(value: Any) -> bool:
+    return hasattr(type(value), "_as_source") or is_a(value, "faiss", "Index") or is_a(value, "faiss", "IndexBinary")
+
+
+def open_index(index: Any, name: str | None = None) -> "Source":
+    """The rows of a jlann or faiss index."""
+    if hasattr(index, "_as_source"):
+        return index._as_source(name or "the other index")
+    from jlann._read.indexes.faiss import from_faiss
+
+    return from_faiss(index, name or "the faiss index")
 
 
 def is_table(value: Any) -> bool:

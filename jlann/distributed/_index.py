@@ -15,6 +15,7 @@ from jlann._fitting.options import Options
 from jlann._index.changeable import batch_of
 from jlann._index.keywords import check_keywords, check_language
 from jlann._index.searchable import Searchable
+from jlann._index.sources import settings
 from jlann._read import ReadOptions, unpack_queries
 from jlann._search import evaluation
 from jlann._search.searcher import Searcher
@@ -64,7 +65,7 @@ class ShardedIndex(Searchable):
         keywords: Any = None,
         language: str | None = None,
         seed: int = 0,
-        description: str = "",
+        description: str | None = None,
         threads: int | None = None,
         progress: bool = False,
         dataset: str | None = None,
@@ -74,10 +75,10 @@ class ShardedIndex(Searchable):
     ) -> Self:
         """Index a source in `folder`, keeping the shards that an earlier build made from the same rows and options.
 
-        source: a file or list of files (HDF5, .npy, Parquet and more), a folder of Parquet files, or a Dask array.
+        source: one or more files (HDF5, .npy, Parquet and more), a folder of Parquet files, an index or a Dask array.
         folder: where the shards go. Every machine must have it, and the source's files, at the same path.
         shards: how many. Left out, one for each worker, or more if they would pass ten million rows each.
-        metric: left out, the one that an HDF5 set names, or else "cosine".
+        metric: left out, the one that an index or an HDF5 set names, or else "cosine".
         ids: left out, those of the source, or else its row numbers.
         metadata: fields for each row, as `Index.build` takes them. This process reads them all.
         threads: the most for one shard, and for the whole of a local cluster.
@@ -95,9 +96,8 @@ class ShardedIndex(Searchable):
             source.name_rows(ids)
         metric = (source.metric or "cosine") if metric is None else metric
         count, dim = source.vectors.shape
-        options = Options.checked(
-            dim, metric, projection, reduce_to, buckets, storage, seed, links, description, keywords, language
-        )
+        own = settings(source, description=description, keywords=keywords, language=language)
+        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links, **own)
         batch = batch_of(source.fields if metadata is None else metadata, count, single=False)
         check_language(options)
         check_keywords(options, batch, count)

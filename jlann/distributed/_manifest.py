@@ -12,8 +12,8 @@ from jlann._file.container import IndexFileError
 from jlann._fitting.options import Options
 from jlann._metadata.batch import Schema
 from jlann._metadata.kinds import Kind
+from jlann._read.folders import MANIFEST as NAME
 
-NAME = "jlann-shards.json"
 FORMAT = 3  # 1 had no `fields` or `origin`; 1 and 2 had fewer options
 SHARD_NAME = re.compile(r"shard-[0-9]{5,}-[0-9a-f]{24}\.jlann")
 

@@ -14,13 +14,18 @@ import numpy as np
 from jlann._base import inputs, memory
 from jlann._collection.ids import as_ids, require_distinct
 from jlann._fitting.ingest import as_source
-from jlann._read import ParquetRows, ReadOptions, Rows, open_parquet, open_vectors, unpack
+from jlann._read import ParquetRows, ReadOptions, Rows, Source, is_index, open_index, open_parquet, open_vectors, unpack
+from jlann._read.files import Load
+from jlann._read.folders import is_sharded
 from jlann._read.ids import join_ids, refuse_repeats
+from jlann._read.indexes.exported import is_exported
 from jlann._read.rows import FileRows, JoinedRows, rows_per_chunk
 from jlann._read.source import by_row
+from jlann._saved.load import load
 from jlann.distributed._layout import Runs
 
 SPOOL = ".jlann-vectors.part"
+_SPARSE = "a sharded index holds dense vectors, but these are sparse"
 _PARQUET_BYTES = 1 << 27  # read at a time. A read decodes its first row group from the start, so few are best.
 
 
@@ -35,6 +40,16 @@ class Input:
     notes: list[str] = field(default_factory=list)
     fields: dict[str, list[Any]] | None = None
     origin: dict[str, Any] | None = None
+    settings: dict[str, Any] | None = None
+
+    @staticmethod
+    def of(source: Source, name: Any) -> "Input":
+        if source.counts is not None:
+            raise ValueError(f"a sharded index holds single vectors, but {name} holds sets of them")
+        if inputs.is_sparse(source.vectors):
+            raise ValueError(_SPARSE)
+        parts = source.vectors, source.locate, source.ids, source.metric, source.notes, source.fields or None
+        return Input(*parts, source.origin, source.settings)
 
     def name_rows(self, ids: Any) -> None:
         self.ids = as_ids(ids)[0]
@@ -43,13 +58,15 @@ class Input:
         require_distinct(self.ids)
 
 
-def open_input(source: Any, options: ReadOptions, keep: str | None = None) -> Input:
-    """`keep` names the columns of files to read as fields, as in `open_vectors`."""
+def open_input(source: Any, options: ReadOptions, keep: str | None = None, load: Load = load) -> Input:
+    """`keep` and `load` are as for `open_vectors`."""
     paths = [source] if _is_path(source) else source
     if isinstance(paths, list | tuple) and paths and all(map(_is_path, paths)):
-        opened = _open_files(paths, options, keep)
+        opened = _open_files(paths, options, keep, load)
     elif options != ReadOptions() or keep:
         raise ValueError("the names of columns and datasets are for files, but the source is an array")
+    elif is_index(source):
+        opened = Input.of(open_index(source), "the index")
     elif _is_dask(source) and np.isnan(source.shape).any():
         raise ValueError("the Dask array's chunks have unknown sizes: call its compute_chunk_sizes() first")
     elif _is_dask(source) and (source.ndim != 2 or source.dtype.kind not in "fiub"):
@@ -61,18 +78,15 @@ def open_input(source: Any, options: ReadOptions, keep: str | None = None) -> In
             refuse_repeats(ids, opened.locate, advice="remove one, or drop the frame's column of ids")
             opened.ids = ids
     if inputs.is_sparse(opened.vectors):
-        raise ValueError("a sharded index holds dense vectors, but these are sparse")
+        raise ValueError(_SPARSE)
     return opened
 
 
-def _open_files(paths: Sequence[Any], options: ReadOptions, keep: str | None) -> Input:
+def _open_files(paths: Sequence[Any], options: ReadOptions, keep: str | None, load: Load) -> Input:
     if not keep and all(map(_is_parquet, paths)) and options.input_format in (None, "parquet"):
         rows = open_parquet(paths, options)
         return Input(rows, rows.locate, notes=rows.notes, origin=rows.origin)
-    source = open_vectors(paths, options, keep=keep)
-    if source.counts is not None:
-        raise ValueError(f"a sharded index holds single vectors, but {paths[0]} holds sets of them")
-    return Input(source.vectors, source.locate, source.ids, source.metric, source.notes, source.fields, source.origin)
+    return Input.of(open_vectors(paths, options, keep=keep, load=load), paths[0])
 
 
 def _is_path(source: Any) -> bool:
@@ -81,9 +95,9 @@ def _is_path(source: Any) -> bool:
 
 def _is_parquet(path: Any) -> bool:
     if not os.path.isfile(path):
-        return os.path.isdir(path)
+        return os.path.isdir(path) and not is_sharded(path)
     with open(path, "rb") as file:
-        return file.read(4) == b"PAR1"
+        return file.read(4) == b"PAR1" and not is_exported(Path(path))
 
 
 def _is_dask(source: Any) -> bool:
@@ -111,7 +125,7 @@ def parts(vectors: Any, layout: Sequence[Runs], folder: Path) -> Iterator[list[l
         yield [[block_of[run] for run in runs] for runs in layout]
         return
     try:
-        rows = vectors if isinstance(vectors, Rows) else _spooled(vectors, folder / SPOOL)
+        rows = vectors if isinstance(vectors, Rows) and vectors.pickles else _spooled(vectors, folder / SPOOL)
         yield [[RowRange(rows, run.start, run.stop) for run in runs] for runs in layout]
     finally:
         (folder / SPOOL).unlink(missing_ok=True)

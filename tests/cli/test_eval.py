@@ -105,3 +105,16 @@ def test_calibrate_does_what_the_method_does(cli):
     index.calibrate(test)
     saved = jlann.load("x")
     assert [saved.explain(q, recall=0.5) for q in test] == [index.explain(q, recall=0.5) for q in test] != work
+
+
+def test_a_filter_and_the_worst_hundredth(cli):
+    train, test = np.split(np.random.default_rng(3).normal(size=(3200, 24)).astype(np.float32), [3000])
+    index = jlann.Index.build(train, "l2", metadata={"odd": np.arange(3000) % 2 == 1}, links=False)
+    index.save("x")
+    np.save("test.npy", test)
+    found, true = index.search(test, probes=2, where={"odd": True}).ids, 2 * nearest(train[1::2], test, 10) + 1
+    each = sorted(overlap([some], [wanted]) for some, wanted in zip(found, true, strict=True))
+    (line,) = cli("eval x test.npy --probes 2 --where odd=true --format jsonl").lines
+    assert (line["recall"], line["worst_hundredth"]) == pytest.approx((np.mean(each), np.mean(each[:2])))
+    assert cli("eval x --probes 2 --where odd=true --format csv").out.startswith("asked_for,k,recall,")
+    assert "no row of x passes" in cli.refuses("eval x --where odd=true --where odd=false")

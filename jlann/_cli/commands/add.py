@@ -12,16 +12,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--upsert", action="store_true", help="replace the rows whose ids are in the index already")
     ids.add_argument(parser, "the ids of INPUT's rows")
     fields.add_keep(parser, "the fields that the index has")
+    fields.add_fields_from(parser)
     flags.add_progress(parser)
     sources.add_arguments(parser)
 
 
 def run(args: Namespace) -> None:
+    from jlann._read.joining import admit
+
     before = indexes.open_changeable(args)
     source = sources.open_rows(args, before)  # before the lock is taken, so that nobody waits for a long read
     sources.check_fits(source, before, args)
+    for note in admit(source, sources.name(args.inputs), before.info(), args.index):
+        console.note(note)
     if args.ids_from is not None:
-        source.ids = ids.listed(sources.count(source), args)
+        source.ids = ids.listed(source.count, args)
+    sources.join_fields(source, args, before)
     with indexes.changing(args, "adding") as index, index._collection.write_lock(), sources.locating(source):
         source.ids = ids.of_source(source, index, args)
         replaced = ids.count_taken(source.ids, source, index, args)

@@ -23,7 +23,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--shards", type=flag_type(whole_number(1)), metavar="N", help="make INDEX a folder of N shards, using Dask"
     )
-    fields.add_keep(parser, "none")
+    fields.add_keep(parser, "none of a table, and all of an index")
+    fields.add_fields_from(parser)
     ids.add_argument(parser, "the ids of INPUT's rows")
     flags.add_scheduler(parser, "a cluster on this machine")
     flags.add_progress(parser)
@@ -43,14 +44,20 @@ def run(args: Namespace) -> None:
     )
 
 
+def _open_rows(args: Namespace) -> Source:
+    source = sources.open_rows(args)
+    if args.ids_from is not None:
+        source.ids = ids.listed(source.count, args)
+    sources.join_fields(source, args)
+    return source
+
+
 def _write_file(args: Namespace) -> tuple[Any, int]:
     if args.scheduler is not None:
         raise ValueError("--scheduler needs --shards")
-    files.check_output(args.output, [*args.inputs, args.recipe, args.ids_from])
+    files.check_output(args.output, [*args.inputs, args.recipe, args.ids_from, args.fields_from])
     files.check_replaceable(args.output)
-    source = sources.open_rows(args)
-    if args.ids_from is not None:
-        source.ids = ids.listed(sources.count(source), args)
+    source = _open_rows(args)
     with files.scratch_beside(args.output), sources.locating(source):
         index = _build(source, args)
         with console.waiting(f"saving {args.output}", args.progress):
@@ -60,14 +67,18 @@ def _write_file(args: Namespace) -> tuple[Any, int]:
 
 def _write_shards(args: Namespace) -> tuple[Any, int]:
     from jlann.distributed import ShardedIndex
-    from jlann.distributed._sources import open_input
+    from jlann.distributed._sources import Input, open_input
 
-    with sources.reading(args):
-        source = open_input(args.inputs, sources.read_options(args), keep=getattr(args, "keep", None))
-    sources.noted(source)
-    options = _options(source, args)
-    if args.ids_from is not None:
-        options["ids"] = ids.listed(source.vectors.shape[0], args)
+    ids_given = None
+    if args.fields_from is not None or "keep" in args:
+        source = Input.of(_open_rows(args), sources.name(args.inputs))
+    else:
+        with sources.reading(args):
+            source = open_input(args.inputs, sources.read_options(args), load=indexes.load)
+        sources.noted(source)
+        if args.ids_from is not None:
+            ids_given = ids.listed(source.vectors.shape[0], args)
+    options: dict[str, Any] = _options(source, args) | {"ids": ids_given}
     with ShardedIndex.build(source, args.output, client=args.scheduler, shards=args.shards, **options) as index:
         return index, index.info()["file_bytes"]
 
@@ -76,7 +87,7 @@ def _build(source: Source, args: Namespace) -> Any:
     rows: dict[str, Any] = {"ids": source.ids, "metadata": source.fields}
     if source.counts is None:
         return jlann.Index.build(source, **rows, **_options(source, args))
-    return jlann.MultiVectorIndex.build(sources.items(source), **rows, **_options_for_sets(source, args))
+    return jlann.MultiVectorIndex.build(source, **rows, **_options_for_sets(source, args))
 
 
 def _options(source: Any, args: Namespace) -> dict[str, Any]:

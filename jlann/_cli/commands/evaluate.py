@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 
 from jlann import _read
-from jlann._cli import chart, console, files, flags, indexes, queries, scoring, sources
+from jlann._cli import chart, console, fields, files, flags, indexes, queries, results, scoring, sources
 from jlann._cli.scoring import Effort, Score, Trial
 from jlann._read import Source
 
 EXAMPLES = ["jlann eval docs.jlann", "jlann eval docs.jlann queries.npy --recall 0.9 --recall 0.99 --plot speed.png"]
+
+Measured = tuple[Trial, list[Score], tuple[str, str]]
+"""With where the queries and the true neighbours came from."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
     flags.add_k(parser, f"neighbours for each query ({flags.DEFAULT_K})")
     flags.add_efforts(parser, several=True)
+    fields.add_where(parser)
+    results.add_argument(parser)
     flags.add_plot(parser)
     flags.add_threads(parser)
     flags.add_scheduler(parser)
@@ -26,47 +31,48 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    if not args.inputs and (args.probes or args.delta):
-        raise flags.UsageError(f"--{'probes' if args.probes else 'delta'} can be measured only on QUERIES")
     files.check_plot(args.plot, [args.index, *args.inputs])
     index = indexes.open_index(args)
     flags.check_efforts(index, args)
     if not len(index):
         raise ValueError(f"nothing to measure: {args.index} is empty")
     efforts = [{name: value} for name in flags.EFFORTS for value in getattr(args, name) or ()] or scoring.SWEEP
-    trial, scores = (_on_given_queries if args.inputs else _on_made_queries)(index, efforts, args)
-    print(scoring.table(scores, trial.k))
+    where = fields.where(index, args)
+    if not (rows := len(index) if where is None else len(index.select(where))):
+        raise ValueError(f"nothing to measure: no row of {args.index} passes --where")
+    measure = _on_given_queries if args.inputs else _on_made_queries
+    trial, scores, (asked, truth) = measure(index, efforts, where, rows, args)
+    if args.format == "table":
+        passing = "" if where is None else " that pass the filter"
+        print(f"{asked}, {indexes.counted(rows, index)}{passing}, {index.metric}; true neighbours from {truth}")
+        print(scoring.table(scores, trial.k))
+    else:
+        results.print_records([scoring.record(score, trial.k) for score in scores], args.format)
     if args.plot:
         chart.plot(scores, trial.exact_score(), trial.k, console.printable(os.path.basename(args.index)), args.plot)
 
 
-def _on_made_queries(index: Any, efforts: list[Effort], args: Namespace) -> tuple[Trial, list[Score]]:
+def _on_made_queries(index: Any, efforts: list[Effort], where: Any, rows: int, args: Namespace) -> Measured:
     picks = np.random.default_rng(0).choice(len(index), min(len(index), scoring.TIMED_QUERIES), replace=False)
     stored = queries.from_ids(index.ids[picks].tolist(), index)
-    trial = Trial(index, stored, min(args.k, max(len(index) - 1, 1)), args.threads, args.progress)
+    trial = Trial(index, stored, min(args.k, max(rows - 1, 1)), args.threads, args.progress, where)
     scores = [trial.own_score(effort) for effort in efforts]
-    _print_title("queries made from the rows", index, "exact search")
-    return trial, scores
+    return trial, scores, ("queries made from the rows", "exact search")
 
 
-def _on_given_queries(index: Any, efforts: list[Effort], args: Namespace) -> tuple[Trial, list[Score]]:
+def _on_given_queries(index: Any, efforts: list[Effort], where: Any, rows: int, args: Namespace) -> Measured:
     source = sources.open_queries(args, index)
     asked = queries.from_source(source, index, args)
     if not len(asked):
         raise ValueError(f"nothing to measure: {sources.name(args.inputs)} is empty")
-    trial = Trial(index, asked, min(args.k, len(index)), args.threads, args.progress)
+    trial = Trial(index, asked, min(args.k, rows), args.threads, args.progress, where)
     for effort in efforts:
         trial.warm_up(effort)
     listed = _listed_neighbours(source, index, trial.k, args)
     truth = trial.exact_truth() if listed is None else trial.given_truth(listed)
     scores = [trial.score(effort, truth) for effort in efforts]
     how_many = "1 query" if len(asked) == 1 else f"{len(asked):,} queries"
-    _print_title(how_many, index, "exact search" if listed is None else "the set")
-    return trial, scores
-
-
-def _print_title(asked: str, index: Any, truth: str) -> None:
-    print(f"{asked}, {indexes.counted(len(index), index)}, {index.metric}; true neighbours from {truth}")
+    return trial, scores, (how_many, "exact search" if listed is None else "the set")
 
 
 def _listed_neighbours(source: Source, index: Any, k: int, args: Namespace) -> np.ndarray | None:
@@ -74,7 +80,9 @@ def _listed_neighbours(source: Source, index: Any, k: int, args: Namespace) -> n
     if source.neighbors is None:
         return None
     rows = source.neighbors[:, :k].astype(np.int64)
-    if source.metric not in (None, index.metric):
+    if args.where:
+        reason = "they are for all the rows, without --where"
+    elif source.metric not in (None, index.metric):
         reason = f"they are for {source.metric}, and the index uses {index.metric}"
     elif rows.shape[1] < k:
         reason = f"it lists {rows.shape[1]} for each query, fewer than k"
@@ -92,4 +100,4 @@ def _listed_neighbours(source: Source, index: Any, k: int, args: Namespace) -> n
 
 def _train_ids(args: Namespace) -> np.ndarray:
     train = _read.open_vectors(args.inputs[0], role="train")
-    return np.arange(sources.count(train)) if train.ids is None else train.ids
+    return np.arange(train.count) if train.ids is None else train.ids

@@ -52,7 +52,11 @@ def _entries(file: h5py.File, path: Path, name: str) -> dict[str, Entry]:
     groups: deque[tuple[str, h5py.Group]] = deque([("", file)])
     while groups:
         prefix, group = groups.popleft()
-        for member in (member for member in group if isinstance(member, str)):
+        for member in group:
+            if isinstance(member, bytes):
+                key = prefix + member.decode(errors="backslashreplace")
+                entries[key] = Entry.broken(f"{name}: {excerpt(key)} cannot be read, since its name is not UTF-8")
+                continue
             key, item = prefix + member, _followed(group, member)
             label = f"{name}: {excerpt(key)}"
             if item is None:
@@ -69,6 +73,7 @@ def _entries(file: h5py.File, path: Path, name: str) -> dict[str, Entry]:
 
 
 def _followed(group: h5py.Group, member: str) -> Any:
+    """None for a broken link, which the caller must report."""
     try:
         return group[member]
     except _DAMAGE:

@@ -45,6 +45,7 @@ def read_archive(entries: Mapping[str, Entry], name: str, options: Reading, role
         source.notes.append(
             f"{name}: the queries are {excerpt(key)}, as the index's rows were; --dataset chooses others"
         )
+    source.notes += [entry.fault for entry in entries.values() if entry.fault]
     rows = len(source.vectors)
     # In a benchmark set, a bare "ids" or "counts" belongs to the training vectors.
     prefixes = (f"{key}_",) if key == "test" and "train" in entries else (f"{key}_", "")
@@ -58,7 +59,7 @@ def read_archive(entries: Mapping[str, Entry], name: str, options: Reading, role
         guesses = [remembered] + [prefix + word for prefix in prefixes for word in _IDS]
         ids = _find(entries, options.id_column, "--id-column", name) if options.id_column else _first(entries, guesses)
         if ids:
-            source.ids = _ids(_sound(entries[ids]), rows, name, ids)
+            source.ids = _ids(_sound(entries[ids]), rows, name, ids, source.notes)
         elif beside := _first(entries, [f"{key.rpartition('/')[0]}/{word}" for word in _IDS]):
             source.notes.append(f"{name}: left out {excerpt(beside)}; name it with --id-column to make them the ids")
 
@@ -75,7 +76,11 @@ def _sound(entry: Entry) -> Entry:
 
 def _first(entries: Mapping[str, Entry], wanted: list[str]) -> str | None:
     keys = {key.casefold(): key for key in entries}
-    return next((keys[key.casefold()] for key in wanted if key.casefold() in keys), None)
+    broken = [key for key, entry in entries.items() if entry.fault]  # any of which may have been a group
+    for key in map(str.casefold, wanted):
+        if found := keys.get(key) or next((group for group in broken if key.startswith(f"{group.casefold()}/")), None):
+            return found
+    return None
 
 
 def _find(entries: Mapping[str, Entry], wanted: str, flag: str, name: str) -> str:
@@ -110,14 +115,14 @@ def _counts(entry: Entry, rows: int, label: str) -> np.ndarray:
     return counts.astype(np.int64)
 
 
-def _ids(entry: Entry, rows: int, name: str, key: str) -> np.ndarray:
+def _ids(entry: Entry, rows: int, name: str, key: str, notes: list[str]) -> np.ndarray:
     if entry.shape not in ((rows,), (rows, 1)):
         raise ValueError(
             f"{name}: {excerpt(key)} has shape {entry.shape}, but must hold {counted(rows, 'id')}; "
             "--id-column chooses another array, or 'none'"
         )
     ids = entry.values().ravel()
-    return ids.astype(np.int64) if ids.dtype.kind == "i" else typed_ids(ids.tolist(), by_row(name))
+    return ids.astype(np.int64) if ids.dtype.kind == "i" else typed_ids(ids.tolist(), by_row(name), notes)
 
 
 def _answers(entries: Mapping[str, Entry], key: str, rows: int, name: str) -> np.ndarray | None:

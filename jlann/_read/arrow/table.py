@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,9 @@ class ArrowTable:
         self._prints_ids = bool(choice.id and _are_printed(leaves[choice.id.position][2]))
         if choice.id and self._prints_ids:
             choice.notes.append(f"{self.name}: the ids are text, since {excerpt(choice.id.label)} holds decimals")
+        if choice.id:  # for the notes, which whoever reads the rows in another process could not pass on
+            with suppress(ValueError):
+                self._ids(leaves[choice.id.position][2], 0)
         self.dim = self._vectors({name: array for _, name, array in leaves}, 0).shape[1]
 
     def _leaves(self, batch: Any, start: int) -> list[tuple[str, str, Any]]:
@@ -108,7 +112,7 @@ class ArrowTable:
 
     def _ids(self, array: Any, first: int) -> np.ndarray:
         cells = array.to_pylist() if hasattr(array, "to_pylist") else array
-        ids = typed_ids(cells, lambda row: f"{self.name}, row {first + row}")
+        ids = typed_ids(cells, lambda row: f"{self.name}, row {first + row}", self.choice.notes)
         if self._prints_ids:
             return id_array(list(map(str, cells)))
         return id_array(ids.tolist(), untyped=True) if isinstance(array, Cells) else ids

@@ -133,7 +133,7 @@ def _attach_ids(source: Source, members: list[Member], options: Reading, name: s
                 )
             if isinstance(ids, dict):
                 ids = [ids.get(str(row)) for row in (ids if source.ids is None else source.ids)]
-            source.ids = typed_ids(ids, source.locate)
+            source.ids = typed_ids(ids, source.locate, source.notes)
             source.notes += mend_ids(source.ids, source.locate, refuse=True)
             return
     if options.id_column and source.ids is None:

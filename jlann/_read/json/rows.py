@@ -9,6 +9,7 @@ from typing import Any
 from jlann._metadata.kinds import Kind
 from jlann._metadata.tables import check_names
 from jlann._read.ids import as_id
+from jlann._read.indexes.exported import MARK
 from jlann._read.messages import excerpt, listing
 from jlann._read.origin import Reading, plain_name
 from jlann._read.rows import check_width
@@ -28,6 +29,8 @@ Rows = Iterator[tuple[int, Any]]
 def read_rows(rows: Rows, file: Input, options: Reading) -> Source:
     sample = take_sample(rows, lambda row: len(str(row[1])), most=50)
     collector = Collector(file, name_rows=True)
+    if sample and isinstance(sample[0][1], dict):
+        sample[0][1].pop(MARK, None)
     if any(isinstance(row, dict) for _, row in sample):
         return _read_records(sample, rows, collector, options, file.name)
     for line, row in chain(sample, rows):

@@ -87,13 +87,13 @@ class _Chooser:
             raise ValueError(f"--keep {labels(clash)} is part of the vectors, and cannot be a field too")
         if keeps_all(options) and not options.queries:
             others = sorted([*self.free, *skipped], key=lambda column: column.position)
-            kept = self._take([c for c in others if _fits_a_field(c) and not _is_blank(c) and not _is_row_number(c)])
+            kept = self._take([c for c in others if _fits_a_field(c) and not _is_blank(c) and not is_row_number(c)])
         check_names([] if options.queries else [str(column.label) for column in kept])
         left = [column for column in self.free if not _is_blank(column)]
         if left and (not self.frame or (guessed and dimensions)):
             self.notes.append(f"left out column{'s' * (len(left) > 1)} {labels(left)}{self._way_to_keep(left)}")
         origin = Origin(
-            id=id.label if id and (options.id_column or not _is_row_number(id)) else None,
+            id=id.label if id and (options.id_column or not is_row_number(id)) else None,
             vector=vector.label if vector else None,
             dimensions=[column.label for column in dimensions],
             skipped=[column.label for column in skipped],
@@ -104,7 +104,7 @@ class _Chooser:
     def _way_to_keep(self, left: list[Column]) -> str:
         if self.frame:
             return "; pass frame.to_numpy() to keep every number" * any(c.kind == "number" for c in left)
-        can_help = self.options.offers_keep and any(_fits_a_field(c) and not _is_row_number(c) for c in left)
+        can_help = self.options.offers_keep and any(_fits_a_field(c) and not is_row_number(c) for c in left)
         return "; --keep stores columns as fields" * can_help
 
     def _take(self, columns: list) -> list:
@@ -236,6 +236,6 @@ def _is_blank(column: Column) -> bool:
     return not column.name and column.kind == "empty"
 
 
-def _is_row_number(column: Column) -> bool:
+def is_row_number(column: Column) -> bool:
     """Whether pandas wrote its index here, unasked."""
     return column.plain not in ("index", "idx", "row") and INDEX_NAME.fullmatch(column.plain) is not None

@@ -74,12 +74,13 @@ def join_fields(sources: Sequence[Source], files: Sequence[str], options: Readin
         held = options.kinds.get(name, Kind.EMPTY)
         typed = {number: _typed(column, held) for number, column in columns.items()}
         for number, column in columns.items():
-            if held != Kind.TEXT and (doubt := _doubt(column, typed[number])):
+            is_own = sources[number].settings is not None
+            if held != Kind.TEXT and not is_own and (doubt := _doubt(column, typed[number])):
                 sources[number].notes.append(f"{files[number]}: {excerpt(name)} {doubt}")
                 break
         if any(isinstance(_first(column), str) for column in typed.values()):
             typed = {number: _typed(column, Kind.TEXT) for number, column in columns.items()}
-        cells = [cell for at, s in enumerate(sources) for cell in typed.get(at, [None] * s.vectors.shape[0])]
+        cells = [cell for at, s in enumerate(sources) for cell in typed.get(at, [None] * s.count)]
         joined[name] = without_decimals(cells)
         if isinstance(first := _first(cells), Decimal) and first.as_tuple().exponent == 0 and held == Kind.EMPTY:
             kind = classify(_first(joined[name]))[0]

@@ -276,3 +276,23 @@ def test_rows_of_the_shape_1_by_d_and_ids_in_their_group(tmp_path, read, x):
     vectors, ids, notes = read(tmp_path / "v.h5")
     assert (vectors.tolist(), ids, "left out 'data/ids'" in notes) == (x.tolist(), None, True)
     assert read(tmp_path / "v.h5", id_column="data/ids")[1] == list(range(10, 22))
+
+
+def test_no_other_array_stands_in_for_one_behind_a_broken_link(tmp_path, x):
+    with h5py.File(tmp_path / "set.h5", "w") as file:
+        file["deep"], file["train"] = h5py.ExternalLink("gone.h5", "/"), x
+    with pytest.raises(ValueError, match=r"'deep' is a link to 'gone\.h5'"):
+        open_vectors(tmp_path / "set.h5", origin={"dataset": "deep/rows"})
+    with pytest.warns(UserWarning, match=r"'deep' is a link to 'gone\.h5'"):
+        assert_array_equal(read_vectors(tmp_path / "set.h5")[0], x)
+    with h5py.File(tmp_path / "names.h5", "w") as file:
+        file[b"donn\xe9es"], file["other"] = x, x[:1]
+    with pytest.raises(ValueError, match="could be the vectors"):
+        read_vectors(tmp_path / "names.h5")
+
+
+def test_ids_that_are_spelt_in_hex_get_a_note(tmp_path):
+    np.savez(tmp_path / "a.npz", vectors=np.eye(3), ids=np.array(["é".encode(), b"\xff\x01", b"\xfe"]))
+    with pytest.warns(UserWarning, match="row 1: the id is not UTF-8, so it became 'ff01'") as notes:
+        assert read_vectors(tmp_path / "a.npz")[1].tolist() == ["é", "ff01", "fe"]
+    assert len(notes) == 1

@@ -1,0 +1,48 @@
+"""Vectors that bring more than their numbers: a file, a faiss index or another jlann index."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from jlann._base.inputs import is_a
+from jlann._file import container
+from jlann._read import is_index, open_index
+
+if TYPE_CHECKING:
+    from jlann._read import Source
+
+
+def opened(given: Any, kind: Any, into: Any = None) -> "Source | None":
+    """The source that a class of index, or the index that it goes `into`, is given. None for arrays and tables."""
+    if is_a(given, "jlann._read.source", "Source"):
+        return given
+    if not (is_index(given) or isinstance(given, str | os.PathLike)):
+        return None
+    from jlann._read.files import open_vectors
+    from jlann._read.joining import admit
+    from jlann._read.messages import warn
+
+    if is_index(given):
+        source, name = open_index(given), "the other index"
+    else:
+        origin, name = None if into is None else into._origin, os.fspath(given)
+        source = open_vectors(given, origin=origin, load=lambda path: kind._loaded(container.read(path, True, False)))
+    if (source.counts is not None) != (kind._KIND.name == "MultiVectorIndex"):
+        held = "single vectors" if source.counts is None else "sets of vectors"
+        raise ValueError(f"{name} holds {held}, which are not for a jlann.{kind._KIND.name}")
+    for note in source.notes + ([] if into is None else admit(source, name, into.info(), "the index")):
+        warn(note)
+    return source
+
+
+def fields_of(source: "Source | None", metadata: Any) -> Any:
+    """Those that are given come before a source's own."""
+    return (source.fields or None) if source and metadata is None else metadata
+
+
+def settings(source: Any, **given: Any) -> dict[str, Any]:
+    """The options that were given, and a source's own in place of those that were not."""
+    own = (source and source.settings) or {}
+    if given.get("keywords") is not None:  # whose language is then the caller's to name too
+        own = {name: value for name, value in own.items() if name != "language"}
+    chosen = {name: own.get(name) if value is None else value for name, value in given.items()}
+    return {name: value for name, value in chosen.items() if value is not None}

@@ -1,0 +1,1 @@
+"""Rows that come out of an index: one of faiss, or a file that `jlann export` wrote."""
