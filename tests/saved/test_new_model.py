@@ -1,5 +1,7 @@
 """New vectors for old rows, and the name of the model that made them."""
 
+import re
+import threading
 from pathlib import Path
 
 import pytest
@@ -48,3 +50,39 @@ def test_open_refuses_another_description(tmp_path, metric):
 def test_an_older_file_has_no_description_and_tells_its_format():
     info = jlann.load(Path(__file__).parents[1] / "formats/2/small.jlann").info()
     assert (info["format"], info["description"]) == (2, "")
+
+
+def test_the_manuals_way_to_embed_a_live_index_again_loses_no_write(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/updates.md").read_text("utf-8")
+    exec(re.search(r"^def catch_up.*?(?=^```)", page, re.DOTALL | re.MULTILINE)[0], recipe := {})
+    writer = jlann.open(tmp_path / "1.jlann", dim=1, description="model 1")
+    texts = {id: "x" * id for id in range(1, 41)}
+    writer.add([[1]] * 40, list(texts), metadata={"text": list(texts.values())})
+
+    def write(step):
+        texts[step], texts[100 + step] = f"changed {step}", f"added {step}"
+        writer.update(step, {"text": texts[step]})
+        writer.add([1], 100 + step, metadata={"text": texts[100 + step]})
+        writer.remove(41 - step)
+        del texts[41 - step]
+
+    steps = iter(range(1, 20))
+
+    def embed_while_another_thread_writes(some):
+        (thread := threading.Thread(target=write, args=(next(steps),))).start()
+        thread.join()
+        return embed(some)
+
+    def embed(some):
+        return [[len(text), sum(text.encode())] for text in some]
+
+    old = jlann.load(tmp_path / "1.jlann")
+    with jlann.open(tmp_path / "2.jlann", dim=2, description="model 2") as new:
+        for _ in range(2):
+            recipe["catch_up"](old, new, embed_while_another_thread_writes, batch=8)
+        writer.close()
+        assert set(new.ids) != set(texts)
+        recipe["catch_up"](old, new, embed)
+    new = jlann.load(tmp_path / "2.jlann")
+    assert sorted(new.ids) == sorted(texts) and new.get(list(texts)).tolist() == embed(texts.values())
+    assert [row["text"] for row in new.metadata(list(texts))] == list(texts.values())
