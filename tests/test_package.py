@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 REQUIRED = {"numpy", "numba", "llvmlite", "h5py", "tqdm"}
-OPTIONAL = {"Stemmer", "scipy", "pyarrow", "matplotlib", "sklearn", "joblib", "dask", "distributed"}
+OPTIONAL = {"Stemmer", "scipy", "pyarrow", "matplotlib", "sklearn", "joblib", "dask", "distributed", "faiss"}
 
 
 def python(code, folder):
@@ -33,10 +33,12 @@ def imported_by(path):
                 yield node.args[0].value
 
 
-def test_the_package_imports_only_what_it_declares_and_never_faiss():
+def test_the_package_imports_only_what_it_declares_and_faiss_only_to_read_it():
     found = {name.split(".")[0] for path in (ROOT / "jlann").rglob("*.py") for name in imported_by(path)}
     assert found - sys.stdlib_module_names - OPTIONAL - {"jlann"} == REQUIRED
     assert {requirement.split(">=")[0] for requirement in PROJECT["dependencies"]} == REQUIRED
+    users = [path for path in (ROOT / "jlann").rglob("*.py") if "faiss" in imported_by(path)]
+    assert users == [ROOT / "jlann/_read/indexes/faiss.py"]
 
 
 def test_importing_jlann_loads_no_dependency(tmp_path):

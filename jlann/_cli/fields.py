@@ -30,7 +30,7 @@ def keep_keywords(args: Namespace) -> None:
     """The columns that --keywords names are stored, whether or not --keep names them too."""
     keywords, keep = getattr(args, "keywords", []), getattr(args, "keep", "none")
     if keywords and plain_name(keep) != "all":
-        kept = [] if plain_name(keep) == "none" else names(keep)
+        kept, args.keep_is_implied = [] if plain_name(keep) == "none" else names(keep), "keep" not in args
         args.keep = ",".join(kept + [name for name in keywords if plain_name(name) not in map(plain_name, kept)])
 
 

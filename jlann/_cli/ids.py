@@ -49,6 +49,15 @@ def present(named: Named, index: Any, args: Namespace) -> list[int | str]:
     return ids
 
 
+def typed(text: str, index: Any) -> int | str:
+    """An id in the type that `index` has, whether or not it is there."""
+    if index.info()["ids"] != "int":
+        return text
+    if (number := _integer(text.strip())) is None:
+        raise ValueError(f"{excerpt(text)} cannot be an id: those of the index are integers")
+    return number
+
+
 def listed(count: int, args: Namespace) -> np.ndarray:
     """The ids that --ids-from gives to `count` new rows: integers if all of them are, and otherwise text."""
     texts: dict[str, int] = {}  # with the line of each

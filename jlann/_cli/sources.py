@@ -38,7 +38,14 @@ def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -
         origin, offers_keep = origin and origin | {"keep": None}, False
     with reading(args):
         source = _read.open_vectors(
-            args.inputs, options, origin=origin, keep=keep, kinds=kinds, offers_keep=offers_keep, load=load
+            args.inputs,
+            options,
+            origin=origin,
+            keep=keep,
+            kinds=kinds,
+            offers_keep=offers_keep,
+            keep_is_implied=not _asked_to_keep(args),
+            load=load,
         )
     return noted(source)
 
@@ -54,9 +61,14 @@ def join_fields(source: Source, args: Namespace, index: Any = None) -> None:
     options = ReadOptions(**{name: getattr(args, name, None) for name in _OF_TABLE})
     kinds = {} if index is None else index.info()["fields"]
     with console.waiting(f"reading {name([args.fields_from])}", args.progress):
-        notes = join_table(source, args.fields_from, options, getattr(args, "keep", None), kinds)
+        notes = join_table(source, args.fields_from, options, _asked_to_keep(args), kinds)
     for note in notes:
         console.note(note)
+
+
+def _asked_to_keep(args: Namespace) -> str | None:
+    """--keywords implies a --keep, which must not cost an index or a table of fields all its other fields."""
+    return None if getattr(args, "keep_is_implied", False) else getattr(args, "keep", None)
 
 
 def _keeping(fields: Iterable[str], origin: Origin) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """Vectors that bring more than their numbers: a file, a faiss index or another jlann index."""
 
 import os
+import re
 from typing import TYPE_CHECKING, Any
 
 from jlann._base.inputs import is_a
@@ -15,7 +16,7 @@ def opened(given: Any, kind: Any, into: Any = None) -> "Source | None":
     """The source that a class of index, or the index that it goes `into`, is given. None for arrays and tables."""
     if is_a(given, "jlann._read.source", "Source"):
         return given
-    if not (is_index(given) or isinstance(given, str | os.PathLike)):
+    if not (is_index(given) or _is_path(given)):
         return None
     from jlann._read.files import open_vectors
     from jlann._read.joining import admit
@@ -32,6 +33,13 @@ def opened(given: Any, kind: Any, into: Any = None) -> "Source | None":
     for note in source.notes + ([] if into is None else admit(source, name, into.info(), "the index")):
         warn(note)
     return source
+
+
+def _is_path(given: Any) -> bool:
+    """A text that was meant to be embedded first is better told that it is no vector."""
+    if isinstance(given, str):
+        return os.path.exists(given) or re.fullmatch(r"\S+\.\w+", given) is not None
+    return isinstance(given, os.PathLike)
 
 
 def fields_of(source: "Source | None", metadata: Any) -> Any:

@@ -110,6 +110,7 @@ def open_vectors(
     origin: Mapping[str, Any] | None = None,
     keep: str | None = None,
     kinds: Mapping[str, str] | None = None,
+    keep_is_implied: bool = False,
     offers_keep: bool = False,
     queries: bool = False,
     load: Load | None = None,
@@ -121,6 +122,7 @@ def open_vectors(
         origin: that of the index which the rows are for. They are read as its first rows were, and aligned by name.
         keep: the columns to read as fields: names between commas, "all" or "none". Left out, those of the origin.
         kinds: those of the index's fields, as which the columns of the same names are read.
+        keep_is_implied: whether `keep` is only what other options need, so that an index still brings all its fields.
         offers_keep: whether the user could have given `keep`, so that a note on columns left out may advise it.
         queries: whether the rows will be searched for, and not stored. The role "test" implies it.
         load: opens a jlann index. The readers lie below the indexes, and cannot do that themselves.
@@ -133,7 +135,7 @@ def open_vectors(
         keep=saved.keep if keep is None else None if plain_name(keep) == "none" else keep,
         kinds=kinds or {},
         keep_required=keep is not None,
-        asked_to_keep=keep,
+        asked_to_keep=None if keep_is_implied else keep,
         offers_keep=offers_keep,
     )
     files, notes = expand(paths)

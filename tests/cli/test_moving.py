@@ -178,3 +178,15 @@ def test_a_table_of_fields_must_fit(cli):
     assert "none of the vectors' ids" in cli.refuses("build a --fields-from text.csv --id-column lang -o b")
     Path("short.csv").write_text("title,lang\na,en\nb\nc,fr\n")
     assert "line 3: 1 column, not 2" in cli.refuses("build x.npy --fields-from short.csv -o b")
+
+
+def test_new_keywords_cost_no_fields(cli, days):
+    cli("build monday tuesday -o week --keywords tag")
+    assert list(contents("week")[3]["fields"]) == ["n", "tag"] and jlann.load("week").query(text="y")[0].id == 4
+
+
+def test_explain(cli, days):
+    (line,) = cli("query monday --id 3 --where n=3 --explain 3 --format jsonl").lines
+    assert (line["query"], line["reason"]) == (3, "The id 3 was filtered out: its fields fail the filter.")
+    assert cli("query monday --id 3 --explain").out.split()[:2] == ["query", "exact"]
+    assert "does not go with --radius" in cli.refuses("query monday --id 3 --explain --radius 1")

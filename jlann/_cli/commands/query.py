@@ -18,9 +18,11 @@ Search = Callable[[Any], Iterable[tuple[np.ndarray, np.ndarray]]]
 EXAMPLES = [
     "jlann query docs.jlann queries.npy -k 5",
     "jlann query docs.jlann queries.npy --where 'year>=2020' --show title",
+    "jlann query docs.jlann --id doc7 --explain doc9",
     "jlann query docs.jlann --id doc7 --radius 0.2 --format jsonl",
     "jlann query docs.jlann --text 'Title 7' --offset 10",
 ]
+_UNEXPLAINED = ("radius", "text", "offset", "diversity", "show")
 _ANSWERS_WITHIN = 4096  # for each query, as a guess that sets a batch's size: more costs speed, and fewer memory
 
 
@@ -40,6 +42,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     read, help = flag_type(share(or_one=True, or_zero=True)), "from 0 to 1: prefer rows unlike those before them (0)"
     parser.add_argument("--diversity", type=read, metavar="D", help=help)
+    about = "print the work that each query takes in place of its results, and why the row ID is or is not among them"
+    parser.add_argument("--explain", nargs="?", const=True, metavar="ID", help=about)
     fields.add_show(parser)
     results.add_argument(parser)
     flags.add_efforts(parser, several=False)
@@ -60,6 +64,10 @@ def run(args: Namespace) -> None:
     for name in ("radius", "probes", "delta"):
         if ranking and getattr(args, name) is not None:
             raise flags.UsageError(f"--{name} does not go with --{next(iter(ranking))}")
+    if args.explain is not None and (
+        other := next((name for name in _UNEXPLAINED if vars(args)[name] is not None), None)
+    ):
+        raise flags.UsageError(f"--explain does not go with --{other}")
     index = indexes.open_index(args)
     options, shown = _options(index, args), fields.shown(index, args)
     if args.inputs:
@@ -68,7 +76,9 @@ def run(args: Namespace) -> None:
         asked = queries.from_ids(ids.present(ids.named(args), index, args), index)
     else:
         asked = Queries([args.text], lambda start, stop: [None], 1)
-    if ranking:
+    if args.explain is not None:
+        results.print_records(_explained(index, asked, options, args), args.format)
+    elif ranking:
         answers = _ranked(index, asked, options | ranking | {"fields": shown}, args)
         results.print_ranked(answers, args.format, shown, args.offset or 0)
     else:
@@ -82,6 +92,14 @@ def _options(index: Any, args: Namespace) -> dict[str, Any]:
     if args.group_by is not None:
         options["group_by"] = fields.field_name(args.group_by, fields.kinds_of(index, "--group-by", args))
     return options
+
+
+def _explained(index: Any, asked: Queries, options: dict[str, Any], args: Namespace) -> Iterator[dict[str, Any]]:
+    if not hasattr(index, "explain"):
+        raise ValueError(f"--explain is for a single index, such as one of the files in {args.index}")
+    id = None if args.explain is True else ids.typed(args.explain, index)
+    for at, label in enumerate(asked.labels):
+        yield {"query": label, **index.explain(asked.batch(at, at + 1), args.k or flags.DEFAULT_K, id=id, **options)}
 
 
 def _ranked(index: Any, asked: Queries, options: dict[str, Any], args: Namespace) -> Iterator[tuple[Any, list[Any]]]:
