@@ -226,6 +226,8 @@ class Collection(Generic[R]):
                 self.disk.install(new, position)
                 if own:
                     self._unsaved = self.snapshot is not snapshot
+                    if not self._unsaved:  # what others log in the file is coded for this segment, so it must stay
+                        self._drop_merge()
 
     def to_bytes(self) -> bytes:
         self.finish_merge()

@@ -86,6 +86,20 @@ def test_a_replace_is_carried_over_a_merge(durable, fitted, gate, held, tmp_path
         )
 
 
+def test_a_saved_index_keeps_the_segment_that_its_file_has(fitted, tmp_path):
+    """Or it would file another writer's codes in buckets that they were not made for."""
+    make_due(fitted)
+    fitted.remove(range(460, 700))
+    fitted.remove(range(700, 920))  # so many that another merge is due when this one ends
+    fitted.save(path := tmp_path / "index")
+    pickle.dumps(fitted)  # which waits for any merge
+    other = jlann.open(path)
+    ids = other.add(MORE[:50])
+    fitted.refresh()
+    assert fitted.search(MORE[:50] + 1e-3, 1, probes=3).ids.ravel().tolist() == ids.tolist()
+    other.close()
+
+
 def test_a_call_waits_only_for_its_share_of_a_slow_merge(fitted, gate, monkeypatch):
     fitted._collection._seconds_a_row[True] = 1000 / weight(2540)  # so that it expects 1,000 seconds
     waits = []
