@@ -20,7 +20,7 @@ def search_skipping(
     if view.count > deeper and isinstance(plan := segment.plan(_as_filtered(view), request, len(skip)), Plan):
         return run_plan(plan, NO_PREDICATE, in_form_of(segment.vectors, queries), threads, skip)
     rows, distances = segment.search(view, None, Request(deeper, 1.0), queries, threads)
-    offsets = np.arange(len(skip), dtype=np.int64)[:, None] * (view.total + 1)
+    offsets = np.arange(len(skip), dtype=np.int64)[:, None] << 32  # skipped rows may be newer than a subset's view
     rows[np.isin(rows + offsets, skip + offsets)] = -1
     kept = np.argsort(rows < 0, axis=1, kind="stable")[:, : request.k]
     return np.take_along_axis(rows, kept, axis=1), np.take_along_axis(distances, kept, axis=1)

@@ -70,3 +70,11 @@ def test_many_ids_find_the_rows_that_they_have_now(first):
 def test_slips_are_named(exclude, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jlann.Index.build(np.eye(2)).search(np.eye(2), exclude=exclude)
+
+
+def test_a_row_added_after_a_subset_was_prepared_is_excluded_for_its_own_query_alone():
+    index = jlann.Index.build(np.arange(10.0)[:, None], "l2")
+    subset = index.subset([0, 1, 2])
+    index.add([[10.0], [11.0]])
+    hits = index.search(np.zeros((2, 1)), 2, allow=subset, exclude=[[11], []])
+    assert [one.ids.tolist() for one in hits] == [[0, 1], [0, 1]]
