@@ -27,7 +27,8 @@ LAYERS = [  # each may import those before it, and its own members
     "_index _kmeans _distortion",
     "_multivector",
     "_saved",
-    "distributed sklearn",
+    "_stores",
+    "distributed sklearn langchain llama_index",
     "_cli",
     "__main__",
 ]

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 REQUIRED = {"numpy", "numba", "llvmlite", "h5py", "tqdm"}
 OPTIONAL = {"Stemmer", "scipy", "pyarrow", "matplotlib", "sklearn", "joblib", "dask", "distributed", "faiss"}
+OPTIONAL |= {"langchain_core", "llama_index"}
 
 
 def python(code, folder):
@@ -42,7 +43,7 @@ def test_the_package_imports_only_what_it_declares_and_faiss_only_to_read_it():
 
 
 def test_importing_jlann_loads_no_dependency(tmp_path):
-    done = python("import jlann; print(*sys.modules)", tmp_path)
+    done = python("import jlann, jlann.langchain, jlann.llama_index; print(*sys.modules)", tmp_path)
     assert "jlann" in done.stdout.split()
     assert not (REQUIRED | OPTIONAL) & set(done.stdout.split())
 
@@ -72,6 +73,8 @@ print(*sys.modules)
             'pip install "dask[array,distributed]"',
             "from jlann.distributed import ShardedIndex; ShardedIndex.build('rows.npy', 'shards')",
         ),
+        ("langchain", "pip install langchain-core", "from jlann.langchain import JlannVectorStore"),
+        ("llama-index", "pip install llama-index-core", "from jlann.llama_index import JlannVectorStore"),
         ("parquet", "pip install pyarrow", "jlann.read_vectors('rows.parquet')"),
         ("sparse", "pip install scipy", "jlann.read_vectors('rows.npz')"),
         ("plot", "pip install matplotlib", "sys.exit(main(['distortion', 'rows.npy', '--plot', 'plot.png']))"),

@@ -4,7 +4,14 @@ from typing import Any
 
 from jlann._base import forks
 
-_PACKAGES = {"sklearn": "scikit-learn", "stem": "PyStemmer", "faiss": "faiss-cpu", "dask": '"dask[array,distributed]"'}
+_PACKAGES = {
+    "sklearn": "scikit-learn",
+    "stem": "PyStemmer",
+    "faiss": "faiss-cpu",
+    "dask": '"dask[array,distributed]"',
+    "langchain": "langchain-core",
+    "llama-index": "llama-index-core",
+}
 
 
 def require(module: str, extra: str, purpose: str) -> Any:

@@ -40,6 +40,12 @@ class Changeable(Searchable, Generic[R]):
         index._collection = Collection.loaded(cls._KIND, contents)
         return index
 
+    def _frozen(self) -> Self:
+        """An index that stays as this one is now. It shares everything with it, so it must not be changed."""
+        index, collection = type(self).__new__(type(self)), self._collection
+        index._collection = Collection(self._KIND, collection.snapshot, collection.workers)
+        return index
+
     def _searcher(self) -> SnapshotSearcher:
         return SnapshotSearcher(self._collection.snapshot)
 

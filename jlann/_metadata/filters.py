@@ -17,9 +17,9 @@ MAX_BYTES = 1 << 28  # of such a filter's values: eight for each, and one for ea
 ALL, ANY, NOT = -1, -2, -3  # the operators that join filters
 HAS_WORDS = -4  # a test that the word lists answer, before a kernel sees it
 
-_JOINS = ("$and", "$or", "$nor", "$not")
-_COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
-_TESTS = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains", "$match", "$not_contains", "$prefix")
+JOINS = ("$and", "$or", "$nor", "$not")
+COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
+_TESTS = ("$eq", "$ne", *COMPARISONS, "$in", "$nin", "$exists", "$contains", "$match", "$not_contains", "$prefix")
 _AFTER_ALL_TEXT = b"\xff"
 _TO_CELL: dict[Kind, Any] = {Kind.BOOL: int, Kind.INT: int, Kind.FLOAT: kinds.float_cell, Kind.TEXT: kinds.utf8}
 
@@ -72,7 +72,7 @@ def _verdict(where: Any, depth: int) -> bool | None:
         _check_size(where)
     verdicts = set[bool | None]()
     for name, wanted in where.items():
-        parts = (wanted if isinstance(wanted, list | tuple) else [wanted]) if name in _JOINS else [None]
+        parts = (wanted if isinstance(wanted, list | tuple) else [wanted]) if name in JOINS else [None]
         verdict = _joined({_verdict(part, depth + 1) for part in parts}, decisive=name != "$and")
         verdicts.add(not verdict if name in ("$not", "$nor") and verdict is not None else verdict)
     return _joined(verdicts, decisive=False)
@@ -86,7 +86,7 @@ def is_filter(value: Any, fields: Fields) -> bool:
     """Whether this is a dict whose keys are all fields or operators."""
     if not isinstance(value, Mapping) or not value:
         return False
-    return all(key in fields.lines or key in _JOINS or key in _TESTS for key in value)
+    return all(key in fields.lines or key in JOINS or key in _TESTS for key in value)
 
 
 def both(first: Filter | None, second: Filter) -> Filter:
@@ -115,7 +115,7 @@ def _operands(where: Any, depth: int) -> Iterator[Any]:
         yield None
         return
     for name, wanted in where.items():
-        if name in _JOINS:
+        if name in JOINS:
             yield None
             for part in wanted if isinstance(wanted, list | tuple) else [wanted]:
                 yield from _operands(part, depth + 1)
@@ -137,8 +137,8 @@ def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filt
         return Filter(NOT, (parse(operand, fields, depth),))
     if operator in _TESTS:
         raise ValueError(f'{operator} tests a field, so it goes inside one: {{"field": {{"{operator}": ...}}}}')
-    if operator not in _JOINS:
-        raise ValueError(f"unknown operator {operator!r}: {_suggestion(operator, _JOINS)}")
+    if operator not in JOINS:
+        raise ValueError(f"unknown operator {operator!r}: {_suggestion(operator, JOINS)}")
     if not isinstance(operand, list | tuple):
         raise TypeError(f"{operator} takes a list of filters, not {brief(operand)}")
     joined = Filter(ALL if operator == "$and" else ANY, tuple(parse(part, fields, depth) for part in operand))
@@ -157,7 +157,7 @@ def _parse_field(name: str, fields: Fields, wanted: Any, parts: list[Filter]) ->
         raise ValueError(f"the filter of the field {name!r} is an empty dict: give it a value or an operator")
     comparisons = []
     for operator, operand in wanted.items():
-        if operator in _COMPARISONS:
+        if operator in COMPARISONS:
             comparisons.append((operator, operand))
         elif operator == "$match":
             parts.append(_has_words(name, fields, operand))
@@ -185,7 +185,7 @@ def _parse_test(name: str, line: int, kind: Kind, operator: Any, operand: Any) -
         return test if operator == "$contains" else Filter(ALL, (exists, Filter(NOT, (test,))))
     if operator == "$prefix":
         return _starts_with(name, line, kind, operand)
-    if operator in _JOINS:
+    if operator in JOINS:
         raise ValueError(f'{operator} joins whole filters, so it goes outside the field: {{"{operator}": ...}}')
     raise ValueError(f"unknown operator {operator!r} for the field {name!r}: {_suggestion(str(operator), _TESTS)}")
 
