@@ -120,7 +120,7 @@ class Documents:
             ids, where = [row.id for row in best], None
         rows = index.query(vector, k, where=where, allow=ids, fields=self._names, diversity=diversity, **arguments)
         scores = _scores_of(index.metric) if arguments.get("text") is None else lambda score: (score, score)
-        return [Match(Entry(row.id, *map(row.fields.get, self._names)), *scores(row.score)) for row in rows]
+        return [Match(Entry(row.id, *row.fields.values()), *scores(row.score)) for row in rows]
 
     def _frozen(self) -> Index | None:
         """The index as it is now, so that no write comes between a call's steps. None if it has no rows."""
