@@ -71,18 +71,30 @@ def mapped(file: IO[bytes], size: int) -> np.ndarray:
 def without_read_ahead(array: np.ndarray) -> np.ndarray:
     """The same bytes, for reading a few here and there. If they are mapped from a file that is not in memory, each
     read then takes one page from the disk, where the system would take megabytes around it."""
+    if not (owner := _mapping_of(array)) or not array.size:
+        return array
+    return np.ndarray(array.shape, array.dtype, np.asarray(owner.scattered), array.ctypes.data - owner.address)
+
+
+def release_pages(array: np.ndarray) -> None:
+    """If it is mapped from a file, stop holding that file's pages. They come back when they are next read."""
+    if owner := _mapping_of(array):
+        for pages in (owner, owner.scattered):
+            _libc().madvise(pages.address, pages.size, mmap.MADV_DONTNEED)
+
+
+def _mapping_of(array: np.ndarray) -> "_Mapping | None":
     owner: Any = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
-    if not isinstance(owner, _Mapping) or not array.size:
-        return array
-    return np.ndarray(array.shape, array.dtype, np.asarray(owner.scattered), array.ctypes.data - owner.address)
+    return owner if isinstance(owner, _Mapping) else None
 
 
 class _Pages:
     """Python's `mmap` keeps a descriptor open, and a process is often allowed only 256 or 1,024 of those."""
 
     def __init__(self, file: IO[bytes], size: int) -> None:
+        self.size = size
         self.address = _libc().mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), 0)
         if self.address == _MAP_FAILED:
             raise OSError(code := ctypes.get_errno(), os.strerror(code), file.name)

@@ -27,6 +27,9 @@ class Rows:
         """The rows from `start` up to `stop`, which are in range and at least one."""
         raise NotImplementedError
 
+    def release(self) -> None:
+        """Be told that they have been copied, so that any memory that reading them took can go."""
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -123,6 +126,11 @@ class JoinedRows(Rows):
             if first < stop and start < first + len(part)
         ]
         return np.concatenate(blocks)
+
+    def release(self) -> None:
+        for part in self._parts:
+            if isinstance(part, Rows):
+                part.release()
 
 
 def check_width(columns: int, place: str) -> None:

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from jlann._base.inputs import is_sparse
+from jlann._file.mapping import release_pages
 from jlann._read.origin import Origin
 from jlann._read.rows import Rows
 from jlann._read.source import Source, by_row
-from jlann._search.searcher import Searcher
+from jlann._search.searcher import Searcher, SnapshotSearcher
 
 _SETTINGS = ("description", "keywords", "language")  # the options that say what the rows are, not how they are kept
 _BATCH = 10_000  # rows whose fields are dicts at once
@@ -46,3 +47,7 @@ class _StoredRows(Rows):
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         return self._searcher.get(self._ids[start:stop])
+
+    def release(self) -> None:
+        if isinstance(self._searcher, SnapshotSearcher):
+            release_pages(self._searcher.snapshot.rows.vectors.rows.base)

@@ -65,6 +65,8 @@ class VectorRows:
             raise ValueError("links=True is for dense vectors; leave it out for sparse ones")
         else:
             vectors = ingest.read(items, self.options, *workers)
+            if inputs.is_a(items, "jlann._read.rows", "Rows"):
+                items.release()
         return VectorRows(self.options, vectors, self.queries)
 
     def with_queries(self, queries: Any) -> "VectorRows":
