@@ -20,10 +20,14 @@ Where = dict[str, Any]
 _KINDS = ("text", "int", "float", "time", "json")  # a value is in just one of these; a list's items are in "items" too
 _OPPOSITES = {"$ne": "$eq", "$nin": "$in", "$not_contains": "$contains"}
 _TESTS = ("$eq", "$in", *COMPARISONS, "$exists", "$contains", "$prefix", *_OPPOSITES)
+_ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), sort_keys=True)
+_DECODER = json.JSONDecoder(parse_float=lambda text: int(number) if (number := float(text)).is_integer() else number)
 
 
 def storable(value: Any, depth: int = 0) -> Any:
     """A value as json can hold it. What json has no form for, such as a path, becomes its text."""
+    if type(value) in kinds.PLAIN:
+        return value
     if depth < nested.DEEPEST and isinstance(value, Mapping):
         return {str(key): storable(item, depth + 1) for key, item in value.items()}
     if depth < nested.DEEPEST and (nested.is_nested(value) or isinstance(value, Set)):
@@ -45,7 +49,7 @@ def cells_of(metadata: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _typed(value: Any) -> tuple[str | None, Any]:
     """A storable value's kind, or None if it is missing, and what a field holds for it. True counts as 1."""
-    kind, plain = (Kind.JSON, value) if nested.is_nested(value) else kinds.classify(value)
+    kind, plain = (Kind.JSON, value) if type(value) in (list, dict) else kinds.classify(value)
     if kind is Kind.EMPTY:
         return None, None
     if kind in kinds.TIMES:
@@ -57,8 +61,8 @@ def _typed(value: Any) -> tuple[str | None, Any]:
 
 def _spelt(value: Any) -> str:
     """The same text for values that are equal, such as 1 and 1.0."""
-    plain = json.loads(nested.to_json(value), parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x)
-    return json.dumps(int(plain) if isinstance(plain, bool) else plain, ensure_ascii=False, sort_keys=True)
+    plain = value if type(value) is str else _DECODER.decode(nested.to_json(value))
+    return _ENCODER.encode(int(plain) if isinstance(plain, bool) else plain)
 
 
 class Translator:

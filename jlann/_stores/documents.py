@@ -35,6 +35,8 @@ class Documents:
     """
 
     def __init__(self, path: PathLike | None, record_field: str, options: Mapping[str, Any]) -> None:
+        if "keywords" in options or "dim" in options:
+            raise TypeError("a store takes neither keywords nor dim: it indexes its text by word, at its vectors' size")
         self.path = None if path is None else os.path.abspath(path)
         self._names, self._options = ["text", record_field], dict(keywords=["text"], **options)
         self._index: Index | None = None
@@ -61,6 +63,10 @@ class Documents:
             index.close()
             raise ValueError(f"{self.path} was not made by this kind of store: it lacks a field of {self._names}")
         return index
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy of a store with a file opens that file for itself."""
+        return vars(self) | {"_index": None} if self.path else vars(self)
 
     def close(self) -> None:
         if self._index is not None:

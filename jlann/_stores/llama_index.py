@@ -44,7 +44,8 @@ class JlannVectorStore(BasePydanticVectorStore):
     _documents: Documents = PrivateAttr()
 
     def __init__(self, path: PathLike | None = None, **options: Any) -> None:
-        super().__init__(path=None if path is None else os.fspath(path))
+        inherited = {name: options.pop(name) for name in BasePydanticVectorStore.model_fields if name in options}
+        super().__init__(path=None if path is None else os.fspath(path), **inherited)  # `from_dict` passes those
         self._documents = Documents(path, "node", options)
 
     @classmethod

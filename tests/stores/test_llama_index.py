@@ -1,5 +1,6 @@
 """The store under LlamaIndex's own index, and its filters against those of LlamaIndex's own store."""
 
+import pickle
 import zlib
 
 import numpy as np
@@ -59,6 +60,8 @@ def test_documents_are_indexed_deleted_and_found_again_from_the_path(tmp_path):
     assert sorted(texts(index)) == ["Milk is cold.", "Tea is hot."]
     index.update_ref_doc(Document(text="Tea is cold.", id_="b"))
     assert texts(index) == ["Tea is cold."]
+    for copy in (pickle.loads(pickle.dumps(store)), JlannVectorStore.from_dict(store.to_dict())):
+        assert [node.text for node in copy.get_nodes()] == ["Tea is cold."]
     index.vector_store.clear()
     assert texts(index) == []
 
