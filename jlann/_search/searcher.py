@@ -180,15 +180,15 @@ class SnapshotSearcher:
 
     def _skipping(self, queries: Any, question: Question) -> dict[int, Hits]:
         """The answers that one batch can give, by the queries' numbers, where they differ only in what they exclude."""
-        shared, segment, hits = question._replace(exclude=None), self.snapshot.segment, dict[int, Hits]()
-        if shared.has_lists or question.group_by is not None or not isinstance(segment, VectorSegment):
+        shared, hits = question._replace(exclude=None), dict[int, Hits]()
+        if shared.has_lists or question.group_by is not None or not isinstance(self.snapshot.segment, VectorSegment):
             return hits
         assert isinstance(question.exclude, list) and not isinstance(question.where, list)
         view = shared.view(self.snapshot)
         if question.where is not None:
             view = Matches.of(view, question.where).own_view(view)
         for numbers, skip in rows_to_skip(self.snapshot, question.exclude):
-            rows, distances = search_skipping(segment, view, question.request, queries[numbers], skip, question.threads)
+            rows, distances = search_skipping(view, question.request, queries[numbers], skip, question.threads)
             full = (rows >= 0).all(axis=1)
             hits.update(zip(numbers[full].tolist(), map(Hits, *self._hits((rows[full], distances[full]))), strict=True))
         return hits

@@ -12,11 +12,10 @@ from jlann._stages.common.predicate import NO_PREDICATE
 from jlann._stages.state.plan import Plan
 
 
-def search_skipping(
-    segment: VectorSegment, view: View, request: Request, queries: Any, skip: np.ndarray, threads: int | None
-) -> Found:
+def search_skipping(view: View, request: Request, queries: Any, skip: np.ndarray, threads: int | None) -> Found:
     """`skip` has a line of rows for each query, padded with −1. A query that is left unanswered gets a row of −1."""
-    deeper = request.k + skip.shape[1]
+    segment, deeper = view.segment, request.k + skip.shape[1]
+    assert isinstance(segment, VectorSegment)
     if view.count > deeper and isinstance(plan := segment.plan(_as_filtered(view), request, len(skip)), Plan):
         return run_plan(plan, NO_PREDICATE, in_form_of(segment.vectors, queries), threads, skip)
     rows, distances = segment.search(view, None, Request(deeper, 1.0), queries, threads)

@@ -78,3 +78,13 @@ def test_a_row_added_after_a_subset_was_prepared_is_excluded_for_its_own_query_a
     index.add([[10.0], [11.0]])
     hits = index.search(np.zeros((2, 1)), 2, allow=subset, exclude=[[11], []])
     assert [one.ids.tolist() for one in hits] == [[0, 1], [0, 1]]
+
+
+def test_rows_added_after_a_subset_was_prepared_stay_out_of_it(index, queries):
+    subset = index.subset(index.ids[100:])
+    added = index.add(queries)
+    for hits in (
+        index.search(queries, allow=subset, exclude=[[0]] * len(queries)),
+        [index.search(queries, allow=subset)],
+    ):
+        assert not np.isin([one.ids for one in hits], added).any()
