@@ -12,7 +12,7 @@ from jlann._keywords.words import query_words
 from jlann._stages.common import bitmap
 
 _MERGE_RATIO = 3  # a higher one leaves fewer runs to search, but remakes them more often
-_TEXTS_AT_ONCE, _CHARACTERS_AT_ONCE = 1024, 1 << 24  # that are read; that make one run, which bounds a build's memory
+_TEXTS_AT_ONCE, _CHARACTERS_AT_ONCE = 1024, 1 << 22  # that are read; that make one run, which bounds a build's memory
 _MOST_POSTINGS = 1 << 22  # of a run that is joined from others, which bounds the time that a write may take
 
 

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from jlann._base.lazy import lazy
+from jlann._file.container import IndexFileError
 from jlann._keywords.words import hash_of, words_of
 from jlann._simd import Bytes, HalfRows, Ints, Longs, Struct, inline
 from jlann._stages.common import bitmap
@@ -37,17 +38,19 @@ class Run(Struct):
         for value in chain.from_iterable(fields):
             sizes.append(len(found := value.split()))
             numbers += map(chunks.__getitem__, found)
-        in_chunks, words = [words_of(chunk, language) for chunk in chunks], _Numbers()
-        listed = np.fromiter(map(words.__getitem__, chain.from_iterable(in_chunks)), np.int64)
+        words, listed, lengths_of_chunks = _Numbers(), list[int](), list[int]()
+        for chunk in chunks:
+            lengths_of_chunks.append(len(found := words_of(chunk, language)))
+            listed += map(words.__getitem__, found)
         hashes, ranks = np.unique(np.fromiter(map(hash_of, words), np.int64), return_inverse=True)
 
         # A key for each use of a word: its rank among the hashes, then the text, then the field.
-        per_chunk, used = np.fromiter(map(len, in_chunks), np.int64), np.array(numbers, np.int64)
+        per_chunk, used = np.array(lengths_of_chunks, np.int64), np.array(numbers, np.int64)
         counts = per_chunk[used]
         at = np.repeat(per_chunk.cumsum()[used] - counts.cumsum(), counts) + np.arange(counts.sum())
         field, text = np.divmod(np.arange(len(sizes), dtype=np.int64), len(rows))
         places = (text << _FIELD_BITS | field).repeat(sizes).repeat(counts)
-        keys = (ranks[listed].astype(np.int64) << _TEXT_BITS + _FIELD_BITS)[at] | places
+        keys = (ranks[np.array(listed, np.int64)].astype(np.int64) << _TEXT_BITS + _FIELD_BITS)[at] | places
         keys.sort()
 
         pairs = keys >> _FIELD_BITS
@@ -63,6 +66,8 @@ class Run(Struct):
         """One run with nothing of the outdated texts."""
         if len(runs) == 1 and not len(runs[0].outdated):
             return runs[0]
+        for run in runs:
+            run._check(run.postings)
         kept = np.concatenate([~bitmap.unpack(run.outdated, len(run)) for run in runs])
         firsts = np.cumsum([0, *map(len, runs[:-1])])
         texts = np.concatenate(
@@ -76,6 +81,11 @@ class Run(Struct):
         starts = _edges(words := words[order])
         rows, lengths = np.concatenate([run.rows for run in runs]), np.concatenate([run.lengths for run in runs])
         return Run(rows[kept], lengths[kept], words[starts[:-1]], starts, postings, bitmap.EMPTY)
+
+    def _check(self, postings: np.ndarray) -> None:
+        """Opening a file does not read them."""
+        if postings[TEXT].max(initial=0) >= max(len(self), 1):
+            raise IndexFileError("the index is damaged: its word lists name a row that it lacks")
 
     @lazy
     def _by_row(self) -> np.ndarray:
@@ -100,7 +110,7 @@ class Run(Struct):
         """Those that have all of these distinct words in one field."""
         found = np.zeros(len(self), np.int32)
         for first, stop in zip(self.words.searchsorted(words), self.words.searchsorted(words, "right"), strict=True):
-            postings = self.postings[:, self.starts[first] : self.starts[stop]]
+            self._check(postings := self.postings[:, self.starts[first] : self.starts[stop]])
             found[postings[TEXT, postings[FIELDS] >> field & 1 == 1]] += 1
         return self.rows[(found == len(words)) & ~bitmap.unpack(self.outdated, len(self))]
 

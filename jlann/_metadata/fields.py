@@ -16,7 +16,7 @@ from jlann._metadata import kinds
 from jlann._metadata.batch import Batch, Schema, moved, repack, schema_from_bytes, schema_to_bytes
 from jlann._metadata.kinds import IN_HEAP, Kind
 from jlann._metadata.tables import check_names
-from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells, take_cells
+from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells, join_texts, take_cells
 
 if TYPE_CHECKING:
     from jlann._keywords.lists import WordLists
@@ -99,24 +99,17 @@ class Fields:
         try:
             if kind not in IN_HEAP:
                 return list(kinds.from_cells(kind, cells))
-            if kind is Kind.TEXT:
-                return self._decoded_texts(cells)
+            if kind is Kind.TEXT and len(texts := self._decoded_at_once(cells)) == len(cells):
+                return texts
             return [kinds.from_bytes(kind, self._read(cell >> LENGTH_BITS, cell & LONGEST)) for cell in cells.tolist()]
         except (ValueError, OverflowError, RecursionError) as error:
             raise IndexFileError(f"the index is damaged: its field {name!r} cannot be read") from error
 
-    def _decoded_texts(self, cells: np.ndarray) -> list[str]:
-        heap, read = self.cells.heap.data, self._read
-        return [
-            str(
-                heap[start:stop] if 0 <= start < stop <= len(heap) else read(start, stop - start),
-                "utf-8",
-                "surrogatepass",
-            )
-            for cell in cells.tolist()
-            for start in [cell >> LENGTH_BITS]
-            for stop in [start + (cell & LONGEST)]
-        ]
+    def _decoded_at_once(self, cells: np.ndarray) -> list[str]:
+        """It gives too many texts if one has a NUL, and none if one is damaged."""
+        joined = np.empty(join_texts(self.cells, cells, NO_CELLS.heap), np.uint8)
+        join_texts(self.cells, cells, joined)
+        return str(joined.data, "utf-8", "surrogatepass").split("\0")[:-1]
 
     def unedited(self, line: int) -> np.ndarray:
         """A copy of one field's cells in the base and the tail."""

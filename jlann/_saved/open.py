@@ -41,7 +41,8 @@ def _empty(options: dict[str, Any]) -> Any:
 
 def _require_options(index: Any, options: dict[str, Any], name: str) -> None:
     if options:
-        wanted = _empty({"metric": index.metric, **options, "dim": options.get("dim") or index.dim})
+        needed = {"metric": index.metric, "keywords": _option(index, "keywords")}  # by the other options
+        wanted = _empty({**needed, **options, "dim": options.get("dim") or index.dim})
         for option in options:
             has, asked = (_option(one, option) for one in (index, wanted))
             if has != asked:

@@ -101,14 +101,16 @@ class _Groups:
         return self._ranking._replace(where=both(self._ranking.where, parse({self._name: test}, self._fields)))
 
     def leaders(self) -> Iterator[Tier]:
-        """The best row of each group."""
-        seen: set[Any] = set()
-        for tier in self._passing({"$exists": True}).tiers(DEEP):
+        """The best row of each group. Each tier leaves out the groups before it, so a large one holds nothing up."""
+        seen, has_more = list[Any](), True
+        while has_more:
+            tier, has_more = self._passing({"$nin": seen}).best(DEEP)
+            if seen:
+                tier = self._ranking.following(tier, tier.keys[:0])
             places: dict[Any, list[int]] = {}
             for place, record in enumerate(self._ranking.ranker.records(tier.keys, [self._name])):
-                if (value := record[self._name]) not in seen:
-                    places.setdefault(value, []).append(place)
-            seen.update(places)
+                places.setdefault(record[self._name], []).append(place)
+            seen += places
             self._members.update({tier.keys[own[0]]: (value, tier, own) for value, own in places.items()})
             yield tier.taken([own[0] for own in places.values()])
 
@@ -119,6 +121,6 @@ class _Groups:
             group = tier.taken(places)
             if len(places) < size:
                 within = self._passing(value)
-                group = Tier.joined([group, within.following(next(within.tiers(size)), group.keys)])
+                group = Tier.joined([group, within.following(within.best(size)[0], group.keys)])
             groups.append(group.taken(slice(size)))
         return Tier.joined(groups)

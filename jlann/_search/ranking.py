@@ -45,11 +45,11 @@ class Ranking(NamedTuple):
 
     def tiers(self, depth: int) -> Iterator[Tier]:
         """At least one, which may be empty."""
-        tier, has_more = self._best(depth)
+        tier, has_more = self.best(depth)
         yield tier
         while has_more:
             seen, depth = tier.keys, depth * _GROWTH
-            deeper, has_more = self._best(depth)
+            deeper, has_more = self.best(depth)
             yield (deeper := self.following(deeper, seen))
             tier = Tier.joined([tier, deeper])
 
@@ -59,7 +59,7 @@ class Ranking(NamedTuple):
         rest = tier.taken(np.array([key not in known for key in tier.keys.tolist()], bool))
         return rest._replace(scores=np.zeros(len(rest.keys))) if self.is_fused else rest
 
-    def _best(self, depth: int) -> tuple[Tier, bool]:
+    def best(self, depth: int) -> tuple[Tier, bool]:
         """The rows that searches of one depth find, and whether there may be more."""
         if self.text is None:
             keys, distances = self.ranker.nearest(self.vector, depth, self.where)

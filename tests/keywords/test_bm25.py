@@ -48,6 +48,17 @@ def test_scores_follow_every_change_through_the_log_and_the_file(tmp_path):
     check_scores(jlann.load(path), texts)
 
 
+def test_damaged_word_lists_are_reported(tmp_path):
+    index = jlann.Index.build(vectors(3), metadata={"text": ["a b", "b", "c"]}, keywords=["text"])
+    index.save(path := tmp_path / "index")
+    postings = index._searcher().fields.words.runs[0].postings.tobytes()
+    path.write_bytes(path.read_bytes().replace(postings, b"\xff" * len(postings)))
+    assert jlann.load(path).query(text="a b c") == []  # no kernel strays
+    for call in (lambda: jlann.load(path, mmap=False), lambda: jlann.load(path).select({"text": {"$match": "b"}})):
+        with pytest.raises(jlann.IndexFileError, match="damaged"):
+            call()
+
+
 def test_sets_of_vectors_have_keywords_too():
     texts, sets = dict(enumerate(make_texts(30))), list(vectors(90).reshape(30, 3, 4))
     index = jlann.MultiVectorIndex.build(sets, metadata={"text": list(texts.values())}, keywords=["text"])

@@ -36,6 +36,12 @@ def test_a_vector_alone_gives_a_search_with_its_fields(index):
         rows[0].score = 1
 
 
+def test_texts_come_back_as_they_were():
+    for texts in (["a\0b", "", None], ["\udc80", "名前", ""]):
+        rows = jlann.Index.build([[0], [1], [2]], "l2", metadata={"text": texts}).query([0])
+        assert [row.fields["text"] for row in rows] == texts
+
+
 def test_like_leaves_the_row_out():
     for rows in (VECTORS, sparse.csr_array(VECTORS)):
         index = jlann.Index.build(rows, ids=[f"r{row}" for row in range(300)])

@@ -11,7 +11,7 @@ A table has a line for each field and a column for each row. A field past its la
 
 import numpy as np
 
-from jlann._simd import Bytes, Ints, LongRows, Longs, Struct, inline, kernel
+from jlann._simd import Bytes, Ints, LongRows, Longs, Struct, inline, kernel, prefetch
 
 MISSING = -(2**63)
 LENGTH_BITS = 24
@@ -72,6 +72,23 @@ def take_cells(cells: Cells, line: int, rows: Longs, taken: Longs) -> int:
         taken[i] = table[line, column] if line < len(table) and column >= 0 else MISSING
         missing += taken[i] == MISSING
     return missing
+
+
+@kernel
+def join_texts(cells: Cells, taken: Longs, joined: Bytes) -> int:
+    """Copy the cells' bytes, each followed by a 0, if there is room. Returns the room needed, or 0 for a stray cell."""
+    size = 0
+    for i in range(len(taken)):
+        text = bytes_of(cells, taken[i])
+        if len(text) != taken[i] & LONGEST or taken[i] < 0:
+            return 0
+        if size + len(text) < len(joined):
+            joined[size : size + len(text)] = text
+            joined[size + len(text)] = 0
+        else:
+            prefetch(text, 0)
+        size += len(text) + 1
+    return size
 
 
 @inline
