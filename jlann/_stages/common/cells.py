@@ -80,7 +80,7 @@ def join_texts(cells: Cells, taken: Longs, joined: Bytes) -> int:
     size = 0
     for i in range(len(taken)):
         text = bytes_of(cells, taken[i])
-        if len(text) != taken[i] & LONGEST or taken[i] < 0:
+        if len(text) != taken[i] & LONGEST or not 0 <= taken[i] >> LENGTH_BITS <= cells.heap_size:
             return 0
         if size + len(text) < len(joined):
             joined[size : size + len(text)] = text
