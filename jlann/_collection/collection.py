@@ -18,7 +18,7 @@ from jlann._collection import changes, policy, records
 from jlann._collection.changes import ADD, NO_ROWS, REMOVE, REPLACE, UPDATE, UPSERT, Change
 from jlann._collection.disk import Disk
 from jlann._collection.merge import Merge, weight
-from jlann._collection.persist import Kind
+from jlann._collection.persist import IndexType
 from jlann._collection.snapshot import Origin, R, Snapshot
 from jlann._file import atomic
 from jlann._file.attached import Attached, Draft
@@ -37,7 +37,7 @@ Choice = Callable[[Snapshot[Any]], np.ndarray]  # of distinct live rows, made un
 class Collection(Generic[R]):
     """A snapshot that writers swap under a lock. The swap comes last, so a write is whole or absent."""
 
-    def __init__(self, kind: Kind[R], snapshot: Snapshot[R], workers: Workers) -> None:
+    def __init__(self, kind: IndexType[R], snapshot: Snapshot[R], workers: Workers) -> None:
         self.snapshot, self.workers, self.disk = snapshot, workers, Disk(kind)
         self._locks: dict[int, threading.RLock] = {}
         self._merge: Merge[R] | None = None
@@ -46,7 +46,7 @@ class Collection(Generic[R]):
         self._unsaved = False  # whether it has changes that its file lacks
 
     @staticmethod
-    def loaded(kind: Kind[R], contents: Contents) -> "Collection[R]":
+    def loaded(kind: IndexType[R], contents: Contents) -> "Collection[R]":
         collection = Collection(kind, Disk(kind).restored(contents), Workers())
         collection.disk.file = Attached(contents.name, contents.position, contents.mapped)
         collection._take_in(collection.snapshot, contents)
@@ -110,14 +110,15 @@ class Collection(Generic[R]):
             self._merge_now(old if queries is None else replace(old, rows=old.rows.with_queries(queries)))
 
     def _commit(self, change: Change) -> None:
+        """Store a change. Then merge at once, or write the whole file, or as is usual log it and swap the snapshot."""
         old, rows, log = self.snapshot, change.size, self.disk.log
         new, coded = changes.stored(old, change, self.workers), Coded()
-        at_once = policy.is_large(old, rows) or new.live < new.rows.fewest_indexed
-        if not (at_once and policy.needs_merge(new)) and change.items is not None:
+        may_merge_now = policy.is_large(old, rows) or new.live < new.rows.fewest_indexed
+        if change.items is not None and not (may_merge_now and policy.needs_merge(new)):  # or a merge would code them
             new, coded = changes.indexed(new, None, self.workers.threads)
-        if at_once and policy.needs_merge(new):
+        if may_merge_now and policy.needs_merge(new):  # asked again, since coding shows whether they have drifted
             return self._merge_now(new, is_unseen=not old.ids.count)
-        if not old.ids.count or (log and not log.takes_records):
+        if not old.ids.count or (log and not log.takes_records):  # the first rows may still be on disk
             return self._replace_with(new)
         record = records.record_of(old, new, change, coded) if log or self._merge else b""
         self._advance(new, log.appended(record) if log else None, record, rows)

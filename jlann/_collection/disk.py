@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Generic
 
 from jlann._collection import persist, records
-from jlann._collection.persist import Kind
+from jlann._collection.persist import IndexType
 from jlann._collection.snapshot import R, Snapshot
 from jlann._file import atomic, container
 from jlann._file.attached import Attached, Draft
@@ -17,7 +17,7 @@ _MOST_COPIES = 16  # saved files to remember, besides its own: each takes a few 
 
 
 class Disk(Generic[R]):
-    def __init__(self, kind: Kind[R]) -> None:
+    def __init__(self, kind: IndexType[R]) -> None:
         self.kind = kind
         self.file: Attached | None = None  # that the collection came from, or was first saved to
         self.log: Attached | None = None  # the same, for as long as every change goes to it

@@ -111,7 +111,7 @@ class Merge(Generic[R]):
             assert self.snapshot
             logged = b"".join(self._records[:count])
             del self._records[:count]
-            if self.builds:
+            if self.builds or (self._file and not self._file.takes_records):  # an older format logs no codes
                 self.snapshot, logged = records.carried_over(self.snapshot, logged, self._workers)
             else:
                 self.snapshot = records.replayed(self.snapshot, logged, self._workers)[0]

@@ -15,7 +15,7 @@ from jlann._metadata import Fields
 from jlann._segment.protocol import Segment
 
 
-class Kind(NamedTuple, Generic[R]):
+class IndexType(NamedTuple, Generic[R]):
     """A type of index."""
 
     name: str  # in a file's header
@@ -23,7 +23,7 @@ class Kind(NamedTuple, Generic[R]):
     restore: Callable[[Contents, int], tuple[R, Segment[R]]]  # given their number
 
 
-def flatten(kind: Kind[R], snapshot: Snapshot[R]) -> tuple[Facts, Arrays]:
+def flatten(kind: IndexType[R], snapshot: Snapshot[R]) -> tuple[Facts, Arrays]:
     facts: Facts = {"type": kind.name, "rows": snapshot.ids.count, "origin": snapshot.origin}
     arrays: Arrays = {"removed": snapshot.removed, **snapshot.fields.flatten(snapshot.ids.count)}
     for part in (snapshot.ids, snapshot.segment, snapshot.rows):
@@ -31,7 +31,7 @@ def flatten(kind: Kind[R], snapshot: Snapshot[R]) -> tuple[Facts, Arrays]:
     return facts, arrays
 
 
-def restore(kind: Kind[R], file: Contents) -> Snapshot[R]:
+def restore(kind: IndexType[R], file: Contents) -> Snapshot[R]:
     """What the arrays hold, without the log."""
     if (name := file.fact("type", str)) != kind.name:
         raise IndexFileError(f"{file.name} now holds another type of index, {name!r:.40}: open it again")

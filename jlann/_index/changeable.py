@@ -26,24 +26,24 @@ from jlann._segment.request import DEFAULT_RECALL
 
 class Changeable(Searchable, Generic[R]):
     __slots__ = ("__weakref__", "_collection")
-    _KIND: ClassVar[persist.Kind[Any]]
+    _TYPE: ClassVar[persist.IndexType[Any]]
     _collection: Collection[R]
 
     def _begin(self, rows: R, segment: Segment[R], threads: int | None, progress: bool) -> None:
         check_language(rows.options)
         fields = Fields.empty().with_keywords(rows.options)
-        self._collection = Collection(self._KIND, Snapshot(rows, segment, fields=fields), _workers(threads, progress))
+        self._collection = Collection(self._TYPE, Snapshot(rows, segment, fields=fields), _workers(threads, progress))
 
     @classmethod
     def _loaded(cls, contents: container.Contents) -> Self:
         index = cls.__new__(cls)
-        index._collection = Collection.loaded(cls._KIND, contents)
+        index._collection = Collection.loaded(cls._TYPE, contents)
         return index
 
     def _frozen(self) -> Self:
         """An index that stays as this one is now. It shares everything with it, so it must not be changed."""
         index, collection = type(self).__new__(type(self)), self._collection
-        index._collection = Collection(self._KIND, collection.snapshot, collection.workers)
+        index._collection = Collection(self._TYPE, collection.snapshot, collection.workers)
         return index
 
     def _searcher(self) -> SnapshotSearcher:
@@ -133,10 +133,10 @@ class Changeable(Searchable, Generic[R]):
 
     def _ids_for(self, count: int, ids: Any) -> np.ndarray:
         if isinstance(ids, set | frozenset):
-            raise TypeError(f"ids must be in the order of the {self._KIND.items}, and a set has no order")
+            raise TypeError(f"ids must be in the order of the {self._TYPE.items}, and a set has no order")
         ids = as_ids(ids, self._collection.snapshot.fields)[0]
         if len(ids) != count:
-            raise ValueError(f"there are {count:,} {self._KIND.items} but {len(ids):,} ids")
+            raise ValueError(f"there are {count:,} {self._TYPE.items} but {len(ids):,} ids")
         require_distinct(ids)
         return ids
 
@@ -210,8 +210,8 @@ class Changeable(Searchable, Generic[R]):
         return self._collection.to_bytes(), *self._collection.workers
 
     def __setstate__(self, state: tuple[bytes, int | None, bool]) -> None:
-        snapshot = persist.restore(self._KIND, container.from_bytes(state[0]))
-        self._collection = Collection(self._KIND, snapshot, Workers(*state[1:]))
+        snapshot = persist.restore(self._TYPE, container.from_bytes(state[0]))
+        self._collection = Collection(self._TYPE, snapshot, Workers(*state[1:]))
 
 
 def _workers(threads: int | None, progress: bool) -> Workers:

@@ -8,7 +8,7 @@ import numpy as np
 from jlann._base import inputs
 from jlann._calibration.sample import SAMPLE
 from jlann._collection.collection import Choice
-from jlann._collection.persist import Kind
+from jlann._collection.persist import IndexType
 from jlann._fitting import ingest
 from jlann._fitting.options import Options
 from jlann._index import hints, sources
@@ -49,7 +49,7 @@ class Index(Changeable[VectorRows]):
     """
 
     __slots__ = ()
-    _KIND = Kind("Index", "vectors", VectorRows.restore)
+    _TYPE = IndexType("Index", "vectors", VectorRows.restore)
 
     def __init__(
         self,

@@ -27,9 +27,9 @@ def opened(given: Any, kind: Any, into: Any = None) -> "Source | None":
     else:
         origin, name = None if into is None else into._origin, os.fspath(given)
         source = open_vectors(given, origin=origin, load=lambda path: kind._loaded(container.read(path, True, False)))
-    if (source.counts is not None) != (kind._KIND.name == "MultiVectorIndex"):
+    if (source.counts is not None) != (kind._TYPE.name == "MultiVectorIndex"):
         held = "single vectors" if source.counts is None else "sets of vectors"
-        raise ValueError(f"{name} holds {held}, which are not for a jlann.{kind._KIND.name}")
+        raise ValueError(f"{name} holds {held}, which are not for a jlann.{kind._TYPE.name}")
     for note in source.notes + ([] if into is None else admit(source, name, into.info(), "the index")):
         warn(note)
     return source

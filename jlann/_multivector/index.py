@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._collection.persist import Kind
+from jlann._collection.persist import IndexType
 from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._index import hints, sources
 from jlann._index.changeable import Changeable, batch_of, passing
@@ -37,7 +37,7 @@ class MultiVectorIndex(Changeable[SetRows]):
     """
 
     __slots__ = ()
-    _KIND = Kind("MultiVectorIndex", "documents", SetRows.restore)
+    _TYPE = IndexType("MultiVectorIndex", "documents", SetRows.restore)
 
     def __init__(
         self,

@@ -17,8 +17,8 @@ from jlann._stages.common.metric import CODES
 from jlann._stages.common.predicate import UNLISTED
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.postings import plan as plan_module
+from jlann._stages.postings.partition import MOST_ROWS
 from jlann._stages.postings.plan import Postings, PostingsPlan
-from jlann._stages.postings.segment import MOST_ROWS
 
 DIM, WORDS = 2**31 - 1, 600
 COLUMNS = np.sort(np.r_[0, DIM - 1, 1 + np.random.default_rng(0).choice(DIM - 2, WORDS - 2, replace=False)])
@@ -72,7 +72,7 @@ def test_lists_find_what_brute_force_does(kind, monkeypatch):
     queries = np.vstack([texts(rng, 12, kind), texts(rng, 6, "signed", 1), rows[:6]])
     vectors = Store.of(SPARSE, DIM).appended(wide(rows[:1600]))
     postings = Postings(vectors, 1600)
-    assert [segment.count for segment in postings.covering(vectors)] == [700, 700, 200]
+    assert [partition.count for partition in postings.covering(vectors)] == [700, 700, 200]
     vectors, skip = vectors.appended(wide(rows[1600:])), np.r_[np.full(18, -1), :6].astype(np.int32)[:, None]
     for metric in oracle.METRICS:
         whole = cdist(queries, rows) if metric == "l2" else oracle.distances(rows, queries, metric)  # no cancellation
@@ -99,7 +99,7 @@ def test_rows_that_share_no_column_fill_the_answer_without_being_reranked(metric
     assert reranked < 40
 
 
-def test_added_rows_rebuild_few_segments_and_leave_earlier_stores_their_answers():
+def test_added_rows_rebuild_few_partitions_and_leave_earlier_stores_their_answers():
     rng = np.random.default_rng(0)
     rows, queries = texts(rng, 3000), texts(rng, 10)
     stores = [Store.of(SPARSE, DIM).appended(wide(rows[:2400]))]
@@ -107,15 +107,15 @@ def test_added_rows_rebuild_few_segments_and_leave_earlier_stores_their_answers(
     (first,) = postings.covering(stores[0])
     for at in range(2400, 3000, 20):
         stores.append(stores[-1].appended(wide(rows[at : at + 20])))
-        segments = postings.covering(stores[-1])
-        assert segments[0] is first
-        assert len(segments) <= 4
+        partitions = postings.covering(stores[-1])
+        assert partitions[0] is first
+        assert len(partitions) <= 4
     table = oracle.distances(rows, queries, "cosine")
     for vectors in stores:
         assert_nearest(*answers(plan_of(postings, vectors, "cosine", 10), wide(queries))[:2], table[:, : len(vectors)])
 
 
-def test_threads_share_the_segments_that_one_of_them_makes():
+def test_threads_share_the_partitions_that_one_of_them_makes():
     vectors = Store.of(SPARSE, DIM).appended(wide(texts(np.random.default_rng(0), 3000)))
     with ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(Postings(vectors, 3000).covering, [vectors] * 4))) == 1

@@ -60,7 +60,7 @@ def spoilt(facts, arrays):
 
 def test_a_file_that_lies_is_refused_or_works(corpus, full, tmp_path):
     outcomes = []
-    for facts, arrays in spoilt(*persist.flatten(full._KIND, full._collection.snapshot)):
+    for facts, arrays in spoilt(*persist.flatten(full._TYPE, full._collection.snapshot)):
         with open(path := tmp_path / "index", "wb") as file:
             file.write(container.to_bytes(facts, arrays))
         try:

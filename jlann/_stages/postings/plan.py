@@ -10,43 +10,43 @@ from jlann._base.lazy import lazy
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate
 from jlann._stages.common.storage import Store
 from jlann._stages.exact.rows import ExactPlan
-from jlann._stages.postings.search import POSTINGS, RERANKED, Workspace, finish, search_segment
-from jlann._stages.postings.segment import MOST_ROWS, POSTING_BYTES, Segment
+from jlann._stages.postings.partition import MOST_ROWS, POSTING_BYTES, Partition
+from jlann._stages.postings.search import POSTINGS, RERANKED, Workspace, finish, search_partition
 from jlann._stages.state.scratch import POSTED, VECTORS, WORK
 
-_FEWEST_ROWS = 32  # of a new segment. Until there are so many, every search reranks them.
-_MERGE_RATIO = 3  # a higher one leaves fewer segments to search, but remakes them more often
+_FEWEST_ROWS = 32  # of a new partition. Until there are so many, every search reranks them.
+_MERGE_RATIO = 3  # a higher one leaves fewer partitions to search, but remakes them more often
 _SAMPLE, _SAMPLE_ENTRIES = 256, 1 << 18  # the most that are looked at to judge how much rows overlap
 _NO_SKIP = np.zeros(0, np.int32)
 
 
 class Postings:
-    """The segments of a store that only ever grows. They are made when a search needs them, so adding costs nothing."""
+    """The partitions of a store that only ever grows. A search makes them when it needs to, so adding is free."""
 
     def __init__(self, vectors: Store, count: int) -> None:
         self.overlap = _overlap(vectors, count)
-        self._segments: tuple[Segment, ...] = ()
+        self._partitions: tuple[Partition, ...] = ()
         self._locks: dict[int, threading.Lock] = {}  # by process, since a fork may leave the parent's held
 
-    def covering(self, vectors: Store) -> tuple[Segment, ...]:
-        """Segments for all the rows but a few at the end."""
+    def covering(self, vectors: Store) -> tuple[Partition, ...]:
+        """Partitions for all the rows but a few at the end."""
         if self._is_behind(len(vectors)):
             with self._locks.setdefault(os.getpid(), threading.Lock()):
                 if self._is_behind(len(vectors)):
                     self._extend(vectors)
-        return tuple(segment for segment in self._segments if segment.first < len(vectors))
+        return tuple(partition for partition in self._partitions if partition.first < len(vectors))
 
     def _is_behind(self, count: int) -> bool:
-        return not self._segments or count - self._segments[-1].stop >= _FEWEST_ROWS
+        return not self._partitions or count - self._partitions[-1].stop >= _FEWEST_ROWS
 
     def _extend(self, vectors: Store) -> None:
-        """The last segments are merged with the new rows unless they are full or much larger, so few are small."""
-        kept, count = list(self._segments), len(vectors)
+        """The last partitions are merged with the new rows unless they are full or much larger, so few are small."""
+        kept, count = list(self._partitions), len(vectors)
         first = kept[-1].stop if kept else 0
         while kept and kept[-1].count < min(MOST_ROWS, _MERGE_RATIO * (count - first)):
             first = kept.pop().first
-        made = [Segment.of(vectors, at, min(at + MOST_ROWS, count)) for at in range(first, count, MOST_ROWS)]
-        self._segments = (*kept, *made)
+        made = [Partition.of(vectors, at, min(at + MOST_ROWS, count)) for at in range(first, count, MOST_ROWS)]
+        self._partitions = (*kept, *made)
 
 
 def _overlap(vectors: Store, count: int) -> float:
@@ -61,7 +61,7 @@ def _overlap(vectors: Store, count: int) -> float:
 class PostingsPlan(ExactPlan):
     """Gives the answers of an `ExactPlan` that lists no rows, but reranks few of them."""
 
-    segments: tuple[Segment, ...]
+    partitions: tuple[Partition, ...]
 
     @lazy
     def row_by_row(self) -> ExactPlan:
@@ -90,9 +90,9 @@ class PostingsPlan(ExactPlan):
             np.empty(rows.shape, np.int32),
         )
         space.work[:] = 0
-        for segment in self.segments:
-            search_segment(plan, segment, *batch)
-        finish(plan, self.segments[-1].stop, *batch, rows, distances)
+        for partition in self.partitions:
+            search_partition(plan, partition, *batch)
+        finish(plan, self.partitions[-1].stop, *batch, rows, distances)
         work = np.zeros(len(WORK), np.int64)
         work[VECTORS], work[POSTED] = space.work[RERANKED], POSTING_BYTES * space.work[POSTINGS]
         return work

@@ -1,4 +1,4 @@
-"""Exact search of a segment, a list at a time.
+"""Exact search of a partition, a list at a time.
 
 With the query q and a row x scaled to length 1, and S the common columns whose lists were skipped,
 
@@ -43,7 +43,7 @@ from jlann._stages.common.heap import clear_heap, offer, sort_heap
 from jlann._stages.common.metric import COSINE, IP
 from jlann._stages.common.predicate import Predicate, is_active, rejects
 from jlann._stages.exact.rows import ExactPlan
-from jlann._stages.postings.segment import LANES, LEVELS, MOST_ROWS, Segment, is_common, list_size, slot_of
+from jlann._stages.postings.partition import LANES, LEVELS, MOST_ROWS, Partition, is_common, list_size, slot_of
 from jlann._stages.rerank.distances import MARKS, Query, distance_of, exact_key, make_query
 
 RERANKED, POSTINGS = range(2)  # the counts of work done
@@ -57,7 +57,7 @@ _ALIKE = 3  # common lists are read together if their worth is within this facto
 class Workspace(Struct):
     """One thread's working memory."""
 
-    sums: Floats  # by row of a segment
+    sums: Floats  # by row of a partition
     estimates: Doubles  # of LANES keys
     marks: Bytes
     entries: Ints  # the query, in the store's form
@@ -86,9 +86,9 @@ class _Bound(NamedTuple):
 
 
 @kernel
-def search_segment(
+def search_partition(
     plan: ExactPlan,
-    segment: Segment,
+    partition: Partition,
     space: Workspace,
     ends: Longs,
     columns: Ints,
@@ -98,22 +98,22 @@ def search_segment(
     keys: DoubleRows,
     best: IntRows,
 ) -> None:
-    """Offer a segment's rows to the heap of each CSR query. Segments come in order, and the first starts the heaps."""
+    """Offer a partition's rows to the heap of each CSR query. They come in order, and the first starts the heaps."""
     for i in range(len(keys)):
         query, own = _query_at(plan, space, ends, columns, values, i), skip[i] if len(skip) else -1
-        if segment.first == 0:
+        if partition.first == 0:
             clear_heap(keys[i], best[i])
-        common = _read_rare_lists(segment, space, query)
+        common = _read_rare_lists(partition, space, query)
         limit = keys[i, 0]
-        if segment.first == 0:
-            limit = _first_limit(plan, segment, space, query, own, predicate, keys[i], best[i])
-        bound = _read_common_lists(segment, space, query, common, limit)
-        for at in range(0, segment.count, LANES):
-            hits = _hits(_lower_bounds(segment, space.sums, at, bound), limit)
+        if partition.first == 0:
+            limit = _first_limit(plan, partition, space, query, own, predicate, keys[i], best[i])
+        bound = _read_common_lists(partition, space, query, common, limit)
+        for at in range(0, partition.count, LANES):
+            hits = _hits(_lower_bounds(partition, space.sums, at, bound), limit)
             while hits:
-                row = segment.first + at + lowest_bit(hits)
+                row = partition.first + at + lowest_bit(hits)
                 hits &= hits - 1
-                if row < segment.first + segment.count and _is_wanted(plan, predicate, own, row):
+                if row < partition.first + partition.count and _is_wanted(plan, predicate, own, row):
                     offer(keys[i], best[i], exact_key(plan.vectors, row, query), row)
                     limit = min(limit, keys[i, 0])  # a later row loses a tie
                     space.work[RERANKED] += 1
@@ -134,7 +134,7 @@ def finish(
     rows: LongRows,
     distances: FloatRows,
 ) -> None:
-    """Offer the rows from `first` on, which are in no segment, and write the answers."""
+    """Offer the rows from `first` on, which are in no partition, and write the answers."""
     for i in range(len(keys)):
         query, own = _query_at(plan, space, ends, columns, values, i), skip[i] if len(skip) else -1
         for row in range(first, plan.vectors.rows.count):
@@ -158,20 +158,20 @@ def _query_at(plan: ExactPlan, space: Workspace, ends: Longs, columns: Ints, val
 
 @inline
 def _is_wanted(plan: ExactPlan, predicate: Predicate, own: int, row: int) -> bool:
-    """A segment may have rows that were added after the plan's vectors were taken."""
+    """A partition may have rows that were added after the plan's vectors were taken."""
     if row >= plan.vectors.rows.count or row == own or has(plan.hidden, row):
         return False
     return not (is_active(predicate) and rejects(predicate, row))
 
 
 @inline
-def _lower_bounds(segment: Segment, sums: Floats, at: int, bound: _Bound) -> Vec:
+def _lower_bounds(partition: Partition, sums: Floats, at: int, bound: _Bound) -> Vec:
     """On the keys of LANES rows."""
-    skipped = to_float(load(segment.common_lengths, at, LANES)) * np.float32(bound.skipped)
+    skipped = to_float(load(partition.common_lengths, at, LANES)) * np.float32(bound.skipped)
     cosines = convert(load(sums, at, LANES) + skipped, np.float64)
     if bound.metric == COSINE:
         return cosines * -1.0 + 1.0
-    lengths = load(segment.lengths, at, LANES)
+    lengths = load(partition.lengths, at, LANES)
     if bound.metric == IP:
         return cosines * lengths * -bound.length
     return lengths * lengths + bound.square - cosines * lengths * (2 * bound.length)
@@ -183,36 +183,36 @@ def _hits(lower_bounds: Vec, limit: float) -> int:
 
 
 @inline
-def _read_list(segment: Segment, space: Workspace, slot: int, value: float) -> None:
-    start, stop = segment.starts[slot], segment.starts[slot + 1]
-    rows, weights, sums = view(segment.rows, np.uint16)[start:stop], segment.weights[start:stop], space.sums
+def _read_list(partition: Partition, space: Workspace, slot: int, value: float) -> None:
+    start, stop = partition.starts[slot], partition.starts[slot + 1]
+    rows, weights, sums = view(partition.rows, np.uint16)[start:stop], partition.weights[start:stop], space.sums
     for i in range(len(rows)):
         sums[rows[i]] += weights[i] * np.float32(value) + np.float32(_ROUNDING)
     space.work[POSTINGS] += len(rows)
 
 
 @subroutine
-def _read_rare_lists(segment: Segment, space: Workspace, query: Query) -> int:
+def _read_rare_lists(partition: Partition, space: Workspace, query: Query) -> int:
     """Start the sums, and set the query's common columns aside. Returns how many those are."""
-    space.sums[: len(segment.lengths)] = 0
+    space.sums[: len(partition.lengths)] = 0
     count, common = len(query.entries) // 2, 0
     for i in range(count):  # apart from the next loop, so that the cache misses overlap
-        space.slots[i] = slot_of(segment.columns, query.entries[2 * i])
+        space.slots[i] = slot_of(partition.columns, query.entries[2 * i])
     for i in range(count if query.square > 0 else 0):
         slot, value = space.slots[i], view(query.entries[2 * i + 1], np.float32) / math.sqrt(query.square)
-        if is_common(segment, slot):
+        if is_common(partition, slot):
             space.slots[common] = slot
             space.unread[common] = value
             common += 1
         else:
-            _read_list(segment, space, slot, value)
+            _read_list(partition, space, slot, value)
     return common
 
 
 @subroutine
 def _first_limit(
     plan: ExactPlan,
-    segment: Segment,
+    partition: Partition,
     space: Workspace,
     query: Query,
     own: int,
@@ -222,14 +222,14 @@ def _first_limit(
 ) -> float:
     """A key that k rows are below: those that the sums so far make the best. It borrows their empty heap."""
     bound = _Bound(query.metric, query.square, math.sqrt(query.square), 0.0)
-    for at in range(0, segment.count, LANES):
-        estimates = _lower_bounds(segment, space.sums, at, bound)
+    for at in range(0, partition.count, LANES):
+        estimates = _lower_bounds(partition, space.sums, at, bound)
         hits = _hits(estimates, keys[0])
         store(space.estimates, 0, estimates)
         while hits:
             lane = lowest_bit(hits)
             hits &= hits - 1
-            if at + lane < segment.count and _is_wanted(plan, predicate, own, at + lane):
+            if at + lane < partition.count and _is_wanted(plan, predicate, own, at + lane):
                 offer(keys, best, space.estimates[lane], at + lane)
     limit = math.inf
     if best[0] >= 0:
@@ -241,14 +241,14 @@ def _first_limit(
 
 
 @subroutine
-def _read_common_lists(segment: Segment, space: Workspace, query: Query, count: int, limit: float) -> _Bound:
+def _read_common_lists(partition: Partition, space: Workspace, query: Query, count: int, limit: float) -> _Bound:
     """Read those that tighten the bound most for their size, for as long as that is cheaper than reranking."""
     slots, unread = space.slots[:count], space.unread[:count]
     while True:
         square = most_worth = 0.0
         for i in range(count):
             square += unread[i] ** 2
-            most_worth = max(most_worth, unread[i] ** 2 / list_size(segment, slots[i]))
+            most_worth = max(most_worth, unread[i] ** 2 / list_size(partition, slots[i]))
         skipped = (math.sqrt(square) + _ROUNDING) / LEVELS if square > 0 else 0.0
         bound = _Bound(query.metric, query.square, math.sqrt(query.square), skipped)
         if not most_worth > 0:
@@ -256,13 +256,13 @@ def _read_common_lists(segment: Segment, space: Workspace, query: Query, count: 
 
         postings = reranks = 0
         for i in range(count):
-            size = list_size(segment, slots[i])
+            size = list_size(partition, slots[i])
             postings += size if _ALIKE * unread[i] ** 2 >= most_worth * size else 0
-        for at in range(0, segment.count, _SAMPLED * LANES):
-            reranks += _SAMPLED * popcount(_hits(_lower_bounds(segment, space.sums, at, bound), limit))
-        if reranks * (_RERANK + _RERANK_ENTRY * segment.row_entries) < postings:
+        for at in range(0, partition.count, _SAMPLED * LANES):
+            reranks += _SAMPLED * popcount(_hits(_lower_bounds(partition, space.sums, at, bound), limit))
+        if reranks * (_RERANK + _RERANK_ENTRY * partition.row_entries) < postings:
             return bound
         for i in range(count):
-            if _ALIKE * unread[i] ** 2 >= most_worth * list_size(segment, slots[i]):
-                _read_list(segment, space, slots[i], unread[i])
+            if _ALIKE * unread[i] ** 2 >= most_worth * list_size(partition, slots[i]):
+                _read_list(partition, space, slots[i], unread[i])
                 unread[i] = 0

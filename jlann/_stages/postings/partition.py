@@ -20,7 +20,7 @@ _FREE = -1
 _FULLEST = 0.7  # of the hash table: its memory, against the length of a probe
 
 
-class Segment(Struct):
+class Partition(Struct):
     """For each column, its postings: the rows that have it, and their values once each row is scaled to length 1."""
 
     first: int  # row
@@ -34,7 +34,7 @@ class Segment(Struct):
     common_lengths: Bytes  # of the part of each scaled row that is in common columns, in LEVELS
 
     @staticmethod
-    def of(vectors: Store, first: int, stop: int) -> "Segment":
+    def of(vectors: Store, first: int, stop: int) -> "Partition":
         extents = vectors.rows.take(np.arange(first, stop)).view(np.int64)
         count, entries = stop - first, int(np.diff(extents).sum())
         slots = 16 + min(entries // 10, 2 * vectors.dim)
@@ -46,9 +46,9 @@ class Segment(Struct):
         starts, padded = np.concatenate([[0], sizes.cumsum(dtype=np.int64)]), memory.round_up(count, LANES)
         rows, weights = np.empty(2 * entries, np.uint8), np.empty(entries, np.float32)
         by_row = memory.zeros(padded, np.float64), memory.zeros(padded, np.uint8)
-        segment = Segment(first, count, entries / count, columns, starts, rows, weights, *by_row)
-        _fill(segment, vectors, starts[:-1].copy())
-        return segment
+        partition = Partition(first, count, entries / count, columns, starts, rows, weights, *by_row)
+        _fill(partition, vectors, starts[:-1].copy())
+        return partition
 
     @property
     def stop(self) -> int:
@@ -65,13 +65,13 @@ def slot_of(columns: Ints, column: int) -> int:
 
 
 @inline
-def list_size(segment: Segment, slot: int) -> int:
-    return segment.starts[slot + 1] - segment.starts[slot]
+def list_size(partition: Partition, slot: int) -> int:
+    return partition.starts[slot + 1] - partition.starts[slot]
 
 
 @inline
-def is_common(segment: Segment, slot: int) -> bool:
-    return list_size(segment, slot) * _COMMON > segment.count
+def is_common(partition: Partition, slot: int) -> bool:
+    return list_size(partition, slot) * _COMMON > partition.count
 
 
 @kernel
@@ -91,19 +91,19 @@ def _count_postings(vectors: Store, first: int, stop: int, columns: Ints, sizes:
 
 
 @kernel
-def _fill(segment: Segment, vectors: Store, ends: Longs) -> None:
-    rows = view(segment.rows, np.uint16)
-    for row in range(segment.count):
-        entries = entries_of(vectors, segment.first + row)
+def _fill(partition: Partition, vectors: Store, ends: Longs) -> None:
+    rows = view(partition.rows, np.uint16)
+    for row in range(partition.count):
+        entries = entries_of(vectors, partition.first + row)
         values, square, common = view(entries, np.float32), 0.0, 0.0
         for i in range(1, len(entries), 2):
             square += np.float64(values[i]) ** 2
         scale = 1 / math.sqrt(square) if square > 0 else 0.0
         for i in range(0, len(entries), 2):
-            slot, weight = slot_of(segment.columns, entries[i]), values[i + 1] * scale
+            slot, weight = slot_of(partition.columns, entries[i]), values[i + 1] * scale
             rows[ends[slot]] = row
-            segment.weights[ends[slot]] = weight
+            partition.weights[ends[slot]] = weight
             ends[slot] += 1
-            common += weight * weight * is_common(segment, slot)
-        segment.lengths[row] = math.sqrt(square) * (1 + 2.0**-50)  # so that a tie under l2 never seems to be a gain
-        segment.common_lengths[row] = int(math.sqrt(common) * LEVELS + 1.01) if common > 0 else 0
+            common += weight * weight * is_common(partition, slot)
+        partition.lengths[row] = math.sqrt(square) * (1 + 2.0**-50)  # so that a tie under l2 never seems to be a gain
+        partition.common_lengths[row] = int(math.sqrt(common) * LEVELS + 1.01) if common > 0 else 0
