@@ -7,7 +7,7 @@ from jlann._calibration.traces import Traces
 from jlann._simd import FloatRows, Floats, kernel, load, splat, store
 from jlann._stages.stop.rule import FEATURES, NO_RULE, Rule, log_odds
 
-_EXAMPLES = 4  # rounds to learn from for each traced query: more take longer, and teach little more
+_EXAMPLES = 8  # rounds to learn from for each traced query: more take longer, and teach little more
 _COMPLETE = 0.35  # how often a round that lacks nothing is drawn, against one that does; most rounds lack nothing
 _RIDGE = 0.1, 1.0  # on the linear and the quadratic weights of standardised features
 _STEPS = 20  # of Newton's method, at most

@@ -1,7 +1,7 @@
 """Sample queries and their true neighbours: what an index is designed and calibrated by.
 
-A row makes too easy a query: its document's other chunks, or its near-copies, are in the index and lie in its own
-bucket. So rows are also made into harder queries, and the index is taught on all the kinds together.
+The usual queries are those that the user gave, or else rows. A row makes an easy query: its document's other chunks,
+or its near-copies, are in the index and lie in its own bucket. So rows are also made into harder queries.
 """
 
 from functools import reduce
@@ -21,12 +21,11 @@ SAMPLE = 1000
 NEIGHBOURS = 100  # the largest k that is measured
 _KNOWN = 2 * NEIGHBOURS  # true neighbours kept for each query: those past k spare its trace most scans
 _MOST_HIDDEN = 200  # nearest rows
-_FILTER_SHARE, _NARROW_SHARE = 0.6, 0.1
-_UNCHANGED = 0.5  # the share of the sample's rows that are asked as they are
-_REGIONS = (0.0, 0.35), (0.7, 0.9)  # as quantiles of the rows, by their buckets' numbers
+_NARROW_SHARE = 0.1
+_REGIONS = (0.0, 0.5), (0.7, 0.9)  # as quantiles of the rows, by their buckets' numbers
 _OCTAVES = 6  # of squared distance, in one level of scale
 _RARE_SAMPLE, _MOST_RARE = 100, 6  # queries for a level that the sample hardly has, and how many such levels get them
-_EXTRA = 200  # queries of a kind that only some indexes need
+_EXTRA = 200  # queries of each kind but the usual one
 _DENSE_RADIUS = 0.05  # of a dense spot's buckets, against the rows' usual distance from the mean
 _ALL = np.zeros(0, np.int32)  # as an exact search's list of rows
 
@@ -63,13 +62,23 @@ class Sampler(NamedTuple):
 
         Each of those rows counts as absent for the queries that are made from it.
         """
-        unchanged, own = int(_UNCHANGED * len(own)), own.astype(np.int32)[:, None]
+        own = own[:SAMPLE, None].astype(np.int32)
         if given is None:
-            return self._made_from(own, unchanged)
-        no_rows = np.full((given.shape[0], 1), -1, np.int32)
-        return self._with_rows_hidden("given", given, no_rows) + self._made_from(own[: len(own) // 2], unchanged // 2)
+            return self._with_rows_hidden("rows", self.vectors.take(own[:, 0]), own) + self._made_from(own)
+        return self._with_rows_hidden("given", given, _no_rows(given)) + self._made_from(own)
 
-    def at_rare_scales(self, scales: np.ndarray, sampled: np.ndarray) -> list[Sample]:
+    def completed(self, samples: list[Sample], buckets: np.ndarray, scales: np.ndarray | None) -> list[Sample]:
+        """With the kinds that need each row's bucket, and the typical squared distance around it if that is known."""
+        usual, more = samples[0], self._of_regions(samples[0], buckets)
+        if usual.kind == "given":
+            return samples + more
+        if scales is not None:
+            more += self._at_rare_scales(scales, usual.skip[:, 0]) + self._beside_dense_spots(scales)
+        if self.frame.metric == IP and self.vectors.format != SPARSE:  # a filter makes any direction harder still
+            more += self._among("narrow", samples[-1], self.rng.random(len(buckets), np.float32) < _NARROW_SHARE)
+        return samples + more
+
+    def _at_rare_scales(self, scales: np.ndarray, sampled: np.ndarray) -> list[Sample]:
         """Rows from places far denser or sparser than any that the `sampled` rows cover well, a sample for each.
 
         `scales` has, for every row, the typical squared distance around it.
@@ -85,8 +94,8 @@ class Sampler(NamedTuple):
         whole = self._solved("rare", self.vectors.take(own), own[:, None], _KNOWN)
         return [whole.part(slice(at, at + _RARE_SAMPLE)) for at in range(0, len(own), _RARE_SAMPLE)]
 
-    def beside_dense_spots(self, scales: np.ndarray) -> list[Sample]:
-        """Rows of dense spots, moved a little way out of them. The usual noise would take them much further."""
+    def _beside_dense_spots(self, scales: np.ndarray) -> list[Sample]:
+        """Rows of dense spots, moved a little way out of them."""
         dense = np.flatnonzero((scales > 0) & (scales < _DENSE_RADIUS**2))
         if self.frame.metric == IP or self.vectors.format == SPARSE or len(dense) < max(len(scales) / 100, _EXTRA):
             return []
@@ -94,27 +103,14 @@ class Sampler(NamedTuple):
         lengths = np.sqrt(scales[own, None]) * 10 ** self.rng.uniform(0, 1.5, (_EXTRA, 1))
         return [self._solved("beside a spot", self._moved(self.vectors.take(own), lengths), own[:, None], _KNOWN)]
 
-    def in_any_direction(self) -> list[Sample]:
-        """Under ip, queries that owe nothing to the rows; and half of them under a narrow random filter.
-
-        Most of such a query may lie outside the rows' span, which makes all its products small, and puts the buckets
-        in a worse order than for any query that is made from rows.
-        """
-        if self.frame.metric != IP or self.vectors.format == SPARSE:
-            return []
-        queries = self.rng.standard_normal((_EXTRA, self.vectors.dim), np.float32)
-        sample = self._solved("any direction", queries, np.full((_EXTRA, 1), -1, np.int32), _KNOWN)
-        kept = self.rng.random(len(self.vectors), np.float32) < _NARROW_SHARE
-        return [sample, *self._among("narrow", sample.part(slice(_EXTRA // 2)), kept)]
-
-    def of_regions(self, sample: Sample, buckets: np.ndarray) -> list[Sample]:
+    def _of_regions(self, sample: Sample, buckets: np.ndarray) -> list[Sample]:
         """Some of a sample's queries under filters that keep one region each, which most of the queries lie outside.
 
         `buckets` has a bucket for every row. Those with near numbers are near each other.
         """
         samples = []
         for number, (low, high) in enumerate(np.quantile(buckets[:: 1 + len(buckets) // 10_000], _REGIONS)):
-            some = sample.part(np.arange(number, len(sample.rows), 5))
+            some = sample.part(np.arange(len(sample.rows))[number : 2 * _EXTRA : 2])
             samples += self._among("region", some, (low <= buckets) & (buckets <= high))
         return samples
 
@@ -126,30 +122,20 @@ class Sampler(NamedTuple):
         among = self._replace(dead=bitmap.pack(~kept))
         return [among._solved(kind, sample.queries, sample.skip, _KNOWN, np.flatnonzero(kept))]
 
-    def _made_from(self, own: np.ndarray, unchanged: int) -> list[Sample]:
-        samples = self._with_rows_hidden("rows", self.vectors.take(own[:unchanged, 0]), own[:unchanged])
-        if self.frame.metric != IP:
-            samples.append(_with_own_rows(samples[0].part(slice(unchanged // 2, None))))
-        count = (len(own) - unchanged) // 5
-        plain, own = samples[0].part(slice(count)), own[unchanged:][: 4 * count]
-        a, b, c, d = (self.vectors.take(some) for some in np.split(own[:, 0], 4))
-        neighbours = self.vectors.take(plain.rows[np.arange(count), self.rng.integers(0, plain.rows.shape[1], count)])
+    def _made_from(self, own: np.ndarray) -> list[Sample]:
+        """Queries that are unlike the rows, each in its own way."""
+        picks = [own[self.rng.permutation(len(own))[:_EXTRA]] for _ in range(4)]
+        a, b, c, d = (self.vectors.take(some[:, 0]) for some in picks)
         kinds = {
-            "masked": self._masked(a),
-            "noisy": self._noisy(b, -0.7, 1),
-            "central": self._noisy(self._mixed((0.2, a), (-0.1, c)), -1.5, -0.7),
-            "between": self.between(c, d),
-            "random": self._mixed((0.5, d), (-0.5, a), (0.5, b), (-0.5, c)),
-            "difference": self._mixed((1, self.vectors.take(plain.skip[:, 0])), (-1, neighbours)),
+            "part blank": self._part_blank(a),
+            "between": self.between(a, b),
+            "mixture": self._mixed((0.5, a), (-0.5, b), (0.5, c), (-0.5, d)),
         }
-        made = self._solved(
-            "",
-            _stacked(list(kinds.values())),
-            np.vstack([own[: 2 * count], own[:count], own[2 * count :], plain.skip]),
-            _KNOWN,
-        )
-        parts = (made.part(slice(at, at + count)) for at in range(0, len(made.rows), count))
-        return samples + [part._replace(kind=kind) for part, kind in zip(parts, kinds, strict=True)]
+        if self.vectors.format != SPARSE:
+            kinds["any direction"] = self._in_any_direction(a)
+        made = self._solved("", _stacked(list(kinds.values())), np.tile(picks[0], (len(kinds), 1)), _KNOWN)
+        parts = (made.part(slice(at, at + len(picks[0]))) for at in range(0, len(made.rows), len(picks[0])))
+        return [part._replace(kind=kind) for part, kind in zip(parts, kinds, strict=True)]
 
     def _solved(self, kind: str, queries: Any, skip: np.ndarray, depth: int, listed: np.ndarray = _ALL) -> Sample:
         metric, depth = self.frame.metric, min(depth, len(self.vectors) - int(np.unpackbits(self.dead).sum()) - 1)
@@ -161,47 +147,44 @@ class Sampler(NamedTuple):
         return Sample(kind, queries, skip, self.dead, rows.astype(np.int32), distances)
 
     def _with_rows_hidden(self, kind: str, queries: Any, skip: np.ndarray) -> list[Sample]:
-        """The queries; the same without their nearest rows; and some of them under a random filter."""
+        """The queries; some of them without a few or many of their nearest rows; and some without very many."""
         deep = self._solved(kind, queries, skip, _KNOWN + _MOST_HIDDEN)
-        count, depth = deep.rows.shape
-        known = min(_KNOWN, depth)
-        places = np.arange(depth)
-        absent = np.exp(self.rng.uniform(0, np.log(depth - known + 1), (count, 1))).astype(int).clip(0, depth - known)
-        nearest = np.where(places < absent, deep.rows, -1)[:, : depth - known].astype(np.int32)
-        filtered = self.rng.random(len(self.vectors), np.float32) > _FILTER_SHARE
-        hidden = bitmap.pack(filtered | bitmap.unpack(self.dead, len(filtered)))
+        known = min(_KNOWN, deep.rows.shape[1])
+        most = deep.rows.shape[1] - known
 
-        def keeping(kept: np.ndarray, **changes: Any) -> Sample:
-            at = np.argsort(~kept, axis=1, kind="stable")[:, :known]
-            at = np.maximum.accumulate(at, axis=1)  # if too few are kept, the last is repeated
-            rows, distances = (np.take_along_axis(x, at, axis=1) for x in (deep.rows, deep.distances))
-            return deep._replace(rows=rows, distances=distances, **changes)
+        def without(kind: str, absent: np.ndarray) -> Sample:
+            some, kept = deep.part(slice(len(absent))), absent[:, None] + np.arange(known)
+            nearest = np.where(np.arange(absent.max()) < absent[:, None], some.rows[:, : absent.max()], -1)
+            rows, distances = (np.take_along_axis(x, kept, axis=1) for x in (some.rows, some.distances))
+            return Sample(kind, some.queries, np.hstack([some.skip, nearest]), some.hidden, rows, distances)
 
+        count = len(deep.rows)
+        few_or_many = np.exp(self.rng.uniform(0, np.log(most + 1), min(count, 2 * _EXTRA))).astype(int).clip(0, most)
         return [
-            keeping(np.ones((count, depth), bool)),
-            keeping(places >= absent, kind="without nearest", skip=np.hstack([skip, nearest])),
-            keeping(~filtered[deep.rows], kind="filtered", hidden=hidden).part(slice(count // 2)),
+            without(kind, np.zeros(count, int)),
+            without("without nearest", few_or_many),
+            without("without surroundings", np.full(min(count, _EXTRA), most)),
         ]
 
     def between(self, rows: Any, others: Any) -> Any:
         return self._mixed((0.5, rows), (0.5, others))
 
-    def _masked(self, rows: Any) -> Any:
-        """Each row with a random half or so of its numbers left out."""
+    def _part_blank(self, rows: Any) -> Any:
+        """Each row with half of its numbers left out: a run of them, which in an image or a signal belong together."""
         if self.vectors.format == SPARSE:
             rows = rows.copy()
             rows.data *= self.rng.random(len(rows.data)) < 0.5
             return rows
         mean = self.frame.mean[: self.frame.dim]
         centred = self.frame.metric != COSINE and np.linalg.norm(mean) * self.frame.scale > 3  # zero would be absurd
-        kept = self.rng.random(rows.shape) < self.rng.uniform(0.2, 0.8, (len(rows), 1))
+        kept = (np.linspace(0, 1, rows.shape[1], endpoint=False) + self.rng.random((len(rows), 1))) % 1 < 0.5
         return np.where(kept, rows, mean if centred else 0).astype(np.float32)
 
-    def _noisy(self, rows: Any, low: float, high: float) -> Any:
-        """Each row, moved at random by 10^low to 10^high times the rows' usual distance from the mean."""
-        if self.vectors.format == SPARSE:
-            return self._mixed((1, rows), (0.3, rows[self.rng.permutation(rows.shape[0])]))
-        return self._moved(rows, 10 ** self.rng.uniform(low, high, (len(rows), 1)))
+    def _in_any_direction(self, rows: np.ndarray) -> np.ndarray:
+        """As many queries that owe nothing to the rows: as far from the mean as those, or under ip from the origin."""
+        if self.frame.metric == IP:
+            return self.rng.standard_normal(rows.shape, np.float32)
+        return self._moved(self._mixed((0, rows)), np.ones(1))
 
     def _moved(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Each row, moved in a random direction by about its length, which is in the working scale."""
@@ -222,15 +205,12 @@ class Sampler(NamedTuple):
 
 
 def sample_size(vectors: Store) -> int:
-    """About SAMPLE rows are made into queries: more where their true neighbours are cheap to find."""
-    numbers = vectors.nbytes * 8 if vectors.format == SPARSE else len(vectors) * vectors.dim
-    return min(int(np.clip(4e10 / numbers, SAMPLE, 1.5 * SAMPLE)), len(vectors) // 3)
+    """How many rows are made into queries."""
+    return min(SAMPLE, len(vectors) // 3)
 
 
-def _with_own_rows(sample: Sample) -> Sample:
-    """Rows as queries that find themselves."""
-    rows, distances = np.hstack([sample.skip, sample.rows[:, :-1]]), np.pad(sample.distances[:, :-1], ((0, 0), (1, 0)))
-    return sample._replace(kind="stored", skip=np.full_like(sample.skip, -1), rows=rows, distances=distances)
+def _no_rows(queries: Any) -> np.ndarray:
+    return np.full((queries.shape[0], 1), -1, np.int32)
 
 
 def _as_floats(rows: np.ndarray) -> np.ndarray:

@@ -17,12 +17,11 @@ from jlann._stages.scan.lists import Lists
 from jlann._stages.search import search, search_with_links
 from jlann._stages.state.model import Model
 from jlann._stages.state.plan import Plan
-from jlann._stages.stop.rule import NO_RULE, ROUNDS, Rule
+from jlann._stages.stop.rule import NEVER_STOP, Stopping
 
 SHORTEST_LIST = 10  # a shorter one tells the rule too little of how the search is going
 UNLIMITED = 2**40  # as an effort
 _SLACK = 0.8  # of a list's depth: more spares reranks, and loses more of the neighbours that are nearly the k-th
-_NEVER_STOP = np.full(ROUNDS, -np.inf, np.float32)
 _NO_COSINES = np.zeros(0, np.float32)
 
 
@@ -30,8 +29,7 @@ class Effort(NamedTuple):
     """How hard to search: see `Plan`."""
 
     z: float | None  # None leaves out the rerank
-    rule: Rule = NO_RULE
-    thresholds: np.ndarray = _NEVER_STOP
+    stopping: Stopping = NEVER_STOP
     size: int = 0  # of the list, if it is to be longer than k
     most: int = UNLIMITED
     budget: float = math.inf  # past it, exact search is the quicker way
@@ -63,8 +61,7 @@ class Stages(NamedTuple):
             hidden=hidden,
             k=k,
             size=max(k, effort.size),
-            rule=effort.rule,
-            thresholds=effort.thresholds,
+            stopping=effort.stopping,
             most_effort=effort.most,
             budget=effort.budget,
             rerank_price=effort.rerank_price,

@@ -10,7 +10,9 @@ from jlann._calibration.stages import Effort, Stages
 from jlann._simd import FloatRows, IntRows, kernel
 from jlann._stages.common.storage import Store
 from jlann._stages.stop.rule import FEATURES, ROUNDS, efforts
-from jlann._stages.stop.trace import Trace
+from jlann._stages.stop.trace import NEVER_MET, Trace
+
+_HUGE = 3e38  # within float32
 
 
 class Traces(NamedTuple):
@@ -18,8 +20,16 @@ class Traces(NamedTuple):
 
     size: int
     features: np.ndarray  # queries × rounds × features; NaN where the rule could not be asked
+    limits: np.ndarray  # queries × rounds: the key of the list's last row
     work: np.ndarray  # queries × rounds × (buckets, blocks, rows measured); the last round's, once a search has ended
     met: np.ndarray  # queries × neighbours: the round that reached each
+
+    def part(self, which: slice | np.ndarray) -> "Traces":
+        return Traces(self.size, self.features[which], self.limits[which], self.work[which], self.met[which])
+
+    def work_by(self, rounds: np.ndarray) -> np.ndarray:
+        """The mean, if each query stops after its own round."""
+        return self.work[np.arange(len(rounds)), rounds].mean(axis=0)
 
     def missing(self, k: int) -> np.ndarray:
         """queries × rounds: the share of the k nearest that is not yet reached."""
@@ -37,19 +47,20 @@ class Tracer(NamedTuple):
     def _floors(self, coverage: Coverage) -> np.ndarray:
         """For each query and bucket, the key of the nearest true neighbour in it, or else of the last one known."""
         keys = coverage.sample.keys(self.stages.model.space.frame.metric)
-        keys = (keys - 1e-6 * np.abs(keys)).clip(-3e38, 3e38).astype(np.float32)
+        keys = (keys - 1e-6 * np.abs(keys)).clip(-_HUGE, _HUGE).astype(np.float32)
         floors = np.repeat(keys[:, -1:], self.stages.model.router.count, axis=1)
         _lower_floors(keys, np.ascontiguousarray(coverage.homes).reshape(len(keys), -1), floors)
         return floors
 
     def traced(self, coverage: Coverage, size: int, effort: Effort) -> Traces:
         """Along links, a search records when it meets each neighbour. By buckets alone, the coverage tells."""
-        sample, followed = coverage.sample, size if effort.bucket_pace else 0
+        sample, ranks = coverage.sample, coverage.ranks[:, :size].min(axis=2)
+        met = np.full_like(ranks, NEVER_MET) if effort.bucket_pace else efforts().searchsorted(ranks + 1)
         plan = self.stages.plan(self.vectors, sample.hidden, size, effort)
 
         def run(first: int, last: int) -> Trace:
             at = slice(first, last)
-            trace = Trace.of(sample.rows[at, :followed], self._floors(coverage.part(at)))
+            trace = Trace.of(sample.rows[at, :size], self._floors(coverage.part(at)), met[at])
             found = np.empty((last - first, size), np.int64), np.empty((last - first, size), np.float32)
             plan.run(sample.queries[at], *found, sample.skip[at], trace=trace)
             return trace
@@ -58,11 +69,9 @@ class Tracer(NamedTuple):
         features = np.concatenate([part.features for part in parts]).reshape(-1, ROUNDS, FEATURES)
         work = np.concatenate([part.work for part in parts]).reshape(-1, ROUNDS, 3)
         rounds = max(np.count_nonzero(work.any(axis=(0, 2))), 1)
-        if followed:
-            met = np.concatenate([part.met for part in parts])
-        else:
-            met = efforts().searchsorted(coverage.ranks[:, :size].min(axis=2) + 1)
-        return Traces(size, features[:, :rounds].copy(), np.maximum.accumulate(work[:, :rounds], axis=1), met)
+        limits = np.concatenate([part.limits[:, :rounds] for part in parts]).clip(-_HUGE, _HUGE)
+        limits, work = np.minimum.accumulate(limits, axis=1), np.maximum.accumulate(work[:, :rounds], axis=1)
+        return Traces(size, features[:, :rounds].copy(), limits, work, np.concatenate([part.met for part in parts]))
 
 
 @kernel

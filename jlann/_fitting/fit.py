@@ -10,11 +10,10 @@ from jlann._base import forks, memory
 from jlann._base.progress import progress_bar
 from jlann._calibration.calibrate import Calibrator
 from jlann._calibration.coverage import Coverage
-from jlann._calibration.format1 import OperatingPoints
 from jlann._calibration.prices import Prices
 from jlann._calibration.sample import SAMPLE, Sample, Sampler, sample_size
 from jlann._calibration.stages import Stages
-from jlann._calibration.table import RecallTable
+from jlann._calibration.table import RecallTable, Settings
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.design import SKETCH_DIM, Design, choose
 from jlann._fitting.ingest import chunk_rows, in_form_of
@@ -46,7 +45,7 @@ _ADDED_CAUTION = 0.6  # misses grow as about this power of the growth, in the sm
 
 class Fitted(NamedTuple):
     stages: Stages
-    by_buckets: RecallTable | OperatingPoints
+    by_buckets: Settings
     by_links: RecallTable | None
     rows: int  # how many it was fitted to
 
@@ -98,11 +97,8 @@ def _fit(
             model, buckets = simhash_buckets(rows, design, advance)
         else:
             model, buckets = fitted_buckets(rows, design, training, held_out, samples[0], rng, advance)
-            samples += sampler.at_rare_scales(model.spreads[buckets[:, 0]], held_out[: len(held_out) // 2])
-            samples += sampler.beside_dense_spots(model.spreads[buckets[:, 0]])
-        samples += sampler.of_regions(samples[0], buckets[:, 0])
-        if queries is None:
-            samples += sampler.in_any_direction()
+        scales = None if model.router.key_bits else model.spreads[buckets[:, 0]]
+        samples = sampler.completed(samples, buckets[:, 0], scales)
         coverages = [Coverage.of(model, sample, buckets[sample.rows], threads) for sample in samples]
         if model.copies == 2 and not _second_bucket_pays(coverages, model, vectors):
             model, buckets = model.with_one_copy(), np.ascontiguousarray(buckets[:, :1])

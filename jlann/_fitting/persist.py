@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jlann._base import forks, memory
-from jlann._calibration.persist import flatten_tables, restore_tables
+from jlann._calibration.persist import restore_table
 from jlann._calibration.stages import Stages
+from jlann._calibration.table import Settings
 from jlann._file.container import Contents, IndexFileError
 from jlann._fitting.fit import Fitted
 from jlann._fitting.options import MAX_REDUCE_TO, Options
@@ -39,7 +40,9 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> 
     if construction := space.sketcher or space.projector.construction:
         facts.update(construction=construction.name, construction_dim=construction.reduce_to)
         arrays.update({f"projection.{name}": array for name, array in construction._arrays().items()})
-    flatten_tables(fitted.by_buckets, fitted.by_links, facts, arrays)
+    fitted.by_buckets.flatten("buckets", facts, arrays)
+    if fitted.by_links:
+        fitted.by_links.flatten("links", facts, arrays)
     arrays.update(starts=lists.starts, outlier_limits=outliers.limits)
     for prefix, some in (("outlier_", outliers.lists), ("", lists)):
         arrays.update({f"{prefix}slots": some.packed.rows, f"{prefix}blocks": some.packed.data})
@@ -149,6 +152,14 @@ def _graph(file: Contents, space: Space, count: int) -> Graph:
     return Graph.of(links, file.fact("backlinked_rows", int, 1, len(links)), count)
 
 
+def _by_buckets(file: Contents, options: Options) -> Settings:
+    if "buckets.rule" in file.names():
+        return restore_table(file, "buckets")
+    with forks.postponed:
+        from jlann._legacy.operating_points import restore_points
+    return restore_points(file, options.metric == "ip")
+
+
 def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
     space = _space(file, options, vectors.format == SPARSE)
     blocks = _blocks(file, "", space.projector.bits)
@@ -166,5 +177,5 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
         _narrow_rows(file, space, len(vectors)),
         _graph(file, space, len(vectors)),
     )
-    tables = restore_tables(file, options.metric == "ip", linked=len(stages.graph) > 0)
-    return Fitted(stages, *tables, file.fact("built_rows", int, 1, len(vectors)))
+    by_links = restore_table(file, "links") if len(stages.graph) else None
+    return Fitted(stages, _by_buckets(file, options), by_links, file.fact("built_rows", int, 1, len(vectors)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jlann._file.container import Contents, Section
 from jlann._fitting.options import MAX_ROWS
+from jlann._legacy.recall_tables import upgrade_table
 
 
 def upgrade(file: Contents) -> None:
@@ -40,6 +41,9 @@ def _upgrade_buckets(file: Contents, count: int) -> None:
         file.supply("outlier_limits", np.full(4, 3e38, np.float32))  # so that no row is an outlier
         file.supply("outlier_blocks", file.array("blocks", np.uint8, (None, None), bulk=True)[:0])
         file.supply("outlier_slots", np.zeros(0, np.int32))
+    else:
+        upgrade_table(file, "buckets")
     if "links" in file.names():  # it had places for the rows that waited for links too, and no overlay
         linked = file.facts["backlinked_rows"] = file.fact("linked_rows", int, 1, count)
         file.supply("links", file.array("links", np.int32, (count, None), bulk=True)[:linked])
+        upgrade_table(file, "links")

@@ -48,10 +48,11 @@ from jlann._stages.stop.judge import begin_history, may_stop
 from jlann._stages.stop.rule import ROUNDS, next_effort
 from jlann._stages.stop.trace import floors_of
 
-# With links, the standard errors that a scan allows its estimates, for each doubling of the effort. Early on, links
-# lead to what the estimates miss; later they seldom do.
+# With links, the standard errors that a scan allows its estimates, for each doubling of the effort or the buckets.
+# Early on, links lead to what the estimates miss; later they seldom do.
 _Z_GROWTH = 0.3
 _BUCKET_PRICE = 2  # in blocks
+_FEWEST_MATCHES = 16  # of a query's fingerprint that are measured, since other rows may share it
 
 
 @kernel
@@ -102,15 +103,8 @@ def search_with_links(
             wanted = int(1 + plan.bucket_pace * effort)
             if nearest_open(frontier) == NOTHING_OPEN:
                 wanted = max(wanted, next_effort(visits.buckets))
-            visits = scan_buckets(
-                plan,
-                scratch,
-                probe,
-                visits,
-                wanted,
-                _Z_GROWTH * math.log2(effort + 1),
-                floors_of(extras.trace, i),
-            )
+            z = _Z_GROWTH * math.log2(max(effort + 1, wanted))
+            visits = scan_buckets(plan, scratch, probe, visits, wanted, z, floors_of(extras.trace, i))
             steps = rows_to_follow(effort) - followed
             if not follow_links(plan.graph, plan.lists, plan.vectors, frontier, short, probe, steps):
                 break
@@ -170,7 +164,7 @@ def _finish(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, i: int, 
 def _stored_copies(plan: Plan, short: Shortlist, probe: Probe) -> Ints:
     """The rows that may equal the query, wherever they are filed. The caller must measure them."""
     row, due = -1 if probe.query.metric == IP else next_match(plan.fingerprints, probe.hashed, -1), 0
-    while row >= 0 and due < plan.size:
+    while row >= 0 and due < max(plan.size, _FEWEST_MATCHES):
         if is_candidate(short, probe, row):
             short.due[due] = row
             due += is_new(short, row, probe.row_count)

@@ -12,7 +12,7 @@ def test_the_rule_recovers_quadratic_log_odds_from_features_of_any_scale():
     odds = -2 + x[:, :, 0] - 0.5 * x[:, :, 3] * x[:, :, 7] + 0.2 * x[:, :, 9] ** 2
     met = (rng.random((20_000, 10)) < 1 / (1 + np.exp(-odds))).astype(np.int32)  # 1 is after the only round
     features = (x * np.linspace(0.5, 4, 16) + np.arange(16)).astype(np.float32)
-    traces = Traces(10, features, np.zeros((20_000, 1, 3)), met)
+    traces = Traces(10, features, np.zeros((20_000, 1)), np.zeros((20_000, 1, 3)), met)
     errors = scores(learn_rule([traces], rng), traces) - odds
     assert abs(errors.mean()) < 0.03
     assert np.median(np.abs(errors)) < 0.12

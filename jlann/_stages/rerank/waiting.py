@@ -29,7 +29,7 @@ from jlann._simd import (
     store,
     subroutine,
 )
-from jlann._stages.rerank.shortlist import AT_ONCE, JUDGED, ROW, WAITING, Shortlist, mark_seen, note_seen
+from jlann._stages.rerank.shortlist import AT_ONCE, JUDGED, PASSED_OVER, ROW, WAITING, Shortlist, mark_seen, note_seen
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.lists import Lists, rows_of
 from jlann._stages.state.probe import Probe, is_visible, limit_for
@@ -141,5 +141,7 @@ def _take(short: Shortlist, probe: Probe, lists: Lists, places: Ints, due: int) 
         if row < probe.row_count and is_visible(probe, row):
             rows[kept], bounds[kept] = row, short.lower_bounds[places[i]]
             kept += mark_seen(short, row)
+        else:
+            short.tallies[PASSED_OVER] += row < probe.row_count
     note_seen(short, rows[:kept])
     return due + kept

@@ -18,7 +18,7 @@ from jlann._stages.rerank.queries import NO_EXTRAS, Extras
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.model import Model
 from jlann._stages.state.scratch import Room, Scratch, scratch_with
-from jlann._stages.stop.rule import Rule
+from jlann._stages.stop.rule import Stopping
 from jlann._stages.stop.trace import NO_TRACE, Trace
 
 
@@ -35,9 +35,8 @@ class Plan(Struct):
     hidden: Bytes  # a bitmap of the rows that are removed or filtered out
     k: int
     size: int  # of the list that is kept on the way, at least k
-    rule: Rule
-    thresholds: Floats  # by round, the log-odds of a missing neighbour at which a query stops
-    most_effort: int  # at which it stops anyway, once its list is full
+    stopping: Stopping
+    most_effort: int  # at which a query stops anyway, once its list is full
     budget: float  # the work at which it gives up, in blocks,
     rerank_price: float  # where a row that is measured counts for this many
     bucket_pace: float  # with links, the buckets that it scans for each unit of effort

@@ -6,13 +6,31 @@ import numpy as np
 
 from jlann._simd import DoubleRows, Floats, Vec, inline, load, store, subroutine, to_float, view
 from jlann._stages.common.metric import IP
-from jlann._stages.rerank.shortlist import ENTERED, RERANKED, depth_of
+from jlann._stages.rerank.shortlist import ENTERED, HIDDEN, PASSED_OVER, RERANKED, depth_of
 from jlann._stages.scan.visit import Visits, cosine_parts
 from jlann._stages.state.plan import Plan
 from jlann._stages.state.probe import Probe, limit_for
 from jlann._stages.state.scratch import Scratch
-from jlann._stages.stop.rule import COSINE, ENTRIES, FEATURES, LONGEST_TAUGHT, log_odds
-from jlann._stages.stop.trace import Trace, record_features, record_round
+from jlann._stages.stop.features import (
+    COSINE_TO_ENTER,
+    DEPTH,
+    DEPTH_IN_BUCKET,
+    DISTANCE_FROM_MEAN,
+    EFFORT,
+    ENTRIES_IN_LAST_HALF,
+    ENTRIES_IN_LAST_THREE_QUARTERS,
+    FALL_OF_LIMIT,
+    GAP_TO_LEAD,
+    LEAD,
+    LIST_SIZE,
+    NEAREST_CENTRE,
+    RISE_FROM_FIRST_BUCKET,
+    RISE_IN_LAST_HALF,
+    SCALE,
+    SPREAD,
+)
+from jlann._stages.stop.rule import FEATURES, LONGEST_TAUGHT, is_enough
+from jlann._stages.stop.trace import Trace, is_complete, record_features, record_round
 
 # A search's history has a row for its start, and one for each round.
 _EFFORT, _ENTERED, _LIMIT, _RISE = range(4)
@@ -49,23 +67,22 @@ def may_stop(
     )
     if len(trace.met):
         measured = short.tallies[RERANKED] + scratch.frontier.count[0]
-        record_round(trace, i, round, short.seen, visits.buckets, visits.blocks, measured)
+        record_round(trace, i, round, short.seen, limit, visits.buckets, visits.blocks, measured)
     if abs(limit) == math.inf:  # the list is not yet full, or nothing can beat it
         return limit < 0
     _describe(plan, scratch, probe, visits, lead, round + 1, features)
-    if visits.bucket >= 0 and (features[COSINE] < 0 or (effort >= 4 and features[ENTRIES] > -1)):
+    if visits.bucket >= 0 and (features[COSINE_TO_ENTER] < 0 or (effort >= 4 and features[ENTRIES_IN_LAST_HALF] > -1)):
         return False  # whatever was learnt: the next bucket's typical row beats the list, or half of the list is new
     if len(trace.met):
         record_features(trace, i, round, features)
-    return log_odds(plan.rule, features) <= plan.thresholds[round]
+        return is_complete(trace, i, round)
+    hidden = short.tallies[HIDDEN] + short.tallies[PASSED_OVER]
+    return is_enough(plan.stopping, features, round, limit, hidden >= plan.size)
 
 
 @inline
 def _describe(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, lead: float, at: int, out: Floats) -> None:
-    """Keys are taken against the list's last, so that most features mean the same at any scale of the data.
-
-    The small numbers that are added keep the logarithms finite. A saved rule refers to all of this.
-    """
+    """See `features`. The small numbers that are added keep the logarithms finite."""
     history, size, depth = scratch.history, plan.size, depth_of(scratch.shortlist, probe, plan.size)
     now, half = history[at], history[_halfway(history, at)]
     quarter, limit = history[_halfway(history, _halfway(history, at))], now[_LIMIT]
@@ -74,27 +91,23 @@ def _describe(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, lead: 
     spread = plan.model.spreads[0 if plan.model.router.key_bits else max(visits.bucket, 0)]
     excess, reach = cosine_parts(plan.model, probe, visits.key, spread, limit)
 
-    # The search so far.
-    out[0] = now[_EFFORT]
-    out[1] = min(size, LONGEST_TAUGHT)
-    out[2] = scale
-    out[3] = depth * scale + 1e-4
-    # How much the list has improved in the last half of the effort, and in the last three quarters.
-    out[4] = min(now[_ENTERED] - half[_ENTERED], 2 * size) / size + 1 / 32
-    out[5] = min(now[_ENTERED] - quarter[_ENTERED], 2 * size) / size + 1 / 32
-    out[6] = min((half[_LIMIT] - limit) / (depth + 1e-30), 4.0) + 0.01
-    # How much worse the next bucket is than the first, and than that of half the effort ago.
-    out[7] = now[_RISE] * scale + 0.003
-    out[8] = min(max(now[_RISE] - half[_RISE], 0.0) / reach, 4.0) + 0.003
-    # Where the list lies against the nearest centre, the lead, the mean of all rows and the next bucket's rows.
-    out[9] = max(1 + (visits.nearest - limit) * scale, 0.01)
-    out[10] = max(1 + (lead - limit) * scale, 0.01)
-    out[11] = min(max(lead - limit, 0.0) / (depth + 1e-30), 1e3) + 0.03
-    out[12] = probe.square * scale + 0.001
-    out[13] = spread * scale + 1e-4
-    out[14] = min(depth / reach, 4.0) + 0.003
+    out[EFFORT] = now[_EFFORT]
+    out[LIST_SIZE] = min(size, LONGEST_TAUGHT)
+    out[SCALE] = scale
+    out[DEPTH] = depth * scale + 1e-4
+    out[ENTRIES_IN_LAST_HALF] = min(now[_ENTERED] - half[_ENTERED], 2 * size) / size + 1 / 32
+    out[ENTRIES_IN_LAST_THREE_QUARTERS] = min(now[_ENTERED] - quarter[_ENTERED], 2 * size) / size + 1 / 32
+    out[FALL_OF_LIMIT] = min((half[_LIMIT] - limit) / (depth + 1e-30), 4.0) + 0.01
+    out[RISE_FROM_FIRST_BUCKET] = now[_RISE] * scale + 0.003
+    out[RISE_IN_LAST_HALF] = min(max(now[_RISE] - half[_RISE], 0.0) / reach, 4.0) + 0.003
+    out[NEAREST_CENTRE] = max(1 + (visits.nearest - limit) * scale, 0.01)
+    out[LEAD] = max(1 + (lead - limit) * scale, 0.01)
+    out[GAP_TO_LEAD] = min(max(lead - limit, 0.0) / (depth + 1e-30), 1e3) + 0.03
+    out[DISTANCE_FROM_MEAN] = probe.square * scale + 0.001
+    out[SPREAD] = spread * scale + 1e-4
+    out[DEPTH_IN_BUCKET] = min(depth / reach, 4.0) + 0.003
     store(out, 0, _log2(load(out, 0, FEATURES)))
-    out[15] = 8 * min(max(excess / reach, -0.5), 1.5)
+    out[COSINE_TO_ENTER] = 8 * min(max(excess / reach, -0.5), 1.5)
 
 
 @subroutine

@@ -1,5 +1,6 @@
 """The stopping rule. A search goes in rounds, each about a quarter longer than all before it. After each, it predicts
 the log-odds that a true neighbour is still missing, as a quadratic function of the logarithms of what it has seen.
+It stops once those fall to a threshold.
 """
 
 import numpy as np
@@ -22,9 +23,7 @@ ROUNDS = 64
 FEATURES = 16
 LONGEST_TAUGHT = 100  # list; a longer one is judged as if it were this long
 _UNFAMILIAR, _MOST_UNFAMILIAR = 1.0, 4.0  # log-odds for each doubling past the taught range, and in all
-# Where some of the features stand, as `judge` writes them; and ENTRIES_LATELY when nothing has entered the list.
-SCALE, ENTRIES, ENTRIES_LATELY, RISE, COSINE = 2, 4, 5, 7, 15
-NO_ENTRIES = -5.0
+USUAL, HIDDEN_ROWS, FAR = range(3)  # the thresholds
 
 
 class Rule(Struct):
@@ -45,7 +44,17 @@ class Rule(Struct):
         return np.vstack([self.low, self.high, self.linear, self.quadratic])
 
 
+class Stopping(Struct):
+    """A rule, with its thresholds for one k and recall."""
+
+    rule: Rule
+    thresholds: FloatRows  # USUAL, HIDDEN_ROWS and FAR, by round
+    low: float  # a query is far from the usual ones while the last key of its list is not between these
+    high: float
+
+
 NO_RULE = Rule.of(np.zeros((3 + FEATURES, FEATURES), np.float32))
+NEVER_STOP = Stopping(NO_RULE, np.full((3, ROUNDS), -np.inf, np.float32), 0.0, 0.0)
 
 
 @inline
@@ -59,6 +68,14 @@ def efforts() -> np.ndarray:
     while len(found) < ROUNDS:
         found.append(next_effort(found[-1]))
     return np.array(found)
+
+
+@inline
+def is_enough(stopping: Stopping, features: Floats, round: int, limit: float, rows_are_hidden: bool) -> bool:
+    threshold = stopping.thresholds[HIDDEN_ROWS if rows_are_hidden else USUAL, round]
+    if not stopping.low <= limit <= stopping.high:
+        threshold = min(threshold, stopping.thresholds[FAR, round])
+    return log_odds(stopping.rule, features) <= threshold
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""The calibration of format 1 files, which serves until their first refit or `calibrate`.
+"""The calibration of format 1 files. It serves until their first refit or `calibrate`, and is saved again until then.
 
 It has *operating points*: rows of k, the recall reached, probes, weight, z, and the work done (buckets, blocks and rows
 measured). A query visited its n-th bucket if n · exp(weight · rise) ≤ probes, where the rise is by how much that
@@ -7,15 +7,18 @@ the same, and here errs towards going further.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann._calibration.stages import Effort
 from jlann._calibration.table import Setting
-from jlann._stages.stop.rule import ENTRIES_LATELY, FEATURES, NO_ENTRIES, RISE, SCALE, Rule, efforts
+from jlann._file.container import Contents
+from jlann._stages.stop.features import ENTRIES_IN_LAST_THREE_QUARTERS, RISE_FROM_FIRST_BUCKET, SCALE
+from jlann._stages.stop.rule import FEATURES, Rule, Stopping, efforts
 
-COLUMNS = 8
+_ARRAY, _COLUMNS = "rungs", 8
+_NO_ENTRIES = -5.0  # that feature, when nothing has entered the list
 _KS = (1, 10, 32, 100)
 _PROBES_BY_K = 1.7  # past the largest k, probes grow as this power of it
 _MORE_Z = 0.6  # standard errors: the rerank now raises its bounds by the list's slack
@@ -40,8 +43,19 @@ class OperatingPoints(NamedTuple):
         thresholds = np.where(rises > 0, -np.log2(np.maximum(rises, 0) + 0.01) - _MARGIN, _PATIENCE / 10)
 
         table = np.zeros((3 + FEATURES, FEATURES), np.float32)
-        table[0], table[1], table[2, RISE], table[2, SCALE] = -128, 128, -1, self.inner
+        table[0], table[1], table[2, RISE_FROM_FIRST_BUCKET], table[2, SCALE] = -128, 128, -1, self.inner
         if share < 0.8:  # more than removed rows alone can hide
-            table[2, ENTRIES_LATELY] = _PATIENCE * 10
-            thresholds += _PATIENCE * 10 * NO_ENTRIES
-        return Setting(Effort(z + _MORE_Z, Rule.of(table), thresholds.astype(np.float32), k), np.array(work) * beyond)
+            table[2, ENTRIES_IN_LAST_THREE_QUARTERS] = _PATIENCE * 10
+            thresholds += _PATIENCE * 10 * _NO_ENTRIES
+        stopping = Stopping(Rule.of(table), np.tile(thresholds.astype(np.float32), (3, 1)), 0.0, 0.0)
+        return Setting(Effort(z + _MORE_Z, stopping, k), np.array(work) * beyond)
+
+    def flatten(self, way: str, facts: dict[str, Any], arrays: dict[str, Any]) -> None:
+        arrays[_ARRAY] = self.points
+
+
+def restore_points(file: Contents, inner: bool) -> OperatingPoints:
+    points = file.array(_ARRAY, np.float64, (None, _COLUMNS))
+    lowest, highest = [1, 0, 1, 0, -10, 0, 0, 0], [1e9, 1 - 1e-9, 1e300, 1e30, 100, 1e12, 1e12, 1e12]
+    file.require(((points >= lowest) & (points <= highest)).all(), "its calibration makes no sense")
+    return OperatingPoints(points, inner)
