@@ -57,7 +57,7 @@ class Trial(NamedTuple):
         return 1 - math.exp((low + high) / 2)
 
     def microseconds(self, k: int, *settings: float) -> np.ndarray:
-        """For each recall, a query's processor time, one a call. They take turns, each at another place in the queries."""
+        """For each recall, a query's processor time, one a call. They take turns, at different queries."""
         turns, spent = np.array_split(self.queries, -(-len(self.queries) // TURN)), np.zeros(len(settings))
         for turn in range(len(turns)):
             for i, asked in enumerate(settings):
@@ -169,7 +169,7 @@ def main(argv: list[str] | None = None) -> None:
             flags = ["yes" if flag else "no" for flag in (index.info()["linked"], is_calibrated)]
             print("|", " | ".join([name, *flags, str(k), *cells, f"{row[-2]:.3f}", f"{row[-1]:.0f}"]), "|", flush=True)
 
-    for name in (each for name in args.sets for each in (MADE if name == "made" else [name])):
+    for name in [each for word in args.sets for each in (MADE if word == "made" else [word])]:
         data, added = _loaded(name, args.rows)
         built, later = np.split(data.train, [len(data.train) - added])
         index = jlann.Index.build(built, data.metric, buckets=args.buckets)

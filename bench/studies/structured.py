@@ -1,4 +1,4 @@
-"""Made rows that are related to each other, or unlike their queries, as real rows often are. Part of bench.recall.
+"""Made rows that are related to each other, or unlike their queries, as real rows often are.
 
 Each function takes a random generator and the number of rows. The queries are new draws, and the metric is l2.
 """

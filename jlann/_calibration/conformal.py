@@ -62,7 +62,7 @@ def _thresholds(held_out: list[tuple[int, float, "Replay"]], limits: np.ndarray,
         theirs = [(some.losses(k, ceiling, limits, far), leeway) for sets, leeway, some in held_out if sets == which]
         return min([ceiling] + [highest_threshold(losses, leeway * allowed) for losses, leeway in theirs])
 
-    furthest = usual.losses(k, ceiling, limits)[usual.traces.limits[:, -1] >= limits[1]]
+    furthest = usual.losses(k, ceiling, limits)[np.argsort(usual.traces.limits[:, -1])[-len(usual.odds) // 10 :]]
     found[FAR] = min(lowest(FAR), highest_threshold(furthest, LEEWAY * allowed))
     found[USUAL] = lowest(USUAL, found[FAR])
     found[HIDDEN_ROWS] = min(lowest(HIDDEN_ROWS), found[USUAL])

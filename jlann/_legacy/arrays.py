@@ -8,7 +8,7 @@ import numpy as np
 
 from jlann._file.container import Contents, Section
 from jlann._fitting.options import MAX_ROWS
-from jlann._legacy.recall_tables import upgrade_table
+from jlann._legacy.recall_tables import upgrade_sets, upgrade_table
 
 
 def upgrade(file: Contents) -> None:
@@ -17,6 +17,7 @@ def upgrade(file: Contents) -> None:
         encodings = Section(file, "encodings")
         rows = _upgrade_rows(encodings)
         file.supply("encoded_rows", encodings.array("ids", None, (rows,)).clip(-1, count).astype(np.int32))
+        upgrade_sets(file)
 
 
 def _upgrade_rows(file: Contents) -> int:

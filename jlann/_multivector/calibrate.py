@@ -1,132 +1,120 @@
-"""Measuring the fewest candidates with which a query may start, so that the stopping rule reaches each recall.
-
-The rule sees when a query is hard. It cannot see a neighbour that stands alone far down the list, as a document with
-one rare word does, and the table makes up for how often that happens.
-"""
+"""Calibrating an index of sets: its rule and thresholds are learnt as an `Index`'s are, from traces of reranking."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jlann._calibration.conformal import Group, Replay, calibrated
+from jlann._calibration.persist import restore_table
+from jlann._calibration.table import KS, RecallTable
+from jlann._calibration.traces import Traces
 from jlann._file.container import Contents
 from jlann._multivector.candidates import Candidates, outside
 from jlann._multivector.sample import Sample
-from jlann._multivector.stopping import FEWEST, GROWTH, WORTHWHILE, allowed_missing, missing
+from jlann._multivector.stopping import WORTHWHILE, features_of, rounds
+from jlann._stages.stop.rule import FEATURES, USUAL, efforts
 
 SAMPLE = 400  # queries of one kind: more need less of a margin, and slow the build
-DEPTH = 100  # the largest k that is measured
-_KS = np.array([1, 2, 3, 5, 10, 20, 50, DEPTH], np.int64)
-_RECALLS = np.array([0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998])
-_CAUTION = 1.5  # standard errors taken off a measured recall
-_MOST_CANDIDATES = 20_000  # that are followed: more spare the hardest data exact search, and slow the build
-_EARLY = 0.25  # the share of queries that could have stopped before the start: more saves steps, for more reranks
-_MOST_WORK = 0.85  # the mean share of the documents reranked, past which exact search is quicker
+_KS = (1, 2, 3, 5, 10, 20, 50, 100)
+_RECALLS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998)
+_MOST_CANDIDATES = 20_000  # that are traced: more spare the hardest data exact search, and slow the build
+_STAND_IN = 0.8  # how much queries that are cut from documents may miss, against what was asked: real ones are harder
+_EARLY = 0.25  # the share of queries that could have stopped before the start: more saves rounds, for more reranks
 _ALL = 2.0**32  # candidates: more than any index has documents
 
 
-class RecallTable(NamedTuple):
+class Calibration(NamedTuple):
+    thresholds: RecallTable
     lengths: np.ndarray  # of queries, ascending
     counts: np.ndarray  # of candidates to start with, by length, recall and k
 
     def fewest(self, length: int, k: int, recall: float) -> float:
-        """How many candidates a query of this many vectors starts with. Past DEPTH, that grows faster than k."""
+        """How many candidates a query of this many vectors starts with. Past the last of _KS, that outgrows k."""
         by_length = [
             np.interp(recall, _RECALLS, [np.interp(k, _KS, by_k) for by_k in counts], right=_ALL)
             for counts in self.counts
         ]
         count = math.exp(np.interp(math.log(length), np.log(self.lengths), np.log(by_length)))
-        return count * max(k / DEPTH, 1) ** 1.25
+        return count * max(k / _KS[-1], 1) ** 1.25
+
+    def flatten(self, facts: dict[str, Any], arrays: dict[str, Any]) -> None:
+        self.thresholds.flatten("sets", facts, arrays)
+        arrays.update(query_lengths=self.lengths, candidate_counts=self.counts)
+
+    @staticmethod
+    def restore(file: Contents) -> "Calibration":
+        lengths = file.array("query_lengths", np.float32, (None,))
+        counts = file.array("candidate_counts", np.float32, (len(lengths), len(_RECALLS), len(_KS)))
+        in_range = len(lengths) and all(1 <= array.min() <= array.max() <= _ALL for array in (lengths, counts))
+        file.require(in_range and (lengths[1:] >= lengths[:-1]).all(), "its calibration makes no sense")
+        return Calibration(restore_table(file, "sets"), lengths, counts)
 
 
-def measure(candidates: Candidates, samples: list[Sample], threads: int | None) -> RecallTable:
-    counts = np.array([_counts(candidates, sample, threads) for sample in samples], np.float32)
-    return RecallTable(np.array([sample.length for sample in samples], np.float32), counts)
+def measure(
+    candidates: Candidates, samples: list[Sample], rng: np.random.Generator, threads: int | None
+) -> Calibration:
+    by_sample = [_groups(candidates, sample, threads) for sample in samples]
+    table = calibrated([group for groups in by_sample for group in groups], rng)
+    counts = np.array([_starts(table, groups[0].traces) for groups in by_sample], np.float32)
+    return Calibration(table, np.array([sample.length for sample in samples], np.float32), counts)
 
 
-def _counts(candidates: Candidates, sample: Sample, threads: int | None) -> np.ndarray:
-    """By recall and k, enough for the hardest of the ways in which the sample is tried."""
-    total = len(candidates.encodings)
-    longest = min(WORTHWHILE * total, _MOST_CANDIDATES)
-    steps = np.ceil(FEWEST * GROWTH ** np.arange(int(math.log(longest / FEWEST, GROWTH)) + 1)).astype(int)
+def _groups(candidates: Candidates, sample: Sample, threads: int | None) -> list[Group]:
+    """One for each way in which the sample is tried, the easiest first."""
+    total, groups = len(candidates.encodings), []
+    longest = rounds(0, min(WORTHWHILE * total, _MOST_CANDIDATES))[-1][1]
     spare = max(len(rows) for hidden in sample.hidden for rows in hidden)
-    found = candidates.find(candidates.encoder.encode_queries(sample.queries), int(steps[-1]) + spare, threads)
-    counts: list[Any] = []
+    found = candidates.find(candidates.encoder.encode_queries(sample.queries), longest + spare, threads)
+    leeway = 1 if spare == 0 else _STAND_IN
     for hidden in sample.hidden:
-        early = 0 if counts else _EARLY  # going by the easiest way, which is the first
-        recalls, estimates = _traces(sample, hidden, found, steps, total)
-        counts.append([_least_start(steps, recalls, estimates, recall, total, early) for recall in _RECALLS])
-    return np.maximum.accumulate(np.max(counts, axis=0))
+        distances = _distances(sample, hidden, found, longest)
+        places = _places(sample.truth(hidden, KS[-1])[1], distances)
+        groups.append(Group(USUAL, leeway, [_traces(distances, places[:, :size], total) for size in KS[1:]]))
+    return groups
 
 
-def _traces(
-    sample: Sample, hidden: list[np.ndarray], found: np.ndarray, steps: np.ndarray, total: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """By step, query and k: the recall so far, and the query's estimate of its missing neighbours."""
-    distances = np.empty((len(found), steps[-1]), np.float32)
+def _distances(sample: Sample, hidden: list[np.ndarray], found: np.ndarray, count: int) -> np.ndarray:
+    """Of each query's first candidates that are not hidden."""
+    distances = np.empty((len(found), count), np.float32)
     table = np.empty(max(found.max(), sample.rows.max()) + 1, np.float32)
     for i, (rows, known) in enumerate(zip(found, sample.distances, strict=True)):
         table[rows] = np.nextafter(known[-1], np.inf)  # for those beyond the known ones
         table[sample.rows[i]] = known
-        distances[i] = table[rows[outside(rows, hidden[i])][: steps[-1]]]
-    true_kth = sample.truth(hidden, DEPTH)[1][:, _KS - 1]
-    recalls, estimates = [], []
-    for step in steps.tolist():
-        best = np.sort(distances[:, :step])[:, :DEPTH]
-        recalls.append(np.minimum((best[:, None] <= true_kth[..., None]).sum(axis=2) / _KS, 1))
-        kths = best.take(np.minimum(_KS, step) - 1, axis=1)
-        estimates.append(np.where(step >= _KS, missing(distances, step, kths, _KS, total), np.inf))
-    return np.array(recalls), np.array(estimates)
+        distances[i] = table[rows[outside(rows, hidden[i])][:count]]
+    return distances
 
 
-def _least_start(
-    steps: np.ndarray, recalls: np.ndarray, estimates: np.ndarray, recall: float, total: int, early: float
-) -> list[float]:
-    """For each k, the first count from which the queries, each stopping by the rule, reach the recall."""
-    stops = estimates <= allowed_missing(_KS, recall)
-    if WORTHWHILE * total > _MOST_CANDIDATES:  # a query would go on past the last step: take the rule at its word
-        reached, work = np.maximum(recalls[-1], recall), np.full(stops.shape[1:], steps[-1])
-    else:
-        reached, work = np.ones(stops.shape[1:]), np.full(stops.shape[1:], total)
-    assured, mean_work = np.empty((2, len(steps), len(_KS)))
-    for at in reversed(range(len(steps))):
-        reached, work = np.where(stops[at], recalls[at], reached), np.where(stops[at], steps[at], work)
-        margin = _CAUTION * reached.std(axis=0) / math.sqrt(len(reached)) + 0.5 / len(reached)
-        assured[at], mean_work[at] = reached.mean(axis=0) - margin, work.mean(axis=0)
-    needed = [_count_for(recall, steps, column, total) for column in assured.T]
-    starts = np.maximum(needed, np.quantile(work, early, axis=0) if early else 0)
-    costs = [np.interp(start, steps, column) for start, column in zip(starts, mean_work.T, strict=True)]
-    return [start if cost <= _MOST_WORK * total else total for start, cost in zip(starts, costs, strict=True)]
+def _places(true: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Where among its candidates each query has each of its sorted true distances, or else past their end."""
+    places = np.full(true.shape, distances.shape[1])
+    for i, (wanted, order) in enumerate(zip(true, np.argsort(distances, kind="stable"), strict=True)):
+        ties = np.arange(len(wanted)) - wanted.searchsorted(wanted)
+        at = order.take(distances[i, order].searchsorted(wanted) + ties, mode="clip")
+        places[i] = np.where(distances[i, at] == wanted, at, places[i])
+    return places
 
 
-def _count_for(recall: float, counts: np.ndarray, recalls: np.ndarray, total: float) -> float:
-    """Between two measured counts, the count is taken as linear in the recall, which errs towards too many."""
-    recalls = np.maximum.accumulate(recalls).astype(np.float64)
-    above = int(recalls.searchsorted(recall))
-    if above == len(counts):
-        return total
-    pair = slice(max(above - 1, 0), above + 1)
-    return float(np.interp(recall, recalls[pair], counts[pair]))
+def _traces(distances: np.ndarray, places: np.ndarray, total: int) -> Traces:
+    """A last round stands for exact search."""
+    (count, size), asked = places.shape, rounds(places.shape[1], distances.shape[1])
+    last = asked[-1][0] + 1 if asked else 0
+    features = np.full((count, last + 1, FEATURES), np.nan, np.float32)
+    for at, effort in asked:
+        so_far = distances[:, :effort].copy()
+        features[:, at] = features_of(so_far, np.partition(so_far, size - 1)[:, size - 1].copy(), size, total)
+    reranked = np.append(efforts()[:last], total)
+    work = np.broadcast_to(reranked[:, None], (count, last + 1, 3))
+    return Traces(size, features, np.zeros(work.shape[:2], np.float32), work, reranked.searchsorted(places + 1))
 
 
-def flatten_table(table: RecallTable) -> dict[str, np.ndarray]:
-    return {"query_lengths": table.lengths, "candidate_counts": table.counts}
-
-
-def restore_table(file: Contents) -> RecallTable:
-    if "rungs" in file.names():
-        return _from_format_1(file)
-    lengths = file.array("query_lengths", np.float32, (None,))
-    counts = file.array("candidate_counts", np.float32, (len(lengths), len(_RECALLS), len(_KS)))
-    in_range = len(lengths) and all(1 <= array.min() <= array.max() <= _ALL for array in (lengths, counts))
-    file.require(in_range and (lengths[1:] >= lengths[:-1]).all(), "its calibration makes no sense")
-    return RecallTable(lengths, counts)
-
-
-def _from_format_1(file: Contents) -> RecallTable:
-    """Its rows hold a count, then the recall that this reaches unaided at each k. The rule can only add to that."""
-    rows = file.array("rungs", np.float32, (None, 1 + DEPTH))
-    in_range = len(rows) and rows.min() >= 0 and rows[:, 1:].max() <= 1 <= rows[0, 0] and rows.max() <= _ALL
-    file.require(in_range and (rows[1:] >= rows[:-1]).all(), "its calibration makes no sense")
-    counts = [[_count_for(recall, rows[:, 0], rows[:, k], _ALL) for k in _KS] for recall in _RECALLS]
-    return RecallTable(np.ones(1, np.float32), np.array([counts], np.float32))
+def _starts(table: RecallTable, traces: list[Traces]) -> np.ndarray:
+    """By recall and k, the candidates that most of the traced queries need at least."""
+    replays = [Replay.of(table.rule, some) for some in traces]
+    starts = np.empty((len(_RECALLS), len(_KS)))
+    for j, k in enumerate(_KS):
+        replay = [replay for replay in replays if replay.traces.size <= max(k, KS[1])][-1]
+        for i, recall in enumerate(_RECALLS):
+            last = replay.last_rounds(table.stopping(k, 1 - recall))
+            starts[i, j] = np.quantile(replay.traces.work[0, last, 2], _EARLY)
+    return starts

@@ -9,7 +9,7 @@ from jlann._file.container import Contents, IndexFileError, Section
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS
 from jlann._fitting.persist import Arrays, Facts
 from jlann._fitting.stores import flatten_store, restore_store
-from jlann._multivector.calibrate import flatten_table, restore_table
+from jlann._multivector.calibrate import Calibration
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import MAX_BITS, FixedDimEncoder
@@ -42,7 +42,8 @@ def flatten_encoded(encoded: Encoded, facts: Facts, arrays: Arrays) -> None:
     candidates.segment.flatten(its_facts, its_arrays)
     candidates.encodings.flatten(its_facts, its_arrays)
     facts.update(built_rows=encoded.rows, encodings=its_facts)
-    arrays.update(flatten_table(encoded.table), encoded_rows=candidates.rows)
+    encoded.table.flatten(facts, arrays)
+    arrays.update(encoded_rows=candidates.rows)
     arrays.update({f"encodings.{name}": array for name, array in its_arrays.items()})
 
 
@@ -103,4 +104,4 @@ def restore_encoded(file: Contents, encoder: FixedDimEncoder, count: int) -> Enc
     each = np.bincount(rows, minlength=count)[~bitmap.unpack(removed[: (count + 7) // 8], count)]
     file.require((each == 1).all(), "its encodings are not those of its documents")
     candidates = Candidates(encoder, encodings, segment, rows)
-    return Encoded(candidates, restore_table(file), file.fact("built_rows", int, 1, count))
+    return Encoded(candidates, Calibration.restore(file), file.fact("built_rows", int, 1, count))

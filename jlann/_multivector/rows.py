@@ -72,7 +72,7 @@ class SetRows:
             encoder = self.encoder or design.choose(documents, samples[-1], rng)
         candidates = Candidates.of(encoder, documents, self.options.seed, workers)
         with progress_bar(progress, "calibrating", len(samples[-1].queries)):
-            return Encoded(candidates, measure(candidates, samples, threads), len(documents))
+            return Encoded(candidates, measure(candidates, samples, rng, threads), len(documents))
 
     # In the log and the file
 

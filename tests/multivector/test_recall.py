@@ -7,16 +7,16 @@ import oracle
 import pytest
 
 from jlann import MultiVectorIndex
-from jlann._multivector.stopping import missing
+from jlann._multivector.stopping import MISSING, features_of
 
 
-def check(index, documents, queries, k, recall, slack):
-    """The recall is reached, and most documents are not reranked."""
+def check(index, documents, queries, k, recall, slack, most=0.5):
+    """The recall is reached, with no more than that share of the documents reranked."""
     stacked, starts = np.vstack(documents).T, np.cumsum([0, *map(len, documents[:-1])])
     table = np.array([-np.maximum.reduceat(query @ stacked, starts, axis=1).sum(axis=0) for query in queries])
     assert oracle.recall_of(index.search(queries, k, recall=recall).ids, table) >= recall - slack
     work = [index.explain(query, k, recall=recall)["documents_reranked"] for query in queries[:30]]
-    assert np.median(work) < 0.5 * len(documents)
+    assert np.median(work) < most * len(documents)
 
 
 def joined(corpus, count, parts, seed):
@@ -53,6 +53,7 @@ def test_long_queries_against_short_documents(corpus, built):
 def test_added_documents_are_found_though_their_encodings_score_low(corpus, index):
     added = joined(corpus, 250, 12, 3)
     index.add(added)
+    check(index, corpus.documents + added, corpus.queries[:100], 10, 0.95, 0.02, most=0.6)
     check(index, corpus.documents + added, corpus.queries[:100], 10, 0.8, 0.02)
 
 
@@ -75,6 +76,7 @@ def test_the_estimate_of_missing_neighbours_errs_towards_too_many(correlation):
     rng = np.random.default_rng(0)
     order, noise = np.sort(rng.normal(size=(200, 2000))), rng.normal(size=(200, 2000))
     distances = (correlation * order + (1 - correlation**2) ** 0.5 * noise).astype(np.float32)
-    kths = np.sort(distances[:, :200])[:, 9:10].copy()
-    beyond = (distances[:, 200:] < kths).sum(axis=1).mean()
-    assert 0.8 * beyond <= missing(distances, 200, kths, np.array([10], np.int64), 2000).mean() <= 6 * beyond
+    kths = np.sort(distances[:, :200])[:, 9].copy()
+    beyond = (distances[:, 200:] < kths[:, None]).sum(axis=1).mean()
+    features = features_of(distances[:, :200].copy(), kths, 10, 2000)
+    assert 0.8 * beyond <= 10 * np.exp2(features[:, MISSING]).mean() <= 6 * beyond
