@@ -4,7 +4,7 @@
 
 CRANFIELD is a folder with documents.jsonl, of {"id", "text"}, and queries.jsonl, of {"text", "relevant": [ids]}.
 It needs bm25s and the stem and datasets extras. The first run embeds Cranfield and cuts the passages, and keeps both.
-Times are CPU time on one thread, the least of three turns.
+Times are CPU time on one thread, the least of several turns.
 """
 
 import argparse
@@ -33,7 +33,7 @@ from jlann._metadata import Batch
 from jlann._search.searcher import Question
 from jlann._segment.request import Request
 
-ASKED = 500  # queries that are timed
+ASKED, ROUNDS = 500, 7  # queries that are timed, and how often
 Line = tuple[str, str]
 
 
@@ -140,7 +140,7 @@ def speed(texts: list[str], queries: list[str]) -> Iterator[Line]:
     for name, asked in (("whole passages", queries), ("two words", [" ".join(one.split()[-2:]) for one in queries])):
         words = their_words(asked, return_ids=False)
         assert np.allclose([by_words(text)[0].score for text in asked], retrieve(words).scores[:, 0], rtol=1e-4)
-        ours, theirs = in_turns({0: cpu(by_words, asked), 1: cpu(retrieve, [words])}).values()
+        ours, theirs = in_turns({0: cpu(by_words, asked), 1: cpu(retrieve, [words])}, ROUNDS).values()
         yield f"a query by words: {name}", f"{1e6 * ours:,.0f} µs; bm25s {1e6 * theirs / len(asked):,.0f} µs"
 
     measures = {
@@ -151,7 +151,7 @@ def speed(texts: list[str], queries: list[str]) -> Iterator[Line]:
         "search": cpu(index.search, embedded),
     }
     matching = index._searcher().ranker(Question(Request(100, 0.95))).matching
-    us = {name: 1e6 * seconds for name, seconds in in_turns(measures).items()}
+    us = {name: 1e6 * seconds for name, seconds in in_turns(measures, ROUNDS).items()}
     yield (
         "a fused query",
         f"{us['fused']:,.0f} µs: {us['fused'] / us['deep']:.2f}× its two searches for 100 rows, "

@@ -97,7 +97,7 @@ def best_rows(
         for run in lists.runs:
             _search_run(run, *query, total, hidden, predicate, cursors, bounds, sums, keys, rows)
     found = _sort(keys, rows)
-    return rows[:found], keys[:found]
+    return rows[:found].astype(np.int64), keys[:found]
 
 
 @kernel

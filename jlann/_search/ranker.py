@@ -73,7 +73,9 @@ class SnapshotRanker:
         return bm25.best_rows(lists, query, min(k, view.count), view.total, view.hidden, predicate)
 
     def distances(self, vector: Any, keys: np.ndarray) -> np.ndarray:
-        rows, distances = self._search(self._snapshot.view.only(np.sort(keys)).steady, vector, len(keys), 1.0)
+        view = self._snapshot.view.only(np.sort(keys))
+        view.is_settled = True  # it is searched once
+        rows, distances = self._search(view, vector, len(keys), 1.0)
         return in_order_of(keys, rows, distances)
 
     def vectors(self, keys: np.ndarray) -> Any:

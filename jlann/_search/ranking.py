@@ -5,7 +5,6 @@ ranking is made of *tiers*, from searches of fixed depths, and each tier has onl
 """
 
 from collections.abc import Iterator
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,14 +75,16 @@ def _fused(near: np.ndarray, distances: np.ndarray, matches: np.ndarray, scores:
 
     So a lone match keeps a high score. Ties go to the nearer row.
     """
-    places = dict(zip(near.tolist(), count(), strict=False))
-    of_matches = [places.setdefault(key, len(places)) for key in matches.tolist()]
-    fused, measured = np.zeros(len(places)), np.full(len(places), np.nan, np.float32)
-    if len(near):
-        furthest, measured[: len(near)] = float(distances[-1]), distances
-        spread = furthest - float(distances[0])
-        fused[: len(near)] = (furthest - distances.astype(np.float64)) / spread if 0 < spread < np.inf else 1
-        fused *= 1 - weight
-    if len(matches):
-        fused[of_matches] += scores / scores[0] * weight
-    return Tier(np.fromiter(places, near.dtype, len(places)), fused, measured).taken((-fused).argsort(kind="stable"))
+    keys, wide = np.concatenate((near, matches)), distances.astype(np.float64)
+    fused, measured = np.empty(len(keys)), np.empty(len(keys), np.float32)
+    measured[: len(near)], measured[len(near) :] = distances, np.nan
+    spread = float(wide[-1]) - float(wide[0]) if len(near) else 0.0
+    fused[: len(near)] = ((wide[-1] - wide) / spread if 0 < spread < np.inf else 1) * (1 - weight)
+    fused[len(near) :] = scores / scores[:1] * weight
+
+    by_key = keys.argsort(kind="stable")  # which puts the two entries of a row that is in both lists side by side
+    ordered = keys[by_key]
+    pairs = (ordered[1:] == ordered[:-1]).nonzero()[0]
+    fused[by_key[pairs]] += fused[seconds := by_key[pairs + 1]]
+    fused[seconds] = -1
+    return Tier(keys, fused, measured).taken((-fused).argsort(kind="stable")[: len(keys) - len(pairs)])
