@@ -17,7 +17,7 @@ from bench.report import figure, records
 from bench.timing import in_turns
 
 SETS = ["wordnet-minilm-384-angular", "fashion-mnist-784-euclidean", "attention-64-dot"]
-K, EXCLUDED, QUERIES = 10, 100, 2000
+K, EXCLUDED, NEAR, QUERIES = 10, 100, 400, 2000
 
 
 def cpu_seconds(call: Callable[[], Any]) -> float:
@@ -29,11 +29,15 @@ def cpu_seconds(call: Callable[[], Any]) -> float:
 def rows(name: str) -> Iterator[dict[str, Any]]:
     data = Dataset.read(data_dir() / f"{name}.hdf5", QUERIES)
     index, queries = jlann.Index.build(data.train, data.metric), data.test
-    truth = index.search(queries, EXCLUDED + K, recall=1.0)
+    truth = index.search(queries, NEAR + K, recall=1.0)
     search = partial(index.search, queries, K, threads=1)
     deep = partial(index.search, queries, EXCLUDED + K, threads=1)
-    random = np.random.default_rng(0).integers(len(index), size=(len(queries), EXCLUDED))
-    for kind, excluded in (("at random", random), ("its nearest", truth.ids[:, :EXCLUDED])):
+    rng = np.random.default_rng(0)
+    for kind, excluded in {
+        "any rows": rng.integers(len(index), size=(len(queries), EXCLUDED)),
+        f"among its nearest {NEAR}": rng.permuted(truth.ids[:, :NEAR], axis=1)[:, :EXCLUDED],
+        "its very nearest": truth.ids[:, :EXCLUDED],
+    }.items():
         lists = excluded.tolist()
         calls = {"plain": search, "each": partial(search, exclude=lists), "deep": deep}
         seconds = in_turns({key: partial(cpu_seconds, call) for key, call in calls.items()}, rounds=5)
@@ -41,7 +45,7 @@ def rows(name: str) -> Iterator[dict[str, Any]]:
         found = np.array([hits.distances for hits in calls["each"]()])
         yield {
             "set": name,
-            "each query excludes": f"{EXCLUDED} rows {kind}" if kind == "at random" else f"{kind} {EXCLUDED} rows",
+            f"a query's {EXCLUDED} ids are": kind,
             "plain, µs a query": 1e6 * seconds["plain"] / len(queries),
             "excluding": 1e6 * seconds["each"] / len(queries),
             "ratio": figure(seconds["each"] / seconds["plain"], "×"),

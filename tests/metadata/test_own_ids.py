@@ -7,7 +7,7 @@ import scipy.sparse
 import jlann
 
 
-@pytest.mark.parametrize("nearest", [1, 100, 1100])
+@pytest.mark.parametrize("nearest", [0, 1, 100, 1100])
 @pytest.mark.parametrize("where", [None, {"luck": {"$lt": 0.7}}])
 def test_recall_holds_without_each_querys_nearest_rows(index, queries, distances, table, nearest, where):
     order = np.where(table["luck"] < (0.7 if where else 1), distances, np.inf).argsort(axis=1)
