@@ -25,6 +25,8 @@ def search_skipping(view: View, request: Request, queries: Any, skip: np.ndarray
         kept = np.argsort(rows < 0, axis=1, kind="stable")[:, : request.k]
         return np.take_along_axis(rows, kept, axis=1), np.take_along_axis(distances, kept, axis=1)
 
+    if request.delta:  # two searches would have two chances to miss
+        return run_plan(plan, NO_PREDICATE, in_form_of(segment.vectors, queries), threads, skip)
     # A plain answer stands if it has no row to skip. If it is mostly such rows, the true one may lie much further out.
     rows, distances = segment.search(view, None, request, queries, threads)
     _strike_out(rows, skip)
