@@ -37,7 +37,7 @@ _ROLES: dict[str, tuple[int | None, float]] = {
     "any direction": (FAR, 1),
     "without surroundings": (HIDDEN_ROWS, 1),
     "region": (HIDDEN_ROWS, 1),
-    "narrow": (HIDDEN_ROWS, 1),
+    "codes4": (HIDDEN_ROWS, 1),
 }
 
 
@@ -72,7 +72,7 @@ class Calibrator(NamedTuple):
     def _bucket_pace(self, usual: Coverage) -> float:
         """So that the scan takes a set share of the time that the links do."""
         model, starts = self.stages.model, self.stages.lists.starts
-        prices = Prices.of_model(model, self.vectors).with_links(self.stages.narrow)
+        prices = Prices.of_model(model, self.vectors).with_links(self.stages.codes4)
         bucket = prices.bucket + prices.block * float(np.diff(starts)[usual.homes[:, 0, 0]].mean())
         return _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
 
@@ -120,7 +120,7 @@ class Calibrator(NamedTuple):
             np.sum(map_chunks(run, count, 64, self.threads), axis=0),
             Prices.of_model(plan.model, self.vectors),
         )
-        reranked = float(work[VECTORS] + work[SCREENED] * prices.narrow / prices.rerank)
+        reranked = float(work[VECTORS] + work[SCREENED] * prices.codes4 / prices.rerank)
         return float((found > sample.distances[:, k - 1, None]).mean()), reranked / count
 
 

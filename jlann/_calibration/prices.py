@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._stages.common.storage import SPARSE, Store
-from jlann._stages.rerank.narrow import NarrowRows, narrow_width
+from jlann._stages.rerank.codes4 import Codes4, code4_width
 from jlann._stages.scan.blocks import block_bytes
 from jlann._stages.state.model import Model
 
-LAST_RERANKS = 14  # exact distances at the end of a search over narrow rows
+LAST_RERANKS = 14  # exact distances at the end of a search over 4-bit codes
 
 
 class Prices(NamedTuple):
@@ -19,15 +19,15 @@ class Prices(NamedTuple):
     bucket: float
     block: float
     rerank: float
-    narrow: float  # measuring a narrow row
+    codes4: float  # measuring a 4-bit code
     exact: float  # one row of an exact search
 
     @staticmethod
     def of(width: int, bits: int, vectors: Store) -> "Prices":
         row = vectors.nbytes / max(len(vectors), 1)
         exact = 10 + (0.3 * row if vectors.format == SPARSE else 0.05 * row + 0.03 * vectors.dim)
-        narrow = 20 + 0.06 * narrow_width(vectors.dim)
-        return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, narrow, exact)
+        codes4 = 20 + 0.06 * code4_width(vectors.dim)
+        return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, codes4, exact)
 
     @staticmethod
     def of_model(model: Model, vectors: Store) -> "Prices":
@@ -35,9 +35,9 @@ class Prices(NamedTuple):
             0 if model.router.key_bits else len(model.space.frame.mean), model.space.projector.bits, vectors
         )
 
-    def with_links(self, narrow: NarrowRows) -> "Prices":
-        """A linked row is measured by its narrow form, if it has one."""
-        return self._replace(query=self.query + LAST_RERANKS * self.rerank, rerank=self.narrow) if len(narrow) else self
+    def with_links(self, codes4: Codes4) -> "Prices":
+        """A linked row is measured by its 4-bit code, if it has one."""
+        return self._replace(query=self.query + LAST_RERANKS * self.rerank, rerank=self.codes4) if len(codes4) else self
 
     def cost(self, work: np.ndarray) -> np.ndarray:
         """The last axis of `work` is buckets, blocks and rows measured."""

@@ -11,7 +11,7 @@ from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import NO_GRAPH, Graph
-from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows
+from jlann._stages.rerank.codes4 import NO_CODES4, Codes4
 from jlann._stages.scan.cosines import plausible_cosines, proven_cosines
 from jlann._stages.scan.lists import Lists
 from jlann._stages.search import search, search_with_links
@@ -43,7 +43,7 @@ class Stages(NamedTuple):
     lists: Lists
     fingerprints: Fingerprints
     outliers: Outliers
-    narrow: NarrowRows
+    codes4: Codes4
     graph: Graph
 
     def plan(self, vectors: Store, hidden: np.ndarray, k: int, effort: Effort, fallback: Plan | None = None) -> Plan:
@@ -54,9 +54,9 @@ class Stages(NamedTuple):
             cosines = plausible_cosines(bits, effort.z or 0.0)
         if vectors.mapped:
             vectors = replace(vectors, rows=replace(vectors.rows, base=without_read_ahead(vectors.rows.base)))
-        narrow = NO_NARROW_ROWS if effort.delta else self.narrow  # the proof does not cover their errors
+        codes4 = NO_CODES4 if effort.delta else self.codes4  # the proof does not cover their errors
         return Plan(
-            *self._replace(narrow=narrow, graph=self.graph if effort.bucket_pace else NO_GRAPH),
+            *self._replace(codes4=codes4, graph=self.graph if effort.bucket_pace else NO_GRAPH),
             vectors=vectors,
             hidden=hidden,
             k=k,

@@ -17,7 +17,7 @@ from jlann._fitting.options import Options
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.project.frame import Frame
-from jlann._stages.rerank.narrow import least_trusted, narrow_width
+from jlann._stages.rerank.codes4 import code4_width, least_trusted
 from jlann._stages.scan.blocks import BLOCK
 
 SKETCH_DIM = 1024  # of sparse rows
@@ -26,8 +26,8 @@ _ROW_RANKS = 40, 200  # the same for rows as queries, whose nearest may be chunk
 _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _NEARLY_AS_CHEAP = 1.03  # the shortest code within this factor of the least cost is taken, for its smaller file
 
-_TRUSTED = 0.7  # of the sample's tenth neighbours, for narrow rows to be of use
-_WORTH_SCREENING = 0.92  # narrow rows take memory, so they must bring a query's cost below this share
+_TRUSTED = 0.7  # of the sample's tenth neighbours, for 4-bit codes to be of use
+_WORTH_SCREENING = 0.92  # 4-bit codes take memory, so they must bring a query's cost below this share
 _LISTING = 45  # what it costs to collect a candidate and look up its row, in the units of `Prices`
 _UNSCREENED = 35  # reranks that they cannot spare: of the rows that enter the list, or nearly do
 
@@ -51,7 +51,7 @@ class Design(NamedTuple):
     reduce_to: int  # the JL dimension, and the bits of a code
     route_dims: int  # how many of those the buckets are made in
     buckets: int
-    allows_narrow: bool  # whether narrow rows can stand in for the stored vectors
+    allows_codes4: bool  # whether 4-bit codes can stand in for the stored vectors
     screens: bool  # whether they are worth having even without links, to spare reranks
 
 
@@ -108,7 +108,7 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
             [options.reduce_to] if options.reduce_to else [*_SIZES],
         )
 
-    allows_narrow = _allows_narrow_rows(vectors, frame, sample)
+    allows_codes4 = _allows_codes4(vectors, frame, sample)
 
     def cheapest(errors: dict[int, float], scanned: float, screens: bool = False) -> tuple[int, float]:
         costs = {
@@ -121,26 +121,26 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         sizes = [size for size in sizes if size >= _FEWEST_SIMHASH_BITS] or sizes
         bits, _ = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count)
         by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
-        return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_narrow, False)
+        return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4, False)
 
     sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
     errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
     (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
-    if screens := allows_narrow and screened_cost < _WORTH_SCREENING * cost:
+    if screens := allows_codes4 and screened_cost < _WORTH_SCREENING * cost:
         bits = screened_bits
     buckets = min(round(around.fineness() * math.sqrt(count)), count // _SMALLEST_BUCKET)
-    return Design(bits, _route_dims(options, around, width, memory.round_up(bits, 64)), buckets, allows_narrow, screens)
+    return Design(bits, _route_dims(options, around, width, memory.round_up(bits, 64)), buckets, allows_codes4, screens)
 
 
 def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> float:
     if screens:
-        return _cost(prices, scanned, min(candidates, _UNSCREENED), False) + candidates * (prices.narrow + _LISTING)
+        return _cost(prices, scanned, min(candidates, _UNSCREENED), False) + candidates * (prices.codes4 + _LISTING)
     return float(prices.cost(np.array([0, scanned / BLOCK, candidates])))
 
 
-def _allows_narrow_rows(vectors: Store, frame: Frame, sample: Sample) -> bool:
+def _allows_codes4(vectors: Store, frame: Frame, sample: Sample) -> bool:
     """Not if the stored vectors are hardly wider, or if most neighbours are too near for four bits to tell apart."""
-    width = narrow_width(len(frame.mean))
+    width = code4_width(len(frame.mean))
     if vectors.format == SPARSE or vectors.nbytes / len(vectors) < 1.5 * width:
         return False
     near = frame.apply(vectors.take(sample.rows[:, 9]))

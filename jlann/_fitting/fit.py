@@ -29,7 +29,7 @@ from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.link.graph import NO_GRAPH
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector, draw_signs, sketch
-from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows
+from jlann._stages.rerank.codes4 import NO_CODES4, Codes4
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.codes import encode
 from jlann._stages.scan.lists import Lists
@@ -107,23 +107,23 @@ def _fit(
     with progress_bar(progress, "encoding", count) as advance:
         ordinary = outlier_scores(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
         outliers = Outliers.none(model.space.projector.bits, ordinary)
-        narrow = _narrow_rows(rows, rng) if design.screens else NO_NARROW_ROWS
-        stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, narrow, NO_GRAPH)
+        codes4 = _codes4(rows, rng) if design.screens else NO_CODES4
+        stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, codes4, NO_GRAPH)
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
     undecided = options.links is None
-    if not (links_may_pay(stages, vectors, by_buckets, design.allows_narrow) if undecided else options.links):
+    if not (links_may_pay(stages, vectors, by_buckets, design.allows_codes4) if undecided else options.links):
         return fitted, buckets[:, 0]
 
     compile_ahead([search_with_links], threads)
     with progress_bar(progress, "linking", count) as advance:
-        if design.allows_narrow and not design.screens:
-            stages = stages._replace(narrow=_narrow_rows(rows, rng))
+        if design.allows_codes4 and not design.screens:
+            stages = stages._replace(codes4=_codes4(rows, rng))
         source = stages
         if options.buckets == "simhash":
             source, buckets = _scaffold(options, rows, training, held_out, samples[0], rng)
-        graph = link_all(source._replace(narrow=stages.narrow), rows, buckets[:, 0], queries is not None, advance)
+        graph = link_all(source._replace(codes4=stages.codes4), rows, buckets[:, 0], queries is not None, advance)
         stages = stages._replace(graph=graph)
     with progress_bar(progress, "calibrating", len(held_out)):
         by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
@@ -146,7 +146,7 @@ def _scaffold(
     rows = rows._replace(space=Space(frame, _projector(options, frame.dim, design, False, rng), None))
     model, buckets = fitted_buckets(rows, design, training, held_out, sample, rng, None)
     outliers = Outliers.none(model.space.projector.bits)
-    return Stages(model, *_encode_all(rows, model, buckets, None), outliers, NO_NARROW_ROWS, NO_GRAPH), buckets
+    return Stages(model, *_encode_all(rows, model, buckets, None), outliers, NO_CODES4, NO_GRAPH), buckets
 
 
 def _all_of(queries: Store, vectors: Store) -> Any:
@@ -180,11 +180,11 @@ def _second_bucket_pays(coverages: list[Coverage], model: Model, vectors: Store)
     return cost(2) < _WORTH_A_COPY * cost(1)
 
 
-def _narrow_rows(rows: Passes, rng: np.random.Generator) -> NarrowRows:
+def _codes4(rows: Passes, rng: np.random.Generator) -> Codes4:
     vectors, frame = rows.vectors, rows.space.frame
-    narrow = NarrowRows.empty(len(frame.mean), len(vectors), rng, vectors.mapped)
-    rows.run_working(lambda at, working: np.copyto(narrow.codes.base[at], narrow.encode(frame, working)))
-    return narrow
+    codes4 = Codes4.empty(len(frame.mean), len(vectors), rng, vectors.mapped)
+    rows.run_working(lambda at, working: np.copyto(codes4.codes.base[at], codes4.encode(frame, working)))
+    return codes4
 
 
 def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> tuple[Lists, Fingerprints]:

@@ -34,4 +34,4 @@ def in_one_bucket(stages: Stages, vectors: Store, rows: np.ndarray) -> Stages:
         lists.packed.put(slots[at], encode(model, working, projected, buckets[at]), rows[at])
 
     Passes(vectors, space, 1).run(file, rows)
-    return Stages(model, lists, Fingerprints.none(), Outliers.none(bits), stages.narrow, NO_GRAPH)
+    return Stages(model, lists, Fingerprints.none(), Outliers.none(bits), stages.codes4, NO_GRAPH)

@@ -32,12 +32,12 @@ _BATCHES, _SMALLEST_BATCH = 64, 4096  # a batch takes a kilobyte a row, and a sm
 _WALK, _WALKED = Effort(None, most=18, bucket_pace=1.0), 32
 
 
-def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, narrow: bool) -> bool:
-    """Whether the buckets alone cost so much that links, with or without `narrow` rows, may repay their building."""
+def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, codes4: bool) -> bool:
+    """Whether the buckets alone cost so much that links, with or without 4-bit codes, may repay their building."""
     frame, fitted = stages.model.space.frame, not stages.model.router.key_bits
     if vectors.format == SPARSE or len(vectors) < _FEWEST_ROWS:
         return False
-    if fitted and not narrow:  # links beat fitted buckets only with narrow rows to make their steps cheap
+    if fitted and not codes4:  # links beat fitted buckets only with 4-bit codes to make their steps cheap
         return False
     prices, setting = Prices.of_model(stages.model, vectors), by_buckets.setting(10, 0.97)
     enough = _WORTH_LINKS_UNDER_IP if fitted and frame.metric == IP else _WORTH_LINKS
@@ -51,7 +51,7 @@ def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links:
         plain, linked = by_buckets.setting(10, recall), by_links.setting(10, recall)
         if not (plain and linked):
             return bool(linked)
-        shares.append(prices.with_links(stages.narrow).cost(linked.work) / prices.cost(plain.work))
+        shares.append(prices.with_links(stages.codes4).cost(linked.work) / prices.cost(plain.work))
     return geometric_mean(shares) < _WORTH_KEEPING
 
 
@@ -94,7 +94,7 @@ def _choices(
 
 
 def _pruner(stages: Stages, vectors: Store) -> Pruner:
-    return Pruner.of(stages.graph, stages.narrow, vectors, stages.model.space.frame)
+    return Pruner.of(stages.graph, stages.codes4, vectors, stages.model.space.frame)
 
 
 def _walked(stages: Stages, vectors: Store, rows: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ def reordered(stages: Stages, vectors: Store, order: np.ndarray, threads: int | 
         vectors = copied(vectors, order, threads)
     else:
         _permute(vectors.rows.base, order)
-    for rows in (stages.narrow.codes.base, stages.graph.links.base):
+    for rows in (stages.codes4.codes.base, stages.graph.links.base):
         if len(rows):
             _permute(rows, order)
     _renumber(stages.lists.packed.rows, places)

@@ -18,7 +18,7 @@ from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.link.graph import DEGREE, NO_GRAPH, Graph
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector
-from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows, narrow_width
+from jlann._stages.rerank.codes4 import NO_CODES4, Codes4, code4_width
 from jlann._stages.scan.blocks import BLOCK, HEAD, Blocks, block_bytes
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.model import Model, Space
@@ -31,7 +31,7 @@ _DELTA = "delta_buckets", "delta_codes", "delta_rows"
 
 def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> None:
     """With the delta that its stages have, of `count` rows in all. This is safe beside a writer."""
-    (model, lists, fingerprints, outliers, narrow, graph), space = fitted.stages, fitted.model.space
+    (model, lists, fingerprints, outliers, codes4, graph), space = fitted.stages, fitted.model.space
     facts.update(built_rows=fitted.rows, scale=space.frame.scale)
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
     facts.update(route_dims=model.router.centres.dims, copies=model.copies)
@@ -54,8 +54,8 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> 
     if len(graph):
         facts.update(backlinked_rows=graph.built)
         arrays.update(links=[part.view(np.int32) for part in graph.links.parts()])
-    if len(narrow):
-        arrays.update(narrow_signs=narrow.rotation.signs, narrow=narrow.codes.parts())
+    if len(codes4):
+        arrays.update(codes4_signs=codes4.rotation.signs, codes4=codes4.codes.parts())
 
 
 def _space(file: Contents, options: Options, sparse: bool) -> Space:
@@ -133,14 +133,14 @@ def _with_delta(file: Contents, prefix: str, lists: Lists) -> Lists:
         raise IndexFileError(f"{file.name} is damaged: {error}") from None
 
 
-def _narrow_rows(file: Contents, space: Space, count: int) -> NarrowRows:
-    if "narrow" not in file.names():
-        return NO_NARROW_ROWS
-    width = narrow_width(len(space.frame.mean))
-    signs = file.array("narrow_signs", np.int8, (None, width))
+def _codes4(file: Contents, space: Space, count: int) -> Codes4:
+    if "codes4" not in file.names():
+        return NO_CODES4
+    width = code4_width(len(space.frame.mean))
+    signs = file.array("codes4_signs", np.int8, (None, width))
     file.require(0 < len(signs) <= 16 and (np.abs(signs) == 1).all(), "its rotation makes no sense")
-    file.require(not space.sketcher, "its sparse rows have narrow forms")
-    return NarrowRows.of(signs, file.array("narrow", np.uint8, (count, width // 2), bulk=True))
+    file.require(not space.sketcher, "its sparse rows have 4-bit codes")
+    return Codes4.of(signs, file.array("codes4", np.uint8, (count, width // 2), bulk=True))
 
 
 def _graph(file: Contents, space: Space, count: int) -> Graph:
@@ -174,7 +174,7 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
         lists,
         _fingerprints(file, len(vectors)),
         _outliers(file, space.projector.bits),
-        _narrow_rows(file, space, len(vectors)),
+        _codes4(file, space, len(vectors)),
         _graph(file, space, len(vectors)),
     )
     by_links = restore_table(file, "links") if len(stages.graph) else None

@@ -44,6 +44,9 @@ def _upgrade_buckets(file: Contents, count: int) -> None:
         file.supply("outlier_slots", np.zeros(0, np.int32))
     else:
         upgrade_table(file, "buckets")
+    if "narrow" in file.names():
+        file.supply("codes4", file.array("narrow", bulk=True))
+        file.supply("codes4_signs", file.array("narrow_signs"))
     if "links" in file.names():  # it had places for the rows that waited for links too, and no overlay
         linked = file.facts["backlinked_rows"] = file.fact("linked_rows", int, 1, count)
         file.supply("links", file.array("links", np.int32, (count, None), bulk=True)[:linked])

@@ -50,8 +50,8 @@ class Buckets(VectorSegment):
         Planner(self.exact, self.fitted, self.delta.stages, view).settle(request, queries)
 
     def info(self) -> dict[str, Any]:
-        model, lists, fingerprints, outliers, narrow, graph = self.delta.stages
-        parts = lists, outliers.lists, model.stored_centres, fingerprints, narrow, graph
+        model, lists, fingerprints, outliers, codes4, graph = self.delta.stages
+        parts = lists, outliers.lists, model.stored_centres, fingerprints, codes4, graph
         return {
             "reduce_to": model.space.projector.reduce_to,
             "bucket_count": model.router.count,

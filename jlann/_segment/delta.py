@@ -74,7 +74,7 @@ class Delta(NamedTuple):
 
     def _coded(self, vectors: Store, threads: int | None) -> np.ndarray:
         """An entry for each of the rows that it lacks."""
-        model, narrow = self.stages.model, self.stages.narrow
+        model, codes4 = self.stages.model, self.stages.codes4
         entries = np.zeros(len(vectors) - self.count, _entry_type(self.stages))
 
         def code(start: int, stop: int) -> None:
@@ -82,8 +82,8 @@ class Delta(NamedTuple):
             some, buckets = entries[start:stop], model.buckets_of(working, projected)
             some["buckets"], some["scores"] = buckets, outlier_scores(model, working, buckets)
             some["codes"] = encode(model, working, projected, buckets).reshape(some["codes"].shape)
-            if len(narrow):
-                some["codes4"] = narrow.encode(model.space.frame, working)
+            if len(codes4):
+                some["codes4"] = codes4.encode(model.space.frame, working)
 
         step = min(chunk_rows(len(model.space.frame.mean)), _CHUNK)
         if len(entries) > step:
@@ -101,7 +101,7 @@ class Delta(NamedTuple):
         return entries
 
     def _filed(self, entries: np.ndarray, vectors: Store) -> "Delta":
-        model, lists, fingerprints, outliers, narrow, graph = self.stages
+        model, lists, fingerprints, outliers, codes4, graph = self.stages
         rows, scores = np.arange(self.count, len(vectors), dtype=np.int32), np.ascontiguousarray(entries["scores"])
         codes = np.ascontiguousarray(entries["codes"]).reshape(-1, entries["codes"].shape[2])
         lists = lists.before(self.count).appended(np.ascontiguousarray(entries["buckets"]), codes, rows)
@@ -116,7 +116,7 @@ class Delta(NamedTuple):
             outliers = replace(outliers, lists=odd_lists)
 
         share = _judge(scores[-_RECENT:], outliers.limits, self.outlier_share, np.empty(_RECENT, np.uint8))
-        stages = Stages(model, lists, fingerprints, outliers, narrow.appended(entries["codes4"]), graph)
+        stages = Stages(model, lists, fingerprints, outliers, codes4.appended(entries["codes4"]), graph)
         return Delta(stages, len(vectors), self.drift + _drift(scores), share)
 
 
@@ -147,8 +147,8 @@ def _drift(scores: FloatRows) -> float:
 
 
 def _entry_type(stages: Stages) -> Any:
-    code_bytes, narrow = HEAD + stages.model.space.projector.bits // 8, stages.narrow
-    return _entry_of(stages.model.copies, code_bytes, narrow.codes.base.shape[1] if len(narrow) else 0)
+    code_bytes, codes4 = HEAD + stages.model.space.projector.bits // 8, stages.codes4
+    return _entry_of(stages.model.copies, code_bytes, codes4.codes.base.shape[1] if len(codes4) else 0)
 
 
 @lru_cache

@@ -20,7 +20,7 @@ from jlann._stages.link.follow import (
     follow_links,
     measure,
     nearest_open,
-    rerank_narrow,
+    rerank_codes4,
     rows_to_follow,
     unlinked_rows,
 )
@@ -42,7 +42,7 @@ from jlann._stages.rerank.shortlist import (
 )
 from jlann._stages.scan.visit import Visits, route, scan_buckets, scan_outliers
 from jlann._stages.state.plan import Plan, fits
-from jlann._stages.state.probe import Probe
+from jlann._stages.state.prepared import PreparedQuery
 from jlann._stages.state.scratch import BLOCKS, BUCKETS, LINKED, SCREENED, VECTORS, Scratch
 from jlann._stages.stop.judge import begin_history, may_stop
 from jlann._stages.stop.rule import ROUNDS, next_effort
@@ -62,15 +62,15 @@ def search(
     """By the buckets alone: a unit of effort is one bucket."""
     short, unanswered = scratch.shortlist, len(rows) // plan.k
     for i in range(_query_count(plan, scratch, queries, rows)):
-        probe = project_query(plan, scratch, queries, extras, predicate, i)
-        if not _begin(plan, scratch, probe, extras, i, rows):
+        prepared = project_query(plan, scratch, queries, extras, predicate, i)
+        if not _begin(plan, scratch, prepared, extras, i, rows):
             continue
-        visits, effort, stopped = route(plan, scratch, probe), 1, False
-        rerank(short, probe, plan.vectors, _stored_copies(plan, short, probe), short.due_bounds[:0])
+        visits, effort, stopped = route(plan, scratch, prepared), 1, False
+        rerank(short, prepared, plan.vectors, _stored_copies(plan, short, prepared), short.due_bounds[:0])
         for round in range(ROUNDS):
-            visits = scan_buckets(plan, scratch, probe, visits, effort, plan.z, floors_of(extras.trace, i))
-            rerank_likely(short, probe, plan.lists, plan.vectors)
-            stopped = may_stop(plan, scratch, probe, visits, visits.key, round, effort, extras.trace, i)
+            visits = scan_buckets(plan, scratch, prepared, visits, effort, plan.z, floors_of(extras.trace, i))
+            rerank_likely(short, prepared, plan.lists, plan.vectors)
+            stopped = may_stop(plan, scratch, prepared, visits, visits.key, round, effort, extras.trace, i)
             stopped |= visits.bucket < 0 or (short.best[0] >= 0 and effort >= plan.most_effort)
             work = visits.blocks + _BUCKET_PRICE * visits.buckets + plan.rerank_price * short.tallies[RERANKED]
             if stopped or work > plan.budget:
@@ -78,11 +78,11 @@ def search(
             effort = min(next_effort(effort), plan.most_effort) if effort < plan.most_effort else next_effort(effort)
         if not stopped:
             continue
-        slack = plan.slack * depth_of(short, probe, min(plan.size, 3 + plan.size // 4))
+        slack = plan.slack * depth_of(short, prepared, min(plan.size, 3 + plan.size // 4))
         shorten(short, plan.k)
         if plan.reranks:
-            rerank_waiting(short, probe, plan.lists, plan.vectors, slack)
-        unanswered -= _finish(plan, scratch, probe, visits, i, rows, distances)
+            rerank_waiting(short, prepared, plan.lists, plan.vectors, slack)
+        unanswered -= _finish(plan, scratch, prepared, visits, i, rows, distances)
     return unanswered
 
 
@@ -93,33 +93,33 @@ def search_with_links(
     """From the best rows of a few buckets, along the links: buckets and links both grow with the effort."""
     short, frontier, unanswered = scratch.shortlist, scratch.frontier, len(rows) // plan.k
     for i in range(_query_count(plan, scratch, queries, rows)):
-        probe = project_query(plan, scratch, queries, extras, predicate, i)
-        if not _begin(plan, scratch, probe, extras, i, rows):
+        prepared = project_query(plan, scratch, queries, extras, predicate, i)
+        if not _begin(plan, scratch, prepared, extras, i, rows):
             continue
-        visits, effort, followed, stopped = route(plan, scratch, probe), 1, 0, False
-        measure(plan.graph, plan.vectors, frontier, short, probe, _stored_copies(plan, short, probe))
-        measure(plan.graph, plan.vectors, frontier, short, probe, unlinked_rows(plan.graph, short, probe))
+        visits, effort, followed, stopped = route(plan, scratch, prepared), 1, 0, False
+        measure(plan.graph, plan.vectors, frontier, short, prepared, _stored_copies(plan, short, prepared))
+        measure(plan.graph, plan.vectors, frontier, short, prepared, unlinked_rows(plan.graph, short, prepared))
         for round in range(ROUNDS):
             wanted = int(1 + plan.bucket_pace * effort)
             if nearest_open(frontier) == NOTHING_OPEN:
                 wanted = max(wanted, next_effort(visits.buckets))
             z = _Z_GROWTH * math.log2(max(effort + 1, wanted))
-            visits = scan_buckets(plan, scratch, probe, visits, wanted, z, floors_of(extras.trace, i))
+            visits = scan_buckets(plan, scratch, prepared, visits, wanted, z, floors_of(extras.trace, i))
             steps = rows_to_follow(effort) - followed
-            if not follow_links(plan.graph, plan.lists, plan.vectors, frontier, short, probe, steps):
+            if not follow_links(plan.graph, plan.lists, plan.vectors, frontier, short, prepared, steps):
                 break
             lead, followed = nearest_open(frontier), followed + steps
-            stopped = may_stop(plan, scratch, probe, visits, lead, round, effort, extras.trace, i)
+            stopped = may_stop(plan, scratch, prepared, visits, lead, round, effort, extras.trace, i)
             stopped |= visits.bucket < 0 and lead == NOTHING_OPEN
             if stopped or (short.best[0] >= 0 and effort >= plan.most_effort):
                 break
             effort = next_effort(effort)
         shorten(short, plan.k)
-        if plan.reranks and stopped and plan.narrow.codes.count:
-            rerank_narrow(plan.vectors, frontier, short, probe, plan.z)
+        if plan.reranks and stopped and plan.codes4.codes.count:
+            rerank_codes4(plan.vectors, frontier, short, prepared, plan.z)
         scratch.work[LINKED] += frontier.count[0]
         if stopped or not plan.reranks:
-            unanswered -= _finish(plan, scratch, probe, visits, i, rows, distances)
+            unanswered -= _finish(plan, scratch, prepared, visits, i, rows, distances)
     return unanswered
 
 
@@ -131,23 +131,25 @@ def _query_count(plan: Plan, scratch: Scratch, queries: Floats, rows: Longs) -> 
 
 
 @subroutine
-def _begin(plan: Plan, scratch: Scratch, probe: Probe, extras: Extras, i: int, rows: Longs) -> bool:
+def _begin(plan: Plan, scratch: Scratch, prepared: PreparedQuery, extras: Extras, i: int, rows: Longs) -> bool:
     """Clear what the last query left, and say whether this one can be searched."""
     rows[i * plan.k : (i + 1) * plan.k] = -1
     begin(scratch.shortlist, plan.size)
     begin_history(scratch.history)
     scratch.frontier.count[0] = 0
     for j in range(extras.skip.shape[1]):
-        is_new(scratch.shortlist, extras.skip[i, j] & ROW, probe.row_count)
-    return probe.square < LONGEST * LONGEST and probe.query.square < math.inf
+        is_new(scratch.shortlist, extras.skip[i, j] & ROW, prepared.row_count)
+    return prepared.square < LONGEST * LONGEST and prepared.query.square < math.inf
 
 
 @subroutine
-def _finish(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, i: int, rows: Longs, distances: Floats) -> bool:
+def _finish(
+    plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits, i: int, rows: Longs, distances: Floats
+) -> bool:
     """Look among the outliers, write the answer, and say whether it has k rows."""
     short, k = scratch.shortlist, plan.k
     if plan.reranks:
-        scratch.work[BLOCKS] += scan_outliers(plan, scratch, probe, visits)
+        scratch.work[BLOCKS] += scan_outliers(plan, scratch, prepared, visits)
     scratch.work[BUCKETS] += visits.buckets
     scratch.work[BLOCKS] += visits.blocks
     scratch.work[VECTORS] += short.tallies[RERANKED]
@@ -156,17 +158,17 @@ def _finish(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, i: int, 
     sort_ranking(short.best_keys, short.best, k)
     for j in range(k):
         rows[i * k + j] = short.best[j]
-        distances[i * k + j] = distance_of(probe.query.metric, short.best_keys[j])
+        distances[i * k + j] = distance_of(prepared.query.metric, short.best_keys[j])
     return full
 
 
 @subroutine
-def _stored_copies(plan: Plan, short: Shortlist, probe: Probe) -> Ints:
+def _stored_copies(plan: Plan, short: Shortlist, prepared: PreparedQuery) -> Ints:
     """The rows that may equal the query, wherever they are filed. The caller must measure them."""
-    row, due = -1 if probe.query.metric == IP else next_match(plan.fingerprints, probe.hashed, -1), 0
+    row, due = -1 if prepared.query.metric == IP else next_match(plan.fingerprints, prepared.hashed, -1), 0
     while row >= 0 and due < max(plan.size, _FEWEST_MATCHES):
-        if is_candidate(short, probe, row):
+        if is_candidate(short, prepared, row):
             short.due[due] = row
-            due += is_new(short, row, probe.row_count)
-        row = next_match(plan.fingerprints, probe.hashed, row)
+            due += is_new(short, row, prepared.row_count)
+        row = next_match(plan.fingerprints, prepared.hashed, row)
     return short.due[:due]

@@ -165,7 +165,7 @@ def test_a_batch_that_is_put_in_order_gives_each_query_its_own_answer(built):
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
-def test_narrow_rows_spare_reranks_and_lose_no_neighbours(metric, tmp_path):
+def test_4_bit_codes_spare_reranks_and_lose_no_neighbours(metric, tmp_path):
     rng = np.random.default_rng(0)
     vectors, queries = np.split(rng.normal(size=(8200, 100)) * rng.uniform(0.8, 1.2, (8200, 1)), [8000])
     vectors[::500] = 0

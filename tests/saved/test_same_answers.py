@@ -63,7 +63,7 @@ def test_a_built_segment_is_never_written_to():
     stages = snapshot.segment.fitted.stages
     arrays = (
         stages.lists.packed.data,
-        stages.narrow.codes.base,
+        stages.codes4.codes.base,
         stages.graph.links.base,
         snapshot.rows.vectors.rows.base,
     )

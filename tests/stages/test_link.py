@@ -9,60 +9,60 @@ from jlann._stages.common.storage import FLOAT32, Store
 from jlann._stages.link.graph import BACKLINKS, DEGREE, Graph
 from jlann._stages.link.prune import Pruner, add_links, choose_links
 from jlann._stages.project.frame import Frame
-from jlann._stages.rerank.narrow import NO_NARROW_ROWS, NarrowRows, narrow_key, narrow_query, row_as_query
+from jlann._stages.rerank.codes4 import NO_CODES4, Codes4, code4_key, codes4_query, row_as_query
 
 
 @kernel
-def keys(narrow: NarrowRows, v: Floats, square: float, spare: FloatRows, out: FloatRows) -> None:
+def keys(codes4: Codes4, v: Floats, square: float, spare: FloatRows, out: FloatRows) -> None:
     """For each row: its key under ip, its squared length, and its squared distance from row 0."""
-    query, first = narrow_query(narrow, v, square, spare, spare[2]), row_as_query(narrow, 0, spare[3])
+    query, first = codes4_query(codes4, v, square, spare, spare[2]), row_as_query(codes4, 0, spare[3])
     for row in range(len(out)):
-        out[row, 0], out[row, 1] = narrow_key(query, row, True)
-        out[row, 2] = narrow_key(first, row, False)[0]
+        out[row, 0], out[row, 1] = code4_key(query, row, True)
+        out[row, 2] = code4_key(first, row, False)[0]
 
 
 def narrowed(working, metric=L2, mean=0.0):
     dim = working.shape[1]
-    narrow = NarrowRows.empty(dim, len(working), np.random.default_rng(0))
-    narrow.codes.base[:] = narrow.encode(Frame(metric, dim, np.full(dim, mean), 1.0), working)
-    return narrow
+    codes4 = Codes4.empty(dim, len(working), np.random.default_rng(0))
+    codes4.codes.base[:] = codes4.encode(Frame(metric, dim, np.full(dim, mean), 1.0), working)
+    return codes4
 
 
-def measured(narrow, v):
-    found = np.empty((len(narrow), 3), np.float32)
-    keys(narrow, v, float(v @ v), np.zeros((4, narrow.rotation.bits), np.float32), found)
+def measured(codes4, v):
+    found = np.empty((len(codes4), 3), np.float32)
+    keys(codes4, v, float(v @ v), np.zeros((4, codes4.rotation.bits), np.float32), found)
     return found.T
 
 
 @pytest.mark.parametrize("dim", [64, 384])
-def test_narrow_products_are_unbiased_and_as_noisy_as_they_claim(dim):
+def test_4_bit_products_are_unbiased_and_as_noisy_as_they_claim(dim):
     rng = np.random.default_rng(0)
     working = (rng.normal(size=(2001, dim)) * 10 ** rng.uniform(-6, 6, (2001, 1))).astype(np.float32)
     v, working = working[-1], working[:-1]
-    narrow, lengths = narrowed(working), np.linalg.norm(working, axis=1)
-    ip_keys, squares, _ = measured(narrow, v)
+    codes4, lengths = narrowed(working), np.linalg.norm(working, axis=1)
+    ip_keys, squares, _ = measured(codes4, v)
     has_form = squares > 0
-    errors = ((ip_keys / -2 - working @ v) / (narrow.error * lengths * np.linalg.norm(v)))[has_form]
+    errors = ((ip_keys / -2 - working @ v) / (codes4.error * lengths * np.linalg.norm(v)))[has_form]
     assert has_form.mean() > 0.99
     assert abs(errors.mean()) < 0.1
     assert errors.std() == pytest.approx(1, abs=0.1)
     np.testing.assert_allclose(squares[has_form], lengths[has_form] ** 2, rtol=1e-4)
 
 
-def test_two_narrow_rows_give_their_distance():
+def test_two_4_bit_codes_give_their_distance():
     working = np.random.default_rng(0).normal(size=(500, 256)).astype(np.float32)
     _, squares, apart = measured(narrowed(working), working[0])[:, 1:]
     np.testing.assert_allclose(apart[squares > 0], np.square(working[1:] - working[0]).sum(1)[squares > 0], rtol=0.05)
 
 
-def test_the_mean_and_a_zero_vector_under_cosine_have_no_narrow_form():
+def test_the_mean_and_a_zero_vector_under_cosine_have_no_4_bit_code():
     working = np.float32([np.zeros(64), np.full(64, -0.125), np.arange(64)])
     assert (measured(narrowed(working, COSINE, mean=0.125), working[2])[1] > 0).tolist() == [False, False, True]
 
 
-def pruner_of(points, narrow=NO_NARROW_ROWS):
+def pruner_of(points, codes4=NO_CODES4):
     vectors = Store.of(FLOAT32, 64, points.view(np.uint8))
-    return Pruner.of(Graph.unlinked(len(points)), narrow, vectors, Frame(L2, 64, np.zeros(64), 1.0))
+    return Pruner.of(Graph.unlinked(len(points)), codes4, vectors, Frame(L2, 64, np.zeros(64), 1.0))
 
 
 def pruned(points, most):
@@ -77,7 +77,7 @@ def pruned(points, most):
 def test_a_candidate_is_linked_unless_a_nearer_link_leads_its_way(in_a_dense_spot):
     points = np.random.default_rng(0).normal(size=(41, 64)).astype(np.float32) + 100 * in_a_dense_spot
     points[40] = points[0]  # a copy of the row must not rule out the rest
-    pruner = pruner_of(points, narrowed(points) if in_a_dense_spot else NO_NARROW_ROWS)
+    pruner = pruner_of(points, narrowed(points) if in_a_dense_spot else NO_CODES4)
     chosen, kept = np.empty((1, 32), np.int32), pruned(points, 32)
     choose_links(pruner, np.zeros(1, np.int32), np.r_[-1, 1:41, 1:41].astype(np.int32)[None], chosen)
     assert 3 < len(kept) < 32

@@ -82,27 +82,27 @@ def _search_near(
 ) -> None:
     short, frontier, router = scratch.shortlist, scratch.frontier, plan.model.router
     for i in range(len(searches.rows) if fits(plan, scratch) else 0):
-        probe, near = project_query(plan, scratch, vectors, extras, predicate, i), searches.near[i]
+        prepared, near = project_query(plan, scratch, vectors, extras, predicate, i), searches.near[i]
         begin(short, NEAREST)
-        is_new(short, searches.rows[i], probe.row_count)
-        visits, count, frontier.count[0] = route(plan, scratch, probe), 0, 0
+        is_new(short, searches.rows[i], prepared.row_count)
+        visits, count, frontier.count[0] = route(plan, scratch, prepared), 0, 0
         for rank in range(_NEAR_BUCKETS):  # the list stays empty meanwhile, so that it rules nothing out
             if visits.blocks >= _NEAR_BLOCKS:
                 break
-            visits = scan_buckets(plan, scratch, probe, visits, rank + 1, _Z, vectors[:0])
+            visits = scan_buckets(plan, scratch, prepared, visits, rank + 1, _Z, vectors[:0])
             wanted = _EACH if rank else NEAREST
-            best = take_likely(short, probe, plan.lists, wanted)[:wanted]
+            best = take_likely(short, prepared, plan.lists, wanted)[:wanted]
             near[count : count + len(best)] = best
             count += len(best)
-        measure(plan.graph, plan.vectors, frontier, short, probe, near[:count])
-        measure(plan.graph, plan.vectors, frontier, short, probe, take_waiting(short, probe, plan.lists, 0.0))
+        measure(plan.graph, plan.vectors, frontier, short, prepared, near[:count])
+        measure(plan.graph, plan.vectors, frontier, short, prepared, take_waiting(short, prepared, plan.lists, 0.0))
         near[count : count + NEAREST] = short.best
 
         for rank in range(0 if router.key_bits else searches.far.shape[1]):
-            searches.far[i, rank] = take(router, probe.projected, scratch.queue)[0] if rank else visits.bucket
-        searches.projected[i][:] = probe.projected
-        searches.entries[i][:] = probe.tables.entries
-        searches.scales[i, 0], searches.scales[i, 1] = probe.tables.step, probe.tables.origin
+            searches.far[i, rank] = take(router, prepared.projected, scratch.queue)[0] if rank else visits.bucket
+        searches.projected[i][:] = prepared.projected
+        searches.entries[i][:] = prepared.tables.entries
+        searches.scales[i, 0], searches.scales[i, 1] = prepared.tables.step, prepared.tables.origin
 
 
 @kernel

@@ -26,9 +26,9 @@ from jlann._stages.common.metric import IP
 from jlann._stages.common.ranking import clear_ranking
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import Graph, backlinks_of, fetch_links, links_of
+from jlann._stages.rerank.codes4 import AHEAD, code4_key, fetch_code4, key_variance
 from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
 from jlann._stages.rerank.exact import rerank
-from jlann._stages.rerank.narrow import AHEAD, fetch_narrow, key_variance, narrow_key
 from jlann._stages.rerank.shortlist import (
     ENTERED,
     HIDDEN,
@@ -43,7 +43,7 @@ from jlann._stages.rerank.shortlist import (
 )
 from jlann._stages.rerank.waiting import take_likely, take_waiting
 from jlann._stages.scan.lists import Lists
-from jlann._stages.state.probe import RESOLUTION, Probe, is_visible, limit_for
+from jlann._stages.state.prepared import RESOLUTION, PreparedQuery, is_visible, limit_for
 
 CAPACITY = MOST_DUE  # rows that one search can measure; one that needs more is better off without links
 _GROUP = 32
@@ -113,12 +113,12 @@ def rows_to_follow(effort: int) -> int:
 
 
 @inline
-def unlinked_rows(graph: Graph, short: Shortlist, probe: Probe) -> Ints:
+def unlinked_rows(graph: Graph, short: Shortlist, prepared: PreparedQuery) -> Ints:
     """The new rows that no link leads to yet. The caller must measure them."""
     due = 0
-    for row in range(graph.linked, min(probe.row_count, graph.linked + CAPACITY // 2)):
+    for row in range(graph.linked, min(prepared.row_count, graph.linked + CAPACITY // 2)):
         short.due[due] = row
-        due += is_new(short, row, probe.row_count)
+        due += is_new(short, row, prepared.row_count)
     return short.due[:due]
 
 
@@ -129,63 +129,65 @@ def follow_links(
     vectors: Store,
     frontier: Frontier,
     short: Shortlist,
-    probe: Probe,
+    prepared: PreparedQuery,
     steps: int,
 ) -> bool:
     """Measure the scan's likely rows, follow the links of `steps` rows, and measure what the scan left in doubt.
 
     False if the links are of no use: the frontier is full, or a filter hides the rows around the query.
     """
-    rows = take_likely(short, probe, lists, short.tallies[SIZE])
+    rows = take_likely(short, prepared, lists, short.tallies[SIZE])
     while frontier.count[0] + len(rows) < CAPACITY:
-        measure(graph, vectors, frontier, short, probe, rows)
+        measure(graph, vectors, frontier, short, prepared, rows)
         if steps > 0:
             at_once = min(steps, _AT_ONCE + steps // 8, 2 * _AT_ONCE)
-            rows, followed = _linked_rows(graph, frontier, short, probe.row_count, at_once)
+            rows, followed = _linked_rows(graph, frontier, short, prepared.row_count, at_once)
             steps = steps - followed if followed else 0
         elif short.tallies[WAITING]:
-            rows = take_waiting(short, probe, lists, 0.0)
+            rows = take_waiting(short, prepared, lists, 0.0)
         else:
             return short.tallies[HIDDEN] <= _MOST_HIDDEN * (short.tallies[ENTERED] + 20)
     return False
 
 
 @subroutine
-def measure(graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, rows: Ints) -> None:
+def measure(
+    graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, prepared: PreparedQuery, rows: Ints
+) -> None:
     """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""
-    narrow, inner, to_key = probe.narrow.rows, probe.query.metric == IP, 1 / probe.gain
+    codes4, inner, to_key = prepared.codes4.rows, prepared.query.metric == IP, 1 / prepared.gain
     keys, squares = frontier.keys[frontier.count[0] :], frontier.squares[frontier.count[0] :]
-    rows, ahead = rows[: CAPACITY - frontier.count[0]], AHEAD if narrow.codes.count else rows_ahead(vectors)
+    rows, ahead = rows[: CAPACITY - frontier.count[0]], AHEAD if codes4.codes.count else rows_ahead(vectors)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows):
-            if narrow.codes.count:
-                fetch_narrow(narrow, rows[i + ahead])
+            if codes4.codes.count:
+                fetch_code4(codes4, rows[i + ahead])
             else:
                 fetch_row(vectors, rows[i + ahead])
         if i < 0:
             continue
-        working, square = narrow_key(probe.narrow, rows[i], inner) if narrow.codes.count else (0.0, 0.0)
+        working, square = code4_key(prepared.codes4, rows[i], inner) if codes4.codes.count else (0.0, 0.0)
         if not square:
-            key = exact_key(vectors, rows[i], probe.query)
-            working = probe.gain * key + probe.shift
+            key = exact_key(vectors, rows[i], prepared.query)
+            working = prepared.gain * key + prepared.shift
             short.tallies[RERANKED] += 1
-            _offer(graph, short, probe, key, rows[i])
+            _offer(graph, short, prepared, key, rows[i])
         keys[i], squares[i] = min(working, _FAR / 2), square
     _open(frontier, rows)
     for at in range(0, len(rows), _GROUP):  # afterwards, so that no branch that is hard to predict holds up the above
-        limit = probe.gain * short.best_keys[0] + probe.shift
+        limit = prepared.gain * short.best_keys[0] + prepared.shift
         hits = below(load(keys, at, _GROUP), min(limit, _FAR)) & ~equal(load(squares, at, _GROUP), 0)
         while hits:
             i = at + lowest_bit(hits)
             hits &= hits - 1
-            _offer(graph, short, probe, (keys[i] - probe.shift) * to_key, rows[i])
+            _offer(graph, short, prepared, (keys[i] - prepared.shift) * to_key, rows[i])
 
 
 @inline
-def _offer(graph: Graph, short: Shortlist, probe: Probe, key: float, row: int) -> None:
+def _offer(graph: Graph, short: Shortlist, prepared: PreparedQuery, key: float, row: int) -> None:
     if key > short.best_keys[0]:
         return
-    if is_visible(probe, row):
+    if is_visible(prepared, row):
         fetch_links(graph, row)
         enter(short, key, row)
     else:
@@ -210,9 +212,9 @@ def _linked_rows(graph: Graph, frontier: Frontier, short: Shortlist, count: int,
 
 
 @subroutine
-def rerank_narrow(vectors: Store, frontier: Frontier, short: Shortlist, probe: Probe, z: float) -> None:
+def rerank_codes4(vectors: Store, frontier: Frontier, short: Shortlist, prepared: PreparedQuery, z: float) -> None:
     """Make the list again from exact keys: of its own rows, then of those within z standard errors of it."""
-    size, last = short.tallies[SIZE], min(probe.gain * short.best_keys[0] + probe.shift, _FAR)
+    size, last = short.tallies[SIZE], min(prepared.gain * short.best_keys[0] + prepared.shift, _FAR)
     clear_ranking(short.best_keys, short.best, size)
     limit, reach = last + RESOLUTION * abs(last) + 1e-18, 0.0
     for _ in range(2):
@@ -225,7 +227,7 @@ def rerank_narrow(vectors: Store, frontier: Frontier, short: Shortlist, probe: P
                 hits &= hits - 1
                 frontier.keys[place] = NOTHING_OPEN
                 short.due[due] = frontier.rows[place]
-                due += place < frontier.count[0] and is_visible(probe, frontier.rows[place])
-        rerank(short, probe, vectors, short.due[:due], short.due_bounds[:0])
-        limit = min(limit_for(probe, short.best_keys[0]), _FAR)
-        reach = z * z * key_variance(probe.narrow, limit, probe.query.metric == IP)
+                due += place < frontier.count[0] and is_visible(prepared, frontier.rows[place])
+        rerank(short, prepared, vectors, short.due[:due], short.due_bounds[:0])
+        limit = min(limit_for(prepared, short.best_keys[0]), _FAR)
+        reach = z * z * key_variance(prepared.codes4, limit, prepared.query.metric == IP)

@@ -14,8 +14,8 @@ from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.common.storage import Store, decode
 from jlann._stages.link.graph import DEGREE, Graph, places_of
 from jlann._stages.project.frame import Frame, to_working
+from jlann._stages.rerank.codes4 import Codes4, Codes4Query, code4_key, fetch_code4, row_as_query
 from jlann._stages.rerank.distances import fetch_row
-from jlann._stages.rerank.narrow import NarrowQuery, NarrowRows, fetch_narrow, narrow_key, row_as_query
 
 MOST_CANDIDATES = 128
 _OWN = MOST_CANDIDATES  # the place of the row whose links are being chosen
@@ -28,21 +28,21 @@ class Pruner(Struct):
     """One thread's working memory. Most arrays have a place for each candidate."""
 
     graph: Graph
-    narrow: NarrowRows
+    codes4: Codes4
     vectors: Store
     frame: Frame
     rows: Ints
     squares: Doubles  # squared distances from the row
     left: Ints  # the places that are neither chosen nor ruled out
-    points: FloatRows  # working vectors, for the distances that narrow rows cannot tell
+    points: FloatRows  # working vectors, for the distances that 4-bit codes cannot tell
     is_loaded: Bytes
-    levels: Floats  # room for a narrow query
+    levels: Floats  # room for a query of 4-bit codes
 
     @staticmethod
-    def of(graph: Graph, narrow: NarrowRows, vectors: Store, frame: Frame) -> "Pruner":
+    def of(graph: Graph, codes4: Codes4, vectors: Store, frame: Frame) -> "Pruner":
         (rows, left), points = np.empty((2, _OWN + 1), np.int32), memory.zeros((_OWN + 1, len(frame.mean)), np.float32)
-        is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(narrow.rotation.bits, np.float32)
-        return Pruner(graph, narrow, vectors, frame, rows, np.empty(_OWN), left, points, is_loaded, levels)
+        is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(codes4.rotation.bits, np.float32)
+        return Pruner(graph, codes4, vectors, frame, rows, np.empty(_OWN), left, points, is_loaded, levels)
 
 
 @subroutine
@@ -56,9 +56,9 @@ def _point(pruner: Pruner, place: int) -> Floats:
 
 
 @inline
-def _square_between(pruner: Pruner, place: int, as_query: NarrowQuery, other: int) -> float:
+def _square_between(pruner: Pruner, place: int, as_query: Codes4Query, other: int) -> float:
     if as_query.square:
-        key, trusted = narrow_key(as_query, pruner.rows[other], False)
+        key, trusted = code4_key(as_query, pruner.rows[other], False)
         if trusted and key < math.inf:
             return key
     return centre_distance(_point(pruner, place), _point(pruner, other), False)
@@ -78,15 +78,15 @@ def _fourth_least(numbers: Doubles) -> float:
 @subroutine
 def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
     """Write some of the first `count` candidates into `chosen`, nearest first, and say how many."""
-    narrow, rows, squares, left = pruner.narrow, pruner.rows, pruner.squares, pruner.left
+    codes4, rows, squares, left = pruner.codes4, pruner.rows, pruner.squares, pruner.left
     rows[_OWN] = row
     pruner.is_loaded[:] = 0
     for i in range(count):
-        if narrow.codes.count:
-            fetch_narrow(narrow, rows[i])
+        if codes4.codes.count:
+            fetch_code4(codes4, rows[i])
         else:
             fetch_row(pruner.vectors, rows[i])
-    as_query = row_as_query(narrow, row, pruner.levels)
+    as_query = row_as_query(codes4, row, pruner.levels)
     for i in range(count):
         squares[i], left[i] = _square_between(pruner, _OWN, as_query, i), i
     kept, spared = 0, _fourth_least(squares[:count])
@@ -94,7 +94,7 @@ def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
         nearest, least = left[0], math.inf
         for i in range(count):
             nearest, least = (left[i], squares[left[i]]) if squares[left[i]] < least else (nearest, least)
-        chosen[kept], as_query, still = rows[nearest], row_as_query(narrow, rows[nearest], pruner.levels), 0
+        chosen[kept], as_query, still = rows[nearest], row_as_query(codes4, rows[nearest], pruner.levels), 0
         for i in range(count):
             place = left[still] = left[i]
             if place != nearest:

@@ -6,17 +6,19 @@ from jlann._stages.common.predicate import Predicate
 from jlann._stages.common.storage import SPARSE
 from jlann._stages.project.frame import key_map, to_working
 from jlann._stages.project.rotation import project
-from jlann._stages.rerank.narrow import narrow_query
+from jlann._stages.rerank.codes4 import codes4_query
 from jlann._stages.rerank.queries import Extras, query_at
 from jlann._stages.scan.simhash import hamming_tables
 from jlann._stages.scan.tables import sum_tables
 from jlann._stages.state.plan import Plan
-from jlann._stages.state.probe import Probe
+from jlann._stages.state.prepared import PreparedQuery
 from jlann._stages.state.scratch import Scratch
 
 
 @subroutine
-def project_query(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, predicate: Predicate, i: int) -> Probe:
+def project_query(
+    plan: Plan, scratch: Scratch, queries: Floats, extras: Extras, predicate: Predicate, i: int
+) -> PreparedQuery:
     frame, projector, vectors = plan.model.space.frame, plan.model.space.projector, plan.vectors
     values = queries[i * frame.dim : (i + 1) * frame.dim]
     query = query_at(vectors, frame.metric, values, extras, i, scratch.marks, scratch.spare[0])
@@ -31,6 +33,8 @@ def project_query(plan: Plan, scratch: Scratch, queries: Floats, extras: Extras,
         project(projector, w, y, scratch.spare)
     room = scratch.queue.tables
     tables = hamming_tables(y, scratch.spare[0], room) if plan.model.router.key_bits else sum_tables(y, room)
-    narrow = narrow_query(plan.narrow, w, square, scratch.spare, scratch.narrow)
+    codes4 = codes4_query(plan.codes4, w, square, scratch.spare, scratch.codes4)
     gain, shift = key_map(frame, values, query.square)
-    return Probe(query, hashed, w, square, y, tables, narrow, gain, shift, vectors.rows.count, plan.hidden, predicate)
+    return PreparedQuery(
+        query, hashed, w, square, y, tables, codes4, gain, shift, vectors.rows.count, plan.hidden, predicate
+    )

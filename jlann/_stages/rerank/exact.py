@@ -5,54 +5,54 @@ import math
 from jlann._simd import Floats, Ints, inline, subroutine
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import Store
+from jlann._stages.rerank.codes4 import AHEAD, code4_key, fetch_code4, key_variance
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
-from jlann._stages.rerank.narrow import AHEAD, fetch_narrow, key_variance, narrow_key
 from jlann._stages.rerank.shortlist import BOUNDED, RERANKED, SIZE, Shortlist, enter
 from jlann._stages.rerank.waiting import take_likely, take_waiting
 from jlann._stages.scan.lists import Lists
-from jlann._stages.state.probe import Probe, limit_for
+from jlann._stages.state.prepared import PreparedQuery, limit_for
 
-_NARROW_Z = 4.0  # standard errors by which a narrow row must miss the list, for its stored vector to be left unread
+_CODE4_Z = 4.0  # standard errors by which a 4-bit code must miss the list, for its stored vector to be left unread
 
 
 @subroutine
-def rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: Floats) -> None:
+def rerank(short: Shortlist, prepared: PreparedQuery, vectors: Store, rows: Ints, bounds: Floats) -> None:
     """Offer visible rows by their exact keys, but for those whose lower `bounds`, if given, rule them out by then."""
-    limit, ahead = limit_for(probe, short.best_keys[0]), rows_ahead(vectors)
+    limit, ahead = limit_for(prepared, short.best_keys[0]), rows_ahead(vectors)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows) and (len(bounds) == 0 or bounds[i + ahead] < limit):
             fetch_row(vectors, rows[i + ahead])
         if i >= 0 and (len(bounds) == 0 or bounds[i] < limit):
             short.tallies[RERANKED] += 1
-            if enter(short, inline_key(vectors, rows[i], probe.query), rows[i]) and len(bounds):
-                limit = limit_for(probe, short.best_keys[0])
+            if enter(short, inline_key(vectors, rows[i], prepared.query), rows[i]) and len(bounds):
+                limit = limit_for(prepared, short.best_keys[0])
 
 
 @subroutine
-def _screen_and_rerank(short: Shortlist, probe: Probe, vectors: Store, rows: Ints, bounds: Floats) -> None:
-    """`rerank`, after the narrow rows, if there are any, have ruled out what they can."""
-    narrow, limit, inner = probe.narrow.rows, limit_for(probe, short.best_keys[0]), probe.query.metric == IP
-    if narrow.codes.count and abs(limit) < math.inf:
-        reach, left = _NARROW_Z * math.sqrt(key_variance(probe.narrow, limit, inner)), 0
+def _screen_and_rerank(short: Shortlist, prepared: PreparedQuery, vectors: Store, rows: Ints, bounds: Floats) -> None:
+    """`rerank`, after the 4-bit codes, if there are any, have ruled out what they can."""
+    codes4, limit, inner = prepared.codes4.rows, limit_for(prepared, short.best_keys[0]), prepared.query.metric == IP
+    if codes4.codes.count and abs(limit) < math.inf:
+        reach, left = _CODE4_Z * math.sqrt(key_variance(prepared.codes4, limit, inner)), 0
         for i in range(-AHEAD, len(rows)):
             if i + AHEAD < len(rows):
-                fetch_narrow(narrow, rows[i + AHEAD])
+                fetch_code4(codes4, rows[i + AHEAD])
             if i >= 0:
-                key, square = narrow_key(probe.narrow, rows[i], inner)
+                key, square = code4_key(prepared.codes4, rows[i], inner)
                 rows[left], short.due_bounds[left] = rows[i], key - reach * math.sqrt(square) if square else -math.inf
                 left += short.due_bounds[left] < limit
         short.tallies[BOUNDED] += len(rows)
         rows, bounds = rows[:left], short.due_bounds
-    rerank(short, probe, vectors, rows, bounds)
+    rerank(short, prepared, vectors, rows, bounds)
 
 
 @inline
-def rerank_likely(short: Shortlist, probe: Probe, lists: Lists, vectors: Store) -> None:
+def rerank_likely(short: Shortlist, prepared: PreparedQuery, lists: Lists, vectors: Store) -> None:
     _screen_and_rerank(
-        short, probe, vectors, take_likely(short, probe, lists, short.tallies[SIZE]), short.due_bounds[:0]
+        short, prepared, vectors, take_likely(short, prepared, lists, short.tallies[SIZE]), short.due_bounds[:0]
     )
 
 
 @inline
-def rerank_waiting(short: Shortlist, probe: Probe, lists: Lists, vectors: Store, slack: float) -> None:
-    _screen_and_rerank(short, probe, vectors, take_waiting(short, probe, lists, slack), short.due_bounds)
+def rerank_waiting(short: Shortlist, prepared: PreparedQuery, lists: Lists, vectors: Store, slack: float) -> None:
+    _screen_and_rerank(short, prepared, vectors, take_waiting(short, prepared, lists, slack), short.due_bounds)

@@ -9,7 +9,7 @@ from jlann._simd import Bytes, Doubles, Floats, Ints, Longs, Struct, inline, sub
 from jlann._stages.common.bitmap import has, insert
 from jlann._stages.common.ranking import PADDING, clear_ranking, keep_best, offer_to
 from jlann._stages.scan.blocks import BLOCK
-from jlann._stages.state.probe import Probe, is_visible
+from jlann._stages.state.prepared import PreparedQuery, is_visible
 
 MOST_WAITING = 512  # blocks; when there are more, they are measured early
 MOST_DUE = 2 * MOST_WAITING * BLOCK  # rows that are measured at a time
@@ -102,8 +102,8 @@ def keep_new(short: Shortlist, rows: Ints, count: int, new: Ints) -> int:
 
 
 @inline
-def is_candidate(short: Shortlist, probe: Probe, row: int) -> bool:
-    return row < probe.row_count and not has(short.seen, row) and is_visible(probe, row)
+def is_candidate(short: Shortlist, prepared: PreparedQuery, row: int) -> bool:
+    return row < prepared.row_count and not has(short.seen, row) and is_visible(prepared, row)
 
 
 @inline
@@ -116,7 +116,7 @@ def enter(short: Shortlist, key: float, row: int) -> bool:
 
 
 @subroutine
-def depth_of(short: Shortlist, probe: Probe, count: int) -> float:
+def depth_of(short: Shortlist, prepared: PreparedQuery, count: int) -> float:
     """How far the first `count` rows of the ranking, which are mostly its worst, lie inside its last row on average.
 
     This is a working key, and 0 until the list is full.
@@ -124,7 +124,7 @@ def depth_of(short: Shortlist, probe: Probe, count: int) -> float:
     keys = 0.0
     for i in range(count):
         keys += short.best_keys[i]
-    return probe.gain * (short.best_keys[0] - keys / count) if keys < math.inf else 0.0
+    return prepared.gain * (short.best_keys[0] - keys / count) if keys < math.inf else 0.0
 
 
 @subroutine

@@ -32,7 +32,7 @@ from jlann._simd import (
 from jlann._stages.rerank.shortlist import AT_ONCE, JUDGED, PASSED_OVER, ROW, WAITING, Shortlist, mark_seen, note_seen
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.lists import Lists, rows_of
-from jlann._stages.state.probe import Probe, is_visible, limit_for
+from jlann._stages.state.prepared import PreparedQuery, is_visible, limit_for
 
 _MOST_HALVINGS = 64  # of the range of the estimates: those that are still together after so many count as tied
 
@@ -50,32 +50,32 @@ def collect(short: Shortlist, lists: Lists, waiting: int, block: int, estimates:
 
 
 @subroutine
-def take_likely(short: Shortlist, probe: Probe, lists: Lists, count: int) -> Ints:
+def take_likely(short: Shortlist, prepared: PreparedQuery, lists: Lists, count: int) -> Ints:
     """About `count` of the rows with the lowest estimates since the last call. The caller must measure them."""
-    first, limit = short.tallies[JUDGED], limit_for(probe, short.best_keys[0])
+    first, limit = short.tallies[JUDGED], limit_for(prepared, short.best_keys[0])
     short.tallies[JUDGED] = short.tallies[WAITING]
     estimates, due, wanted = short.estimates[first * BLOCK : short.tallies[WAITING] * BLOCK], 0, count
     while True:
         cut = _cut(estimates, wanted, limit)
         places = _places_below(estimates, cut, first * BLOCK, short.places)
-        due = _take(short, probe, lists, places[: 2 * wanted], due)  # further ties can wait
+        due = _take(short, prepared, lists, places[: 2 * wanted], due)  # further ties can wait
         if due >= count or not cut < limit:
             return short.due[:due]
         wanted = wanted * count // max(due, 1) + 1  # some of those points were hidden, or met before
 
 
 @subroutine
-def take_waiting(short: Shortlist, probe: Probe, lists: Lists, slack: float) -> Ints:
+def take_waiting(short: Shortlist, prepared: PreparedQuery, lists: Lists, slack: float) -> Ints:
     """The waiting rows that are not yet ruled out, which the caller must measure. `due_bounds` has their bounds.
 
     Lower bounds allow for the worst case, in which all neighbours tie with the last. Where they lie `slack` inside
     it, a bound is raised by that much, but at most halfway to its estimate.
     """
-    bounds, limit = short.lower_bounds[: short.tallies[WAITING] * BLOCK], limit_for(probe, short.best_keys[0])
+    bounds, limit = short.lower_bounds[: short.tallies[WAITING] * BLOCK], limit_for(prepared, short.best_keys[0])
     for at in range(0, len(bounds) if slack else 0, BLOCK):
         lower = load(bounds, at, BLOCK)
         store(bounds, at, lower - maximum((lower - load(short.estimates, at, BLOCK)) * 0.5, -slack))
-    due = _take(short, probe, lists, _places_below(bounds, limit, 0, short.places), 0)
+    due = _take(short, prepared, lists, _places_below(bounds, limit, 0, short.places), 0)
     drop_waiting(short)
     return short.due[:due]
 
@@ -130,7 +130,7 @@ def _places_below(values: Floats, limit: float, first: int, room: Ints) -> Ints:
 
 
 @subroutine
-def _take(short: Shortlist, probe: Probe, lists: Lists, places: Ints, due: int) -> int:
+def _take(short: Shortlist, prepared: PreparedQuery, lists: Lists, places: Ints, due: int) -> int:
     """Add the new, visible rows at these places to the `due` ones, and return their number."""
     rows, bounds, kept = short.due[due:], short.due_bounds[due:], 0
     for i in range(len(places)):  # a loop of its own, so that the processor waits for all these reads at once
@@ -138,10 +138,10 @@ def _take(short: Shortlist, probe: Probe, lists: Lists, places: Ints, due: int) 
         prefetch(short.seen, rows[i] >> 3)
     for i in range(len(places)):
         row = rows[i] & ROW
-        if row < probe.row_count and is_visible(probe, row):
+        if row < prepared.row_count and is_visible(prepared, row):
             rows[kept], bounds[kept] = row, short.lower_bounds[places[i]]
             kept += mark_seen(short, row)
         else:
-            short.tallies[PASSED_OVER] += row < probe.row_count
+            short.tallies[PASSED_OVER] += row < prepared.row_count
     note_seen(short, rows[:kept])
     return due + kept

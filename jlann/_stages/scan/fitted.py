@@ -20,7 +20,7 @@ from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
 from jlann._stages.scan.tables import Tables, block_sums, estimates, sum_tables
 from jlann._stages.state.model import Model
-from jlann._stages.state.probe import RESOLUTION, Probe
+from jlann._stages.state.prepared import RESOLUTION, PreparedQuery
 
 
 @inline
@@ -37,7 +37,7 @@ def scan_fitted(
     model: Model,
     lists: Lists,
     short: Shortlist,
-    probe: Probe,
+    prepared: PreparedQuery,
     tables: Tables,
     to_centre: float,
     block: int,
@@ -50,8 +50,10 @@ def scan_fitted(
 
     Returns −1 at the bucket's end, or the block to go on from if the shortlist is full.
     """
-    projection = model.sign_error**2 * (probe.square if probe.query.metric == IP else to_centre)  # variances of ⟨b, Pv⟩
-    rounding = tables.step**2 * len(tables.entries) / (16 * 12) + RESOLUTION**2 * probe.square
+    projection = model.sign_error**2 * (
+        prepared.square if prepared.query.metric == IP else to_centre
+    )  # variances of ⟨b, Pv⟩
+    rounding = tables.step**2 * len(tables.entries) / (16 * 12) + RESOLUTION**2 * prepared.square
     margin = z * math.sqrt(projection + rounding)
     waiting = short.tallies[WAITING]
     while block >= 0 and waiting < MOST_WAITING:

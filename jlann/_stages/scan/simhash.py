@@ -19,7 +19,7 @@ from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist
 from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
 from jlann._stages.scan.tables import Tables, block_sums, estimates, fill_tables
-from jlann._stages.state.probe import Probe
+from jlann._stages.state.prepared import PreparedQuery
 
 
 @subroutine
@@ -48,7 +48,7 @@ def line_above(cosines: Floats, half: int, near: float) -> tuple[float, float]:
 def scan_simhash(
     lists: Lists,
     short: Shortlist,
-    probe: Probe,
+    prepared: PreparedQuery,
     cosines: Floats,
     likely_only: bool,
     block: int,
@@ -62,14 +62,14 @@ def scan_simhash(
     """
     largest, likeliest = cosines[: len(cosines) // 2], cosines[len(cosines) // 2 :]
     largest = likeliest if likely_only else largest
-    length, right_angle, inner = math.sqrt(probe.square), len(probe.projected) // 2, probe.query.metric == IP
-    square = 0.0 if inner else probe.square
-    needed = -limit / 2 if inner else 1 - limit / (2 * probe.square + 1e-30)  # about the cosine that a point needs
+    length, right_angle, inner = math.sqrt(prepared.square), len(prepared.projected) // 2, prepared.query.metric == IP
+    square = 0.0 if inner else prepared.square
+    needed = -limit / 2 if inner else 1 - limit / (2 * prepared.square + 1e-30)  # about the cosine that a point needs
     top, slope = line_above(largest, right_angle, needed)
     waiting = short.tallies[WAITING]
     while block >= 0 and waiting < MOST_WAITING:
         codes = codes_of(lists, block)
-        hamming = block_sums(codes, probe.tables.entries, codes_ahead(lists, block, bucket, following))
+        hamming = block_sums(codes, prepared.tables.entries, codes_ahead(lists, block, bucket, following))
         ceilings = to_float(minimum(hamming, right_angle)) * (slope * length) + top * length
         if below(estimates(codes, ceilings) + square, limit):  # which spares nearly every block the slow look-up
             lower = estimates(codes, gather(largest, hamming) * length) + square

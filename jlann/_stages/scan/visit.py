@@ -16,7 +16,7 @@ from jlann._stages.scan.simhash import scan_simhash
 from jlann._stages.scan.tables import Tables
 from jlann._stages.state.model import Model, fetch_centre, to_centre
 from jlann._stages.state.plan import Plan
-from jlann._stages.state.probe import Probe, limit_for
+from jlann._stages.state.prepared import PreparedQuery, limit_for
 from jlann._stages.state.scratch import Scratch
 
 
@@ -34,73 +34,73 @@ class Visits(NamedTuple):
 
 
 @inline
-def _centre_key(plan: Plan, probe: Probe, bucket: int) -> float:
+def _centre_key(plan: Plan, prepared: PreparedQuery, bucket: int) -> float:
     if bucket < 0 or plan.model.router.key_bits:
         return 0.0
-    return to_centre(plan.model, probe.working, bucket, probe.query.metric == IP)
+    return to_centre(plan.model, prepared.working, bucket, prepared.query.metric == IP)
 
 
 @inline
-def cosine_parts(model: Model, probe: Probe, key: float, spread: float, limit: float) -> tuple[float, float]:
+def cosine_parts(model: Model, prepared: PreparedQuery, key: float, spread: float, limit: float) -> tuple[float, float]:
     """The numerator and denominator of the cosine, seen from a centre, between the query and a typical row of the
     bucket that would just beat the limit. Unlike the centre's `key`, this means the same however wide the bucket is."""
-    if probe.query.metric == IP:
+    if prepared.query.metric == IP:
         return key - limit, 2 * math.sqrt(spread) + 1e-15
-    key = probe.square if model.router.key_bits else key
+    key = prepared.square if model.router.key_bits else key
     return key + spread - limit, 2 * math.sqrt(max(key, 0.0) * spread) + 1e-15
 
 
 @subroutine
-def route(plan: Plan, scratch: Scratch, probe: Probe) -> Visits:
-    start(plan.model.router, probe.projected, probe.tables, scratch.queue)
-    bucket, score = take(plan.model.router, probe.projected, scratch.queue)
+def route(plan: Plan, scratch: Scratch, prepared: PreparedQuery) -> Visits:
+    start(plan.model.router, prepared.projected, prepared.tables, scratch.queue)
+    bucket, score = take(plan.model.router, prepared.projected, scratch.queue)
     fetch_bucket(plan.lists, max(bucket, 0), 0)
-    key = _centre_key(plan, probe, bucket)
+    key = _centre_key(plan, prepared, bucket)
     return Visits(max(bucket, 0), score, bucket, score, key, key, 0, 0)
 
 
 @subroutine
 def scan_buckets(
-    plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, wanted: int, z: float, floors: Floats
+    plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits, wanted: int, z: float, floors: Floats
 ) -> Visits:
     """Go on until `wanted` buckets are visited. See `Trace` for `floors`."""
     model, lists, best_keys = plan.model, plan.lists, scratch.shortlist.best_keys
     first, first_score, bucket, score, key, nearest, buckets, blocks = visits
     while bucket >= 0 and buckets < wanted:
-        following, score = take(model.router, probe.projected, scratch.queue)
+        following, score = take(model.router, prepared.projected, scratch.queue)
         ahead, buckets = max(following, 0), buckets + 1
         needed = len(floors) == 0 or buckets == wanted or floors[ahead] <= best_keys[0]
         if needed:
             fetch_centre(model, ahead)
         if len(floors) == 0 or floors[bucket] <= best_keys[0]:
             fetch_bucket(lists, ahead, blocks_in(lists, bucket))
-            tables = tables_for(model, probe.projected, probe.tables, bucket, scratch.residual, scratch.tables)
-            _scan(plan, scratch, probe, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
+            tables = tables_for(model, prepared.projected, prepared.tables, bucket, scratch.residual, scratch.tables)
+            _scan(plan, scratch, prepared, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
         nearest, blocks, bucket = min(nearest, key), blocks + blocks_in(lists, bucket), following
-        key = _centre_key(plan, probe, bucket) if needed else key
+        key = _centre_key(plan, prepared, bucket) if needed else key
     return Visits(first, first_score, bucket, score, key, nearest, buckets, blocks)
 
 
 @inline
-def scan_outliers(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits) -> int:
+def scan_outliers(plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits) -> int:
     """Scan and rerank them if the query may be near any, and return the blocks read."""
     lists = plan.outliers.lists
-    if not may_be_near(plan.outliers, plan.model, probe.working, probe.square, visits.first):
+    if not may_be_near(plan.outliers, plan.model, prepared.working, prepared.square, visits.first):
         return 0
     _scan(
         plan,
         scratch,
-        probe,
+        prepared,
         lists,
-        probe.tables,
-        0.0 if probe.query.metric == IP else probe.square,
+        prepared.tables,
+        0.0 if prepared.query.metric == IP else prepared.square,
         0,
         0,
         plan.z,
         False,
     )
-    rerank_likely(scratch.shortlist, probe, lists, plan.vectors)
-    rerank_waiting(scratch.shortlist, probe, lists, plan.vectors, 0.0)
+    rerank_likely(scratch.shortlist, prepared, lists, plan.vectors)
+    rerank_waiting(scratch.shortlist, prepared, lists, plan.vectors, 0.0)
     return blocks_in(lists, 0)
 
 
@@ -108,7 +108,7 @@ def scan_outliers(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits) ->
 def _scan(
     plan: Plan,
     scratch: Scratch,
-    probe: Probe,
+    prepared: PreparedQuery,
     lists: Lists,
     tables: Tables,
     key: float,
@@ -119,17 +119,17 @@ def _scan(
 ) -> None:
     short, block = scratch.shortlist, first_block(lists, bucket)
     while block >= 0:
-        limit = limit_for(probe, short.best_keys[0])
+        limit = limit_for(prepared, short.best_keys[0])
         if plan.model.router.key_bits:
-            block = scan_simhash(lists, short, probe, plan.cosines, with_links, block, bucket, following, limit)
+            block = scan_simhash(lists, short, prepared, plan.cosines, with_links, block, bucket, following, limit)
         else:
-            block = scan_fitted(plan.model, lists, short, probe, tables, key, block, bucket, following, z, limit)
+            block = scan_fitted(plan.model, lists, short, prepared, tables, key, block, bucket, following, z, limit)
         if block < 0:
             return
         if with_links:  # the shortlist is full, but links will lead to what is dropped
-            likely = take_likely(short, probe, lists, plan.size)
-            measure(plan.graph, plan.vectors, scratch.frontier, short, probe, likely)
+            likely = take_likely(short, prepared, lists, plan.size)
+            measure(plan.graph, plan.vectors, scratch.frontier, short, prepared, likely)
             drop_waiting(short)
         else:
-            rerank_likely(short, probe, lists, plan.vectors)
-            rerank_waiting(short, probe, lists, plan.vectors, 0.0)
+            rerank_likely(short, prepared, lists, plan.vectors)
+            rerank_waiting(short, prepared, lists, plan.vectors, 0.0)

@@ -13,7 +13,7 @@ from jlann._stages.common.predicate import NO_PREDICATE, Predicate
 from jlann._stages.common.ranking import PADDING
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import Graph
-from jlann._stages.rerank.narrow import NarrowRows
+from jlann._stages.rerank.codes4 import Codes4
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.model import Model
@@ -29,7 +29,7 @@ class Plan(Struct):
     lists: Lists
     fingerprints: Fingerprints
     outliers: Outliers
-    narrow: NarrowRows  # may have no rows, and then only stored vectors are measured
+    codes4: Codes4  # may have no rows, and then only stored vectors are measured
     graph: Graph  # with no rows, for a search of the buckets alone
     vectors: Store
     hidden: Bytes  # a bitmap of the rows that are removed or filtered out

@@ -13,7 +13,7 @@ from jlann._stages.rerank.distances import MARKS
 from jlann._stages.rerank.shortlist import Shortlist
 from jlann._stages.stop.rule import ROUNDS
 
-# The counts of work done. Rows are screened by their narrow forms, and inverted lists are counted in bytes.
+# The counts of work done. Rows are screened by their 4-bit codes, and inverted lists are counted in bytes.
 WORK = BUCKETS, BLOCKS, VECTORS, SCREENED, LINKED, POSTED = range(6)
 
 
@@ -27,7 +27,7 @@ class Room(NamedTuple):
 class Scratch(Struct):
     working: Floats
     projected: Floats
-    narrow: Floats
+    codes4: Floats
     residual: Floats
     spare: FloatRows
     tables: Bytes  # for a local bucket
@@ -42,11 +42,11 @@ class Scratch(Struct):
     @staticmethod
     def of(room: Room) -> "Scratch":
         width = memory.round_up(room.width, 128)
-        working, projected, narrow, residual = memory.zeros((4, width), np.float32)
+        working, projected, codes4, residual = memory.zeros((4, width), np.float32)
         return Scratch(
             working,
             projected,
-            narrow,
+            codes4,
             residual,
             spare=memory.zeros((2, width), np.float32),
             tables=memory.zeros(4 * width, np.uint8),

@@ -9,7 +9,7 @@ from jlann._stages.common.metric import IP
 from jlann._stages.rerank.shortlist import ENTERED, HIDDEN, PASSED_OVER, RERANKED, depth_of
 from jlann._stages.scan.visit import Visits, cosine_parts
 from jlann._stages.state.plan import Plan
-from jlann._stages.state.probe import Probe, limit_for
+from jlann._stages.state.prepared import PreparedQuery, limit_for
 from jlann._stages.state.scratch import Scratch
 from jlann._stages.stop.features import (
     COSINE_TO_ENTER,
@@ -46,7 +46,7 @@ def begin_history(history: DoubleRows) -> None:
 def may_stop(
     plan: Plan,
     scratch: Scratch,
-    probe: Probe,
+    prepared: PreparedQuery,
     visits: Visits,
     lead: float,
     round: int,
@@ -56,8 +56,8 @@ def may_stop(
 ) -> bool:
     """`lead` is the working key of what the search would go on with: a centre, or a row whose links are open."""
     short, now, features = scratch.shortlist, scratch.history[round + 1], scratch.residual[:FEATURES]
-    limit, rise = limit_for(probe, short.best_keys[0]), visits.score - visits.first_score
-    if not (plan.model.router.key_bits or probe.query.metric == IP):
+    limit, rise = limit_for(prepared, short.best_keys[0]), visits.score - visits.first_score
+    if not (plan.model.router.key_bits or prepared.query.metric == IP):
         rise = min(rise, visits.key - visits.nearest)  # the router's estimates may exaggerate it
     now[_EFFORT], now[_ENTERED], now[_LIMIT], now[_RISE] = (
         effort,
@@ -70,7 +70,7 @@ def may_stop(
         record_round(trace, i, round, short.seen, limit, visits.buckets, visits.blocks, measured)
     if abs(limit) == math.inf:  # the list is not yet full, or nothing can beat it
         return limit < 0
-    _describe(plan, scratch, probe, visits, lead, round + 1, features)
+    _describe(plan, scratch, prepared, visits, lead, round + 1, features)
     if visits.bucket >= 0 and (features[COSINE_TO_ENTER] < 0 or (effort >= 4 and features[ENTRIES_IN_LAST_HALF] > -1)):
         return False  # whatever was learnt: the next bucket's typical row beats the list, or half of the list is new
     if len(trace.met):
@@ -81,15 +81,17 @@ def may_stop(
 
 
 @inline
-def _describe(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, lead: float, at: int, out: Floats) -> None:
+def _describe(
+    plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits, lead: float, at: int, out: Floats
+) -> None:
     """See `features`. The small numbers that are added keep the logarithms finite."""
-    history, size, depth = scratch.history, plan.size, depth_of(scratch.shortlist, probe, plan.size)
+    history, size, depth = scratch.history, plan.size, depth_of(scratch.shortlist, prepared, plan.size)
     now, half = history[at], history[_halfway(history, at)]
     quarter, limit = history[_halfway(history, _halfway(history, at))], now[_LIMIT]
-    scale = 1 / (max(abs(limit), 0.05) if probe.query.metric == IP else limit + 1e-30)
+    scale = 1 / (max(abs(limit), 0.05) if prepared.query.metric == IP else limit + 1e-30)
 
     spread = plan.model.spreads[0 if plan.model.router.key_bits else max(visits.bucket, 0)]
-    excess, reach = cosine_parts(plan.model, probe, visits.key, spread, limit)
+    excess, reach = cosine_parts(plan.model, prepared, visits.key, spread, limit)
 
     out[EFFORT] = now[_EFFORT]
     out[LIST_SIZE] = min(size, LONGEST_TAUGHT)
@@ -103,7 +105,7 @@ def _describe(plan: Plan, scratch: Scratch, probe: Probe, visits: Visits, lead: 
     out[NEAREST_CENTRE] = max(1 + (visits.nearest - limit) * scale, 0.01)
     out[LEAD] = max(1 + (lead - limit) * scale, 0.01)
     out[GAP_TO_LEAD] = min(max(lead - limit, 0.0) / (depth + 1e-30), 1e3) + 0.03
-    out[DISTANCE_FROM_MEAN] = probe.square * scale + 0.001
+    out[DISTANCE_FROM_MEAN] = prepared.square * scale + 0.001
     out[SPREAD] = spread * scale + 1e-4
     out[DEPTH_IN_BUCKET] = min(depth / reach, 4.0) + 0.003
     store(out, 0, _log2(load(out, 0, FEATURES)))

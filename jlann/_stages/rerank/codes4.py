@@ -2,11 +2,11 @@
 
 A working vector w is rotated, and each coordinate is rounded to one of 16 levels l, from −7.5 to 7.5. The levels are
 spaced so that ⟨l, Rw⟩ = ‖w‖ · √width / STEP, which makes ‖w‖ · STEP / √width · ⟨l, Rv⟩ an unbiased estimate of ⟨w, v⟩.
-Its standard error is `narrow_error` · ‖w‖ · ‖v'‖, where v' is the part of v at right angles to w.
+Its standard error is `code4_error` · ‖w‖ · ‖v'‖, where v' is the part of v at right angles to w.
 
 A row is width / 4 words of 16 bits, and nibble j of word i holds coordinate j · width / 4 + i. So that a row takes no
 further cache line, the first 24 levels are made odd or even to spell ‖w‖: bits 7 to 30 of a float32, lowest first. A
-length of 0 marks a row that has no narrow form.
+length of 0 marks a row that has no 4-bit code.
 """
 
 import math
@@ -51,21 +51,21 @@ _QUERY_LENGTH = 30000  # of a query, once it is rounded to int16
 _WORDS = 2 * FLOATS  # in a register
 
 
-def narrow_width(width: int) -> int:
+def code4_width(width: int) -> int:
     return memory.round_up(width, 128)
 
 
-def narrow_error(width: int) -> float:
+def code4_error(width: int) -> float:
     """Levels that must be odd or even are twice as far apart."""
     return math.sqrt((0.0118 + _LENGTH_BITS / width * STEP**2 / 4) / width)
 
 
 def least_trusted(width: int) -> float:
-    """The least squared distance from a row, against its squared length, that its narrow form can measure."""
-    return (2 * narrow_error(width) / _TOLERANCE) ** 2
+    """The least squared distance from a row, against its squared length, that its 4-bit code can measure."""
+    return (2 * code4_error(width) / _TOLERANCE) ** 2
 
 
-class NarrowRows(Struct):
+class Codes4(Struct):
     rotation: Projector  # to a multiple of 128 coordinates
     codes: AppendBuffer
     unit: float  # between the levels of a row of length 1
@@ -73,15 +73,15 @@ class NarrowRows(Struct):
     least_trusted: float
 
     @staticmethod
-    def of(signs: np.ndarray, codes: np.ndarray) -> "NarrowRows":
+    def of(signs: np.ndarray, codes: np.ndarray) -> "Codes4":
         width = signs.shape[1]
         rotation, unit = Projector.of(width, signs), STEP / math.sqrt(width)
-        return NarrowRows(rotation, AppendBuffer.of(codes), unit, narrow_error(width), least_trusted(width))
+        return Codes4(rotation, AppendBuffer.of(codes), unit, code4_error(width), least_trusted(width))
 
     @staticmethod
-    def empty(width: int, count: int, rng: np.random.Generator, on_disk: bool = False) -> "NarrowRows":
-        width = narrow_width(width)
-        return NarrowRows.of(draw_signs(width, width, 1.5, rng), memory.byte_rows(count, width // 2, on_disk))
+    def empty(width: int, count: int, rng: np.random.Generator, on_disk: bool = False) -> "Codes4":
+        width = code4_width(width)
+        return Codes4.of(draw_signs(width, width, 1.5, rng), memory.byte_rows(count, width // 2, on_disk))
 
     def __len__(self) -> int:
         return self.codes.count
@@ -96,19 +96,19 @@ class NarrowRows(Struct):
         _encode(frame, self.unit, working, self.rotation.apply(working), parities, codes)
         return codes
 
-    def appended(self, codes: np.ndarray) -> "NarrowRows":
+    def appended(self, codes: np.ndarray) -> "Codes4":
         if not len(self):
             return self
-        return NarrowRows(self.rotation, self.codes.appended(codes), self.unit, self.error, self.least_trusted)
+        return Codes4(self.rotation, self.codes.appended(codes), self.unit, self.error, self.least_trusted)
 
 
-NO_NARROW_ROWS = NarrowRows.empty(1, 0, np.random.default_rng(0))
+NO_CODES4 = Codes4.empty(1, 0, np.random.default_rng(0))
 
 
-class NarrowQuery(NamedTuple):
+class Codes4Query(NamedTuple):
     """A rotated vector, which is about step · levels."""
 
-    rows: NarrowRows  # that it is to be compared with
+    rows: Codes4  # that it is to be compared with
     levels: np.ndarray  # int16
     step: float
     centre: float  # 7.5 times the sum of the levels
@@ -116,38 +116,38 @@ class NarrowQuery(NamedTuple):
 
 
 @subroutine
-def narrow_query(narrow: NarrowRows, w: Floats, square: float, spare: FloatRows, room: Floats) -> NarrowQuery:
-    if narrow.codes.count == 0:
-        return NarrowQuery(narrow, view(room, np.int16), 0.0, 0.0, square)
-    width = narrow.rotation.bits
-    project(narrow.rotation, w, room, spare)
+def codes4_query(codes4: Codes4, w: Floats, square: float, spare: FloatRows, room: Floats) -> Codes4Query:
+    if codes4.codes.count == 0:
+        return Codes4Query(codes4, view(room, np.int16), 0.0, 0.0, square)
+    width = codes4.rotation.bits
+    project(codes4.rotation, w, room, spare)
     step, levels, sums = math.sqrt(square) / _QUERY_LENGTH + 1e-37, view(room, np.int16), splat(np.int32(0), 32)
     for i in range(0, width, 32):  # in place: the levels take half the room
         rounded = convert(load(room, i, 32) * (1 / step), np.int32)
         store(levels, i, convert(rounded, np.int16))
         sums += rounded
-    return NarrowQuery(narrow, levels[:width], step, 7.5 * total(sums), square)
+    return Codes4Query(codes4, levels[:width], step, 7.5 * total(sums), square)
 
 
 @inline
-def row_as_query(narrow: NarrowRows, row: int, room: Floats) -> NarrowQuery:
-    """Its `square` is 0 if the row has no narrow form."""
+def row_as_query(codes4: Codes4, row: int, room: Floats) -> Codes4Query:
+    """Its `square` is 0 if the row has no 4-bit code."""
     levels = view(room, np.int16)
-    if narrow.codes.count == 0:
-        return NarrowQuery(narrow, levels, 0.0, 0.0, 0.0)
-    words, sums = view(row_of(narrow.codes, row), np.int16), splat(np.int16(0), 32)
+    if codes4.codes.count == 0:
+        return Codes4Query(codes4, levels, 0.0, 0.0, 0.0)
+    words, sums = view(row_of(codes4.codes, row), np.int16), splat(np.int16(0), 32)
     for i in range(0, len(words), 32):
         for j in range(4):
             odd = (load(words, i, 32) >> 4 * j & 15) * 2 - 15
             store(levels, i + j * len(words), odd)
             sums += odd
     length = _length(words)
-    return NarrowQuery(narrow, levels, length * narrow.unit / 2, 7.5 * total(convert(sums, np.int32)), length * length)
+    return Codes4Query(codes4, levels, length * codes4.unit / 2, 7.5 * total(convert(sums, np.int32)), length * length)
 
 
 @inline
-def fetch_narrow(narrow: NarrowRows, row: int) -> None:
-    code = row_of(narrow.codes, row)
+def fetch_code4(codes4: Codes4, row: int) -> None:
+    code = row_of(codes4.codes, row)
     for at in range(0, len(code), 64):
         prefetch(code, at)
 
@@ -159,10 +159,10 @@ def _length(words: np.ndarray) -> float:
 
 
 @inline
-def narrow_key(query: NarrowQuery, row: int, inner: bool) -> tuple[float, float]:
+def code4_key(query: Codes4Query, row: int, inner: bool) -> tuple[float, float]:
     """About ‖w − v‖², or −2⟨w, v⟩ if `inner`; and ‖w‖², or 0 if that estimate is not to be trusted."""
-    narrow, levels = query.rows, query.levels
-    words = view(row_of(narrow.codes, row), np.int16)
+    codes4, levels = query.rows, query.levels
+    words = view(row_of(codes4.codes, row), np.int16)
     even = odd = splat(np.int32(0), FLOATS)
     for i in range(0, len(words), _WORDS):
         four = load(words, i, _WORDS)
@@ -171,16 +171,16 @@ def narrow_key(query: NarrowQuery, row: int, inner: bool) -> tuple[float, float]
         even = dot2(even, four >> 8 & 15, load(levels, i + 2 * len(words), _WORDS))
         odd = dot2(odd, four >> 12 & 15, load(levels, i + 3 * len(words), _WORDS))
     length = _length(words)
-    square, key = length * length, (query.centre - total(even + odd)) * (2 * query.step * narrow.unit) * length
+    square, key = length * length, (query.centre - total(even + odd)) * (2 * query.step * codes4.unit) * length
     if inner:
         return key, square if square < math.inf else 0.0
     key += square + query.square
-    return key, square if key > narrow.least_trusted * square else 0.0
+    return key, square if key > codes4.least_trusted * square else 0.0
 
 
 @inline
-def key_variance(query: NarrowQuery, key: float, inner: bool) -> float:
-    """The most that `narrow_key` varies for rows with about this key, against their squared lengths."""
+def key_variance(query: Codes4Query, key: float, inner: bool) -> float:
+    """The most that `code4_key` varies for rows with about this key, against their squared lengths."""
     across = query.square if inner else min(query.square, max(key, 0.0))  # at least ‖v'‖²
     return (2 * query.rows.error) ** 2 * across
 
