@@ -20,7 +20,9 @@ def trim(rows: Passes, training: np.ndarray, buckets: np.ndarray, centres: np.nd
     labels, narrow = buckets[some], centres.astype(np.float32)
     squares = np.concatenate(rows.run_working(lambda at, working: _squares(working - narrow[labels[at]]), some))
     counts = np.bincount(labels, minlength=len(centres))
-    typical = np.exp(np.bincount(labels, np.log(squares + np.float64(1e-60)), len(centres)) / np.maximum(counts, 1))
+    typical = np.exp(
+        np.bincount(labels, np.log(squares.astype(np.float64) + 1e-60), len(centres)) / np.maximum(counts, 1)
+    )
     spoilt = (spreads > _SPOILT * typical) & (counts > 0)
     members = training[spoilt[buckets[training]]]
     members = members[np.argsort(buckets[members], kind="stable")]

@@ -32,7 +32,11 @@ def dense(rows):
 
 
 def assert_whole(index, folder, name):
-    assert json.loads((folder / "contents.json").read_text())[name] == {
+    assert json.loads((folder / "contents.json").read_text())[name] == summary(index)
+
+
+def summary(index):
+    return {
         "count": len(index),
         "metric": index.metric,
         "ids": hashlib.sha256(json.dumps(index.ids.tolist()).encode()).hexdigest(),
@@ -82,6 +86,15 @@ def test_the_first_change_brings_a_file_to_the_present_format(folder, name, tmp_
         index.remove(gone)
     assert container.read(path, False, True).format == container.FORMAT
     assert jlann.load(path).ids.tolist() == kept
+
+
+@saved("words", first=3)
+def test_saved_words_and_json_fields_are_read(folder, name):
+    index = jlann.load(folder / f"{name}.jlann", mmap=False)
+    assert_whole(index, folder, name)
+    assert [(row.id, row.fields["extra"]) for row in index.query(text="whale")] == [(7, {"row": [3.5]})]
+    assert index.query(text="err_code_41", k=1)[0].id == 41
+    assert index.select({"text": {"$match": "green 检索"}}).tolist() == [row for row in range(1, 300, 2) if row != 7]
 
 
 @saved("sets")
