@@ -26,6 +26,7 @@ from bench.studies.structured import MADE, QUERIES
 KS = (1, 10, 100)
 UNUSUAL = 300  # queries of each unusual kind
 LOWEST = 0.2  # that is asked for, in the search for a measured recall
+PASSES = 2  # over the queries; each turn counts at its quickest
 TURN = 50  # queries that are timed at one setting, before the other has its turn
 
 
@@ -58,14 +59,15 @@ class Trial(NamedTuple):
 
     def microseconds(self, k: int, *settings: float) -> np.ndarray:
         """For each recall, a query's processor time, one a call. They take turns, at different queries."""
-        turns, spent = np.array_split(self.queries, -(-len(self.queries) // TURN)), np.zeros(len(settings))
-        for turn in range(len(turns)):
+        turns = np.array_split(self.queries, -(-len(self.queries) // TURN))
+        least = np.full((len(settings), len(turns)), math.inf)
+        for step in range(PASSES * len(turns)):
             for i, asked in enumerate(settings):
-                queries, start = turns[(turn + i * len(turns) // len(settings)) % len(turns)], time.thread_time()
-                for query in queries:
+                turn, start = (step + i * len(turns) // len(settings)) % len(turns), time.thread_time()
+                for query in turns[turn]:
                     self.index.search(query, k, recall=asked)
-                spent[i] += time.thread_time() - start
-        return 1e6 * spent / len(self.queries)
+                least[i, turn] = min(least[i, turn], time.thread_time() - start)
+        return 1e6 * least.sum(axis=1) / len(self.queries)
 
     def figures(self, k: int) -> list[float]:
         """For each of RECALLS the recall and the ratio of times; then at 0.95 the hardest tenth, and the time."""
