@@ -65,6 +65,8 @@ class Calibrator(NamedTuple):
             sets, leeway = _ROLES[some.sample.kind]
             if groups and coverages[0].sample.kind == "given" and sets != HIDDEN_ROWS:
                 sets = None
+            if effort.bucket_pace and some.sample.skip.shape[1] > 1:  # absent rows cut links that hidden ones do not
+                sets = None
             traces = [trace(some.part(_traced(some.sample, size)), size, effort) for size in KS[1:]]
             groups.append(Group(sets, leeway, traces))
         return groups

@@ -18,7 +18,7 @@ LINK_EFFORT = 2500  # the furthest that links are followed; a query that needs m
 UNREACHED = -1e30  # as a threshold, since a file holds finite numbers only
 _FINEST = 1e-4  # a smaller share is left to exact search
 _BEYOND = 1.5  # past the last of MISSES, the log-odds fall this much faster than the logarithm of the share
-_MOST_MISSED = 2.5  # no query stops if it expects to miss this many times its share, however easy the others are
+_MOST_MISSED = 1.5  # no query stops if it expects to miss this many times its share, however easy the others are
 _PACKABLE = 0.7  # a filter that keeps no more may get codes of its own, and a scan of those meets no hidden row
 _FIXED_COST = 10  # of any query, in units of effort
 

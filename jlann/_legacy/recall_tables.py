@@ -14,7 +14,7 @@ _RECALLS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.
 
 
 def upgrade_table(file: Contents, way: str) -> None:
-    """A search from which no rows are hidden stops where it did in the release that wrote the file."""
+    """A search from which no rows are hidden stops no sooner than in the release that wrote the file."""
     thresholds = np.tile(file.array(f"{way}.thresholds", np.float64, (len(KS), len(MISSES))), (3, 1, 1))
     thresholds[HIDDEN_ROWS] -= _CAUTION
     file.supply(f"{way}.thresholds", thresholds)

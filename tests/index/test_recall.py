@@ -110,7 +110,7 @@ def test_queries_whose_own_document_is_filtered_out_or_removed(build):
 def test_given_queries_get_the_recall_that_was_asked_and_little_more(build, vectors):
     index, queries = build(vectors[:8000], "l2"), oracle.clustered(2500, 96, seed=3)
     index.calibrate(queries[:1000])
-    assert 0.94 <= oracle.recall(index, vectors[:8000], queries[1000:]) <= 0.97
+    assert 0.94 <= oracle.recall(index, vectors[:8000], queries[1000:]) <= 0.975
 
 
 def test_the_fewest_given_queries_still_give_the_recall(build, vectors, queries):
