@@ -37,7 +37,7 @@ _ROLES: dict[str, tuple[int | None, float]] = {
     "any direction": (FAR, 1),
     "without surroundings": (HIDDEN_ROWS, 1),
     "region": (HIDDEN_ROWS, 1),
-    "codes4": (HIDDEN_ROWS, 1),
+    "narrow filter": (HIDDEN_ROWS, 1),
 }
 
 

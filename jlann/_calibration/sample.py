@@ -75,7 +75,8 @@ class Sampler(NamedTuple):
         if scales is not None:
             more += self._at_rare_scales(scales, usual.skip[:, 0]) + self._beside_dense_spots(scales)
         if self.frame.metric == IP and self.vectors.format != SPARSE:  # a filter makes any direction harder still
-            more += self._among("narrow", samples[-1], self.rng.random(len(buckets), np.float32) < _NARROW_SHARE)
+            kept = self.rng.random(len(buckets), np.float32) < _NARROW_SHARE
+            more += self._among("narrow filter", samples[-1], kept)
         return samples + more
 
     def _at_rare_scales(self, scales: np.ndarray, sampled: np.ndarray) -> list[Sample]:
