@@ -67,9 +67,8 @@ class Collection(Generic[R]):
             rows = in_place_of(self.snapshot) if in_place_of else NO_ROWS
             if ids is None:
                 ids = self.snapshot.ids.fresh(count)
-            elif (taken := _is_other(self.snapshot.find(ids), rows)).any():
-                advice = "its row does not pass the filter" if in_place_of else "upsert replaces it"
-                raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: {advice}")
+            else:
+                refuse_taken(self.snapshot, ids, rows if in_place_of else None)
             if count:
                 items = self.snapshot.rows.checked(items)
                 self._commit(Change(REPLACE if len(rows) else ADD, ids, rows, items, batch, origin))
@@ -85,9 +84,12 @@ class Collection(Generic[R]):
                 items = self.snapshot.rows.checked(items)
                 self._commit(Change(UPSERT if len(rows) else ADD, ids, rows, items, batch, origin))
 
-    def update(self, ids: np.ndarray, batch: Batch) -> None:
+    def update(self, ids: np.ndarray, batch: Batch, items: Any = None) -> None:
         with self.write_lock(len(ids)):
-            if len(rows := self.snapshot.rows_of(ids)) and batch.schema:
+            rows = self.snapshot.rows_of(ids)
+            if items is not None:
+                self.upsert(items, ids, self.snapshot.fields.as_batch(rows, batch), None)
+            elif len(rows) and batch.schema:
                 self._commit(Change(UPDATE, ids, rows, batch=batch))
 
     def remove(self, ids: np.ndarray, missing_ok: bool = False) -> None:
@@ -240,7 +242,7 @@ class Collection(Generic[R]):
         assert file
         file.prepare_to_write()
         self.disk.log = file
-        if policy.log_fullness(self.snapshot, file) >= _NEGLECTED:
+        if policy.log_fullness(self.snapshot, file.position, file.logged_rows) >= _NEGLECTED:
             self._merge_if_due()
 
     def close(self) -> None:
@@ -296,7 +298,8 @@ class Collection(Generic[R]):
         snapshot, log = self.snapshot, self.disk.log
         if self._merge:
             return
-        if not ((builds := policy.needs_merge(snapshot)) or (log and policy.log_fullness(snapshot, log) >= 1)):
+        builds = policy.needs_merge(snapshot)
+        if not (builds or (log and policy.log_fullness(snapshot, log.position, log.logged_rows) >= 1)):
             return
         threads = max(thread_count(self.workers.threads) - self._was_searched, 1)  # a core is left for searches
         try:
@@ -374,6 +377,9 @@ class Collection(Generic[R]):
             merge.cancel()
 
 
-def _is_other(found: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Whether each id has a row, and one that is not among these."""
-    return (found >= 0) & ~np.isin(found, rows) if len(rows) else found >= 0
+def refuse_taken(snapshot: Snapshot[Any], ids: np.ndarray, replaced: np.ndarray | None) -> None:
+    """New rows may have no id of a live row, but for those that they replace."""
+    found = snapshot.find(ids)
+    if (taken := found >= 0 if replaced is None else (found >= 0) & ~np.isin(found, replaced)).any():
+        advice = "upsert replaces it" if replaced is None else "its row does not pass the filter"
+        raise ValueError(f"the id {ids.item(taken.argmax())!r} is already in the index: {advice}")

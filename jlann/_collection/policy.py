@@ -3,7 +3,7 @@
 from typing import Any
 
 from jlann._collection.snapshot import Snapshot
-from jlann._file.attached import Attached
+from jlann._file.log import Position
 
 # A merge costs about as much as a build, so it waits for changes in proportion to the collection's size. Either of
 # these slows a search by about a seventh. Lower ones would keep it nearer to its best speed, for more merges.
@@ -32,7 +32,7 @@ def is_large(snapshot: Snapshot[Any], rows: int) -> bool:
     return rows >= ROWS_MEANWHILE * snapshot.live
 
 
-def log_fullness(snapshot: Snapshot[Any], file: Attached) -> float:
+def log_fullness(snapshot: Snapshot[Any], position: Position, logged_rows: int) -> float:
     """The log's size, against that at which a checkpoint is due."""
-    most_bytes = max(_LOG_BYTES * (file.position.commit_at or 0), _FEWEST_LOG_BYTES)
-    return max(file.position.length / most_bytes, file.logged_rows / max(_LOG_ROWS * snapshot.live, _FEWEST_LOG_ROWS))
+    most_bytes = max(_LOG_BYTES * (position.commit_at or 0), _FEWEST_LOG_BYTES)
+    return max(position.length / most_bytes, logged_rows / max(_LOG_ROWS * snapshot.live, _FEWEST_LOG_ROWS))

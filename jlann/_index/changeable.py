@@ -1,22 +1,16 @@
-"""The calls of every index that has a collection of its own: changing it, and its file."""
+"""The calls of every index that has a collection of its own, and its file."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, Self
+from typing import Any, Generic, Self
 
-import numpy as np
-
-from jlann._base.inputs import brief
 from jlann._base.threads import thread_count
 from jlann._collection import persist
-from jlann._collection.collection import Choice, Collection
-from jlann._collection.ids import as_ids, require_distinct
+from jlann._collection.collection import Collection
+from jlann._collection.ids import as_ids
 from jlann._collection.snapshot import Origin, R, Snapshot
 from jlann._file import container
 from jlann._index.keywords import check_language
-from jlann._index.searchable import Searchable, checked_filter
-from jlann._metadata import Batch, Fields
-from jlann._metadata.filters import require_test
+from jlann._index.writable import Writable
+from jlann._metadata import Fields
 from jlann._search.explanation import Explanation
 from jlann._search.searcher import SnapshotSearcher
 from jlann._search.subset import Subset, view_of
@@ -24,9 +18,8 @@ from jlann._segment.protocol import Segment, Workers
 from jlann._segment.request import DEFAULT_RECALL
 
 
-class Changeable(Searchable, Generic[R]):
+class Changeable(Writable, Generic[R]):
     __slots__ = ("__weakref__", "_collection")
-    _TYPE: ClassVar[persist.IndexType[Any]]
     _collection: Collection[R]
 
     def _begin(self, rows: R, segment: Segment[R], threads: int | None, progress: bool) -> None:
@@ -110,76 +103,14 @@ class Changeable(Searchable, Generic[R]):
 
     # Changing
 
+    @property
+    def _writer(self) -> Collection[R]:
+        return self._collection
+
     def _follow_file(self) -> None:
         """Before new rows are checked, since the file may have been replaced by one of another dimension."""
         if self._collection.disk.log:
             self._collection.refresh()
-
-    def _add(
-        self,
-        items: Any,
-        count: int,
-        ids: Any,
-        batch: Batch | None = None,
-        origin: Origin | None = None,
-        in_place_of: Choice | None = None,
-    ) -> np.ndarray:
-        ids = None if ids is None else self._ids_for(count, ids)
-        return self._collection.add(items, count, ids, batch, origin, in_place_of)
-
-    def _upsert(self, items: Any, count: int, ids: Any, batch: Batch | None, origin: Origin | None) -> np.ndarray:
-        self._collection.upsert(items, ids := self._ids_for(count, ids), batch, origin)
-        return ids
-
-    def _ids_for(self, count: int, ids: Any) -> np.ndarray:
-        if isinstance(ids, set | frozenset):
-            raise TypeError(f"ids must be in the order of the {self._TYPE.items}, and a set has no order")
-        ids = as_ids(ids, self._collection.snapshot.fields)[0]
-        if len(ids) != count:
-            raise ValueError(f"there are {count:,} {self._TYPE.items} but {len(ids):,} ids")
-        require_distinct(ids)
-        return ids
-
-    @abstractmethod
-    def _checked_items(self, vectors: Any) -> tuple[Any, int]:
-        """New vectors as the collection takes them, and the number of ids that they need."""
-
-    def update(self, ids: Any, metadata: Any = None, *, vectors: Any = None) -> None:
-        """Set the fields given, the vectors, or both, keeping the rest of each row. None clears a field.
-
-        For a bare id, `metadata` is that row's dict. An unknown id is a KeyError. Rows with new vectors move to the
-        end of `ids`.
-        """
-        if isinstance(ids, Mapping):
-            raise TypeError("the ids come before the metadata: update(ids, metadata)")
-        if isinstance(ids, set | frozenset):
-            raise TypeError("ids must be in the order of the metadata and the vectors, and a set has no order")
-        if metadata is None and vectors is None:
-            raise TypeError("update needs metadata, vectors= or both")
-        ids, single = as_ids(ids)
-        batch = Batch.of({} if metadata is None else metadata, len(ids), single)
-        if vectors is None:
-            require_distinct(ids)
-            return self._collection.update(ids, batch)
-        self._follow_file()
-        items, count = self._checked_items(vectors)
-        ids = self._ids_for(count, ids)
-        with self._collection.write_lock(count):  # so that no other write to these rows' fields is lost
-            snapshot = self._collection.snapshot
-            self._collection.upsert(items, ids, snapshot.fields.as_batch(snapshot.rows_of(ids), batch), None)
-
-    def remove(self, ids: Any = None, *, where: Any = None, missing_ok: bool = False) -> None:
-        """Remove these ids, or else the rows that pass a filter. An unknown id is a KeyError, unless `missing_ok`."""
-        if (ids is None) == (where is None):
-            raise TypeError("remove takes either ids or where=, and not both")
-        if where is None:
-            self._collection.remove(as_ids(ids, self._collection.snapshot.fields)[0], missing_ok)
-        else:
-            self._collection.remove_chosen(passing(where, "remove"))
-
-    def compact(self) -> None:
-        """Build the index again from its present rows, and erase removed ones with their ids and fields."""
-        self._collection.compact()
 
     # Its file
 
@@ -216,20 +147,3 @@ class Changeable(Searchable, Generic[R]):
 
 def _workers(threads: int | None, progress: bool) -> Workers:
     return Workers(None if threads is None else thread_count(threads), bool(progress))
-
-
-def passing(where: Any, call: str) -> Choice:
-    """The rows for a call to remove. The filter is read under the lock, since another writer may bring its fields."""
-    if not isinstance(where, Mapping):
-        raise TypeError(f'{call} needs a filter such as {{"doc": "a"}}, to say which rows go, not {brief(where)}')
-    require_test(where, call)
-
-    def rows(snapshot: Snapshot[Any]) -> np.ndarray:
-        searcher = SnapshotSearcher(snapshot)
-        return searcher.rows_passing(checked_filter(searcher, where)).astype(np.int64)
-
-    return rows
-
-
-def batch_of(metadata: Any, count: int, single: bool) -> Batch | None:
-    return None if metadata is None else Batch.of(metadata, count, single)

@@ -1,20 +1,19 @@
 """The public face of the index of vectors."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from jlann._base import inputs
 from jlann._calibration.sample import SAMPLE
-from jlann._collection.collection import Choice
 from jlann._collection.persist import IndexType
 from jlann._fitting import ingest
 from jlann._fitting.options import Options
 from jlann._index import hints, sources
-from jlann._index.changeable import Changeable, batch_of, passing
+from jlann._index.adding import Adding, batch_for
+from jlann._index.changeable import Changeable
 from jlann._index.keywords import check_keywords
-from jlann._read import is_table, unpack, unpack_queries
+from jlann._read import unpack, unpack_queries
 from jlann._search import evaluation
 from jlann._search.searcher import Searcher, SnapshotSearcher
 from jlann._search.shortcut import search_one
@@ -25,7 +24,7 @@ _FEWEST_QUERIES = 20  # for `calibrate`
 _ONE = 1  # to compare by identity, which True and 1.0 fail
 
 
-class Index(Changeable[VectorRows]):
+class Index(Changeable[VectorRows], Adding):
     """An approximate nearest-neighbour index that can be searched while it is changed.
 
     >>> import numpy as np, jlann
@@ -118,7 +117,7 @@ class Index(Changeable[VectorRows]):
             progress=progress,
             **sources.settings(whole, description=description, keywords=keywords, language=language),
         )
-        check_keywords(index._searcher().options, batch := _batch(metadata, vectors, source), source.shape[0])
+        check_keywords(index._searcher().options, batch := batch_for(metadata, vectors, source), source.shape[0])
         index._add(source, source.shape[0], ids, batch, origin)
         return index
 
@@ -167,53 +166,6 @@ class Index(Changeable[VectorRows]):
 
     # Changing
 
-    def add(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
-        """Add rows and return their ids: all int64 or all str. Left out, ids count up and are never reused.
-
-        metadata: as for `build`, or for one bare vector a dict of its fields.
-        """
-        hints.check_rows_first("add", "vectors", vectors, ids)
-        return self._add_vectors(vectors, ids, metadata)
-
-    def replace(self, where: Any, vectors: Any, *, ids: Any = None, metadata: Any = None) -> np.ndarray:
-        """Remove the rows that pass a filter and add these, as one change, and return the new ids.
-
-        The new rows may take the ids of those that go.
-        """
-        return self._add_vectors(vectors, ids, metadata, passing(where, "replace"))
-
-    def _add_vectors(self, vectors: Any, ids: Any, metadata: Any, in_place_of: Choice | None = None) -> np.ndarray:
-        self._follow_file()
-        vectors, metadata = self._opened(vectors, metadata)
-        with self._naming_columns(vectors):
-            vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
-            source = ingest.as_source(vectors, self.dim)
-            return self._add(source, source.shape[0], ids, _batch(metadata, vectors, source), origin, in_place_of)
-
-    def upsert(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
-        """Add rows, replacing those that have the same ids, fields and all, and return the ids."""
-        hints.check_rows_first("upsert", "vectors", vectors, ids)
-        self._follow_file()
-        vectors, metadata = self._opened(vectors, metadata)
-        with self._naming_columns(vectors):
-            vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
-            if ids is None:
-                raise TypeError("upsert needs ids, to know which rows to replace")
-            source = ingest.as_source(vectors, self.dim)
-            return self._upsert(source, source.shape[0], ids, _batch(metadata, vectors, source), origin)
-
-    def _opened(self, vectors: Any, metadata: Any) -> tuple[Any, Any]:
-        whole = None if type(vectors) is np.ndarray else sources.opened(vectors, type(self), self)
-        return (whole, sources.fields_of(whole, metadata)) if whole else (vectors, metadata)
-
-    def _checked_items(self, vectors: Any) -> tuple[Any, int]:
-        source = ingest.as_source(unpack_queries(vectors, self._origin, self.dim), self.dim)
-        return source, source.shape[0]
-
-    def _naming_columns(self, vectors: Any) -> AbstractContextManager[None]:
-        """The first table decides the order of the columns, so it is read under the lock: another may be first."""
-        return self._collection.write_lock() if self._origin is None and is_table(vectors) else nullcontext()
-
     def calibrate(self, queries: Any) -> None:
         """Tune `recall=` to real queries that differ from the data. Up to 1,000 are used, and kept for later merges."""
         self._follow_file()
@@ -240,7 +192,3 @@ class Index(Changeable[VectorRows]):
 
 
 Index.__module__ = "jlann"  # so that pickles do not name a private module
-
-
-def _batch(metadata: Any, vectors: Any, source: Any) -> Any:
-    return batch_of(metadata, source.shape[0], single=source.shape[0] == 1 and hints.depth(vectors) == 1)

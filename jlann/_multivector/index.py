@@ -7,8 +7,9 @@ import numpy as np
 from jlann._collection.persist import IndexType
 from jlann._fitting.options import MAX_DENSE_DIM
 from jlann._index import hints, sources
-from jlann._index.changeable import Changeable, batch_of, passing
+from jlann._index.changeable import Changeable
 from jlann._index.keywords import check_keywords
+from jlann._index.writable import batch_of, passing
 from jlann._multivector.calibrate import SAMPLE
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder

@@ -12,10 +12,10 @@ from jlann._base import inputs
 from jlann._base.threads import thread_count
 from jlann._file.container import PathLike
 from jlann._fitting.options import Options
-from jlann._index.changeable import batch_of
 from jlann._index.keywords import check_keywords, check_language
 from jlann._index.searchable import Searchable
 from jlann._index.sources import settings
+from jlann._index.writable import batch_of
 from jlann._read import ReadOptions, unpack_queries
 from jlann._search import evaluation
 from jlann._search.searcher import Searcher
