@@ -28,7 +28,7 @@ def add_progress(parser: ArgumentParser) -> None:
     parser.add_argument("--progress", action=BooleanOptionalAction, help="show progress (if stderr is a terminal)")
 
 
-def add_scheduler(parser: ArgumentParser, default: str = "none: this process searches them") -> None:
+def add_scheduler(parser: ArgumentParser, default: str = "none: this process does the work") -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help=f"for a folder of shards: a Dask scheduler ({default})")
 
 

@@ -20,7 +20,6 @@ Named = list[tuple[int | None, str]]
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _BYTE_ORDER_MARK = "\ufeff"
-_ONE_BY_ONE = 100  # looking up one id takes about as long as listing this many of an index's
 
 
 def add_argument(parser: ArgumentParser, meaning: str) -> None:
@@ -136,13 +135,7 @@ def _visible(lines: Iterable[tuple[int, str]]) -> list[tuple[int, str]]:
 
 def _held(ids: np.ndarray, index: Any) -> np.ndarray:
     """Which of `ids` are in `index`."""
-    if len(ids) * _ONE_BY_ONE < len(index):
-        known = index
-    elif ids.dtype == object:  # for which np.isin takes quadratic time
-        known = set(index.ids)
-    else:
-        return np.isin(ids, index.ids)
-    return np.fromiter((id in known for id in ids.tolist()), bool, len(ids))
+    return index._searcher().has(ids)
 
 
 def _integer(text: str) -> int | None:

@@ -28,18 +28,16 @@ def load(path: str, scheduler: str | None = None) -> Any:
     return jlann.load(path)
 
 
-def open_changeable(args: Namespace) -> Any:
-    """The index as it is now, so that a wrong name is refused before a long read. `changing` changes it."""
-    index = open_index(args)
-    if os.path.isdir(args.index):
-        raise ValueError(f"{args.index} is a folder, and a sharded index is read-only: build it again to change it")
-    return index
-
-
 @contextmanager
-def changing(args: Namespace, label: str) -> Iterator[Any]:
-    """The index, each of whose changes is on disk when it returns. Leaving the block finishes a merge that is due."""
-    with console.waiting(label, args.progress), jlann.open(args.index) as index:
+def changing(args: Namespace, label: str, before: Any) -> Iterator[Any]:
+    """The index, each of whose changes is on disk when it returns. Leaving the block finishes a merge that is due.
+
+    `before` is from `open_index`, which refuses a wrong name before a long read.
+    """
+    with (
+        console.waiting(label, args.progress),
+        before if os.path.isdir(args.index) else jlann.open(args.index) as index,
+    ):
         yield index
 
 

@@ -176,6 +176,22 @@ class Fields:
             new.words = self.words.without(rows).with_rows(rows, new._texts) if self._gives_words(batch) else self.words
         return new
 
+    def fit(self, schema: Schema) -> bool:
+        """Whether further rows could give them this schema."""
+        if list(schema)[: len(self.schema)] != list(self.schema):
+            return False
+        return all(kinds.common(kind, schema[name]) is schema[name] for name, kind in self.schema.items())
+
+    def widened(self, schema: Schema, count: int) -> "Fields":
+        """The same `count` rows, with a schema that they fit."""
+        if schema == self.schema:
+            return self
+        row = [[kinds.float_cell(0.5) if kind is Kind.FLOAT else MISSING] for kind in schema.values()]  # not whole
+        table = np.array(row, np.int64)
+        new = self._receiving(Batch(schema, table, table != MISSING, NO_CELLS.heap), count)[0]
+        new.words = self.words
+        return new
+
     def _gives_words(self, batch: Batch | None) -> bool:
         return bool(batch and self.words and not batch.schema.keys().isdisjoint(self.words.names))
 

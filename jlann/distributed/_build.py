@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import logging
-import re
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -26,12 +25,10 @@ from jlann._read.rows import rows_per_chunk
 from jlann._saved import load
 from jlann.distributed import _layout, _repeats, _sources
 from jlann.distributed._cluster import Cluster
-from jlann.distributed._manifest import SHARD_NAME, Manifest, Shard
+from jlann.distributed._manifest import LOCK, Manifest, Shard
 
 ROWS_PER_SHARD = 10_000_000  # at most, unless the user says how many shards
 
-_LOCK = ".jlann-lock"
-_LEFTOVER = re.compile(rf"{SHARD_NAME.pattern}|\.{SHARD_NAME.pattern}\.[0-9a-f]+\.(?:part|old)")
 _log = logging.getLogger("jlann")
 
 
@@ -64,7 +61,7 @@ def build(
     cluster: Cluster,
     threads: int | None,
     progress: bool,
-) -> Manifest:
+) -> None:
     count = source.vectors.shape[0]
     with _claimed(folder):
         workers = list(cluster.workers().values())
@@ -90,18 +87,17 @@ def build(
             _repeats.refuse(cluster, folder, manifest, layout, source.locate)  # the client has not seen these ids
         manifest.check_shards(folder)
         manifest.write(folder)
-        _remove_leftovers(folder, manifest)
+        manifest.remove_leftovers(folder)
     if kept := sum(one.kept for one in built):
         _log.info("kept %d of %d shards from an earlier build", kept, shards)
-    return manifest
 
 
 def _claimed(folder: Path) -> contextlib.AbstractContextManager[None]:
-    """Builds of one folder take turns, since each removes the shards that are not its own."""
+    """Builds and changes of one folder take turns, since each removes the shards that are not its own."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, but a sharded index is a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    return locks.holding(folder / _LOCK)
+    return locks.holding(folder / LOCK)
 
 
 def _run(cluster: Cluster, jobs: list[Job], parts: list[Any], count: int, progress: bool) -> list[Built]:
@@ -110,17 +106,9 @@ def _run(cluster: Cluster, jobs: list[Job], parts: list[Any], count: int, progre
         return cluster.run(calls, lambda built: advance(built.shard.count))
 
 
-def _remove_leftovers(folder: Path, manifest: Manifest) -> None:
-    listed = {shard.file for shard in manifest.shards}
-    for path in folder.iterdir():
-        if _LEFTOVER.fullmatch(path.name) and path.name not in listed:
-            with contextlib.suppress(FileNotFoundError, PermissionError):  # Windows keeps a file that is mapped
-                path.unlink()
-
-
 def build_shard(job: Job, part: Any) -> Built:
     """On a worker: write a shard, unless a sound one with the same rows, ids and options is there."""
-    if not (job.folder / _LOCK).exists():
+    if not (job.folder / LOCK).exists():
         raise FileNotFoundError(f"a worker cannot see {job.folder}: every machine must have that folder, at that path")
     rows = _layout.rows(job.runs)
     try:

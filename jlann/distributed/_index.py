@@ -2,7 +2,9 @@
 
 import os
 import warnings
-from dataclasses import asdict
+from collections.abc import Callable
+from functools import wraps
+from inspect import isfunction
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +14,8 @@ from jlann._base import inputs
 from jlann._base.threads import thread_count
 from jlann._file.container import PathLike
 from jlann._fitting.options import Options
+from jlann._index import Index
+from jlann._index.adding import Adding
 from jlann._index.keywords import check_keywords, check_language
 from jlann._index.searchable import Searchable
 from jlann._index.sources import settings
@@ -20,30 +24,33 @@ from jlann._read import ReadOptions, unpack_queries
 from jlann._search import evaluation
 from jlann._search.searcher import Searcher
 from jlann._segment.request import DEFAULT_RECALL
-from jlann.distributed import _build, _mapped, _questions, _sources
+from jlann.distributed import _build, _questions, _sources
 from jlann.distributed._cluster import Cluster, ThisProcess
-from jlann.distributed._manifest import Manifest
+from jlann.distributed._folder import Folder
 from jlann.distributed._shards import Shards
 
 
-class ShardedIndex(Searchable):
-    """A read-only index in a folder of shards, each an ordinary index file, that Dask's workers build and search.
+class ShardedIndex(Adding):
+    """An index in a folder of shards, which Dask's workers build, search and change.
+
+    A change is on disk when its call returns, in all its shards or in none. Each call sees the latest changes.
 
     Make one with `build` or `open`. Their `client` is a `dask.distributed.Client` or a scheduler's address. Left out,
     it is Dask's default client if there is one, or else a cluster on 127.0.0.1 that lasts until `close`.
     """
 
-    __slots__ = ("_own_threads", "_shards")
-    _shards: Shards
+    __slots__ = ("_folder", "_own_threads")
+    _TYPE, _loaded = Index._TYPE, Index._loaded  # for an index that is given as rows
+    _folder: Folder
     _own_threads: int | None  # for each worker, where a call does not say
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("a ShardedIndex comes from ShardedIndex.build or ShardedIndex.open")
 
     @classmethod
-    def _of(cls, folder: Path, manifest: Manifest, cluster: Cluster | ThisProcess) -> Self:
+    def _of(cls, folder: Path, cluster: Cluster | ThisProcess) -> Self:
         index = cls.__new__(cls)
-        index._shards, index._own_threads = Shards(folder, manifest, cluster), None
+        index._folder, index._own_threads = Folder(folder, cluster), None
         return index
 
     @classmethod
@@ -102,8 +109,8 @@ class ShardedIndex(Searchable):
         check_language(options)
         check_keywords(options, batch, count)
         try:
-            manifest = _build.build(source, batch, path, options, shards, cluster, threads, progress)
-            return cls._of(path, manifest, cluster)
+            _build.build(source, batch, path, options, shards, cluster, threads, progress)
+            return cls._of(path, cluster)
         except BaseException:
             cluster.close()
             raise
@@ -112,16 +119,23 @@ class ShardedIndex(Searchable):
     def open(cls, folder: PathLike, client: Any = None) -> Self:
         """Open a finished build. A missing or damaged shard is an `IndexFileError`, now or when a worker maps it."""
         index = cls._open_here(folder)
-        index._shards.cluster = Cluster(client, len(index._shards.manifest.shards))
+        index._folder.cluster = Cluster(client, len(index._shards.manifest.shards))
         return index
 
     @classmethod
     def _open_here(cls, folder: PathLike) -> Self:
         """For the command line: the shards are searched by this process, which needs no Dask."""
-        path = _absolute(folder)
-        manifest = Manifest.read(path)
-        manifest.check_shards(path)
-        return cls._of(path, manifest, ThisProcess())
+        index = cls._of(path := _absolute(folder), ThisProcess())
+        index._folder.reading(lambda: index._shards.manifest.check_shards(path))
+        return index
+
+    @property
+    def _shards(self) -> Shards:
+        return self._folder.now()
+
+    @property
+    def _writer(self) -> Folder:
+        return self._folder
 
     def _searcher(self) -> Shards:
         return self._shards
@@ -133,8 +147,7 @@ class ShardedIndex(Searchable):
         self._own_threads = None if threads is None else thread_count(threads)
 
     def _verify_here(self) -> None:
-        for number in range(len(self._shards.manifest.shards)):
-            _mapped.shard(self._shards.folder, self._shards.manifest, number)
+        self._folder.reading(lambda: self._shards.ask_each(_questions.has, np.zeros(0, np.int64)))
 
     # Searching
 
@@ -173,15 +186,19 @@ class ShardedIndex(Searchable):
         return self._get(ids)
 
     @property
+    def ids(self) -> np.ndarray:
+        """All ids, shard by shard: int64, or an object array of str."""
+        return self.select(None)
+
+    @property
     def _origin(self) -> dict[str, Any] | None:
         return self._shards.origin
 
     def info(self) -> dict[str, Any]:
         """Settings and sizes, from the manifest alone."""
-        manifest = self._shards.manifest
-        fields = self._shards.fields.described()
-        sizes = {"shards": len(manifest.shards), "file_bytes": sum(shard.size for shard in manifest.shards)}
-        options = asdict(manifest.options)
+        manifest, fields = (shards := self._shards).manifest, shards.fields.described()
+        sizes = {"shards": len(manifest.shards), "file_bytes": sum(one.size + one.log_size for one in manifest.shards)}
+        options = manifest.options.info()
         return {
             "format": manifest.format,
             "count": manifest.count,
@@ -197,7 +214,7 @@ class ShardedIndex(Searchable):
 
     def close(self) -> None:
         """Stop the cluster or connection that this index started, if any. A client that was passed in stays open."""
-        self._shards.cluster.close()
+        self._folder.cluster.close()
 
     def __enter__(self) -> Self:
         return self
@@ -207,7 +224,7 @@ class ShardedIndex(Searchable):
 
     def __reduce__(self) -> Any:
         """A pickle holds the folder's path only."""
-        return type(self).open, (str(self._shards.folder),)
+        return type(self).open, (str(self._folder.path),)
 
     def __repr__(self) -> str:
         shards = len(self._shards.manifest.shards)
@@ -218,6 +235,20 @@ class ShardedIndex(Searchable):
 
 
 ShardedIndex.__module__ = "jlann.distributed"
+
+
+def _patient(call: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(call)
+    def patient(self: ShardedIndex, *arguments: Any, **options: Any) -> Any:
+        return self._folder.reading(lambda: call(self, *arguments, **options))
+
+    return patient
+
+
+# Every call that only reads starts again if a writer takes its files away.
+for _name in ("search", "get", "__contains__", *(name for name in vars(Searchable) if not name.startswith("_"))):
+    if isfunction(_call := getattr(ShardedIndex, _name)):
+        setattr(ShardedIndex, _name, _patient(_call))
 
 
 def _absolute(folder: PathLike) -> Path:

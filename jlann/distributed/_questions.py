@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._file.container import IndexFileError
 from jlann._metadata.filters import Filter
 from jlann._search.hits import Hits
 from jlann._search.searcher import Question, SnapshotSearcher
 from jlann.distributed import _mapped
-from jlann.distributed._manifest import NAME, Manifest
+from jlann.distributed._manifest import Manifest
 
 
 class Found(NamedTuple):
@@ -31,10 +30,7 @@ class Listed(NamedTuple):
 
 
 def _shard(folder: Path, manifest: Manifest, number: int) -> SnapshotSearcher:
-    shard = _mapped.shard(folder, manifest, number)._searcher()
-    if list(shard.fields.schema.items()) != list(manifest.fields.items()):
-        raise IndexFileError(f"{folder / NAME} is damaged: it does not describe {manifest.shards[number].file}")
-    return shard
+    return SnapshotSearcher(_mapped.shard(folder, manifest, number))
 
 
 def merged(lists: Sequence[Listed], k: int | None) -> Hits:

@@ -21,8 +21,7 @@ from jlann.distributed import _questions
 from jlann.distributed._cluster import Cluster, ThisProcess
 from jlann.distributed._manifest import Manifest
 from jlann.distributed._ranker import ShardRanker
-
-_MESSAGE_NUMBERS = 1 << 21  # in the queries that are sent at once, and in a worker's answers to them
+from jlann.distributed._sources import MESSAGE_NUMBERS
 
 
 class Shards:
@@ -36,7 +35,7 @@ class Shards:
 
     def ask_each(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Every shard's own answer, in the shards' order."""
-        answers = ChainMap(*self._ask(_questions.of_each, partial(question, *arguments)))
+        answers = ChainMap(*self.ask(_questions.of_each, partial(question, *arguments)))
         return [answers[number] for number in sorted(answers)]
 
     def search(self, queries: Any, question: Question) -> Hits:
@@ -44,7 +43,7 @@ class Shards:
         if question.group_by is not None and queries.shape[0]:
             return Hits(*map(np.stack, zip(*self.search_each(queries, question), strict=True)))
         found = [
-            _questions.nearest(self._ask(_questions.search, queries[some], self._for_each_shard(question)), k)
+            _questions.nearest(self.ask(_questions.search, queries[some], self._for_each_shard(question)), k)
             for some in self._messages(max(queries.shape[0], 1), k)
         ]
         ids, distances, _ = map(np.concatenate, zip(*found, strict=True))
@@ -80,7 +79,8 @@ class Shards:
     def ranker(self, question: Question) -> ShardRanker:
         return ShardRanker(self, self.ask_each, self._for_each_shard(question))
 
-    def _ask(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def ask(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Every worker's answer for its shards."""
         return self.cluster.ask(partial(question, self.folder, self.manifest, *arguments), len(self.manifest.shards))
 
     def _for_each_shard(self, question: Question) -> Question:
@@ -90,7 +90,7 @@ class Shards:
         return question._replace(request=request._replace(delta=delta), allow=allow, exclude=exclude)
 
     def _messages(self, queries: int, k: int) -> list[slice]:
-        step = max(1, _MESSAGE_NUMBERS // max(self.options.dim, min(k, len(self))))
+        step = max(1, MESSAGE_NUMBERS // max(self.options.dim, min(k, len(self))))
         return [slice(start, start + step) for start in range(0, queries, step)]
 
     def _lists(self, ask: Callable[..., Any], queries: Any, question: Question, k: int | None) -> list[Hits]:

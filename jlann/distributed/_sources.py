@@ -23,8 +23,9 @@ from jlann._read.rows import FileRows, JoinedRows, rows_per_chunk
 from jlann._read.source import by_row
 from jlann._saved.load import load
 from jlann.distributed._layout import Runs
+from jlann.distributed._manifest import SPOOL
 
-SPOOL = ".jlann-vectors.part"
+MESSAGE_NUMBERS = 1 << 21  # in the rows that are sent at once, and in a worker's answers to them
 _SPARSE = "a sharded index holds dense vectors, but these are sparse"
 _PARQUET_BYTES = 1 << 27  # read at a time. A read decodes its first row group from the start, so few are best.
 
@@ -129,6 +130,14 @@ def parts(vectors: Any, layout: Sequence[Runs], folder: Path) -> Iterator[list[l
         yield [[RowRange(rows, run.start, run.stop) for run in runs] for runs in layout]
     finally:
         (folder / SPOOL).unlink(missing_ok=True)
+
+
+def for_workers(vectors: Any, folder: Path) -> Any:
+    """Rows that every worker is to be sent, and that take an array of row numbers."""
+    if inputs.is_sparse(vectors):
+        raise ValueError(_SPARSE)
+    count, dim = vectors.shape
+    return np.asarray(vectors[:count]) if count * dim <= MESSAGE_NUMBERS else _spooled(vectors, folder / SPOOL)
 
 
 def _spooled(vectors: Any, path: Path) -> Rows:

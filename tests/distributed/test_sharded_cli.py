@@ -60,9 +60,29 @@ def test_fields_ids_and_columns_as_for_one_file(cli, client, tmp_path):
     assert "1.0000" in cli("eval shards --recall 0.9")
 
 
+def test_add_remove_and_compact(cli, client, tmp_path):
+    on_cluster = f"--scheduler {client.scheduler.address}"
+    (tmp_path / "a.csv").write_text("id,x,y,title\na,0.5,1.5,red fox\nb,2.5,1.5,secret\n")
+    (tmp_path / "b.csv").write_text("id,y,x,title\nc,1.5,4.5,grey fox\n")
+    cli(f"build a.csv -o shards --shards 2 --metric l2 --keywords title {on_cluster}")
+    assert ["keywords", "title"] in map(str.split, cli("info shards").splitlines())
+    cli("add shards b.csv")
+    assert "line 2: the id 'c' is already in shards" in cli("add shards b.csv", 1)
+    cli(f"add shards b.csv --upsert {on_cluster}")
+    found = json.loads(cli("query shards --id a --show title --format jsonl"))
+    assert (found["ids"], found["distances"]) == (["a", "b", "c"], [0, 2, 4])
+    assert found["metadata"][2] == {"title": "grey fox"}
+    assert "has no id 'z'" in cli("remove shards b z", 1)
+    cli(f"remove shards b {on_cluster}")
+    cli("remove shards --where title=nothing")
+    cli("compact shards")
+    assert sorted(cli("select shards").split()) == ["a", "c"]
+    assert not any(b"secret" in path.read_bytes() for path in (tmp_path / "shards").iterdir())
+
+
 def test_mistakes_take_one_line(cli, folder, source, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "shards")
-    assert "read-only" in cli("remove shards 1", 1)
+    assert "cannot be calibrated" in cli(f"calibrate shards {source}", 1)
     assert "needs --shards" in cli(f"build {source} -o x --scheduler 127.0.0.1:0", 1)
     assert "folder of shards" in cli(f"query {source} --id 1 --scheduler 127.0.0.1:0", 1)
     assert "'127.0.0.1' as a scheduler's address: missing port" in cli("graph shards --scheduler 127.0.0.1", 1)

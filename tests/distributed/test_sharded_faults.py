@@ -6,6 +6,7 @@ import shutil
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -54,6 +55,18 @@ def test_a_worker_killed_while_it_writes_a_shard_costs_no_answer(client, vectors
     index = kill_a_worker_inside(client, "jlann._file.container", "read", build, tmp_path / "flag")
     np.testing.assert_array_equal(index.get(range(800)), vectors[:800])
     assert not list((tmp_path / "index").glob(".*.part"))
+
+
+def test_a_worker_killed_in_a_change_loses_none_of_it(client, vectors, tmp_path):
+    index = ShardedIndex.build(vectors[:400], tmp_path / "index", client=client, shards=2)
+    index.search(vectors[0])  # which maps the shards
+    ids = np.arange(0, 400, 2)  # so many that both shards are written again
+    change = partial(index.upsert, -vectors[ids], ids)
+    kill_a_worker_inside(client, "jlann._file.container", "read", change, tmp_path / "flag")
+    expected = vectors[:400].copy()
+    expected[ids] *= -1
+    np.testing.assert_array_equal(index.get(range(400)), expected)
+    assert len(index.ids) == 400 and not list((tmp_path / "index").glob(".*.part"))
 
 
 def flip_a_bit(path):

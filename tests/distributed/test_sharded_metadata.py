@@ -77,9 +77,9 @@ def test_new_fields_make_new_shards_and_the_manifest_must_agree(client, tmp_path
         ShardedIndex.build(ROWS[:4], tmp_path, client=client, shards=2, metadata={"year": [year] * 4})
         assert ShardedIndex.open(tmp_path, client).metadata(3) == {"year": year}
     manifest = tmp_path / "jlann-shards.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"fields": {"year": "float"}}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"fields": {"year": "text"}}))
     with pytest.raises(jlann.IndexFileError, match="does not describe"):
-        ShardedIndex.open(tmp_path, client).select({"year": 2021})
+        ShardedIndex.open(tmp_path, client).select({"year": "2021"})
 
 
 def test_a_frames_queries_are_aligned_by_name(client, tmp_path):

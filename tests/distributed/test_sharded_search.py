@@ -46,7 +46,7 @@ def test_shapes_and_batches(index, queries, monkeypatch):
     np.testing.assert_array_equal(index.search(queries[3], recall=1.0).ids, whole.ids[3])
     assert index.search(queries[:0]).ids.shape == (0, 10)
     assert sorted(index.search(queries[0], 10**6).ids) == list(range(30_000))
-    monkeypatch.setattr(_shards, "_MESSAGE_NUMBERS", 32 * 70)
+    monkeypatch.setattr(_shards, "MESSAGE_NUMBERS", 32 * 70)
     np.testing.assert_array_equal(index.search(queries, recall=1.0).ids, whole.ids)
 
 

@@ -13,6 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     ids.add_argument(parser, "the ids of INPUT's rows")
     fields.add_keep(parser, "the fields that the index has")
     fields.add_fields_from(parser)
+    flags.add_scheduler(parser)
     flags.add_progress(parser)
     sources.add_arguments(parser)
 
@@ -20,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from jlann._read.joining import admit
 
-    before = indexes.open_changeable(args)
+    before = indexes.open_index(args)
     source = sources.open_rows(args, before)  # before the lock is taken, so that nobody waits for a long read
     sources.check_fits(source, before, args)
     for note in admit(source, sources.name(args.inputs), before.info(), args.index):
@@ -28,7 +29,7 @@ def run(args: Namespace) -> None:
     if args.ids_from is not None:
         source.ids = ids.listed(source.count, args)
     sources.join_fields(source, args, before)
-    with indexes.changing(args, "adding") as index, index._collection.write_lock(), sources.locating(source):
+    with indexes.changing(args, "adding", before) as index, index._writer.write_lock(), sources.locating(source):
         source.ids = ids.of_source(source, index, args)
         replaced = ids.count_taken(source.ids, source, index, args)
         write = index.upsert if args.upsert else index.add

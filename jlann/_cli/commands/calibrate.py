@@ -14,8 +14,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    before = indexes.open_changeable(args)
+    before = indexes.open_index(args)
+    if not hasattr(before, "calibrate"):
+        raise ValueError(f"{args.index} is a folder of shards, which cannot be calibrated")
     asked = queries.from_source(sources.open_queries(args, before), before, args)
-    with indexes.changing(args, "calibrating") as index:
+    with indexes.changing(args, "calibrating", before) as index:
         index.calibrate(asked.batch(0, len(asked)))
     console.say(f"{args.index}: calibrated to the queries in {sources.name(args.inputs)}")

@@ -10,13 +10,17 @@ EXAMPLES = ["jlann compact docs.jlann"]
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
+    flags.add_scheduler(parser)
     flags.add_progress(parser)
 
 
 def run(args: Namespace) -> None:
-    indexes.open_changeable(args)
-    size_before = console.size(os.path.getsize(args.index))
-    with indexes.changing(args, "compacting") as index:
+    before = indexes.open_index(args)
+
+    def size() -> str:
+        return console.size(before.info()["file_bytes"] if os.path.isdir(args.index) else os.path.getsize(args.index))
+
+    size_before = size()
+    with indexes.changing(args, "compacting", before) as index:
         index.compact()
-    size = console.size(os.path.getsize(args.index))
-    console.say(f"{args.index}: {indexes.counted(len(index), index)}, {size} (it was {size_before})")
+    console.say(f"{args.index}: {indexes.counted(len(index), index)}, {size()} (it was {size_before})")

@@ -18,13 +18,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     ids.add_argument(parser, "ids to remove")
     fields.add_where(parser)
     parser.add_argument("--dry-run", action="store_true", help="say how many rows would go, and change nothing")
+    flags.add_scheduler(parser)
     flags.add_progress(parser)
 
 
 def run(args: Namespace) -> None:
     if bool(args.where) == (bool(args.ids) or args.ids_from is not None):
         raise flags.UsageError("say what to remove: either ids (ID or --ids-from) or a filter (--where)")
-    before = indexes.open_changeable(args)
+    before = indexes.open_index(args)
     where, named = fields.where(before, args, removing=True), ids.named(args)
 
     def chosen(index: Any) -> Any:
@@ -34,6 +35,6 @@ def run(args: Namespace) -> None:
         count = len(chosen(before))
         console.say(f"{args.index}: would remove {indexes.counted(count, before)}, leaving {len(before) - count:,}")
         return
-    with indexes.changing(args, "removing") as index, index._collection.write_lock():
+    with indexes.changing(args, "removing", before) as index, index._writer.write_lock():
         index.remove(removed := chosen(index))
         console.say(f"{args.index}: removed {indexes.counted(len(removed), index)}; it now has {len(index):,}")
