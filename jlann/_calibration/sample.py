@@ -84,7 +84,8 @@ class Sampler(NamedTuple):
 
         `scales` has, for every row, the typical squared distance around it.
         """
-        levels = (np.log2(np.maximum(scales, 1e-30) / max(np.median(scales[sampled]), 1e-30)) / _OCTAVES).round()
+        usual = max(np.median(scales[sampled]), 1e-30)
+        levels = ((np.log2(np.maximum(scales, 1e-30)) - np.log2(usual)) / _OCTAVES).round()
         found, sizes = np.unique(levels, return_counts=True)
         rare = [level for level in found[sizes >= _RARE_SAMPLE] if (levels[sampled] == level).sum() < _RARE_SAMPLE]
         rare = sorted((level for level in rare if level), key=abs)[-_MOST_RARE:]

@@ -74,6 +74,19 @@ def print_pairs(pairs: Iterable[tuple[Id, Id, float]], form: str) -> None:
         _print_table(columns, ((first, second, Distance(distance)) for first, second, distance in pairs), form)
 
 
+def print_duplicates(rows: Iterable[tuple[Id, Id, float, Values, Values]], form: str, shown: Sequence[str]) -> None:
+    """Each has the fields of the row that can go, and then those of the kept one."""
+    columns = ("id", "kept", "distance")
+    if form == "jsonl":
+        _print_records((*columns, "metadata", "kept_metadata") if shown else columns, rows)
+        return
+    lines = (
+        (id, kept, Distance(distance), *(values[name] for name in shown for values in both))
+        for id, kept, distance, *both in rows
+    )
+    _print_table(columns, lines, form, [column for name in shown for column in (name, f"kept.{name}")])
+
+
 def print_records(records: Iterable[dict[str, Any]], form: str) -> None:
     """Each has the same keys, which head the columns."""
     records = iter(records)

@@ -15,7 +15,10 @@ from jlann._index import hints
 from jlann._index.keywords import check_text
 from jlann._metadata.filters import NOTHING, Filter, parse
 from jlann._search import evaluation, graph, groups
+from jlann._search.duplicates import duplicate_rows
 from jlann._search.hits import Hits
+from jlann._search.neighbourhoods import Neighbourhoods
+from jlann._search.pairs import close_pairs
 from jlann._search.query import Page, Row, answer
 from jlann._search.radius import checked_radius
 from jlann._search.ranking import Ranking
@@ -213,9 +216,19 @@ class Searchable(ABC):
 
         The first of a pair is the earlier in `ids`, and the pairs are in that order too.
         """
+        return close_pairs(self._neighbourhoods(radius, recall))
+
+    def duplicates(self, radius: float, recall: float = DEFAULT_RECALL) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows that can go: their ids, the id of a kept row that stands for each, and the distances to those.
+
+        Going through `ids` in order, a row is kept unless an earlier kept row is at most `radius` away.
+        """
+        return duplicate_rows(self._neighbourhoods(radius, recall))
+
+    def _neighbourhoods(self, radius: float, recall: float) -> Neighbourhoods:
         searcher, radius = self._searcher(), checked_radius(radius, self.metric)
         request = Request.checked(searcher.options, 1, recall)
-        return graph.pairs(searcher.all_rows(request, self._threads(None)), self.dim, radius)
+        return Neighbourhoods(searcher.all_rows(request, self._threads(None)), self.dim, radius)
 
     # Looking
 

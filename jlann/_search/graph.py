@@ -1,13 +1,12 @@
-"""All rows at once: each one's nearest others, and the pairs that are close together."""
+"""All rows at once: each one's nearest others."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._search import radius
 from jlann._search.hits import Hits
-from jlann._search.radius import Edges, Find
+from jlann._search.radius import Find
 
 _NUMBERS_AT_ONCE = 1 << 22  # in the queries and their answers. Fewer save memory, and more keep the threads busy.
 
@@ -20,9 +19,10 @@ class AllRows(NamedTuple):
     as_queries: Callable[[np.ndarray], Any]
     find: Find
 
-    def chunks(self, width: int) -> Iterator[np.ndarray]:
-        step = max(_NUMBERS_AT_ONCE // width, 1024)
-        return (self.order[start : start + step] for start in range(0, len(self.order), step))
+
+def chunks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    step = max(_NUMBERS_AT_ONCE // width, 1024)
+    return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
 def recall_with_self(k: int, recall: float) -> float:
@@ -34,7 +34,7 @@ def neighbours(rows: AllRows, dim: int, k: int) -> Hits:
     """For each row, the k nearest others; fewer if there are not k."""
     shape = len(rows.ids), max(min(k, len(rows.ids) - 1), 0)
     found, distances = np.empty(shape, np.int64), np.empty(shape, np.float32)
-    for some in rows.chunks(dim + shape[1]) if found.size else ():
+    for some in chunks(rows.order, dim + shape[1]) if found.size else ():
         found[some], distances[some] = without_own(some, *rows.find(rows.as_queries(some), shape[1] + 1))
     return Hits(rows.ids[found], distances)
 
@@ -45,17 +45,3 @@ def without_own(own: np.ndarray, rows: np.ndarray, distances: np.ndarray) -> tup
     keep[keep.all(axis=1), -1] = False
     shape = len(rows), rows.shape[1] - 1
     return rows[keep].reshape(shape), distances[keep].reshape(shape)
-
-
-def pairs(rows: AllRows, dim: int, limit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair once, from its earlier id to its later, at the lesser distance if the two ways differ."""
-    found = []
-    for some in rows.chunks(dim):
-        numbers, targets, distances = radius.within(rows.find, rows.as_queries(some), limit)
-        sources = some[numbers]
-        edges = Edges(np.minimum(sources, targets), np.maximum(sources, targets), distances)
-        found.append(edges.taken(sources != targets))
-    edges = Edges.joined(found)
-    edges = edges.taken(np.lexsort(edges[::-1]))
-    edges = edges.taken((np.diff(edges.sources, prepend=-1) != 0) | (np.diff(edges.targets, prepend=-1) != 0))
-    return rows.ids[edges.sources], rows.ids[edges.targets], edges.distances

@@ -1,7 +1,6 @@
 """Everything within a radius, from searches for ever more neighbours."""
 
-from collections.abc import Callable, Iterable
-from itertools import pairwise
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,27 +12,17 @@ Find = Callable[[Any, int], tuple[np.ndarray, np.ndarray]]
 
 # A larger first k and faster growth take fewer rounds, but find more neighbours that are then thrown away.
 _FIRST_K, _GROWTH = 16, 6
-_NEIGHBOURS_AT_ONCE = 1 << 22
+_NEIGHBOURS_AT_ONCE = 1 << 19
+_LARGEST = float(np.finfo(np.float32).max)
 
 
-class Edges(NamedTuple):
-    """Sorted by source."""
+class Answers(NamedTuple):
+    """For some of the queries. Each has a line of rows and distances, of which its count are within the radius."""
 
-    sources: np.ndarray
-    targets: np.ndarray
+    numbers: np.ndarray
+    rows: np.ndarray
     distances: np.ndarray
-
-    @staticmethod
-    def joined(parts: Iterable["Edges"]) -> "Edges":
-        none = Edges(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32))
-        return Edges(*map(np.concatenate, zip(none, *parts, strict=True)))
-
-    def taken(self, which: np.ndarray) -> "Edges":
-        return Edges(*(array[which] for array in self))
-
-    def by_source(self, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        bounds = self.sources.searchsorted(np.arange(count + 1)).tolist()
-        return [(self.targets[start:stop], self.distances[start:stop]) for start, stop in pairwise(bounds)]
+    counts: np.ndarray
 
 
 def checked_radius(radius: Any, metric: str) -> float:
@@ -43,22 +32,27 @@ def checked_radius(radius: Any, metric: str) -> float:
     return radius
 
 
-def within(find: Find, queries: Any, radius: float) -> Edges:
-    """From each query's number to its rows, nearest first. It asks for more until the last is outside the radius."""
-    with np.errstate(over="ignore"):
-        limit = np.float32(radius)
-    found, left, k = [], np.arange(queries.shape[0]), _FIRST_K
+def answers(find: Find, queries: Any, radius: float) -> Iterator[Answers]:
+    """Each query once, in no order. It asks for more neighbours until the last is outside the radius."""
+    limit = np.float32(radius if abs(radius) <= _LARGEST else radius * np.inf)
+    left, k = np.arange(queries.shape[0]), _FIRST_K
     while len(left):
         step, unfinished = max(1, _NEIGHBOURS_AT_ONCE // k), []
         for some in (left[at : at + step] for at in range(0, len(left), step)):
-            rows, distances = find(queries[some], k)
-            inside = distances <= limit
-            full = inside.sum(axis=1) == k
-            inside[full] = False
-            found.append(Edges(some[inside.nonzero()[0]], rows[inside], distances[inside]))
-            unfinished.append(some[full])
-        left, k = np.concatenate(unfinished), _GROWTH * k
-    if len(found) == 1:
-        return found[0]
-    edges = Edges.joined(found)
-    return edges.taken(np.argsort(edges.sources, kind="stable"))
+            rows, distances = find(queries if len(some) == queries.shape[0] else queries[some], k)
+            counts = (distances <= limit).sum(axis=1)
+            if (full := counts == k).any():
+                unfinished.append(some[full])
+                some, rows, distances, counts = (array[~full] for array in (some, rows, distances, counts))
+            yield Answers(some, rows, distances, counts)
+        left, k = np.concatenate(unfinished) if unfinished else left[:0], _GROWTH * k
+
+
+def within(find: Find, queries: Any, radius: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each query's rows and distances, nearest first."""
+    found = {
+        number: (batch.rows[at, :count].copy(), batch.distances[at, :count].copy())
+        for batch in answers(find, queries, radius)
+        for at, (number, count) in enumerate(zip(batch.numbers.tolist(), batch.counts.tolist(), strict=True))
+    }
+    return [found[number] for number in range(len(found))]

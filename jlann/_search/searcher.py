@@ -137,7 +137,7 @@ class SnapshotSearcher:
             def find(some: Any, k: int) -> Found:
                 return view.segment.search(view, where, question.request._replace(k=k), some, threads)
 
-            return list(map(self._hits, radius.within(find, some, limit).by_source(some.shape[0])))
+            return list(map(self._hits, radius.within(find, some, limit)))
 
         if not isinstance(question.where, list):
             return answer(question.where, queries, question.threads)

@@ -36,7 +36,20 @@ def test_pairs_gives_each_close_pair_once(cli, distances):
     np.testing.assert_allclose(np.loadtxt(body, delimiter=","), [list(line.values()) for line in lines])
 
 
+def test_duplicates_shows_each_row_beside_the_one_that_is_kept(cli):
+    fields = {"title": ["Cat", "=Cats", "Cats!", "Dog"], "kept": [1, 2, 3, 4]}
+    jlann.Index.build([[0], [1], [2], [9]], "l2", ids=list("abcd"), metadata=fields).save("x")
+    assert cli("duplicates x --radius 1 --format jsonl").lines == [{"id": "b", "kept": "a", "distance": 1}]
+    assert cli("duplicates x --radius 2 --show all --format csv").out.splitlines() == [
+        "id,kept,distance,title,kept.title,metadata.kept,kept.kept",
+        "b,a,1,'=Cats,Cat,2,1",
+        "c,a,2,Cats!,Cat,3,1",
+    ]
+    (line,) = cli("duplicates x --radius 1 --show title --format jsonl").lines
+    assert (line["metadata"], line["kept_metadata"]) == ({"title": "=Cats"}, {"title": "Cat"})
+
+
 def test_an_empty_index_has_no_rows_to_print(cli):
     jlann.Index(2).save("x")
-    for line in ("graph x", "pairs x --radius 1", "select x"):
+    for line in ("graph x", "pairs x --radius 1", "duplicates x --radius 1", "select x"):
         assert cli(f"{line} --format jsonl").out == ""

@@ -129,6 +129,7 @@ def test_fields_and_their_names_stay_text(cli, monkeypatch):
         "info x",
         "graph x",
         "pairs x --radius 2",
+        "duplicates x --radius 2 --show all",
     ):
         assert cli(line).out.replace("\n", "").isprintable()
 

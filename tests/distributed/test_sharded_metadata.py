@@ -44,6 +44,7 @@ def plain(answer):
         lambda index: index.metadata("r150", "doc"),
         lambda index: index.graph(3),
         lambda index: index.pairs(1.5),
+        lambda index: index.duplicates(2.5),
         lambda index: index.evaluate(),
         lambda index: index.evaluate(QUERIES, 3),
         lambda index: [index.info()["fields"], index.info()["links"]],

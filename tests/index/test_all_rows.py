@@ -1,10 +1,14 @@
-"""The graph of neighbours, and the pairs within a radius."""
+"""The graph of neighbours, the pairs within a radius, and duplicates."""
+
+import tracemalloc
 
 import numpy as np
 import oracle
 import pytest
+import scipy.sparse
 
 import jlann
+from jlann._search import radius
 
 
 @pytest.fixture(scope="module")
@@ -57,9 +61,64 @@ def test_too_few_rows(count):
     index = jlann.Index.build(np.eye(2)[:count])
     assert index.graph().ids.shape == (count, max(count - 1, 0))
     assert [len(part) for part in index.pairs(5)] == [count // 2] * 3
+    assert [len(part) for part in index.duplicates(5)] == [count // 2] * 3
 
 
 def test_sets_of_vectors_count_a_pair_at_its_lesser_distance():
     index = jlann.MultiVectorIndex.build([[[1, 0]], [[1, 0], [1, 0]], [[0, 1], [0.5, 0]]], ids=list("abc"))
     assert index.graph(1).ids.tolist() == [["b"], ["a"], ["a"]]
     assert [part.tolist() for part in index.pairs(-1)] == [["a", "b"], ["b", "c"], [-2, -1]]
+    assert [part.tolist() for part in index.duplicates(-1)] == [["b"], ["a"], [-1]]
+
+
+def test_duplicates_follow_no_chains():
+    angles = np.radians(10 * np.arange(10))
+    index = jlann.Index.build(np.column_stack([np.cos(angles), np.sin(angles)]))
+    gone, kept, _ = index.duplicates(1 - np.cos(np.radians(11)))
+    assert (gone.tolist(), kept.tolist()) == ([1, 3, 5, 7, 9], [0, 2, 4, 6, 8])
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("metric", "limit"), [("l2", 1.5), ("l2", 3.5), ("cosine", 0.05), ("ip", -14.5)])
+def test_exact_answers_among_crowds_and_copies(form, metric, limit):
+    rng = np.random.default_rng(0)
+    rows = rng.integers(-3, 4, (300, 4))[rng.integers(300, size=900) * (rng.random(900) < 0.9)].astype(float)
+    index, table = jlann.Index.build(form(rows), metric), oracle.distances(rows, rows, metric)
+    firsts, seconds, distances = index.pairs(limit, recall=1)
+    assert np.array_equal([firsts, seconds], np.nonzero(np.triu(table <= limit, 1)))
+    assert np.allclose(distances, table[firsts, seconds], atol=1e-6)
+
+    stay = []
+    for row in range(len(rows)):
+        stay += [] if (table[row, stay] <= limit).any() else [row]
+    gone, kept, distances = index.duplicates(limit, recall=1)
+    assert np.array_equal(gone, np.setdiff1d(range(len(rows)), stay)) and np.isin(kept, stay).all()
+    assert (kept < gone).all() and np.allclose(distances, table[gone, kept], atol=1e-6)
+    assert np.allclose(distances, [table[row, [one for one in stay if one < row]].min() for row in gone], atol=1e-6)
+
+
+def test_a_search_that_misses_only_keeps_a_row_too_many(index, rows):
+    gone, kept, distances = index.duplicates(4.0, recall=0.8)
+    assert not np.isin(kept, gone).any() and (kept < gone).all() and (distances <= 4).all()
+    assert distances == pytest.approx(np.linalg.norm(rows[gone] - rows[kept], axis=1), rel=1e-4)
+    stay = np.delete(rows, gone, axis=0)
+    missed = np.tril(oracle.distances(stay, stay[:1500], "l2") <= 4, -1).any(axis=1)
+    assert len(gone) > 500 and missed.sum() <= 0.2 * (gone < 1500).sum()
+
+
+@pytest.mark.parametrize(("row", "noise", "going"), [(1, 0, 599), (1, 1e-3, 599), (0, 0, 0)])
+def test_a_crowd_takes_few_searches(row, noise, going, monkeypatch):
+    index = jlann.Index.build(row + noise * np.random.default_rng(0).normal(size=(600, 8)))
+    searched, answers = [], radius.answers
+    monkeypatch.setattr(radius, "answers", lambda find, some, r: searched.append(len(some)) or answers(find, some, r))
+    assert index.duplicates(0.01)[1].tolist() == [0] * going and 0 < sum(searched) < 20
+
+
+def test_pairs_take_little_more_memory_than_their_answer():
+    index = jlann.Index.build(np.ones((1000, 8)))
+    index.pairs(0.01)  # compiles
+    tracemalloc.start()
+    answer = index.pairs(0.01)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(answer[0]) == 1000 * 999 // 2 and peak < 1.5 * sum(part.nbytes for part in answer)

@@ -1,4 +1,4 @@
-"""Print each pair of rows that are close together, such as near-duplicates."""
+"""Print each pair of rows that are close together."""
 
 from argparse import ArgumentParser, Namespace
 
