@@ -17,6 +17,9 @@ def distances(vectors, queries, metric):
     x, q = np.asarray(vectors, np.float64), np.atleast_2d(np.asarray(queries, np.float64))
     if metric == "ip":
         return -q @ x.T
+    if metric in ("hamming", "jaccard"):
+        shared, sizes = q @ x.T, q.sum(axis=1)[:, None] + x.sum(axis=1)
+        return (sizes - 2 * shared) / (1 if metric == "hamming" else np.maximum(sizes - shared, 1))
     if metric == "cosine":
         lengths = np.outer(np.linalg.norm(q, axis=1), np.linalg.norm(x, axis=1))
         return 1 - q @ x.T / np.where(lengths > 0, lengths, 1)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-METRICS = ("cosine", "l2", "ip")
-_METRIC_ALIASES = {"angular": "cosine", "euclidean": "l2", "dot": "ip"}
+BINARY_METRICS = ("hamming", "jaccard")
+METRICS = ("cosine", "l2", "ip", *BINARY_METRICS)
+_METRIC_ALIASES = {"angular": "cosine", "euclidean": "l2", "dot": "ip", "tanimoto": "jaccard"}
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 4, 60, 60
 

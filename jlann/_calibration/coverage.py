@@ -39,9 +39,15 @@ class Coverage(NamedTuple):
     def with_one_copy(self) -> "Coverage":
         return Coverage(self.sample, self.homes[:, :, :1], self.ranks[:, :, :1])
 
+    def first_ranks(self, k: int) -> np.ndarray:
+        """For the k nearest, the rank of the first bucket that has each. Any row stands for one that it ties with."""
+        ranks = self.ranks.min(axis=2)
+        order = np.lexsort((ranks, self.sample.distances[:, : ranks.shape[1]]), axis=1)
+        return np.take_along_axis(ranks, order[:, :k], axis=1)
+
     def buckets_needed(self) -> np.ndarray:
         """For each query, how many buckets hold nine of its ten nearest."""
-        return np.sort(self.ranks[:, :10].min(axis=2), axis=1)[:, 8] + 1
+        return np.sort(self.first_ranks(10), axis=1)[:, 8] + 1
 
 
 @kernel

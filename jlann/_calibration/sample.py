@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann._stages.common import bitmap
-from jlann._stages.common.metric import COSINE, IP, L2
+from jlann._stages.common.metric import COSINE, IP, is_binary, keys_of
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.exact.sieve import search_many
@@ -45,7 +45,7 @@ class Sample(NamedTuple):
         return Sample(self.kind, queries, skip, self.hidden, rows, distances)
 
     def keys(self, metric: int) -> np.ndarray:
-        return self.distances.astype(np.float64) ** (2 if metric == L2 else 1)
+        return keys_of(metric, self.distances.astype(np.float64))
 
 
 class Sampler(NamedTuple):
@@ -101,6 +101,8 @@ class Sampler(NamedTuple):
         dense = np.flatnonzero((scales > 0) & (scales < _DENSE_RADIUS**2))
         if self.frame.metric == IP or self.vectors.format == SPARSE or len(dense) < max(len(scales) / 100, _EXTRA):
             return []
+        if is_binary(self.frame.metric):  # whose least step leads out of any such spot
+            return []
         own = self.rng.choice(dense, _EXTRA, replace=False).astype(np.int32)
         lengths = np.sqrt(scales[own, None]) * 10 ** self.rng.uniform(0, 1.5, (_EXTRA, 1))
         return [self._solved("beside a spot", self._moved(self.vectors.take(own), lengths), own[:, None], _KNOWN)]
@@ -128,11 +130,9 @@ class Sampler(NamedTuple):
         """Queries that are unlike the rows, each in its own way."""
         picks = [own[self.rng.permutation(len(own))[:_EXTRA]] for _ in range(4)]
         a, b, c, d = (self.vectors.take(some[:, 0]) for some in picks)
-        kinds = {
-            "part blank": self._part_blank(a),
-            "between": self.between(a, b),
-            "mixture": self._mixed((0.5, a), (-0.5, b), (0.5, c), (-0.5, d)),
-        }
+        kinds = {"part blank": self._part_blank(a), "between": self.between(a, b)}
+        if not is_binary(self.frame.metric):
+            kinds["mixture"] = self._mixed((0.5, a), (-0.5, b), (0.5, c), (-0.5, d))
         if self.vectors.format != SPARSE:
             kinds["any direction"] = self._in_any_direction(a)
         made = self._solved("", _stacked(list(kinds.values())), np.tile(picks[0], (len(kinds), 1)), _KNOWN)
@@ -169,6 +169,8 @@ class Sampler(NamedTuple):
         ]
 
     def between(self, rows: Any, others: Any) -> Any:
+        if is_binary(self.frame.metric):
+            return np.where(self.rng.random(rows.shape) < 0.5, rows, others)
         return self._mixed((0.5, rows), (0.5, others))
 
     def _part_blank(self, rows: Any) -> Any:
@@ -179,6 +181,7 @@ class Sampler(NamedTuple):
             return rows
         mean = self.frame.mean[: self.frame.dim]
         centred = self.frame.metric != COSINE and np.linalg.norm(mean) * self.frame.scale > 3  # zero would be absurd
+        centred &= not is_binary(self.frame.metric)
         kept = (np.linspace(0, 1, rows.shape[1], endpoint=False) + self.rng.random((len(rows), 1))) % 1 < 0.5
         return np.where(kept, rows, mean if centred else 0).astype(np.float32)
 
@@ -186,6 +189,8 @@ class Sampler(NamedTuple):
         """As many queries that owe nothing to the rows: as far from the mean as those, or under ip from the origin."""
         if self.frame.metric == IP:
             return self.rng.standard_normal(rows.shape, np.float32)
+        if is_binary(self.frame.metric):
+            return self.rng.permuted(rows, axis=0)
         return self._moved(self._mixed((0, rows)), np.ones(1))
 
     def _moved(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:

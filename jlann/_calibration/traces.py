@@ -54,7 +54,7 @@ class Tracer(NamedTuple):
 
     def traced(self, coverage: Coverage, size: int, effort: Effort) -> Traces:
         """Along links, a search records when it meets each neighbour. By buckets alone, the coverage tells."""
-        sample, ranks = coverage.sample, coverage.ranks[:, :size].min(axis=2)
+        sample, ranks = coverage.sample, coverage.first_ranks(size)
         met = np.full_like(ranks, NEVER_MET) if effort.bucket_pace else efforts().searchsorted(ranks + 1)
         plan = self.stages.plan(self.vectors, sample.hidden, size, effort)
 

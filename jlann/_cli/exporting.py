@@ -17,6 +17,7 @@ from jlann._metadata.kinds import Kind
 from jlann._read.indexes.exported import MARK, Header
 from jlann._read.rows import rows_per_chunk
 from jlann._search.contents import settings_of
+from jlann._search.searcher import packed_rows
 
 _MOST_ROWS = 10_000  # in a batch
 
@@ -33,14 +34,16 @@ class Export:
         self.ids, kinds = self._searcher.select(None), self._searcher.fields.described()
         id, vector = (_unlike(name, kinds) for name in ("id", "vector"))
         sparse = is_sparse(self._searcher.get(self.ids[:1]))
-        self.header = Header(id, vector, index.dim, index.metric, sparse, kinds, settings_of(self._searcher))
+        width, packed = index._options.width, index._options.packed
+        self.header = Header(id, vector, width, index.metric, sparse, kinds, settings_of(self._searcher), packed)
         self.is_matrix = not sparse and index.metric != "chamfer"
 
     def batches(self) -> Iterator[_Batch]:
         step = min(rows_per_chunk(self.header.dim), _MOST_ROWS) if self.is_matrix else 1000
         for start in range(0, len(self.ids), step):
             ids = self.ids[start : start + step]
-            yield _Batch(ids, self._searcher.get(ids), self._searcher.records(ids, list(self.header.fields)))
+            vectors = packed_rows(self._searcher, ids) if self.header.packed else self._searcher.get(ids)
+            yield _Batch(ids, vectors, self._searcher.records(ids, list(self.header.fields)))
             self._advance(len(ids))
 
     def records(self) -> Iterator[dict[str, Any]]:
@@ -69,7 +72,8 @@ def _write_parquet(export: Export, file: IO[bytes]) -> None:
         **{Kind.LIST: arrow.list_(text), Kind.INT_LIST: arrow.list_(arrow.int64()), Kind.TEXT_LIST: arrow.list_(text)},
         **{Kind.TEXT: text, Kind.JSON: text},
     }
-    vector = arrow.list_(arrow.float32(), header.dim) if export.is_matrix else arrow.list_(floats)
+    number = arrow.uint8() if header.packed else arrow.float32()
+    vector = arrow.list_(number, header.dim) if export.is_matrix else arrow.list_(floats)
     if header.sparse:
         vector = arrow.struct({"indices": arrow.list_(arrow.int32()), "values": floats})
     columns = {header.id: text if export.ids.dtype == object else arrow.int64(), header.vector: vector}
@@ -109,8 +113,8 @@ def _write_csv(export: Export, file: IO[bytes]) -> None:
 def _write_npy(export: Export, file: IO[bytes]) -> None:
     if not export.is_matrix:
         raise ValueError(".npy holds only dense single vectors: export as .parquet or .jsonl")
-    shape = len(export.ids), export.header.dim
-    np.lib.format.write_array_header_1_0(file, {"descr": np.dtype("f4").str, "fortran_order": False, "shape": shape})
+    shape, dtype = (len(export.ids), export.header.dim), np.dtype("u1" if export.header.packed else "f4")
+    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
     file.writelines(batch.vectors.data for batch in export.batches())
     if export.header.fields or not np.array_equal(export.ids, np.arange(shape[0])):
         console.note(".npy holds no ids or fields: jlann select prints them, in the same order")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jlann._base.inputs import as_rows, is_sparse
+from jlann._base.inputs import is_sparse
 from jlann._cli import indexes, sources
 from jlann._read import Source
 
@@ -36,10 +36,15 @@ class Queries:
         return ((start, min(start + step, len(self))) for start in range(0, len(self), step))
 
 
-def from_rows(vectors: Any, labels: Sequence[int | str] | None = None) -> Queries:
+def from_rows(vectors: Any, index: Any, labels: Sequence[int | str] | None = None) -> Queries:
     count, dim = vectors.shape
     width = vectors.nnz // max(count, 1) if is_sparse(vectors) else dim
-    return Queries(range(count) if labels is None else labels, lambda a, b: as_rows(vectors[a:b])[0], width)
+
+    def batch(start: int, stop: int) -> Any:
+        rows = index._options.checked_queries(given := vectors[start:stop])[0]
+        return given if index._options.packed else rows
+
+    return Queries(range(count) if labels is None else labels, batch, index.dim if index._options.packed else width)
 
 
 def from_sets(sets: list[Any], labels: Sequence[int | str] | None = None) -> Queries:
@@ -54,7 +59,7 @@ def from_source(source: Source, index: Any, args: Namespace) -> Queries:
     if source.counts is not None:
         with sources.locating(source):
             return from_sets(sources.items(source, "query").split(), labels)
-    queries = from_rows(source.vectors, labels)
+    queries = from_rows(source.vectors, index, labels)
     for start, stop in queries.batch_bounds():
         with sources.locating(source, start):
             queries.batch(start, stop)
@@ -62,4 +67,4 @@ def from_source(source: Source, index: Any, args: Namespace) -> Queries:
 
 
 def from_ids(ids: Sequence[int | str], index: Any) -> Queries:
-    return (from_sets if indexes.holds_sets(index) else from_rows)(index.get(ids), ids)
+    return from_sets(index.get(ids), ids) if indexes.holds_sets(index) else from_rows(index.get(ids), index, ids)

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from argparse import SUPPRESS, ArgumentParser, Namespace
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -20,7 +20,7 @@ _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f", '"""\'\'  ')
 @dataclass(frozen=True)
 class Option:
     read: Reader
-    metavar: str
+    metavar: str | None  # a switch has none
     help: str
 
 
@@ -32,7 +32,12 @@ def _projection(text: str) -> str:
 
 # The keywords of `Index.build`. The key foo_bar is the flag --foo-bar.
 INDEX_OPTIONS = {
-    "metric": Option(inputs.metric_name, "cosine|l2|ip", "the distance (that of an index or an HDF5 set, else cosine)"),
+    "metric": Option(
+        inputs.metric_name, "|".join(inputs.METRICS), "the distance (that of an index or an HDF5 set, else cosine)"
+    ),
+    "packed": Option(
+        yes_no_or_auto, None, "the rows are bits, eight to a byte or as 64-bit hashes (if they are in hex or an index)"
+    ),
     "projection": Option(_projection, "NAME", "the JL construction, such as srht or gaussian (auto)"),
     "reduce_to": Option(whole_number(1, or_auto=True), "N", "the dimension after the projection (auto)"),
     "buckets": Option(
@@ -62,13 +67,16 @@ def flag(name: str) -> str:
 
 def spelt_as_flags(message: str) -> str:
     """Advice from the library, with each ``buckets="simhash"`` in it as ``--buckets simhash``."""
-    return _KEYWORD.sub(lambda found: f"{flag(found[1])} {found[2]}", message)
+    return _KEYWORD.sub(lambda found: f"{flag(found[1])} {found[2]}", message.replace("packed=True", "--packed"))
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the index")
     group.add_argument("--recipe", metavar="FILE", help="a TOML file of settings, which flags override")
     for name, option in INDEX_OPTIONS.items():
+        if option.metavar is None:
+            group.add_argument(flag(name), action=BooleanOptionalAction, default=SUPPRESS, help=option.help)
+            continue
         group.add_argument(
             flag(name), type=flag_type(option.read), default=SUPPRESS, metavar=option.metavar, help=option.help
         )

@@ -12,6 +12,7 @@ from jlann._cli import console
 from jlann._cli.indexes import holds_sets, load
 from jlann._read import ReadOptions, Source
 from jlann._read.origin import Origin, plain_name
+from jlann._read.packing import conform
 
 _OF_TABLE = ("id_column", "decimal", "encoding")  # the flags that are for --fields-from, where that is given
 
@@ -45,6 +46,7 @@ def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -
             kinds=kinds,
             offers_keep=offers_keep,
             keep_is_implied=not _asked_to_keep(args),
+            packed=bool(getattr(args, "packed", False)) if index is None else index._options.packed,
             load=load,
         )
     return noted(source)
@@ -80,7 +82,13 @@ def _keeping(fields: Iterable[str], origin: Origin) -> dict[str, Any] | None:
 def open_queries(args: Namespace, index: Any) -> Source:
     with reading(args):
         source = _read.open_vectors(
-            args.inputs, read_options(args), "test", origin=index._origin, queries=True, load=load
+            args.inputs,
+            read_options(args),
+            "test",
+            origin=index._origin,
+            queries=True,
+            packed=index._options.packed,
+            load=load,
         )
     return noted(source)
 
@@ -117,9 +125,10 @@ def check_fits(source: Source, index: Any, args: Namespace) -> None:
         raise ValueError(f"{name(args.inputs)} holds sets of vectors, but {args.index} holds single ones")
     if source.counts is None and holds_sets(index):
         raise ValueError(f"{args.index} holds sets of vectors, but {name(args.inputs)} has no array of counts")
-    if (dim := source.vectors.shape[1]) != index.dim:
-        numbers = counted(dim, "number")
-        raise ValueError(f"{name(args.inputs)} has vectors of {numbers}, but {args.index} has {index.dim:,}")
+    conform(source, packed := index._options.packed)
+    if (dim := source.vectors.shape[1]) != index._options.width:
+        numbers = counted(dim, "byte" if packed else "number")
+        raise ValueError(f"{name(args.inputs)} has vectors of {numbers}, but {args.index} has {index._options.width:,}")
 
 
 @contextmanager

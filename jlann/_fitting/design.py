@@ -15,7 +15,7 @@ from jlann._calibration.prices import Prices
 from jlann._calibration.sample import Sample
 from jlann._fitting.options import Options
 from jlann._stages.common.metric import IP
-from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.project.frame import Frame
 from jlann._stages.rerank.codes4 import code4_width, least_trusted
 from jlann._stages.scan.blocks import BLOCK
@@ -123,12 +123,18 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
         return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4, False)
 
+    buckets = min(round(around.fineness() * math.sqrt(count)), count // _SMALLEST_BUCKET)
+    if vectors.format == BITS:  # which have no codes, and are projected only to be routed
+        dims = _route_dims(
+            options, around, width, memory.round_up(options.reduce_to or min(width, _MOST_ROUTE_DIMS), 64)
+        )
+        return Design(options.reduce_to or dims, dims, buckets, False, False)
+
     sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
     errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
     (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
     if screens := allows_codes4 and screened_cost < _WORTH_SCREENING * cost:
         bits = screened_bits
-    buckets = min(round(around.fineness() * math.sqrt(count)), count // _SMALLEST_BUCKET)
     return Design(bits, _route_dims(options, around, width, memory.round_up(bits, 64)), buckets, allows_codes4, screens)
 
 
@@ -141,7 +147,7 @@ def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> f
 def _allows_codes4(vectors: Store, frame: Frame, sample: Sample) -> bool:
     """Not if the stored vectors are hardly wider, or if most neighbours are too near for four bits to tell apart."""
     width = code4_width(len(frame.mean))
-    if vectors.format == SPARSE or vectors.nbytes / len(vectors) < 1.5 * width:
+    if vectors.format in (SPARSE, BITS) or vectors.nbytes / len(vectors) < 1.5 * width:
         return False
     near = frame.apply(vectors.take(sample.rows[:, 9]))
     apart = near - frame.apply(sample.queries, as_queries=True)

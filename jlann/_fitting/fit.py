@@ -106,7 +106,7 @@ def _fit(
 
     with progress_bar(progress, "encoding", count) as advance:
         ordinary = outlier_scores(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
-        outliers = Outliers.none(model.space.projector.bits, ordinary)
+        outliers = Outliers.none(model.space.code_bits, ordinary)
         codes4 = _codes4(rows, rng) if design.screens else NO_CODES4
         stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, codes4, NO_GRAPH)
     with progress_bar(progress, "calibrating", len(held_out)):
@@ -188,7 +188,7 @@ def _codes4(rows: Passes, rng: np.random.Generator) -> Codes4:
 
 
 def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> tuple[Lists, Fingerprints]:
-    lists, slots = Lists.laid_out(buckets, model.router.count, model.space.projector.bits)
+    lists, slots = Lists.laid_out(buckets, model.router.count, model.space.code_bits)
     lock = threading.Lock()  # two codes share each byte
 
     def file(at: slice, working: np.ndarray, projected: np.ndarray) -> np.ndarray:

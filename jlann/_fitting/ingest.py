@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base import inputs, memory
+from jlann._base import bits, inputs, memory
 from jlann._base.extras import require
 from jlann._base.progress import progress_bar
 from jlann._base.threads import map_chunks
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._stages.common import storage
 from jlann._stages.common.quantization import NO_COLUMNS, ROWS_FOR_SCALES, are_relative, fit_columns
-from jlann._stages.common.storage import FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8, Store
+from jlann._stages.common.storage import BITS, FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8, Store
 
 _FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
 _SAMPLE_RUNS, _SAMPLE_NUMBERS = 16, 1 << 18  # for int8's columns: more runs follow sorted data better, and seek more
@@ -24,9 +24,11 @@ _KEPT_IN_MEMORY = 32 << 20  # bytes: more than this stays on disk if it came fro
 _TINY = 2.0**-17  # float16 keeps fewer than eight bits of a number below this, and none below 2⁻²⁵
 
 
-def as_source(vectors: Any, dim: int | None) -> Any:
+def as_source(vectors: Any, dim: int | None, packed: bool = False) -> Any:
     """Rows with a checked shape: CSR, or something that gives numbers when sliced, and may still be on disk."""
-    if inputs.is_sparse(vectors):
+    if packed:
+        source: Any = vectors if isinstance(vectors, bits.Unpacked) else bits.Unpacked(vectors, dim)
+    elif inputs.is_sparse(vectors):
         source = inputs.as_rows(vectors, dim)[0]
     elif (
         isinstance(getattr(vectors, "dtype", None), np.dtype)
@@ -61,9 +63,11 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
     if inputs.is_sparse(source):
         if options.storage != "auto":
             raise ValueError(f'storage="{options.storage}" is for dense vectors; sparse ones are kept as float32')
-        return Store.of(SPARSE, options.dim).appended(source)
+        return Store.of(SPARSE, options.dim).appended(_checked_sets(source) if options.is_binary else source)
     if options.dim > MAX_DENSE_DIM:
         raise ValueError(f"dense vectors may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
+    if options.is_binary:
+        return _read_bits(source, threads, progress)
     lock = threading.Lock()  # a source need not be thread-safe
     tiny: set[int] = set()
 
@@ -80,6 +84,31 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
         store = _fill(rows, source.shape[0], options.dim, formats, _is_on_disk(source), threads, advance)
     _warn_of(tiny)
     return store
+
+
+def _read_bits(source: Any, threads: int | None, progress: bool) -> Store:
+    (count, dim), lock, is_packed = source.shape, threading.Lock(), isinstance(source, bits.Unpacked)
+    out, mapped = _allocate(count, storage.row_bytes(BITS, dim), _is_on_disk(source.stored if is_packed else source))
+
+    def copy(start: int, stop: int) -> None:
+        with lock:
+            chunk = source.packed(start, stop) if is_packed else inputs.numbers(source[start:stop], "vectors")
+        out[start:stop, : (dim + 7) // 8] = chunk if is_packed else bits.pack(bits.check_bits(chunk, "vectors", start))
+
+    with progress_bar(progress, "reading", count) as advance:
+        map_chunks(copy, count, 8 * chunk_rows(dim), threads, advance)
+    return Store.of(BITS, dim, out, mapped)
+
+
+def _checked_sets(rows: Any) -> Any:
+    return bits.check_bits(rows, "vectors")
+
+
+def checked_bits(vectors: Store, source: Any) -> Any:
+    """All of a source of 0 and 1 in the store's form: CSR, or rows of bytes."""
+    if vectors.format == SPARSE:
+        return _checked_sets(checked_rows(vectors, source))
+    return _read_bits(source.toarray() if inputs.is_sparse(source) else source, 1, False).rows.base
 
 
 def check_size(rows: Any, options: Options) -> None:
@@ -110,6 +139,8 @@ def checked_rows(vectors: Store, source: Any) -> Any:
 
 def appended(vectors: Store, rows: Any, options: Options, threads: int | None) -> Store:
     """The store with these checked rows too, in a wider format if they need one."""
+    if vectors.format == BITS:
+        return replace(vectors, rows=vectors.rows.appended(rows))
     formats = _FORMATS[options.storage]
     if vectors.format not in (SPARSE, formats[-1]) and not storage.holds(vectors.format, rows):
         wider = next(format for format in formats[2:] if format == formats[-1] or storage.holds(format, rows))

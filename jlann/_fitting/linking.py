@@ -15,7 +15,7 @@ from jlann._calibration.table import RecallTable
 from jlann._fitting.passes import Advance, Passes
 from jlann._stages.common import bitmap
 from jlann._stages.common.metric import IP
-from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.link.candidates import NEAREST, link_candidates
 from jlann._stages.link.graph import Graph
 from jlann._stages.link.prune import Pruner, add_links, choose_links
@@ -35,7 +35,7 @@ _WALK, _WALKED = Effort(None, most=18, bucket_pace=1.0), 32
 def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, codes4: bool) -> bool:
     """Whether the buckets alone cost so much that links, with or without 4-bit codes, may repay their building."""
     frame, fitted = stages.model.space.frame, not stages.model.router.key_bits
-    if vectors.format == SPARSE or len(vectors) < _FEWEST_ROWS:
+    if vectors.format in (SPARSE, BITS) or len(vectors) < _FEWEST_ROWS:
         return False
     if fitted and not codes4:  # links beat fitted buckets only with 4-bit codes to make their steps cheap
         return False

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base import inputs
+from jlann._base import bits, inputs
 from jlann._stages.common.metric import CODES
 
 MAX_ROWS = MAX_K = MAX_SPARSE_DIM = 2**31 - 1
@@ -28,6 +28,17 @@ class Options:
     description: str = ""
     keywords: tuple[str, ...] = ()
     language: str | None = None
+    packed: bool = False
+
+    def __post_init__(self) -> None:
+        if self.packed and not self.is_binary:
+            raise ValueError(f'packed=True is for bits, under metric="hamming" or metric="jaccard", not {self.metric}')
+        if self.is_binary and self.storage != "auto":
+            raise ValueError(f'storage="{self.storage}" is for numbers: under {self.metric} a row is kept as its bits')
+        if self.is_binary and self.links:
+            raise ValueError(
+                f"links are for numbers: under {self.metric} it is quicker to scan the rows of more buckets"
+            )
 
     @staticmethod
     def checked(
@@ -42,6 +53,7 @@ class Options:
         description: Any = "",
         keywords: Any = None,
         language: Any = None,
+        packed: Any = False,
     ) -> "Options":
         if not (isinstance(projection, str) and projection == "auto"):
             from jlann.projections import NAMES
@@ -49,6 +61,8 @@ class Options:
             projection = inputs.choice("projection", projection, ["auto", *NAMES])
         if not (links is None or isinstance(links, bool | np.bool_)):
             raise TypeError(f"links must be True, False or None, not {links!r}")
+        if not isinstance(packed, bool | np.bool_):
+            raise TypeError(f"packed must be True or False, not {inputs.brief(packed)}")
         if not isinstance(description, str):
             raise TypeError(f"description must be a string, not {inputs.brief(description)}")
         return Options(
@@ -62,10 +76,26 @@ class Options:
             None if links is None else bool(links),
             str(description),
             *_checked_keywords(keywords, language),
+            bool(packed),
         )
 
     def info(self) -> dict[str, Any]:
         return {**asdict(self), "keywords": list(self.keywords)}
+
+    @property
+    def width(self) -> int:
+        """The numbers in a row as it comes and goes."""
+        return (self.dim + 7) // 8 if self.packed else self.dim
+
+    def checked_queries(self, queries: Any) -> tuple[Any, bool]:
+        """As `inputs.as_rows` gives them. Under a binary metric each number is 0 or 1."""
+        if self.is_binary:
+            return bits.as_bit_rows(queries, self.dim, self.packed, "queries")
+        return inputs.as_rows(queries, self.dim, "queries")
+
+    @property
+    def is_binary(self) -> bool:
+        return self.metric in inputs.BINARY_METRICS
 
     @property
     def metric_code(self) -> int:

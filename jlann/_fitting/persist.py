@@ -162,7 +162,7 @@ def _by_buckets(file: Contents, options: Options) -> Settings:
 
 def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
     space = _space(file, options, vectors.format == SPARSE)
-    blocks = _blocks(file, "", space.projector.bits)
+    blocks = _blocks(file, "", space.code_bits)
     starts = file.array("starts", np.int32, (None,))
     ordered = (
         len(starts) > 1 and starts[0] == 0 and starts[-1] == len(blocks.data) > 0 and (starts[1:] >= starts[:-1]).all()
@@ -173,7 +173,7 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
         model,
         lists,
         _fingerprints(file, len(vectors)),
-        _outliers(file, space.projector.bits),
+        _outliers(file, space.code_bits),
         _codes4(file, space, len(vectors)),
         _graph(file, space, len(vectors)),
     )

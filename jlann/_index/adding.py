@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jlann._base.bits import Unpacked
 from jlann._collection.collection import Choice
 from jlann._fitting import ingest
 from jlann._index import hints, sources
@@ -20,7 +21,7 @@ class Adding(Writable):
 
         metadata: as for `build`, or for one bare vector a dict of its fields.
         """
-        hints.check_rows_first("add", "vectors", vectors, ids)
+        self._check_order("add", vectors, ids)
         return self._add_vectors(vectors, ids, metadata)
 
     def replace(self, where: Any, vectors: Any, *, ids: Any = None, metadata: Any = None) -> np.ndarray:
@@ -34,28 +35,33 @@ class Adding(Writable):
         self._follow_file()
         vectors, metadata = self._opened(vectors, metadata)
         with self._naming_columns(vectors):
-            vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
-            source = ingest.as_source(vectors, self.dim)
+            vectors, ids, origin = unpack(vectors, ids, self._origin, self._options.width)
+            source = ingest.as_source(vectors, self.dim, self._options.packed)
             return self._add(source, source.shape[0], ids, batch_for(metadata, vectors, source), origin, in_place_of)
 
     def upsert(self, vectors: Any, ids: Any = None, *, metadata: Any = None) -> np.ndarray:
         """Add rows, replacing those that have the same ids, fields and all, and return the ids."""
-        hints.check_rows_first("upsert", "vectors", vectors, ids)
+        self._check_order("upsert", vectors, ids)
         self._follow_file()
         vectors, metadata = self._opened(vectors, metadata)
         with self._naming_columns(vectors):
-            vectors, ids, origin = unpack(vectors, ids, self._origin, self.dim)
+            vectors, ids, origin = unpack(vectors, ids, self._origin, self._options.width)
             if ids is None:
                 raise TypeError("upsert needs ids, to know which rows to replace")
-            source = ingest.as_source(vectors, self.dim)
+            source = ingest.as_source(vectors, self.dim, self._options.packed)
             return self._upsert(source, source.shape[0], ids, batch_for(metadata, vectors, source), origin)
+
+    def _check_order(self, call: str, vectors: Any, ids: Any) -> None:
+        if not self._options.packed:  # where a bare number may be a row
+            hints.check_rows_first(call, "vectors", vectors, ids)
 
     def _opened(self, vectors: Any, metadata: Any) -> tuple[Any, Any]:
         whole = None if type(vectors) is np.ndarray else sources.opened(vectors, type(self), self)
         return (whole, sources.fields_of(whole, metadata)) if whole else (vectors, metadata)
 
     def _checked_items(self, vectors: Any) -> tuple[Any, int]:
-        source = ingest.as_source(unpack_queries(vectors, self._origin, self.dim), self.dim)
+        options = self._options
+        source = ingest.as_source(unpack_queries(vectors, self._origin, options.width), options.dim, options.packed)
         return source, source.shape[0]
 
     def _naming_columns(self, vectors: Any) -> AbstractContextManager[None]:
@@ -64,4 +70,5 @@ class Adding(Writable):
 
 
 def batch_for(metadata: Any, vectors: Any, source: Any) -> Any:
-    return batch_of(metadata, source.shape[0], single=source.shape[0] == 1 and hints.depth(vectors) == 1)
+    single = source.is_single if isinstance(source, Unpacked) else source.shape[0] == 1 and hints.depth(vectors) == 1
+    return batch_of(metadata, source.shape[0], single)

@@ -8,6 +8,7 @@ from jlann._collection.collection import Collection
 from jlann._collection.ids import as_ids
 from jlann._collection.snapshot import Origin, R, Snapshot
 from jlann._file import container
+from jlann._fitting.options import Options
 from jlann._index.keywords import check_language
 from jlann._index.writable import Writable
 from jlann._metadata import Fields
@@ -41,6 +42,10 @@ class Changeable(Writable, Generic[R]):
 
     def _searcher(self) -> SnapshotSearcher:
         return SnapshotSearcher(self._collection.snapshot)
+
+    @property
+    def _options(self) -> Options:
+        return self._collection.snapshot.options
 
     def _checked_searcher(self) -> SnapshotSearcher:
         searcher = self._searcher()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base import inputs
+from jlann._base import bits
 from jlann._calibration.sample import SAMPLE
 from jlann._collection.persist import IndexType
 from jlann._fitting import ingest
@@ -32,7 +32,9 @@ class Index(Changeable[VectorRows], Adding):
     >>> jlann.Index.build(vectors, metric="l2").search(vectors[7], k=1)
     Hits(ids=array([7]), distances=array([0.], dtype=float32))
 
-    metric: "cosine" (1 − cos), "l2" (Euclidean) or "ip" (minus the inner product).
+    metric: "cosine" (1 − cos), "l2" (Euclidean) or "ip" (minus the inner product); or for rows of 0 and 1,
+        "hamming" (the bits that differ) or "jaccard" (1 − shared bits / bits in either).
+    packed: whether rows of bits come and go as bytes, as from `np.packbits`, or as 64-bit hashes. `dim` counts bits.
     projection: "auto", a fast rotation, or a name from `jlann.projections.NAMES`.
     reduce_to: the JL dimension, which is also the bits of a code. Left out, it is chosen from the data.
     buckets: "fitted" for speed, or "simhash" for random hyperplanes and `search(delta=)`.
@@ -55,6 +57,7 @@ class Index(Changeable[VectorRows], Adding):
         dim: int,
         metric: str = "cosine",
         *,
+        packed: bool = False,
         projection: str = "auto",
         reduce_to: int | None = None,
         buckets: str = "fitted",
@@ -69,7 +72,7 @@ class Index(Changeable[VectorRows], Adding):
     ) -> None:
         hints.check_constructor("Index", dim, metric)
         options = Options.checked(
-            dim, metric, projection, reduce_to, buckets, storage, seed, links, description, keywords, language
+            dim, metric, projection, reduce_to, buckets, storage, seed, links, description, keywords, language, packed
         )
         self._begin(*VectorRows.empty(options), threads, progress)
 
@@ -81,6 +84,7 @@ class Index(Changeable[VectorRows], Adding):
         *,
         ids: Any = None,
         metadata: Any = None,
+        packed: bool | None = None,
         projection: str = "auto",
         reduce_to: int | None = None,
         buckets: str = "fitted",
@@ -100,13 +104,16 @@ class Index(Changeable[VectorRows], Adding):
         metadata: fields for each row, as a dict of columns, a list of dicts, a data frame or an Arrow table.
         """
         hints.check_build(vectors, metric)
-        whole = sources.opened(vectors, cls)
+        whole = sources.opened(vectors, cls, packed=packed)
+        metric = ((whole and whole.metric) or "cosine") if metric is None else metric
+        packed = sources.packing(whole, metric, packed)
         vectors, ids, origin = unpack(whole or vectors, ids)
         metadata = sources.fields_of(whole, metadata)
-        source = ingest.as_source(vectors, None)
+        source = ingest.as_source(vectors, None, packed)
         index = cls(
             source.shape[1],
-            ((whole and whole.metric) or "cosine") if metric is None else metric,
+            metric,
+            packed=packed,
             projection=projection,
             reduce_to=reduce_to,
             buckets=buckets,
@@ -153,13 +160,15 @@ class Index(Changeable[VectorRows], Adding):
         group_by: a field. The answer is then the nearest row of each of the k nearest groups.
         """
         is_plain = probes is delta is exclude is group_by is None and (threads is None or threads is _ONE)
-        if is_plain and (hits := search_one(self._collection.snapshot, k, recall, allow, queries, where)):
+        snapshot, one = self._collection.snapshot, queries
+        if (options := snapshot.rows.options).packed:
+            one = bits.one_unpacked(queries, options.dim)
+        if is_plain and (hits := search_one(snapshot, k, recall, allow, one, where)):
             return hits
         return self._search(queries, (k, recall, probes, delta), (allow, exclude, where), group_by, threads)
 
     def _checked_queries(self, searcher: Searcher, queries: Any) -> tuple[Any, bool]:
-        dim = searcher.options.dim
-        return inputs.as_rows(unpack_queries(queries, searcher.origin, dim), dim, "queries")
+        return searcher.options.checked_queries(unpack_queries(queries, searcher.origin, searcher.options.width))
 
     def _made_queries(self, searcher: SnapshotSearcher) -> list[evaluation.Queries]:
         return evaluation.made_queries(searcher.snapshot)
@@ -179,7 +188,7 @@ class Index(Changeable[VectorRows], Adding):
     def get(self, ids: Any) -> Any:
         """The vectors as float32: 1-D for one bare id, 3-D for a batch's ids, and CSR from a sparse index.
 
-        An unknown id is a KeyError.
+        A packed index gives bytes, as uint8. An unknown id is a KeyError.
         """
         return self._get(ids)
 

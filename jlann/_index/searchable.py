@@ -10,7 +10,7 @@ import numpy as np
 from jlann._base import inputs
 from jlann._base.inputs import is_sparse
 from jlann._collection.ids import as_ids, as_int_lists, is_id_lists
-from jlann._fitting.options import MAX_K
+from jlann._fitting.options import MAX_K, Options
 from jlann._index import hints
 from jlann._index.keywords import check_text
 from jlann._metadata.filters import NOTHING, Filter, parse
@@ -22,7 +22,7 @@ from jlann._search.pairs import close_pairs
 from jlann._search.query import Page, Row, answer
 from jlann._search.radius import checked_radius
 from jlann._search.ranking import Ranking
-from jlann._search.searcher import Question, Searcher
+from jlann._search.searcher import Question, Searcher, packed_rows
 from jlann._search.subset import Ids, Subset
 from jlann._segment.request import DEFAULT_RECALL, Request
 
@@ -187,7 +187,7 @@ class Searchable(ABC):
             if not single:
                 raise TypeError(f"like takes one id, not {inputs.brief(like)}")
             vector, exclude = searcher.get(own), _with_id(exclude, own)
-        elif isinstance(vector, str):
+        elif isinstance(vector, str) and not searcher.options.packed:
             raise TypeError("query takes a vector first: give words as text=, or an id as like=")
         elif vector is not None:
             vector = self._checked_queries(searcher, vector)[0]
@@ -259,6 +259,8 @@ class Searchable(ABC):
 
     def _get(self, ids: Any, in_form: Callable[[Any], Any] = lambda rows: rows) -> Any:
         searcher = self._searcher()
+        if searcher.options.packed:
+            return _looked_up(lambda ids: packed_rows(searcher, ids), ids, searcher)
         return _looked_up(lambda ids: in_form(searcher.get(ids)), ids, searcher)
 
     @property
@@ -268,7 +270,11 @@ class Searchable(ABC):
 
     @property
     def dim(self) -> int:
-        return self._searcher().options.dim
+        return self._options.dim
+
+    @property
+    def _options(self) -> Options:
+        return self._searcher().options
 
     def __len__(self) -> int:
         return len(self._searcher())

@@ -4,7 +4,7 @@ import os
 import re
 from typing import TYPE_CHECKING, Any
 
-from jlann._base.inputs import is_a
+from jlann._base.inputs import BINARY_METRICS, is_a, metric_name
 from jlann._file import container
 from jlann._read import is_index, open_index
 
@@ -12,8 +12,26 @@ if TYPE_CHECKING:
     from jlann._read import Source
 
 
-def opened(given: Any, kind: Any, into: Any = None) -> "Source | None":
+def opened(given: Any, kind: Any, into: Any = None, packed: bool | None = None) -> "Source | None":
     """The source that a class of index, or the index that it goes `into`, is given. None for arrays and tables."""
+    source = _opened(given, kind, into, packed if into is None else into._options.packed)
+    if source and into is not None:
+        packing(source, into.metric, into._options.packed)
+    return source
+
+
+def packing(source: Any, metric: str, packed: bool | None) -> bool:
+    """Whether an index is packed: as the user says, or else as its source is. That is brought to the same form."""
+    if source is None:
+        return False if packed is None else packed
+    from jlann._read.packing import conform
+
+    packed = bool(source.packed) and metric_name(metric) in BINARY_METRICS if packed is None else packed
+    conform(source, packed)
+    return packed
+
+
+def _opened(given: Any, kind: Any, into: Any, packed: bool | None) -> "Source | None":
     if is_a(given, "jlann._read.source", "Source"):
         return given
     if not (is_index(given) or _is_path(given)):
@@ -26,7 +44,9 @@ def opened(given: Any, kind: Any, into: Any = None) -> "Source | None":
         source, name = open_index(given), "the other index"
     else:
         origin, name = None if into is None else into._origin, os.fspath(given)
-        source = open_vectors(given, origin=origin, load=lambda path: kind._loaded(container.read(path, True, False)))
+        source = open_vectors(
+            given, origin=origin, packed=bool(packed), load=lambda path: kind._loaded(container.read(path, True, False))
+        )
     if (source.counts is not None) != (kind._TYPE.name == "MultiVectorIndex"):
         held = "single vectors" if source.counts is None else "sets of vectors"
         raise ValueError(f"{name} holds {held}, which are not for a jlann.{kind._TYPE.name}")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jlann._base import bits
 from jlann._base.inputs import counted
 from jlann._read.arrays.numpy_files import read_npy, read_npz
 from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES, read_bin, read_vecs
@@ -26,6 +27,7 @@ from jlann._read.json.file import read_json
 from jlann._read.messages import listing
 from jlann._read.options import ReadOptions, Role
 from jlann._read.origin import Origin, Reading, plain_name
+from jlann._read.packing import conform
 from jlann._read.rows import Rows
 from jlann._read.source import Source
 from jlann._read.spooling import spooled
@@ -33,6 +35,7 @@ from jlann._read.streams import open_input
 from jlann._read.tables.choice import keeps_all, names_to_keep
 from jlann._read.tables.columns import Column, find, look_up, within
 from jlann._read.tables.fields import check_fields, join_fields
+from jlann._read.text.hexadecimal import read_hex
 from jlann._read.text.words import read_binary_words, read_words
 from jlann._read.unpacking import open_index
 
@@ -41,6 +44,7 @@ _STREAM_READERS = {
     "tsv": read_csv,
     "json": read_json,
     "jsonl": read_json,
+    "hex": read_hex,
     "glove": read_words,
     "word2vec": read_words,
     "word2vec-binary": read_binary_words,
@@ -64,9 +68,9 @@ def read_vectors(
 ) -> tuple[Any, np.ndarray | None]:
     """Read vectors from a file, a list of files, or standard input ("-"). docs/formats.md lists the forms.
 
-    Returns ``(vectors, ids)``. The vectors are a float32 array, or a scipy CSR matrix for a sparse .npz. The ids are
-    int64 if all are plain integers, an object array of str otherwise, and None if the file has none. A bad row or an
-    ambiguous file raises ValueError, and what was left out or guessed is told in a warning.
+    Returns ``(vectors, ids)``. The vectors are a float32 array, or a scipy CSR matrix for a sparse .npz, or uint8 for
+    packed bits. The ids are int64 if all are plain integers, an object array of str otherwise, and None if the file
+    has none. A bad row or an ambiguous file raises ValueError, and what was left out or guessed is told in a warning.
 
     Args:
         id_column: the column or array of ids: its name, its position from 1, or "none".
@@ -91,7 +95,7 @@ def read_vectors(
         encoding=encoding,
     )
     source = open_vectors(path, options)
-    vectors = _load(source)
+    vectors = bits.Unpacked(source.vectors, None).packed(0, None) if source.packed else _load(source)
     if source.counts is not None:
         source.notes.append(
             f"the vectors form {counted(len(source.counts), 'set')}, and are returned one set after another"
@@ -113,6 +117,7 @@ def open_vectors(
     keep_is_implied: bool = False,
     offers_keep: bool = False,
     queries: bool = False,
+    packed: bool = False,
     load: Load | None = None,
 ) -> Source:
     """Open files as one source.
@@ -125,6 +130,7 @@ def open_vectors(
         keep_is_implied: whether `keep` is only what other options need, so that an index still brings all its fields.
         offers_keep: whether the user could have given `keep`, so that a note on columns left out may advise it.
         queries: whether the rows will be searched for, and not stored. The role "test" implies it.
+        packed: whether the rows are for a packed index.
         load: opens a jlann index. The readers lie below the indexes, and cannot do that themselves.
     """
     saved = Origin.of(origin)
@@ -137,6 +143,7 @@ def open_vectors(
         keep_required=keep is not None,
         asked_to_keep=None if keep_is_implied else keep,
         offers_keep=offers_keep,
+        packed=packed,
     )
     files, notes = expand(paths)
     names = [file.name for file in files]
@@ -147,6 +154,9 @@ def open_vectors(
     for part, name in zip(parts, names, strict=True):
         align(part, name, reading.origin, "the index")
         part.notes += _fields_lacking(part, name, reading)
+    if packed or len({bool(part.packed) for part in parts}) > 1:  # several forms are joined as the index takes them
+        for part in parts:
+            conform(part, packed)
     fields = join_fields(parts, names, reading)
 
     source = join(parts, names)
@@ -251,7 +261,7 @@ def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Rol
     if form in BIN_TYPES:
         return read_bin(path, name, form)
     if form == "npy":
-        return read_npy(path, name)
+        return read_npy(path, name, options.packed)
     if form in ("parquet", "arrow"):
         return ArrowTable(path, part, form, options).read()
     if form == "hdf5":

@@ -11,6 +11,7 @@ from jlann._read.indexes import faiss
 from jlann._read.options import FORMATS
 from jlann._read.origin import Reading
 from jlann._read.streams import HEAD_BYTES, Input
+from jlann._read.text.hexadecimal import looks_like_hex
 from jlann._read.text.lines import encoding_of
 from jlann._read.text.numbers import is_number
 from jlann._read.text.words import SIZES, fields_of, trailing_numbers
@@ -31,6 +32,7 @@ _FOREIGN = {
 _SUFFIXES = {
     **{form: form for form in FORMATS},
     **{"h5": "hdf5", "hdf": "hdf5", "pq": "parquet", "ndjson": "jsonl", "tab": "tsv", "feather": "arrow"},
+    "fps": "hex",
 }
 _BINARY = re.compile("[\0-\x08\x0e-\x19]")
 
@@ -71,6 +73,8 @@ def form_of(file: Input, options: Reading) -> str:
     if not named and len(file.head) >= 8:
         queries, k = struct.unpack_from("<II", file.head)
         refuse_truth(file.name, queries, k, file.size)
+    if named in (None, "csv", "tsv") and looks_like_hex(file, options):
+        return "hex"
     return named or _by_content(file, options)
 
 

@@ -46,6 +46,7 @@ def join(sources: list[Source], names: list[str]) -> Source:
         notes=once((name, part.notes) for part, name in filled) + differences,
         settings=settings,
         layout=first.layout,
+        packed=first.packed if all(part.packed == first.packed for part in parts) else None,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 Role = Literal["train", "test"]
 
 FORMATS = (
-    *("csv", "tsv", "glove", "word2vec", "word2vec-binary", "json", "jsonl", "parquet", "arrow"),
+    *("csv", "tsv", "glove", "word2vec", "word2vec-binary", "hex", "json", "jsonl", "parquet", "arrow"),
     *("hdf5", "npy", "npz", "safetensors", "fvecs", "ivecs", "bvecs", "fbin", "f16bin", "ibin", "u8bin", "i8bin"),
     "faiss",
 )

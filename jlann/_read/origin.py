@@ -63,6 +63,8 @@ class Reading(ReadOptions):
     """What the user gave for `keep`. Without it, all the fields of a jlann index come with its rows."""
     offers_keep: bool = False
     """Whether the user could have given --keep, so that a note may advise it."""
+    packed: bool = False
+    """Whether the rows are for a packed index, so that a flat array of 64-bit integers is a row for each."""
 
 
 def plain_name(name: str) -> str:

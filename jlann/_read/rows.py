@@ -101,11 +101,9 @@ class FileRows(Rows):
 class DecodedRows(Rows):
     """Other rows, passed through ``decode(block, first_row)``."""
 
-    def __init__(
-        self, stored: Rows, dim: int, dtype: np.dtype, decode: Callable[[np.ndarray, int], np.ndarray]
-    ) -> None:
+    def __init__(self, stored: Any, dim: int, dtype: np.dtype, decode: Callable[[np.ndarray, int], np.ndarray]) -> None:
         super().__init__((len(stored), dim), dtype)
-        self._stored, self._decode = stored, decode
+        self._stored, self._decode, self.pickles = stored, decode, isinstance(stored, Rows) and stored.pickles
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         return self._decode(self._stored[start:stop], start)
@@ -139,6 +137,11 @@ def check_width(columns: int, place: str) -> None:
             f"{place} has {columns:,} columns, but up to {MOST_COLUMNS:,} can be read, "
             "and an index takes up to 65,536 dimensions: is each row one vector?"
         )
+
+
+def are_hashes(shape: Sequence[int], dtype: np.dtype) -> bool:
+    """Whether an array for a packed index has a row in each of its numbers."""
+    return len(shape) == 1 and dtype.kind in "iu" and dtype.itemsize == 8
 
 
 def matrix_shape(shape: Sequence[int], dtype: np.dtype, name: str, sparse: bool = False) -> tuple[int, int]:

@@ -24,7 +24,7 @@ class Source:
     """int64, or an object array of str: one for each row, or for each set if there are `counts`."""
 
     metric: str | None = None
-    """One of "cosine", "l2", "ip" and "chamfer", if an HDF5 set or an index names one."""
+    """A metric of `Index`, or "chamfer", if an HDF5 set or an index names one."""
 
     counts: np.ndarray | None = None
     """For sets of vectors, how many rows belong to each."""
@@ -47,6 +47,9 @@ class Source:
 
     settings: dict[str, Any] | None = None
     """If the rows are from a jlann index, the options that go with them. Their ids and fields need no checking."""
+
+    packed: bool | None = None
+    """Whether each number is a byte of eight bits. None if the file does not say."""
 
     @property
     def count(self) -> int:

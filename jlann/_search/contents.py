@@ -9,7 +9,7 @@ from jlann._file.mapping import release_pages
 from jlann._read.origin import Origin
 from jlann._read.rows import Rows
 from jlann._read.source import Source, by_row
-from jlann._search.searcher import Searcher, SnapshotSearcher
+from jlann._search.searcher import Searcher, SnapshotSearcher, packed_rows
 
 _SETTINGS = ("description", "keywords", "language")  # the options that say what the rows are, not how they are kept
 _BATCH = 10_000  # rows whose fields are dicts at once
@@ -24,6 +24,7 @@ def source_of(searcher: Searcher, metric: str, name: str) -> Source:
         for field, cells in fields.items():
             cells += [record[field] for record in records]
     source = Source(_StoredRows(searcher, ids), by_row(name), ids, metric, fields=fields)
+    source.packed = searcher.options.packed
     source.layout, source.settings = Origin.of(searcher.origin), settings_of(searcher)
     if metric == "chamfer":
         sets = searcher.get(ids)
@@ -42,11 +43,13 @@ class _StoredRows(Rows):
     pickles = False
 
     def __init__(self, searcher: Searcher, ids: np.ndarray) -> None:
-        super().__init__((len(ids), searcher.options.dim), np.dtype(np.float32))
+        options = searcher.options
+        super().__init__((len(ids), options.width), np.dtype(np.uint8 if options.packed else np.float32))
         self._searcher, self._ids = searcher, ids
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        return self._searcher.get(self._ids[start:stop])
+        ids = self._ids[start:stop]
+        return packed_rows(self._searcher, ids) if self._searcher.options.packed else self._searcher.get(ids)
 
     def release(self) -> None:
         if isinstance(self._searcher, SnapshotSearcher):

@@ -27,7 +27,7 @@ class Answers(NamedTuple):
 
 def checked_radius(radius: Any, metric: str) -> float:
     radius = inputs.real("radius", radius)
-    if radius < 0 and metric in ("cosine", "l2"):
+    if radius < 0 and metric in ("cosine", "l2", *inputs.BINARY_METRICS):
         raise ValueError(f"radius must not be negative under {metric}, but is {radius}")
     return radius
 

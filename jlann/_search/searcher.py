@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jlann._base import bits
 from jlann._base.threads import map_chunks
 from jlann._collection.snapshot import Origin, Snapshot
 from jlann._fitting.options import Options
@@ -24,6 +25,7 @@ from jlann._segment.skipping import search_skipping
 from jlann._segment.vector import VectorSegment
 
 _BATCH = 16  # fewer queries than this do not repay the planning of a batch
+_BITS_AT_ONCE = 1 << 22
 
 
 class Question(NamedTuple):
@@ -206,6 +208,12 @@ class SnapshotSearcher:
             return groups.nearest_groups(find_passing, self.fields, group_by, queries, request.k)
 
         return find
+
+
+def packed_rows(searcher: Searcher, ids: np.ndarray) -> np.ndarray:
+    """The rows of a binary index as bytes. Only a few at a time are ever floats, which take 32 times the memory."""
+    step = _BITS_AT_ONCE // searcher.options.dim
+    return np.concatenate([bits.pack(searcher.get(ids[at : at + step])) for at in range(0, max(len(ids), 1), step)])
 
 
 def _one_by_one(

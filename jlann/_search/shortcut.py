@@ -84,7 +84,7 @@ def _request(k: int, recall: float) -> Request | None:
 
 
 def _as_float32(query: ndarray) -> ndarray | None:
-    if query.dtype.kind not in "fiu":
-        return None
+    if query.dtype.kind != "f":
+        return query.astype(float32) if query.dtype.kind in "iub" else None
     with np.errstate(over="ignore"):
         return query.astype(float32)

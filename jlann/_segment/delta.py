@@ -147,7 +147,7 @@ def _drift(scores: FloatRows) -> float:
 
 
 def _entry_type(stages: Stages) -> Any:
-    code_bytes, codes4 = HEAD + stages.model.space.projector.bits // 8, stages.codes4
+    code_bytes, codes4 = HEAD + stages.model.space.code_bits // 8, stages.codes4
     return _entry_of(stages.model.copies, code_bytes, codes4.codes.base.shape[1] if len(codes4) else 0)
 
 

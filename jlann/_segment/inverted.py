@@ -55,6 +55,8 @@ class InvertedLists(Flat):
     def beats_buckets(self) -> bool:
         """Whether the buckets' least scan, and the reranks that their estimates would call for, cost more."""
         options, count = self.options, len(self.vectors)
+        if options.is_binary:  # the buckets have no estimates for sets
+            return True
         if (options.buckets, options.projection, options.reduce_to) != ("fitted", "auto", None):
             return False
         prices = Prices.of(SKETCH_DIM, SKETCH_DIM, self.vectors)

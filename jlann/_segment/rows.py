@@ -17,7 +17,7 @@ from jlann._segment.buckets import Buckets
 from jlann._segment.flat import Flat
 from jlann._segment.protocol import Workers
 from jlann._segment.vector import VectorSegment
-from jlann._stages.common.storage import FORMATS, SPARSE, UINT8, Store
+from jlann._stages.common.storage import BITS, FORMATS, SPARSE, UINT8, Store
 
 _NO_SIZES = np.zeros(0, np.int64)
 
@@ -52,8 +52,11 @@ class VectorRows:
     def checked(self, items: Any) -> Any:
         """The first rows may stay on disk."""
         inputs.check_shape(items.shape, self.options.dim, "vectors")  # the file may just have been replaced
-        if not self._is_blank:
-            ingest.check_size(items := ingest.checked_rows(self.vectors, items), self.options)
+        if self._is_blank:
+            return items
+        if self.options.is_binary:
+            return ingest.checked_bits(self.vectors, items)
+        ingest.check_size(items := ingest.checked_rows(self.vectors, items), self.options)
         return items
 
     def appended(self, items: Any, workers: Workers) -> "VectorRows":
@@ -100,6 +103,8 @@ class VectorRows:
 
     def from_log(self, count: int, sizes: np.ndarray, values: np.ndarray) -> Any:
         shape = count, self.options.dim
+        if self.vectors.format == BITS:
+            return values.astype(np.uint8).reshape(count, self.vectors.rows.base.shape[1])
         if self.vectors.format != SPARSE:
             return ingest.checked_rows(self.vectors, values.reshape(shape))
         columns, numbers = values.reshape(-1, 2).T.copy()
@@ -125,6 +130,8 @@ class VectorRows:
         except (TypeError, ValueError) as error:
             raise IndexFileError(f"{file.name} is damaged: its options cannot be read") from error
         vectors = restore_store(file, "vectors", options.dim, count)
+        fits = vectors.format == SPARSE or not count or (vectors.format == BITS) == options.is_binary
+        file.require(fits, "its vectors do not suit its metric")
         queries = restore_store(file, "queries", options.dim, None) if "queries" in file.names() else None
         rows = VectorRows(options, vectors, queries)
         if "built_rows" not in file.facts:

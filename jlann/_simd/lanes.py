@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 Vec = Any
-"""Lanes of one number type. `+ - * & | ^ << >>` work lane by lane, with another Vec or a scalar on the right."""
+"""Lanes of one number type. `+ - * / & | ^ << >>` work lane by lane, with another Vec or a scalar on the right."""
 
 
 def load(span: np.ndarray, at: Any, count: int) -> Vec:

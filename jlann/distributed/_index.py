@@ -18,7 +18,7 @@ from jlann._index import Index
 from jlann._index.adding import Adding
 from jlann._index.keywords import check_keywords, check_language
 from jlann._index.searchable import Searchable
-from jlann._index.sources import settings
+from jlann._index.sources import packing, settings
 from jlann._index.writable import batch_of
 from jlann._read import ReadOptions, unpack_queries
 from jlann._search import evaluation
@@ -64,6 +64,7 @@ class ShardedIndex(Adding):
         metric: str | None = None,
         ids: Any = None,
         metadata: Any = None,
+        packed: bool | None = None,
         projection: str = "auto",
         reduce_to: int | None = None,
         buckets: str = "fitted",
@@ -96,15 +97,20 @@ class ShardedIndex(Adding):
         threads = None if threads is None else thread_count(threads)
         path, cluster = _absolute(folder), Cluster(client, shards, threads)
         if not isinstance(source, _sources.Input):
-            source = _sources.open_input(source, ReadOptions(id_column, vector_column, skip_columns, dataset))
+            source = _sources.open_input(
+                source, ReadOptions(id_column, vector_column, skip_columns, dataset), packed=bool(packed)
+            )
             for note in source.notes:
                 warnings.warn(note, stacklevel=2)
         if ids is not None:
             source.name_rows(ids)
         metric = (source.metric or "cosine") if metric is None else metric
-        count, dim = source.vectors.shape
+        packed = packing(source, metric, packed)
+        count, dim = source.vectors.shape[0], source.vectors.shape[1] * (8 if packed else 1)
         own = settings(source, description=description, keywords=keywords, language=language)
-        options = Options.checked(dim, metric, projection, reduce_to, buckets, storage, seed, links, **own)
+        options = Options.checked(
+            dim, metric, projection, reduce_to, buckets, storage, seed, links, packed=packed, **own
+        )
         batch = batch_of(source.fields if metadata is None else metadata, count, single=False)
         check_language(options)
         check_keywords(options, batch, count)
@@ -177,7 +183,7 @@ class ShardedIndex(Adding):
         return [evaluation.Queries(rows, own)]
 
     def _checked_queries(self, searcher: Searcher, queries: Any) -> tuple[Any, bool]:
-        return inputs.as_rows(unpack_queries(queries, searcher.origin, self.dim), self.dim, "queries")
+        return searcher.options.checked_queries(unpack_queries(queries, searcher.origin, searcher.options.width))
 
     # Looking
 

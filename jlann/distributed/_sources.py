@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann._base import inputs, memory
+from jlann._base import bits, inputs, memory
 from jlann._collection.ids import as_ids, require_distinct
 from jlann._fitting.ingest import as_source
 from jlann._read import ParquetRows, ReadOptions, Rows, Source, is_index, open_index, open_parquet, open_vectors, unpack
@@ -42,6 +42,7 @@ class Input:
     fields: dict[str, list[Any]] | None = None
     origin: dict[str, Any] | None = None
     settings: dict[str, Any] | None = None
+    packed: bool | None = None
 
     @staticmethod
     def of(source: Source, name: Any) -> "Input":
@@ -50,7 +51,7 @@ class Input:
         if inputs.is_sparse(source.vectors):
             raise ValueError(_SPARSE)
         parts = source.vectors, source.locate, source.ids, source.metric, source.notes, source.fields or None
-        return Input(*parts, source.origin, source.settings)
+        return Input(*parts, source.origin, source.settings, source.packed)
 
     def name_rows(self, ids: Any) -> None:
         self.ids = as_ids(ids)[0]
@@ -59,11 +60,18 @@ class Input:
         require_distinct(self.ids)
 
 
-def open_input(source: Any, options: ReadOptions, keep: str | None = None, load: Load = load) -> Input:
-    """`keep` and `load` are as for `open_vectors`."""
+def open_input(
+    source: Any, options: ReadOptions, keep: str | None = None, load: Load = load, packed: bool = False
+) -> Input:
+    """`keep`, `load` and `packed` are as for `open_vectors`."""
     paths = [source] if _is_path(source) else source
-    if isinstance(paths, list | tuple) and paths and all(map(_is_path, paths)):
-        opened = _open_files(paths, options, keep, load)
+    if (
+        isinstance(paths, list | tuple)
+        and paths
+        and all(map(_is_path, paths))
+        and not (packed and bits.is_hex(paths[0]))
+    ):
+        opened = _open_files(paths, options, keep, load, packed)
     elif options != ReadOptions() or keep:
         raise ValueError("the names of columns and datasets are for files, but the source is an array")
     elif is_index(source):
@@ -74,7 +82,9 @@ def open_input(source: Any, options: ReadOptions, keep: str | None = None, load:
         raise ValueError(f"the Dask array must be numbers of shape (rows, dimension), not {source.dtype}{source.shape}")
     else:
         vectors, ids, origin = unpack(source)
-        opened = Input(vectors if _is_dask(vectors) else as_source(vectors, None), by_row("vectors"), origin=origin)
+        if not _is_dask(vectors):
+            vectors = bits.Unpacked(vectors, None).packed(0, None) if packed else as_source(vectors, None)
+        opened = Input(vectors, by_row("vectors"), origin=origin)
         if ids is not None:
             refuse_repeats(ids, opened.locate, advice="remove one, or drop the frame's column of ids")
             opened.ids = ids
@@ -83,11 +93,11 @@ def open_input(source: Any, options: ReadOptions, keep: str | None = None, load:
     return opened
 
 
-def _open_files(paths: Sequence[Any], options: ReadOptions, keep: str | None, load: Load) -> Input:
-    if not keep and all(map(_is_parquet, paths)) and options.input_format in (None, "parquet"):
+def _open_files(paths: Sequence[Any], options: ReadOptions, keep: str | None, load: Load, packed: bool) -> Input:
+    if not (keep or packed) and all(map(_is_parquet, paths)) and options.input_format in (None, "parquet"):
         rows = open_parquet(paths, options)
         return Input(rows, rows.locate, notes=rows.notes, origin=rows.origin)
-    return Input.of(open_vectors(paths, options, keep=keep, load=load), paths[0])
+    return Input.of(open_vectors(paths, options, keep=keep, packed=packed, load=load), paths[0])
 
 
 def _is_path(source: Any) -> bool:

@@ -44,6 +44,11 @@ def words():
         index.update(7, {"text": "blue whale"})
 
 
+def bits():
+    rows = np.packbits(oracle.clustered(1100, 72) > 0.5, axis=1)
+    changed("bits", lambda *given, **more: jlann.Index.build(*given, "jaccard", packed=True, **more), rows)
+
+
 def main():
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
@@ -58,7 +63,7 @@ def main():
     changed("linked", lambda *given, **more: build(*given, links=True, **more), linked)
     sets = oracle.clustered(900, 16)[:, None] + 0.1 * rng.normal(size=(900, 2, 16))
     changed("sets", jlann.MultiVectorIndex.build, (sets / np.linalg.norm(sets, axis=2)[..., None]).astype(np.float16))
-    small(), words()
+    small(), words(), bits()
     indexes = {path.stem: jlann.load(path) for path in sorted(FOLDER.glob("*.jlann"))}
     with ShardedIndex.build(rows[:40], FOLDER / "shards", shards=2, metric="l2") as indexes["shards"]:
         contents = {name: summary(index) for name, index in indexes.items()}

@@ -97,6 +97,15 @@ def test_saved_words_and_json_fields_are_read(folder, name):
     assert index.select({"text": {"$match": "green 检索"}}).tolist() == [row for row in range(1, 300, 2) if row != 7]
 
 
+@saved("bits", first=3)
+def test_packed_rows_are_found_in_their_buckets(folder, name):
+    index = jlann.load(folder / f"{name}.jlann", mmap=False)
+    assert_whole(index, folder, name)
+    rows = np.unpackbits(packed := index.get(index.ids), axis=1)
+    found = index.search(packed[:200], probes=8).ids
+    assert oracle.recall_of(found, oracle.distances(rows, rows[:200], "jaccard")) >= 0.9
+
+
 @saved("sets")
 def test_an_index_of_sets_opens_whole(folder, name):
     index = jlann.load(folder / f"{name}.jlann", mmap=False)

@@ -119,10 +119,10 @@ def test_bits_have_the_same_neighbours(tmp_path, recipe, wrapper):
     if wrapper and recipe != "BHNSW8":
         old.remove_ids(faiss.IDSelectorBatch(IDS[GONE]))
         ids, codes = ids[~GONE], codes[~GONE]
-    new, notes = moved(old, tmp_path)
-    assert (new.metric, new.ids.tolist()) == ("l2", ids.tolist()) and "square root of their Hamming" in notes
-    assert_array_equal(new.get(ids), bits := np.unpackbits(codes, axis=1))
-    assert_allclose(new.search(bits[0], 5).distances ** 2, np.sort((bits != bits[0]).sum(axis=1))[:5], rtol=1e-6)
+    new, _ = moved(old, tmp_path)
+    assert (new.metric, new.ids.tolist()) == ("hamming", ids.tolist())
+    assert_array_equal(new.get(ids), codes)
+    assert_array_equal(new.search(codes[0], 5).distances, np.sort(np.unpackbits(codes ^ codes[0], axis=1).sum(1))[:5])
 
 
 def test_files_that_are_empty_compressed_or_cut_short(tmp_path):

@@ -39,7 +39,7 @@ def run(args: Namespace) -> None:
     index, size = _write_file(args) if args.shards is None else _write_shards(args)
     console.say(
         f"{args.output}: {indexes.counted(len(index), index)} "
-        f"of {inputs.counted(index.dim, 'dimension')}, "
+        f"of {inputs.counted(index.dim, 'bit' if index._options.is_binary else 'dimension')}, "
         f"{index.metric}, {console.size(size)}, built in {console.duration(time.perf_counter() - began)}"
     )
 
@@ -74,7 +74,9 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
         source = Input.of(_open_rows(args), sources.name(args.inputs))
     else:
         with sources.reading(args):
-            source = open_input(args.inputs, sources.read_options(args), load=indexes.load)
+            source = open_input(
+                args.inputs, sources.read_options(args), load=indexes.load, packed=bool(getattr(args, "packed", False))
+            )
         sources.noted(source)
         if args.ids_from is not None:
             ids_given = ids.listed(source.vectors.shape[0], args)
@@ -93,6 +95,8 @@ def _build(source: Source, args: Namespace) -> Any:
 def _options(source: Any, args: Namespace) -> dict[str, Any]:
     file_metric = source.metric
     options: dict[str, Any] = {"metric": file_metric or "cosine"} | recipes.index_options(args)
+    if source.packed and not (file_metric or "metric" in args):
+        raise ValueError(f"{sources.name(args.inputs)} holds bits: choose --metric hamming or --metric jaccard")
     if "keywords" in options:
         options["keywords"] = [fields.field_name(name, source.fields or {}) for name in options["keywords"]]
     if file_metric not in (None, options["metric"]):

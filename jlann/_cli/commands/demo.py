@@ -37,7 +37,7 @@ def run(args: Namespace) -> None:
         for line in zip(*cards, strict=True):
             print("  ".join(f"{part:^14}" for part in line).rstrip())
 
-    trial = scoring.Trial(index, queries.from_rows(test.pixels), K, progress=args.progress)
+    trial = scoring.Trial(index, queries.from_rows(test.pixels, index), K, progress=args.progress)
     truth = trial.exact_truth()
     print(f"\nRecall and latency on {len(test.pixels)} such queries, against exact search:\n")
     print(scoring.table([trial.score(effort, truth) for effort in scoring.SWEEP], K))

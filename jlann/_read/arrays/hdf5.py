@@ -9,7 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jlann._read.arrays.named import Entry, read_archive
+from jlann._base.extras import require
+from jlann._read.arrays.named import Entry, read_archive, set_sizes
 from jlann._read.messages import excerpt, reason
 from jlann._read.options import Role
 from jlann._read.origin import Reading
@@ -20,6 +21,8 @@ _METRICS = {
     **dict.fromkeys(("angular", "cosine", "normalized"), "cosine"),
     **dict.fromkeys(("euclidean", "l2"), "l2"),
     **dict.fromkeys(("dot", "ip"), "ip"),
+    **dict.fromkeys(("jaccard", "tanimoto"), "jaccard"),
+    "hamming": "hamming",
     "chamfer": "chamfer",
 }
 _DAMAGE = (OSError, KeyError, RuntimeError, TypeError)
@@ -29,15 +32,42 @@ def read_hdf5(path: Path, name: str, options: Reading, role: Role) -> Source:
     try:
         with h5py.File(path, "r") as file:
             distance = _text(file.attrs.get("distance", file.attrs.get("metric", "")))
-            if distance in ("hamming", "jaccard"):
-                raise ValueError(f"{name} is a {distance.title()} set, and jlann measures cosine, l2 and ip only")
-            source = read_archive(_entries(file, path, name), name, options, role)
+            entries = _entries(file, path, name)
+            if "size_train" in entries:
+                entries |= _as_sets(entries, file.attrs.get("dimension"), name)
+            source = read_archive(entries, name, options, role)
     except _DAMAGE as error:
         raise ValueError(f"{name} is not a readable HDF5 file: {reason(error)}") from None
     source.metric = _METRICS.get(distance)
     if distance and not source.metric:
         source.notes.append(f"{name}: its distance {excerpt(distance)} is not one that jlann knows")
     return source
+
+
+def _as_sets(entries: dict[str, Entry], dimension: Any, name: str) -> dict[str, Entry]:
+    """ann-benchmarks keeps the members of all its sets end to end in `train`, and their numbers in `size_train`."""
+    flat = {key: entry.values() for key, entry in entries.items() if f"size_{key}" in entries}
+    for key, members in flat.items():
+        if members.ndim != 1 or members.dtype.kind not in "fiu" or (members != np.floor(np.abs(members))).any():
+            raise ValueError(f"{name}: {key!r} must be one list of its sets' members, which are whole numbers from 0")
+    dim = 1 + max((int(members.max(initial=0)) for members in flat.values()), default=0)
+    dim = max(dim, int(dimension)) if isinstance(dimension, np.integer) else dim
+    if dim >= 2**31:
+        raise ValueError(f"{name} has members up to {dim - 1:,}, but an index takes up to {2**31 - 2:,}")
+
+    def matrix(key: str) -> Any:
+        members = flat[key].astype(np.int32)
+        sizes = set_sizes(entries[f"size_{key}"], len(members), f"{name}: 'size_{key}'", "member")
+        arrays = np.ones(len(members), np.float32), members, np.concatenate([[0], sizes.cumsum()])
+        sets = require("scipy.sparse", "sparse", f"Reading the sets in {name}").csr_matrix(arrays, (len(sizes), dim))
+        sets.sum_duplicates()
+        sets.data[:] = 1
+        return sets
+
+    return {
+        key: Entry((*entries[f"size_{key}"].shape[:1], dim), True, partial(matrix, key), entries[key].values)
+        for key in flat
+    }
 
 
 def _text(attribute: Any) -> str:

@@ -11,6 +11,7 @@ from jlann._read.ids import typed_ids
 from jlann._read.messages import excerpt, listing
 from jlann._read.options import Role
 from jlann._read.origin import Reading
+from jlann._read.rows import are_hashes
 from jlann._read.source import Source, by_row
 
 _ANSWERS = ("neighbors", "distances")
@@ -40,18 +41,18 @@ class Entry:
 
 def read_archive(entries: Mapping[str, Entry], name: str, options: Reading, role: Role) -> Source:
     key = _vectors_key(entries, name, options, role)
-    source = Source(_sound(entries[key]).matrix(), by_row(name))
+    source = Source(_matrix(_sound(entries[key]), options), by_row(name))
     if options.queries and not options.dataset and key == _first(entries, [options.origin.dataset or ""]):
         source.notes.append(
             f"{name}: the queries are {excerpt(key)}, as the index's rows were; --dataset chooses others"
         )
     source.notes += [entry.fault for entry in entries.values() if entry.fault]
-    rows = len(source.vectors)
+    rows = source.vectors.shape[0]
     # In a benchmark set, a bare "ids" or "counts" belongs to the training vectors.
     prefixes = (f"{key}_",) if key == "test" and "train" in entries else (f"{key}_", "")
 
     if counts := _first(entries, [prefix + word for prefix in prefixes for word in ("counts", "lengths", "doclens")]):
-        source.counts = _counts(_sound(entries[counts]), rows, f"{name}: {excerpt(counts)}")
+        source.counts = set_sizes(_sound(entries[counts]), rows, f"{name}: {excerpt(counts)}", "vector")
         rows = len(source.counts)
 
     remembered = "" if options.queries else options.origin.id_column or ""
@@ -66,6 +67,12 @@ def read_archive(entries: Mapping[str, Entry], name: str, options: Reading, role
     if role == "test" and key == "test":
         source.neighbors, source.distances = (_answers(entries, word, rows, name) for word in _ANSWERS)
     return source
+
+
+def _matrix(entry: Entry, options: Reading) -> Any:
+    if options.packed and len(entry.shape) == 1 and are_hashes(entry.shape, (values := entry.values()).dtype):
+        return values[:, None]
+    return entry.matrix()
 
 
 def _sound(entry: Entry) -> Entry:
@@ -106,11 +113,11 @@ def _vectors_key(entries: Mapping[str, Entry], name: str, options: Reading, role
     return keys[0]
 
 
-def _counts(entry: Entry, rows: int, label: str) -> np.ndarray:
+def set_sizes(entry: Entry, rows: int, label: str, noun: str) -> np.ndarray:
     counts = entry.values() if len(entry.shape) == 1 else None
     if counts is None or counts.dtype.kind not in "iu" or (counts < 0).any() or sum(counts.tolist()) != rows:
         raise ValueError(
-            f"{label} must be whole numbers, the size of each set, that add up to the {counted(rows, 'vector')}"
+            f"{label} must be whole numbers, the size of each set, that add up to the {counted(rows, noun)}"
         )
     return counts.astype(np.int64)
 

@@ -17,15 +17,16 @@ from jlann._read.arrays.named import Entry, read_archive
 from jlann._read.messages import excerpt, listing, reason
 from jlann._read.options import Role
 from jlann._read.origin import Reading
-from jlann._read.rows import FileRows, matrix_shape
+from jlann._read.rows import FileRows, are_hashes, matrix_shape
 from jlann._read.source import Source, by_row
 
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError, UnicodeError)
 
 
-def read_npy(path: Path, name: str) -> Source:
+def read_npy(path: Path, name: str, packed: bool = False) -> Source:
     with path.open("rb") as file:
         shape, fortran, dtype = header_of(file, name)
+        shape = (*shape, 1) if packed and are_hashes(shape, dtype) else shape
         vectors = FileRows(path, name, file.tell(), matrix_shape(shape, dtype, name), dtype, fortran)
         file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
         more = file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX

@@ -45,9 +45,11 @@ class Header:
     """Their kinds."""
     settings: dict[str, Any]
     """See `Source.settings`."""
+    packed: bool = False
+    """Whether a vector is `dim` bytes of bits."""
 
     def __post_init__(self) -> None:
-        if list(map(type, vars(self).values())) != [str, str, int, str, bool, dict, dict] or self.dim < 1:
+        if list(map(type, vars(self).values())) != [str, str, int, str, bool, dict, dict, bool] or self.dim < 1:
             raise TypeError("the header makes no sense")
 
 
@@ -142,6 +144,7 @@ def _gathered(header: Header, batches: Iterable[_Columns], name: str) -> Source:
         np.array(counts, np.int64) if header.metric == "chamfer" else None,
         fields=fields,
         settings=header.settings,
+        packed=header.packed,
     )
 
 

@@ -43,11 +43,7 @@ def from_faiss(index: Any, name: str) -> Source:
     except RuntimeError as error:
         raise ValueError(f"{name}: faiss cannot give its rows back ({_complaint(error)}): {_ORIGINALS}") from None
     if rows.dtype == np.uint8:
-        rows, reader.metric = np.unpackbits(rows, axis=1), "l2"
-        reader.note(
-            "its bits became rows of 0 and 1, whose l2 distance is the square root of their Hamming distance, so the "
-            "neighbours are the same; np.unpackbits(queries, axis=1) gives queries that form"
-        )
+        return Source(rows, by_row(name), ids, "hamming", notes=reader.notes, packed=True)
     metrics = {reader.faiss.METRIC_L2: "l2", reader.faiss.METRIC_INNER_PRODUCT: "ip"}
     if not (metric := reader.metric or metrics.get(index.metric_type)):
         reader.note("its metric is neither L2 nor the inner product, so jlann will find other neighbours")

@@ -272,5 +272,5 @@ def _define_operator(name: str, instruction: str) -> None:
 
 for _name in ("add", "sub", "mul", "xor"):
     _define_operator(_name, _name)
-for _name, _instruction in {"and": "and_", "or": "or_", "lshift": "shl", "rshift": "lshr"}.items():
+for _name, _instruction in {"truediv": "div", "and": "and_", "or": "or_", "lshift": "shl", "rshift": "lshr"}.items():
     _define_operator(_name, _instruction)

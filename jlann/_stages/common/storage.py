@@ -1,4 +1,4 @@
-"""The vectors that an index keeps for reranking: dense in the narrowest type allowed, or sparse."""
+"""The vectors that an index keeps for reranking: dense in the narrowest type allowed, packed bits, or sparse."""
 
 import sys
 from dataclasses import replace
@@ -17,16 +17,21 @@ from jlann._simd import (
     Struct,
     inline,
     kernel,
+    shuffle,
+    splat,
     subroutine,
     to_float,
     view,
+    where,
 )
+from jlann._simd import store as store_lanes
 from jlann._stages.common.quantization import NO_COLUMNS, quantized
 
 # How a row's bytes are read. SCALED is a byte a number, then two float32s: see `quantization`.
 # A SPARSE row is two int64s, the start and end of its entries; an entry is an int32 column and a float32 value.
-FLOAT32, FLOAT16, UINT8, INT8, SCALED, SPARSE = range(6)
-FORMATS = ("float32", "float16", "uint8", "int8", "scaled", "sparse")
+# BITS are packed as by `np.packbits`, and padded with zeros to whole 64-bit words.
+FLOAT32, FLOAT16, UINT8, INT8, SCALED, SPARSE, BITS = range(7)
+FORMATS = ("float32", "float16", "uint8", "int8", "scaled", "sparse", "bits")
 LOSSLESS = (UINT8, INT8, FLOAT16, FLOAT32)  # narrowest first
 _MOST_ROOM = 1 << 30  # bytes of address space that a tail reserves
 
@@ -120,7 +125,9 @@ class Store(Struct):
 
 
 def row_bytes(format: int, dim: int) -> int:
-    return {FLOAT32: 4 * dim, FLOAT16: 2 * dim, SCALED: dim + 8, SPARSE: 16}.get(format, dim)
+    return {FLOAT32: 4 * dim, FLOAT16: 2 * dim, SCALED: dim + 8, SPARSE: 16, BITS: (dim + 63) // 64 * 8}.get(
+        format, dim
+    )
 
 
 def sparse_entries(rows: Any) -> np.ndarray:
@@ -167,6 +174,15 @@ def _widen(numbers: Any, low: Any, step: Any, out: Floats) -> None:
 
 
 @inline
+def _unpack(raw: Bytes, out: Floats) -> None:
+    for i in range(len(out) // 8):
+        eight = where(np.int64(raw[i]), splat(np.float32(1), 8), splat(np.float32(0), 8))
+        store_lanes(out, 8 * i, shuffle(eight, eight, (7, 6, 5, 4, 3, 2, 1, 0)))
+    for i in range(len(out) & -8, len(out)):
+        out[i] = raw[i // 8] >> 7 - i % 8 & 1
+
+
+@inline
 def is_relative(store: Store, raw: Bytes) -> bool:
     """Whether a SCALED row is relative to the store's `columns`."""
     return len(store.columns) > 0 and view(raw[store.dim :], np.float32)[1] < 0
@@ -184,6 +200,8 @@ def decode(store: Store, row: int, out: Floats) -> None:
         out[:] = raw
     elif store.format == INT8:
         out[:] = view(raw, np.int8)
+    elif store.format == BITS:
+        _unpack(raw, out)
     else:
         factors = view(raw[store.dim :], np.float32)
         _widen(raw, factors[0], factors[1], out)

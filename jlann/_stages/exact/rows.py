@@ -7,18 +7,22 @@ import numpy as np
 
 from jlann._simd import (
     Bytes,
+    Doubles,
     Floats,
     Ints,
     Longs,
     Struct,
     inline,
     kernel,
+    lowest_bit,
+    subroutine,
 )
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate, is_active, rejects
 from jlann._stages.common.ranking import PADDING, clear_ranking, offer_to, sort_ranking
-from jlann._stages.common.storage import SPARSE, Store
-from jlann._stages.rerank.distances import distance_of, fetch_row, inline_key, rows_ahead
+from jlann._stages.common.storage import BITS, SPARSE, Store, row_of
+from jlann._stages.rerank.distances import Query, distance_of, fetch_row, inline_key, rows_ahead
+from jlann._stages.rerank.popcounts import SWEEP, bits_key, ruled_out_from, sweep_listed, sweep_run
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
 from jlann._stages.state.scratch import VECTORS, WORK, Room, Scratch, scratch_with
 
@@ -64,6 +68,27 @@ def row_at(plan: ExactPlan, position: int) -> int:
     return int(plan.listed[position]) if len(plan.listed) else position
 
 
+@subroutine
+def _sweep(
+    plan: ExactPlan, listed: Ints, predicate: Predicate, query: Query, own: int, keys: Doubles, best: Ints
+) -> None:
+    """Offer packed rows to the ranking, many at a time."""
+    rows, metric, count = plan.vectors.rows, plan.metric, len(listed) or plan.vectors.rows.count
+    bound = ruled_out_from(metric, query.square, keys[0])
+    for first in range(0, count, SWEEP):
+        if len(listed):
+            hits = sweep_listed(rows, listed[first : first + SWEEP], query.marks, metric, bound)
+        else:
+            hits = sweep_run(rows, first, min(SWEEP, count - first), query.marks, metric, bound)
+        while hits:
+            position = first + lowest_bit(hits)
+            hits &= hits - 1
+            row = listed[position] if len(listed) else position
+            if row != own and not has(plan.hidden, row) and not (is_active(predicate) and rejects(predicate, row)):
+                offer_to(keys, best, plan.k, bits_key(row_of(rows, row), query.marks, metric, query.square), row)
+                bound = ruled_out_from(metric, query.square, keys[0])
+
+
 @kernel
 def search_exactly(
     plan: ExactPlan,
@@ -88,7 +113,9 @@ def search_exactly(
         )
         own = extras.skip[i, 0] if len(extras.skip) else -1
         clear_ranking(keys, best, k)
-        for position in range(count if query.square < math.inf else 0):
+        if vectors.format == BITS and query.square < math.inf:
+            _sweep(plan, listed, predicate, query, own, keys, best)
+        for position in range(count if vectors.format != BITS and query.square < math.inf else 0):
             row = listed[position] if len(listed) else position
             if position + ahead < len(listed):
                 fetch_row(vectors, listed[position + ahead])

@@ -40,7 +40,7 @@ from jlann._simd import (
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.heap import offer, sort_heap
 from jlann._stages.common.metric import IP, L2
-from jlann._stages.common.storage import SPARSE, decode
+from jlann._stages.common.storage import BITS, SPARSE, decode
 from jlann._stages.exact.rows import ExactPlan, row_at
 from jlann._stages.project.frame import LONGEST, Frame, key_map, to_working, working_limit
 from jlann._stages.rerank.distances import Query, distance_of, dot64, exact_key
@@ -102,7 +102,7 @@ def search_many(
     count = queries.shape[0]
     rows, distances = np.empty((count, plan.k), np.int64), np.empty((count, plan.k), np.float32)
     skip = np.full((count, 1), -1, np.int32) if skip is None else skip
-    if frame is None or plan.vectors.format == SPARSE or count < 8 or plan.count < 2 * plan.k:
+    if frame is None or plan.vectors.format in (SPARSE, BITS) or count < 8 or plan.count < 2 * plan.k:
         chunk = max(1, min(64, 200_000_000 // max(plan.vectors.nbytes, 1)))
         map_chunks(lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, chunk, threads)
         return rows, distances

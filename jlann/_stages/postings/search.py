@@ -40,7 +40,7 @@ from jlann._simd import (
 )
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.heap import clear_heap, offer, sort_heap
-from jlann._stages.common.metric import COSINE, IP
+from jlann._stages.common.metric import COSINE, IP, JACCARD
 from jlann._stages.common.predicate import Predicate, is_active, rejects
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.postings.partition import LANES, LEVELS, MOST_ROWS, Partition, is_common, list_size, slot_of
@@ -174,7 +174,9 @@ def _lower_bounds(partition: Partition, sums: Floats, at: int, bound: _Bound) ->
     lengths = load(partition.lengths, at, LANES)
     if bound.metric == IP:
         return cosines * lengths * -bound.length
-    return lengths * lengths + bound.square - cosines * lengths * (2 * bound.length)
+    squares = lengths * lengths + bound.square
+    apart = squares - cosines * lengths * (2 * bound.length)
+    return apart / (squares + 1e-30) if bound.metric == JACCARD else apart
 
 
 @inline

@@ -1,7 +1,7 @@
 """The working space of stages 1 to 3, where every metric is Euclidean geometry of about unit size.
 
-A stored vector x becomes w = (x − mean) · scale, after normalising under cosine. So does a query, except under ip,
-where it is only normalised. Estimates are of the *working key*: ‖w − v‖² for a query v, or −2⟨w, v⟩ under ip.
+A stored vector x becomes w = (x − mean) · scale, after normalising under cosine and jaccard. So does a query, except
+under ip, where it is only normalised. Estimates are of the *working key*: ‖w − v‖² for a query v, or −2⟨w, v⟩ under ip.
 """
 
 import math
@@ -23,7 +23,7 @@ from jlann._simd import (
     subroutine,
     total,
 )
-from jlann._stages.common.metric import COSINE, IP
+from jlann._stages.common.metric import IP, by_direction
 
 LONGEST = 1e12  # working vectors are shortened to this, so that float32 sums of their squares stay finite
 
@@ -38,7 +38,7 @@ class Frame(Struct):
     def fit(metric: int, sample: np.ndarray, centred: bool = True) -> "Frame":
         """Centre and scale by a sample's bulk, which a few wild rows must not move."""
         x, mean = sample.astype(np.float64), memory.zeros(memory.round_up(sample.shape[1], 64), np.float64)
-        if metric == COSINE:
+        if by_direction(metric):
             x /= np.maximum(_lengths(x), 1e-300)[:, None]
         if centred:
             away = _lengths(x - np.median(x[:: 1 + len(x) // 64], axis=0))
@@ -74,7 +74,7 @@ def to_working(frame: Frame, x: Floats, as_query: bool, w: Floats) -> float:
     w[frame.dim : len(frame.mean)] = 0
     w[: frame.dim] = x
     unit, direction = 1.0, as_query and frame.metric == IP
-    if direction or frame.metric == COSINE:
+    if direction or by_direction(frame.metric):
         square = _move(w, 1.0, frame.mean, 0.0, 1.0, False)
         unit = 1 / math.sqrt(square) if square > 0 else 0.0
     weight, scale = (0.0, 1.0) if direction else (1.0, frame.scale)
@@ -90,7 +90,7 @@ def to_working(frame: Frame, x: Floats, as_query: bool, w: Floats) -> float:
 def key_map(frame: Frame, query: Floats, square: float) -> tuple[float, float]:
     """(gain, shift), where a working key is gain · key + shift. `square` is the query's squared length."""
     if frame.metric != IP:
-        return frame.scale * frame.scale * (2 if frame.metric == COSINE else 1), 0.0
+        return frame.scale * frame.scale * (2 if by_direction(frame.metric) else 1), 0.0
     gain = 2 * frame.scale / math.sqrt(square) if square > 0 else 1.0
     sums, whole = splat(0.0, 16), frame.dim & -16
     for i in range(0, whole, 16):
@@ -110,10 +110,10 @@ def working_limit(metric: int, key: float, gain: float, shift: float) -> float:
 @inline
 def zero_vector_penalty(frame: Frame, w: Floats) -> float:
     """What to add to a point's working keys: under cosine, a zero vector counts as at right angles to every query."""
-    for i in range(frame.dim if frame.metric == COSINE else 0):
+    for i in range(frame.dim if by_direction(frame.metric) else 0):
         if w[i] != np.float32(-frame.mean[i] * frame.scale):
             return 0.0
-    return frame.scale * frame.scale if frame.metric == COSINE else 0.0
+    return frame.scale * frame.scale if by_direction(frame.metric) else 0.0
 
 
 @kernel

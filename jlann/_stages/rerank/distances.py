@@ -23,8 +23,9 @@ from jlann._simd import (
     view,
 )
 from jlann._stages.common.bitmap import has, insert
-from jlann._stages.common.metric import COSINE, IP, L2
+from jlann._stages.common.metric import COSINE, HAMMING, IP, JACCARD, L2
 from jlann._stages.common.storage import (
+    BITS,
     FLOAT16,
     FLOAT32,
     INT8,
@@ -37,6 +38,7 @@ from jlann._stages.common.storage import (
     is_relative,
     row_of,
 )
+from jlann._stages.rerank.popcounts import bits_key
 
 STRIDE = 4 * FLOATS  # four sums at a time hide the latency of an addition
 _BYTES_AHEAD = 384 * FLOATS  # being fetched; processors with wider registers bear more
@@ -47,7 +49,7 @@ class Query(NamedTuple):
     metric: int
     values: Floats  # a dense query
     entries: Ints  # or a sparse one, in the store's form
-    marks: Bytes  # the entries' columns, modulo MARKS
+    marks: Bytes  # the entries' columns, modulo MARKS; or for a store of BITS, the query in that form
     square: float  # its squared length
     spare: Floats  # room for one dense row
 
@@ -159,7 +161,10 @@ def _sparse_key(entries: Ints, query: Query) -> float:
                 shared += q * q
         square += x * x
         difference += (x - q) * (x - q)
-    return difference + max(0.0, query.square - shared) if query.metric == L2 else _key(query, dot, square)
+    difference += max(0.0, query.square - shared)
+    if query.metric == JACCARD:
+        return difference / max(square + query.square, 1.0)
+    return difference if query.metric == L2 or query.metric == HAMMING else _key(query, dot, square)
 
 
 @inline
@@ -168,6 +173,8 @@ def inline_key(store: Store, row: int, query: Query) -> float:
     if store.format == SPARSE:
         return _sparse_key(entries_of(store, row), query)
     raw, metric = row_of(store.rows, row), query.metric
+    if store.format == BITS:
+        return bits_key(raw, query.marks, metric, query.square)
     zero, one = np.float32(-0.0), np.float32(1)  # x·1 + −0 compiles to x
     if store.format == FLOAT32:
         first, second = _sums(view(raw, np.float32), zero, one, False, store, query)
@@ -213,4 +220,6 @@ def fetch_row(store: Store, row: int) -> None:
 
 @inline
 def distance_of(metric: int, key: float) -> float:
+    if metric == JACCARD and key < math.inf:
+        return 2 * key / (1 + key)
     return math.sqrt(key) if metric == L2 else key

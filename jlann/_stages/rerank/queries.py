@@ -1,12 +1,14 @@
 """Batches of queries, dense or sparse, as the search kernels take them."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from jlann._simd import Bytes, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline
-from jlann._stages.common.storage import SPARSE, Store, sparse_entries
-from jlann._stages.rerank.distances import Query, make_query
+from jlann._stages.common.storage import BITS, SPARSE, Store, sparse_entries
+from jlann._stages.rerank.distances import Query, dot64, make_query
+from jlann._stages.rerank.popcounts import pack_query
 from jlann._stages.stop.trace import NO_TRACE, Trace
 
 _NO_INTS = np.zeros(0, np.int32)
@@ -41,4 +43,8 @@ NO_EXTRAS = Extras.of()
 def query_at(store: Store, metric: int, values: Floats, extras: Extras, i: int, marks: Bytes, spare: Floats) -> Query:
     if store.format == SPARSE:
         return make_query(metric, values, extras.entries[2 * extras.ends[i] : 2 * extras.ends[i + 1]], marks, spare)
+    if store.format == BITS:
+        packed = marks[: store.rows.base.shape[1]]
+        square = dot64(values, values) if pack_query(values, packed) else math.inf
+        return Query(metric, values, extras.entries[:0], packed, square, spare)
     return make_query(metric, values, extras.entries[:0], marks[:0], spare)

@@ -27,7 +27,7 @@ from jlann._stages.state.model import Model, to_centre
 
 def encode(model: Model, working: np.ndarray, projected: np.ndarray, buckets: np.ndarray) -> np.ndarray:
     """A loose code for each of `buckets`, row by row."""
-    codes = np.empty((buckets.size, HEAD + projected.shape[1] // 8), np.uint8)
+    codes = np.empty((buckets.size, HEAD + model.space.code_bits // 8), np.uint8)
     _encode(model, working, projected, buckets, codes)
     return codes
 

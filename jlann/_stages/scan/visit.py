@@ -7,11 +7,13 @@ from jlann._simd import Floats, inline, subroutine
 from jlann._stages.bucket.outliers import may_be_near
 from jlann._stages.bucket.route import start, take
 from jlann._stages.common.metric import IP
+from jlann._stages.common.storage import BITS
 from jlann._stages.link.follow import measure
 from jlann._stages.rerank.exact import rerank_likely, rerank_waiting
 from jlann._stages.rerank.waiting import drop_waiting, take_likely
 from jlann._stages.scan.fitted import scan_fitted, tables_for
 from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block
+from jlann._stages.scan.packed import scan_packed
 from jlann._stages.scan.simhash import scan_simhash
 from jlann._stages.scan.tables import Tables
 from jlann._stages.state.model import Model, fetch_centre, to_centre
@@ -118,6 +120,9 @@ def _scan(
     with_links: bool,
 ) -> None:
     short, block = scratch.shortlist, first_block(lists, bucket)
+    if plan.vectors.format == BITS:
+        scan_packed(lists, plan.vectors, short, prepared, bucket)
+        return
     while block >= 0:
         limit = limit_for(prepared, short.best_keys[0])
         if plan.model.router.key_bits:

@@ -12,7 +12,7 @@ from jlann._stages.bucket.bands import ONE_BAND, BandedClusters, Bands
 from jlann._stages.bucket.cluster import Clusters
 from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.bucket.route import Router
-from jlann._stages.common.metric import IP
+from jlann._stages.common.metric import IP, is_binary
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector, sketch
 
@@ -29,6 +29,11 @@ class Space(Struct):
     frame: Frame
     projector: Projector
     sketcher: "Projection | None"  # for sparse rows
+
+    @property
+    def code_bits(self) -> int:
+        """Packed rows need no codes: see `scan.packed`."""
+        return 0 if is_binary(self.frame.metric) else self.projector.bits
 
     def dense(self, rows: Any) -> np.ndarray:
         return sketch(self.sketcher, rows) if self.sketcher else rows

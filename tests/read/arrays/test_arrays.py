@@ -163,12 +163,6 @@ def test_benchmark_sets(tmp_path, x, distance, metric):
     assert open_vectors(path, ReadOptions(dataset="train"), "test").neighbors is None
 
 
-@pytest.mark.parametrize("distance", ["hamming", "jaccard"])
-def test_hamming_and_jaccard_sets_are_refused(tmp_path, x, distance):
-    with pytest.raises(ValueError, match=f"{distance.title()} set"):
-        read_vectors(save_hdf5(tmp_path / "v.hdf5", {"distance": distance}, train=x > 0))
-
-
 def test_hdf5_text_ids(tmp_path, x):
     assert read_vectors(save_hdf5(tmp_path / "v.h5", v=x[:2], ids=["007", "名前"]))[1].tolist() == ["007", "名前"]
 
