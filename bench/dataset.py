@@ -9,7 +9,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from bench import bits
+
 METRICS = {"angular": "cosine", "cosine": "cosine", "normalized": "cosine", "euclidean": "l2", "dot": "ip", "ip": "ip"}
+METRICS |= {metric: metric for metric in bits.METRICS}
 ROUNDING = 1e-6  # relative; what float32 arithmetic cannot tell apart
 
 
@@ -32,6 +35,8 @@ def digest(array: np.ndarray, label: str = "") -> str:
 
 def distances(rows: np.ndarray, query: np.ndarray, metric: str) -> np.ndarray:
     """From one query to each row, in float64."""
+    if metric in bits.METRICS:
+        return bits.distances(rows, query[None], metric)[0].astype(np.float64)
     rows, query = rows.astype(np.float64), query.astype(np.float64)
     if metric == "l2":
         return np.linalg.norm(rows - query, axis=1)
@@ -40,6 +45,8 @@ def distances(rows: np.ndarray, query: np.ndarray, metric: str) -> np.ndarray:
 
 def exact_neighbours(train: np.ndarray, test: np.ndarray, metric: str, k: int = 100) -> np.ndarray:
     """Each query's k nearest rows: a float32 matrix product makes a shortlist of 3k, and float64 ranks it."""
+    if metric in bits.METRICS:
+        return bits.exact_neighbours(train, test, metric, min(k, len(train)))
     rows = unit(train) if metric == "cosine" else train
     offset = np.einsum("ij,ij->i", rows, rows) / 2 if metric == "l2" else np.float32(0)
     k, listed = min(k, len(train)), min(3 * k, len(train))
@@ -52,14 +59,21 @@ def exact_neighbours(train: np.ndarray, test: np.ndarray, metric: str, k: int = 
     return np.array(found, np.int64)
 
 
+def stored(rows: np.ndarray, metric: str) -> np.ndarray:
+    return np.packbits(np.asarray(rows, bool), axis=1) if metric in bits.METRICS else np.asarray(rows, np.float32)
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """Rows are float32, or under the metrics for bits they are packed into bytes."""
+
     name: str
     metric: str
     train: np.ndarray
     test: np.ndarray
     neighbours: np.ndarray
     learn: np.ndarray | None = None  # more queries, to tune on, where the queries are unlike the rows
+    is_sparse: bool = False  # the rows came as sets, and an index that takes sets gets them so
 
     @classmethod
     def read(cls, path: Path, queries: int | None = None) -> "Dataset":
@@ -71,11 +85,15 @@ class Dataset:
             distance = distance.decode() if isinstance(distance, bytes) else str(distance)
             if distance not in METRICS:
                 raise ValueError(f"{path} has distance {distance!r}; the benchmarks know {', '.join(METRICS)}")
-            train, test = np.asarray(file["train"][:], np.float32), np.asarray(file["test"][:queries], np.float32)
-            metric = METRICS[distance]
+            metric, is_sparse = METRICS[distance], "size_train" in file
+            if is_sparse:
+                train, test = bits.from_sets(*((file[part][:], file[f"size_{part}"][:]) for part in ("train", "test")))
+                test = test[:queries]
+            else:
+                train, test = stored(file["train"][:], metric), stored(file["test"][:queries], metric)
             neighbours = file["neighbors"][:queries] if "neighbors" in file else exact_neighbours(train, test, metric)
-            learn = np.asarray(file["learn"][:], np.float32) if "learn" in file else None
-            return cls(path.stem, metric, train, test, neighbours, learn)
+            learn = stored(file["learn"][:], metric) if "learn" in file else None
+            return cls(path.stem, metric, train, test, neighbours, learn, is_sparse)
 
     @classmethod
     def solved(cls, name: str, metric: str, train: np.ndarray, test: np.ndarray) -> "Dataset":
@@ -86,10 +104,14 @@ class Dataset:
         if count >= len(self.train):
             return self
         part = self.solved(f"{self.name}-first-{count}", self.metric, self.train[:count], self.test)
-        return replace(part, learn=self.learn)
+        return replace(part, learn=self.learn, is_sparse=self.is_sparse)
 
     def first_queries(self, count: int) -> "Dataset":
         return replace(self, test=self.test[:count], neighbours=self.neighbours[:count])
+
+    @property
+    def of_bits(self) -> bool:
+        return self.metric in bits.METRICS
 
     @cached_property
     def fingerprint(self) -> str:

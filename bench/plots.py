@@ -28,7 +28,12 @@ STYLES = {  # label, colour, line, marker
     "faiss-ivfrabitq": ("faiss IVF-RaBitQ fast scan", "#67a9cf", "--", "v"),
     "faiss-lsh-rerank": ("faiss LSH + rerank", "#2166ac", ":", "o"),
     "faiss-lsh": ("faiss LSH", "#67a9cf", ":", "o"),
+    "faiss-binary-hnsw": ("faiss binary HNSW", "#2166ac", "-", "s"),
+    "faiss-binary-ivf": ("faiss binary IVF", "#2166ac", "--", "^"),
+    "faiss-multihash": ("faiss multi-index hashing", "#67a9cf", ":", "o"),
+    "usearch": ("USearch", "#1b9e77", "-", "D"),
 }
+EXACT = {"faiss-flat": "faiss Flat", "faiss-binary-flat": "faiss binary Flat", "rdkit": "RDKit"}
 TICKS = (0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
 LIMITS = (0.79, 0.996)
 
@@ -56,8 +61,8 @@ def _panel(axes: Any, result: Result) -> None:
         weight = {"linewidth": 2.8, "markersize": 5.5, "zorder": 3} if name == "jlann" else {"linewidth": 1.4}
         axes.plot(x, y, label=label, color=colour, linestyle=line, marker=marker, **{"markersize": 3, **weight})
         visible += np.exp(np.interp(_stretched(LIMITS), x, np.log(y))).tolist()
-    if flat := result["contenders"].get("faiss-flat"):  # as a line, it would squeeze the others together
-        note = f"exact search (faiss Flat): {flat['shown']['qps']:,.0f}"
+    for name in EXACT.keys() & result["contenders"].keys():  # as a line, it would squeeze the others together
+        note = f"exact search ({EXACT[name]}): {result['contenders'][name]['shown']['qps']:,.0f}"
         axes.text(0.02, 0.02, note, transform=axes.transAxes, fontsize=8.5, color="#555555")
     axes.set(yscale="log", xlim=_stretched(LIMITS), xlabel="recall@10")
     if visible:

@@ -3,7 +3,7 @@
 Each index is built, or loaded from the cache of peers, and its settings are swept. The settings on either side of
 recall@10 of 0.90, 0.95 and 0.99 are then timed in turns, one query a call, on the same queries and threads. The
 peers that could be the fastest are also timed in batches. Recall comes from recomputed distances. A table, a JSON file
-and a plot go into bench/results/.
+and a plot go into bench/results/, or for a set of bits into bench/results/binary/.
 
 Most of the time goes into the peers' builds and sweeps. --prepare does those beforehand, and needs no quiet machine.
 """
@@ -20,7 +20,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bench import plots, results, sets
-from bench.contenders import CONTENDERS, JlannSimhash
+from bench.contenders import CONTENDERS, JlannSimhash, names_for
 from bench.dataset import Dataset
 from bench.front import bracket, pareto, qps_at
 from bench.report import machine, say
@@ -72,7 +72,7 @@ def _entered(
 ) -> tuple[list[Runner], dict[str, str]]:
     """The contenders that can run, and why each of the others cannot."""
     runners, skipped = [], {}
-    for name in names:
+    for name in filter(names_for(data.metric).__contains__, names):
         kind = CONTENDERS[name]
         obstacle = kind.obstacle(data)
         if not obstacle and cached_only and kind.cached and name not in rebuild and not is_prepared(kind, data):
@@ -119,7 +119,7 @@ def race(
         "set": data.name,
         "metric": data.metric,
         "rows": data.train.shape[0],
-        "dim": data.train.shape[1],
+        "dim": data.train.shape[1] * (8 if data.of_bits else 1),
         "queries": len(data.test),
         "tuning_queries": 0 if data.learn is None else len(data.learn),
         "threads": threads,
@@ -155,7 +155,10 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__, epilog=f"NAME: {' '.join(CONTENDERS)}")
     known = " ".join(sets.NAMES)
     parser.add_argument(
-        "sets", nargs="+", metavar="SET", help=f"an HDF5 file, `all` for the nine documented, or: {known}"
+        "sets",
+        nargs="+",
+        metavar="SET",
+        help=f"an HDF5 file, a file of SMILES, `all` for the nine documented, or: {known}",
     )
     names: dict[str, Any] = {"nargs": "+", "choices": list(CONTENDERS), "metavar": "NAME", "default": []}
     parser.add_argument("--only", **names, help="run only these; files are then written only if --out is given")
@@ -183,8 +186,8 @@ def main(argv: list[str] | None = None) -> None:
         )
         print(results.markdown(result), flush=True)
         if args.out or not args.only:
-            write(result, args.out or results.FOLDER)
-            say(f"wrote {(args.out or results.FOLDER) / result['set']}.md, .json and .png")
+            write(result, folder := args.out or results.folder_for(result["metric"]))
+            say(f"wrote {folder / result['set']}.md, .json and .png")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from bench import bits
 from bench.report import describe, figure, table
 
 FOLDER = Path(__file__).parent / "results"
@@ -11,6 +12,11 @@ RECALLS = (0.9, 0.95, 0.99)
 BATCH_RECALL = 0.95
 
 Result = dict[str, Any]
+
+
+def folder_for(metric: str) -> Path:
+    """Sets of bits have other peers, and stay out of the other sets' means."""
+    return FOLDER / "binary" if metric in bits.METRICS else FOLDER
 
 
 def peers(names: Iterable[str]) -> list[str]:

@@ -118,6 +118,8 @@ def is_prepared(kind: type[Contender], data: Dataset) -> bool:
 def prepare(path: Path, name: str, queries: int, rebuild: bool) -> None:
     """Do a peer's slow work, and cache it: its builds, and the sweeps that a comparison will ask of them."""
     data, kind = Dataset.read(path, queries), CONTENDERS[name]
+    if data.metric not in kind.metrics:
+        return
     if obstacle := kind.obstacle(data):
         say(f"{data.name}: skipping {name}: {obstacle}")
         return
@@ -184,7 +186,7 @@ def time_batches(fronts: Iterable[tuple[Runner, list[Point]]], k: int, threads: 
         contender = point.contender
         count = max(250, int(CAREFUL / point.seconds)) if contender.scans_all else None
         search, queries = contender.batch(k, threads, **point.setting), contender.prepare(contender.data.test[:count])
-        return timed(lambda: search(queries))[0] / len(queries)
+        return timed(lambda: search(queries))[0] / queries.shape[0]
 
     measures = {point: partial(one_call, point) for _, pair in pairs for point in pair}
     for point, seconds in in_turns(measures, ROUNDS, budget=CAREFUL / 2).items():

@@ -1,7 +1,8 @@
 """Get benchmark sets by name: `python -m bench.sets NAME...`.
 
 Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian, PyPI and npm packages and two
-models at Hugging Face (see bench/makers). All are kept in $JLANN_DATA, or else ~/.cache/jlann.
+models at Hugging Face (see bench/makers). A file of SMILES (.smi or .smi.gz) makes a set of its molecules.
+All are kept in $JLANN_DATA, or else ~/.cache/jlann.
 """
 
 import argparse
@@ -12,9 +13,10 @@ from pathlib import Path
 
 import h5py
 
+from bench import bits
 from bench.dataset import Dataset, data_dir
 from bench.download import download
-from bench.makers import MAKERS
+from bench.makers import MAKERS, morgan
 from bench.report import say
 
 STANDARD_URL = "https://ann-benchmarks.com"
@@ -26,10 +28,14 @@ STANDARD = (
     "glove-50-angular",
     "glove-100-angular",
     "glove-200-angular",
+    "kosarak-jaccard",
     "lastfm-64-dot",
     "mnist-784-euclidean",
+    "movielens10m-jaccard",
     "nytimes-256-angular",
     "sift-128-euclidean",
+    "sift-256-hamming",
+    "word2bits-800-hamming",
 )
 DENSE = (  # the sets that the documented figures come from, smallest first
     "fashion-mnist-784-euclidean",
@@ -49,11 +55,13 @@ def full_name(name: str) -> str:
     """Expand a name from which parts are left out, such as `sift`, `glove-100` or `gcide-dot`.
 
     Of two names that fit, one is meant if the other only adds to it: `gcide-angular` is not the lookup set.
+    A set of bits is meant only if no other fits: `mpnet` is not `mpnet-hamming`.
     """
     parts = name.split("-")
     fitting = {full: set(full.split("-")) for full in NAMES if full.split("-")[0] == parts[0]}
     fitting = {full: words for full, words in fitting.items() if words.issuperset(parts)}
     matches = [full for full, words in fitting.items() if not any(other < words for other in fitting.values())]
+    matches = [full for full in matches if not full.endswith(bits.METRICS)] or matches
     if len(matches) > 1:
         raise ValueError(f"{name!r} could be {' or '.join(matches)}")
     if not matches:
@@ -62,7 +70,11 @@ def full_name(name: str) -> str:
 
 
 def fetch(name: str) -> Path:
-    """The HDF5 file of a set, downloaded or made if need be. The path of a file stands for itself."""
+    """The HDF5 file of a set, downloaded or made if need be. The path of an HDF5 file stands for itself."""
+    if name.lower().endswith(morgan.SUFFIXES):
+        if not (path := data_dir() / f"{morgan.name_for(Path(name))}.hdf5").exists():
+            morgan.make(Path(name))
+        return path
     if Path(name).is_file():
         return Path(name)
     name = full_name(name)

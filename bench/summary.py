@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bench import plots, sets
-from bench.contenders import CONTENDERS
+from bench.contenders import names_for
 from bench.report import describe, figure, ratio, table
 from bench.results import BATCH_RECALL, FOLDER, RECALLS, Result, faiss_peers, peers
 
@@ -119,7 +119,7 @@ def absences(results: list[Result]) -> str:
     rows = []
     for result in results:
         by_reason = defaultdict(list)
-        for name in peers(CONTENDERS):
+        for name in peers(names_for(result["metric"])):
             if name not in result["contenders"]:
                 by_reason[result["skipped"].get(name, "left out of the run")].append(name)
         rows += [[result["set"], ", ".join(names), reason] for reason, names in by_reason.items()]

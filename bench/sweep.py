@@ -87,7 +87,7 @@ class Sweep:
                 self.points[place] = self._measure(self._setting(place))
                 self._keep_order()
             elif point := next((point for point in self._reported() if point.estimated), None):
-                point.recall, point.estimated = self._recall(point.setting, [], len(self.queries)), False
+                point.recall, point.estimated = self._recall(point.setting, [], len(self.items)), False
             else:
                 break
         if self.entry:
@@ -158,7 +158,7 @@ class Sweep:
 
     def _recall(self, setting: Setting, answers: list, count: int) -> float:
         """Recall on the first `count` queries. `answers` holds some of their answers, and gains the rest."""
-        if len(rest := self.queries[len(answers) : count]):
+        if (rest := self.queries[len(answers) : count]).shape[0]:
             answers.extend(self.contender.batch(self.task.k, cores(), **setting)(rest))
         return self.data.recall(answers[:count], self.task.k)
 
@@ -169,7 +169,7 @@ class Sweep:
             return Point(self.contender, setting, seconds, early, -1)
         if seconds > SLOW:
             return Point(self.contender, setting, seconds, early, early, estimated=True)
-        return Point(self.contender, setting, seconds, early, self._recall(setting, answers, len(self.queries)))
+        return Point(self.contender, setting, seconds, early, self._recall(setting, answers, len(self.items)))
 
     def _time_again(self) -> None:
         """Time the remembered settings that lie near the front, and scale the others' times by as much."""

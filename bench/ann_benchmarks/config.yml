@@ -1,12 +1,13 @@
 # An entry of arg_groups holds options of jlann.Index.build. query_args are values of recall=.
 float:
   any:
-    - name: jlann
+    - &jlann
+      name: jlann
       module: ann_benchmarks.algorithms.jlann
       constructor: Jlann
       docker_tag: ann-benchmarks-jlann
       disabled: false
-      base_args: ["@metric"]
+      base_args: ["@metric", "@dimension"]
       run_groups:
         fitted:
           args: {}
@@ -17,9 +18,12 @@ float:
       constructor: Jlann
       docker_tag: ann-benchmarks-jlann
       disabled: false
-      base_args: ["@metric"]
+      base_args: ["@metric", "@dimension"]
       run_groups:
         simhash:
           args: {}
           arg_groups: [{buckets: simhash}]
           query_args: [[0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99]]
+bit:
+  any:
+    - <<: *jlann

@@ -1,6 +1,7 @@
 """One small adapter per index. A peer's package is imported only when that peer runs."""
 
 from bench.contenders.base import Contender
+from bench.contenders.binary import BinaryFlat, BinaryHnsw, BinaryIvf, MultiHash, Rdkit, Usearch
 from bench.contenders.deg import Deg
 from bench.contenders.faiss import Flat, Hnsw, IvfPq, IvfRabitq, Lsh, LshRerank, PcaIvfPq
 from bench.contenders.hnswlib import Hnswlib
@@ -25,5 +26,15 @@ _ALL: tuple[type[Contender], ...] = (
     Lsh,
     Flat,
     Hnswlib,
+    BinaryHnsw,
+    BinaryIvf,
+    MultiHash,
+    BinaryFlat,
+    Usearch,
+    Rdkit,
 )
 CONTENDERS = {kind.name: kind for kind in _ALL}
+
+
+def names_for(metric: str) -> list[str]:
+    return [name for name, kind in CONTENDERS.items() if metric in kind.metrics]

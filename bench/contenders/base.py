@@ -35,6 +35,7 @@ class Contender(ABC):
 
     name: ClassVar[str]
     package: ClassVar[str]
+    metrics: ClassVar[tuple[str, ...]] = ("cosine", "l2", "ip")
     min_dim: ClassVar[int] = 1
     cached: ClassVar[bool] = True  # whether the built index is kept between runs
     scans_all: ClassVar[bool] = False  # slow, so recall comes from batch calls and few queries are timed
@@ -101,6 +102,8 @@ class Contender(ABC):
     @classmethod
     def obstacle(cls, data: Dataset) -> str | None:
         """Why this index cannot run here, if it cannot."""
+        if data.metric not in cls.metrics:
+            return f"has no {data.metric} distance"
         if cls.version() is None:
             return f"not installed (pip install {cls.package})"
         if data.train.shape[1] < cls.min_dim:

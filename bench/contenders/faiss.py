@@ -40,6 +40,7 @@ def pca_widths(data: Dataset) -> list[int]:
 
 class Faiss(Contender):
     package = "faiss-cpu"
+    score_type: type = np.float32
 
     def __init__(self, data: Dataset, **options: Any) -> None:
         super().__init__(data, **options)
@@ -85,7 +86,7 @@ class Faiss(Contender):
     def caller(self, index: Any, k: int, parameters: Any = None) -> Search:
         """Calls the C++ method itself, without the checks of faiss's Python wrapper."""
         search, pointer = index.search_c, self.faiss.swig_ptr
-        scores, ids = np.empty(k, np.float32), np.empty(k, np.int64)
+        scores, ids = np.empty(k, self.score_type), np.empty(k, np.int64)
         outputs = pointer(scores), pointer(ids), scores  # the pointers do not keep the arrays alive
 
         def one(query: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 import h5py
 import numpy as np
 
-from bench.dataset import METRICS, data_dir, distances, exact_neighbours
+from bench import bits
+from bench.dataset import METRICS, data_dir, distances, exact_neighbours, stored
 from bench.download import drafted
 
 QUERIES = 2000
@@ -22,7 +23,7 @@ def drawn(items: np.ndarray, count: int | None = None) -> np.ndarray:
 
 def write_arrays(name: str, **arrays: np.ndarray) -> None:
     with drafted(data_dir() / f"{name}.hdf5") as draft, h5py.File(draft, "w") as file:
-        file.attrs["type"], file.attrs["point_type"] = "dense", "float"
+        file.attrs["type"], file.attrs["point_type"] = "dense", "bit" if arrays["train"].dtype == bool else "float"
         file.attrs["distance"], file.attrs["dimension"] = name.rpartition("-")[2], arrays["train"].shape[1]
         file.update(arrays)
 
@@ -30,7 +31,9 @@ def write_arrays(name: str, **arrays: np.ndarray) -> None:
 def write_set(name: str, train: np.ndarray, test: np.ndarray, **more: np.ndarray) -> None:
     """Write rows and queries with each query's 100 true neighbours, under the metric that ends the name."""
     metric = METRICS[name.rpartition("-")[2]]
-    train, test = np.asarray(train, np.float32), np.asarray(test, np.float32)
-    neighbours = exact_neighbours(train, test, metric)
-    exact = [distances(train[ids], query, metric) for ids, query in zip(neighbours, test, strict=True)]
-    write_arrays(name, train=train, test=test, neighbors=neighbours, distances=np.array(exact), **more)
+    train, test = (np.asarray(part, bool if metric in bits.METRICS else np.float32) for part in (train, test))
+    rows, queries = stored(train, metric), stored(test, metric)
+    neighbours = exact_neighbours(rows, queries, metric)
+    exact = np.array([distances(rows[ids], query, metric) for ids, query in zip(neighbours, queries, strict=True)])
+    exact /= train.shape[1] if metric == "hamming" else 1
+    write_arrays(name, train=train, test=test, neighbors=neighbours, distances=exact, **more)

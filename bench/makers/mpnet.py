@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from tqdm import tqdm
 
+from bench.dataset import Dataset, data_dir
 from bench.makers import gcide
 from bench.makers.layout import LEARN, QUERIES, drawn, write_set
 from bench.makers.packages import hub, needed
@@ -74,3 +75,10 @@ def make() -> None:
         drawn(np.vstack(queries[test]), QUERIES),
         learn=drawn(np.vstack(queries[rest][-LEARN_TEXTS:]), LEARN),
     )
+
+
+def make_signs() -> None:
+    if not (path := data_dir() / "mpnet-768-angular.hdf5").exists():
+        make()
+    data = Dataset.read(path)
+    write_set("mpnet-768-hamming", data.train > 0, data.test > 0)

@@ -4,18 +4,22 @@ import numpy as np
 import pytest
 
 from bench.cache import Entry
-from bench.contenders import CONTENDERS, Hnsw, IvfPq, Lorann, PcaIvfPq
+from bench.contenders import CONTENDERS, Hnsw, IvfPq, Lorann, PcaIvfPq, names_for
 from bench.dataset import Dataset
 from bench.front import bracket
 from bench.runner import builds_of
 from bench.sweep import SINGLE, Sweep
 
+METRICS = ["l2", "cosine", "ip", "l2 on bytes", "hamming", "jaccard"]
+PEERS = [(name, metric) for metric in METRICS for name in names_for(metric.split()[0]) if CONTENDERS[name].cached]
 
-@pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "l2 on bytes"])
-@pytest.mark.parametrize("name", [name for name, kind in CONTENDERS.items() if kind.cached])
+
+@pytest.mark.parametrize(("name", "metric"), PEERS)
 def test_a_cached_peer_finds_the_neighbours(rows, name, metric):
     if metric == "l2 on bytes":
         metric, rows = "l2", (10 * rows + 128).clip(0, 250).round()
+    if metric in ("hamming", "jaccard"):
+        rows = np.packbits(rows > 0, axis=1)
     kind, data = CONTENDERS[name], Dataset.solved("small", metric, rows[50:], rows[:50])
     if obstacle := kind.obstacle(data):
         pytest.skip(obstacle)

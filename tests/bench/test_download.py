@@ -59,6 +59,7 @@ def test_names():
     assert sets.full_name("gcide-angular") == "gcide-256-angular"
     assert sets.full_name("gcide-lookup") == "gcide-lookup-256-angular"
     assert sets.full_name("mnist") == "mnist-784-euclidean"
+    assert [sets.full_name(name) for name in ("mpnet", "mpnet-hamming")] == ["mpnet-768-angular", "mpnet-768-hamming"]
     assert all(sets.full_name(name) == name for name in sets.NAMES)
     with pytest.raises(ValueError, match="could be gcide-256-angular or gcide-256-dot"):
         sets.full_name("gcide")

@@ -61,7 +61,7 @@ def made_result(name, **speeds):
             "builds": [{"cpu_seconds": seconds, "bytes": size, "vector_bytes": 100e6}],
         }
     facts = {"machine": machine(), "threads": 1, "queries": 1000, "skipped": {"deg": "its build failed"}}
-    return {"set": name, "contenders": contenders, **facts}
+    return {"set": name, "metric": "l2", "contenders": contenders, **facts}
 
 
 def test_the_summary_compares_with_the_best_rival_and_lists_every_loss():
