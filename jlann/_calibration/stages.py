@@ -34,6 +34,8 @@ class Effort(NamedTuple):
     most: int = UNLIMITED
     budget: float = math.inf  # past it, exact search is the quicker way
     rerank_price: float = 0.0
+    patience: float = math.inf
+    few_lanes: float = 0.0
     bucket_pace: float = 0.0  # 0 for a search without links
     delta: float = 0.0  # in place of z, the proven chance of any miss
 
@@ -65,6 +67,8 @@ class Stages(NamedTuple):
             most_effort=effort.most,
             budget=effort.budget,
             rerank_price=effort.rerank_price,
+            patience=effort.patience,
+            few_lanes=effort.few_lanes,
             bucket_pace=effort.bucket_pace,
             reranks=effort.z is not None,
             z=effort.z or 0.0,

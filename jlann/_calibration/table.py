@@ -19,7 +19,7 @@ UNREACHED = -1e30  # as a threshold, since a file holds finite numbers only
 _FINEST = 1e-4  # a smaller share is left to exact search
 _BEYOND = 1.5  # past the last of MISSES, the log-odds fall this much faster than the logarithm of the share
 _MOST_MISSED = 1.5  # no query stops if it expects to miss this many times its share, however easy the others are
-_PACKABLE = 0.7  # a filter that keeps no more may get codes of its own, and a scan of those meets no hidden row
+HIDING_SHARE = 0.7  # a filter that keeps no more may get marks or codes of its own, and its scan meets no hidden row
 _FIXED_COST = 10  # of any query, in units of effort
 
 # By round, what is added to a threshold. The next round costs in proportion to the work so far, and the mean recall is
@@ -69,7 +69,7 @@ class RecallTable:
 
     def stopping(self, k: int, miss: float, share: float = 1.0) -> Stopping:
         levels = [np.interp(math.log(k), np.log(KS), [_between(miss, row) for row in by_k]) for by_k in self.thresholds]
-        if share <= _PACKABLE:
+        if share <= HIDING_SHARE:
             levels[USUAL] = levels[HIDDEN_ROWS]
         thresholds = np.minimum(np.add.outer(levels, self.allowances), highest_odds(miss)).astype(np.float32)
         return Stopping(self.rule, thresholds, *(_at(k / share, limits) for limits in self.limits.T))

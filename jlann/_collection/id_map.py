@@ -11,6 +11,9 @@ from jlann._file.container import Contents
 from jlann._fitting.persist import Arrays, Facts
 from jlann._stages.bucket.fingerprints import Fingerprints
 
+_LOOK_UP_PRICE = 32  # of finding one id by its hash, in ids that are read in turn
+_DENSE = 8  # bytes for each row that a table of flags by id may take
+
 
 class IdMap:
     """It never changes, and keeps the ids of removed rows too.
@@ -70,6 +73,25 @@ class IdMap:
         if self.count and len(ids):
             find_rows(self.column, self.table(), IdColumn.of(ids), 0, rows)
         return rows
+
+    def rows_with(self, ids: np.ndarray) -> np.ndarray:
+        """The sorted rows that have these ids, perhaps with rows that an id had earlier."""
+        is_long = self.kind == _kind_of(ids) == "int" and len(ids) > self.count // _LOOK_UP_PRICE
+        if is_long and int(ids.max()) - int(ids.min()) < _DENSE * self.count:
+            low, numbers = ids.min(), self.column.numbers
+            flags = np.zeros(ids.max() - low + 3, bool)
+            flags[ids - low + 1] = True
+            return np.flatnonzero(flags.take(np.subtract(numbers, low, dtype=np.int64) + 1, mode="clip"))
+        rows = np.sort(self.find(ids))
+        return rows[np.diff(rows, prepend=-1) > 0]
+
+    def rows_in(self, ids: range) -> np.ndarray:
+        """The same for an ascending range of any length."""
+        if self.kind != "int" or not ids[2 + self.count // _LOOK_UP_PRICE :]:
+            return self.rows_with(np.fromiter(ids[: 2 + self.count // _LOOK_UP_PRICE], np.int64))
+        numbers = self.column.numbers
+        rows = np.flatnonzero((numbers >= ids[0]) & (numbers <= ids[-1]))
+        return rows if ids.step == 1 else rows[numbers[rows].astype(np.int64) % ids.step == ids.start % ids.step]
 
     def has_any_of(self, other: "IdMap", first: int) -> bool:
         """Whether it has the id of any of another's rows, from `first` on."""

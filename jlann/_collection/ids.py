@@ -68,6 +68,13 @@ def as_ids(ids: Any, fields: Fields | None = None) -> tuple[np.ndarray, bool]:
     return np.array(items, np.int64), single
 
 
+def as_id_range(ids: range) -> range:
+    """Its ids that fit in 64 bits, ascending."""
+    ids = ids if ids.step > 0 else ids[::-1]
+    ids = ids[max(0, -((ids.start + LARGEST + 1) // ids.step)) :]
+    return range(ids.start, min(ids.stop, LARGEST + 1), ids.step)
+
+
 def is_id_lists(ids: Any, prepared: type) -> bool:
     """Whether these are several collections of ids, by the first that is not None. One may be a `prepared` subset."""
     if not (isinstance(ids, list | tuple) or hasattr(ids, "__array__")) or _is_bare(ids):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jlann._base import inputs
 from jlann._base.inputs import is_sparse
-from jlann._collection.ids import as_ids, as_int_lists, is_id_lists
+from jlann._collection.ids import as_id_range, as_ids, as_int_lists, is_id_lists
 from jlann._fitting.options import MAX_K, Options
 from jlann._index import hints
 from jlann._index.keywords import check_text
@@ -23,7 +23,7 @@ from jlann._search.query import Page, Row, answer
 from jlann._search.radius import checked_radius
 from jlann._search.ranking import Ranking
 from jlann._search.searcher import Question, Searcher, packed_rows
-from jlann._search.subset import Ids, Subset
+from jlann._search.subset import Ids, Subset, written_out
 from jlann._segment.request import DEFAULT_RECALL, Request
 
 
@@ -320,6 +320,8 @@ def checked_filter(searcher: Searcher, where: Any) -> Filter | None:
 
 
 def checked_ids(searcher: Searcher, ids: Any) -> Ids:
+    if isinstance(ids, range):
+        return as_id_range(ids)
     return ids if ids is None or isinstance(ids, Subset) else as_ids(ids, searcher.fields)[0]
 
 
@@ -343,7 +345,7 @@ def _share(name: str, value: Any) -> float:
 
 
 def _with_id(ids: Ids, one: np.ndarray) -> np.ndarray:
-    others = ids._ids if isinstance(ids, Subset) else ids
+    others = None if ids is None else written_out(ids)
     return one if others is None or others.dtype != one.dtype else np.concatenate([others, one])
 
 
@@ -356,7 +358,10 @@ def _checked_id_lists(searcher: Searcher, name: str, ids: Any, queries: int) -> 
         return [*integers]
     lists: list[Ids] = []
     for number, one in enumerate(ids):
-        checked, single = (one, False) if one is None or isinstance(one, Subset) else as_ids(one, searcher.fields)
+        if one is None or isinstance(one, Subset | range):
+            lists.append(checked_ids(searcher, one))
+            continue
+        checked, single = as_ids(one, searcher.fields)
         if single:
             raise TypeError(f"{name} has lists of ids, one for each query, but at position {number} is {one!r:.60}")
         lists.append(checked)
@@ -375,4 +380,5 @@ def _checked_scope(
             f"a list of filters needs one for each query, but has {len(where):,} for {queries:,}: "
             '{"$and": filters} joins them into one'
         )
-    return allow, exclude, [checked_filter(searcher, one) for one in where]
+    checked = {key: checked_filter(searcher, one) for key, one in {id(one): one for one in where}.items()}
+    return allow, exclude, [checked[id(one)] for one in where]

@@ -1,4 +1,4 @@
-"""The calibration of format 1 files. It serves until their first refit or `calibrate`, and is saved again until then.
+"""The calibration of format 1 files. It serves until their first merge or `calibrate`, and is saved again until then.
 
 It has *operating points*: rows of k, the recall reached, probes, weight, z, and the work done (buckets, blocks and rows
 measured). A query visited its n-th bucket if n · exp(weight · rise) ≤ probes, where the rise is by how much that

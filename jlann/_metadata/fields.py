@@ -16,7 +16,16 @@ from jlann._metadata import kinds
 from jlann._metadata.batch import Batch, Schema, moved, repack, schema_from_bytes, schema_to_bytes
 from jlann._metadata.kinds import IN_HEAP, Kind
 from jlann._metadata.tables import check_names
-from jlann._stages.common.cells import LENGTH_BITS, LONGEST, MISSING, NO_CELLS, Cells, join_texts, take_cells
+from jlann._stages.common.cells import (
+    LENGTH_BITS,
+    LONGEST,
+    MISSING,
+    NO_CELLS,
+    Cells,
+    find_changed,
+    join_texts,
+    take_cells,
+)
 
 if TYPE_CHECKING:
     from jlann._keywords.lists import WordLists
@@ -33,12 +42,14 @@ class Fields:
     They may end before the index does. The rows past their end have no fields.
     """
 
-    __slots__ = ("_extended", "_stale", "cells", "lines", "postings", "schema", "words")
+    __slots__ = ("_changed", "_extended", "_stale", "cells", "lines", "postings", "schema", "words")
 
-    def __init__(self, schema: Schema, cells: Cells, stale: int = 0, postings: dict[int, Any] | None = None) -> None:
+    def __init__(self, schema: Schema, cells: Cells, stale: int = 0, postings: dict[Any, Any] | None = None) -> None:
         self.schema, self.cells = schema, cells
         self.lines = {name: line for line, name in enumerate(schema)}
-        self.postings = {} if postings is None else postings  # by line; of the base and tail, so later Fields share it
+        # By line and operator. They are of the base and the tail, so later Fields share them.
+        self.postings = {} if postings is None else postings
+        self._changed: dict[int, np.ndarray] = {}
         self._stale = stale  # at least as many bytes as the heap has that no cell points to
         self._extended = False  # whether later Fields have taken the spare room in the tails
         self.words: WordLists | None = None  # of the keyword fields, if the index has any
@@ -120,6 +131,16 @@ class Fields:
         if line < len(cells.tail):
             whole[split:] = cells.tail[line, : cells.count - split]
         return whole
+
+    def changed(self, line: int) -> np.ndarray:
+        """The sorted rows in which one field is not as `unedited` has it."""
+        cells = self.cells
+        if not len(cells.edited):
+            return cells.edited
+        if line not in self._changed:
+            rows = np.empty_like(cells.edited)
+            self._changed[line] = rows[: find_changed(cells, line, rows)]
+        return self._changed[line]
 
     def _take(self, line: int, rows: np.ndarray) -> np.ndarray:
         take_cells(self.cells, line, np.ascontiguousarray(rows, np.int64), taken := np.empty(len(rows), np.int64))
@@ -252,9 +273,8 @@ class Fields:
         old = self.cells
         heap_tail = old.heap_tail[: old.heap_size - len(old.heap)]  # with no spare room, so that it can be shared
         cells = replace(Cells.of(table, old.heap), heap_tail=heap_tail, heap_size=old.heap_size)
-        unchanged = {
-            line: kept for line, kept in self.postings.copy().items() if (table[line] == self.unedited(line)).all()
-        }
+        postings = self.postings.copy()
+        unchanged = {key: postings[key] for key in postings if (table[key[0]] == self.unedited(key[0])).all()}
         return Fields(self.schema, cells, self._stale, unchanged)
 
     def _covering(self, count: int) -> "Fields":

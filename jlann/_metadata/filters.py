@@ -3,13 +3,14 @@
 import datetime as dt
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 from jlann._base.inputs import brief
 from jlann._metadata import kinds
 from jlann._metadata.fields import Fields
 from jlann._metadata.kinds import LARGEST, LISTS, TIMES, Kind
-from jlann._stages.common.predicate import IN_RANGE, LIST_HAS, LIST_HAS_TEXT, ONE_OF, TEXT_IN_RANGE, TEXT_ONE_OF
+from jlann._stages.common.predicate import IN_RANGES, LIST_HAS, LIST_HAS_TEXT, TEXT_IN_RANGES, TEXT_ONE_OF
 
 MAX_DEPTH = 32  # of $and, $or, $nor and $not inside one another
 MAX_TERMS = 100_000  # in a filter that has any of those
@@ -141,8 +142,35 @@ def _parse_join(operator: str, operand: Any, fields: Fields, depth: int) -> Filt
         raise ValueError(f"unknown operator {operator!r}: {_suggestion(operator, JOINS)}")
     if not isinstance(operand, list | tuple):
         raise TypeError(f"{operator} takes a list of filters, not {brief(operand)}")
-    joined = Filter(ALL if operator == "$and" else ANY, tuple(parse(part, fields, depth) for part in operand))
+    joined = _merged(ALL if operator == "$and" else ANY, [parse(part, fields, depth) for part in operand])
     return Filter(NOT, (joined,)) if operator == "$nor" else joined
+
+
+def _merged(join: int, parts: list[Filter]) -> Filter:
+    """The parts joined, with one test for all the alternatives on a field: not a and not b is not (a or b)."""
+    others, alternatives = dict[Filter, None](), dict[tuple[int, int], list[tuple[Any, ...]]]()
+    for part in chain.from_iterable(one.operands if one.operator == join else [one] for one in parts):
+        test = part if join == ANY else part.operands[0] if part.operator == NOT else NOTHING
+        if test.operator >= 0:
+            alternatives.setdefault((test.operator, test.line), []).append(test.operands)
+        else:
+            others[part] = None
+    tests = [Filter(operator, _union(operator, some), line) for (operator, line), some in alternatives.items()]
+    merged = (*others, *(test if join == ANY else Filter(NOT, (test,)) for test in tests))
+    return merged[0] if len(merged) == 1 else Filter(join, merged)
+
+
+def _union(operator: int, operands: list[tuple[Any, ...]]) -> tuple[Any, ...]:
+    values = list(chain.from_iterable(operands))
+    if operator not in (IN_RANGES, TEXT_IN_RANGES):
+        return tuple(sorted(set(values)))
+    ends: list[Any] = []
+    for start, end in sorted(zip(values[::2], values[1::2], strict=True)):
+        if ends and start <= ends[-1]:
+            ends[-1] = max(ends[-1], end)
+        else:
+            ends += start, end
+    return tuple(ends)
 
 
 def _parse_field(name: str, fields: Fields, wanted: Any, parts: list[Filter]) -> None:
@@ -168,7 +196,7 @@ def _parse_field(name: str, fields: Fields, wanted: Any, parts: list[Filter]) ->
 
 
 def _parse_test(name: str, line: int, kind: Kind, operator: Any, operand: Any) -> Filter:
-    exists = Filter(IN_RANGE, EVERY_CELL, line)
+    exists = Filter(IN_RANGES, EVERY_CELL, line)
     if operator in ("$eq", "$ne", "$in", "$nin"):
         if operator in ("$eq", "$ne"):
             operand = (operand,)
@@ -205,7 +233,10 @@ def _one_of(name: str, line: int, kind: Kind, values: Iterable[Any]) -> Filter:
         below, above = _nearest_cells(name, kind, value)
         if below == above and (is_text or -LARGEST <= below <= LARGEST):
             wanted.add(below)
-    return Filter(TEXT_ONE_OF if is_text else ONE_OF, tuple(sorted(wanted)), line) if wanted else NOTHING
+    if not wanted:
+        return NOTHING
+    operands = sorted(wanted if is_text else [*wanted, *wanted])
+    return Filter(TEXT_ONE_OF if is_text else IN_RANGES, tuple(operands), line)
 
 
 def _in_range(name: str, line: int, kind: Kind, comparisons: list[tuple[str, Any]]) -> Filter:
@@ -220,7 +251,7 @@ def _in_range(name: str, line: int, kind: Kind, comparisons: list[tuple[str, Any
             stop = min(stop, above if operator == "$lt" else below + step)
     if start >= stop or kind is Kind.EMPTY:
         return NOTHING
-    return Filter(TEXT_IN_RANGE, (start, stop), line) if is_text else Filter(IN_RANGE, (start, stop - 1), line)
+    return Filter(TEXT_IN_RANGES, (start, stop), line) if is_text else Filter(IN_RANGES, (start, stop - 1), line)
 
 
 def _starts_with(name: str, line: int, kind: Kind, prefix: Any) -> Filter:
@@ -230,7 +261,7 @@ def _starts_with(name: str, line: int, kind: Kind, prefix: Any) -> Filter:
     if found is not Kind.TEXT:
         raise TypeError(f"$prefix on the field {name!r} takes text, not {brief(prefix)}")
     start = kinds.utf8(plain)
-    return Filter(TEXT_IN_RANGE, (start, start + _AFTER_ALL_TEXT), line) if kind is Kind.TEXT else NOTHING
+    return Filter(TEXT_IN_RANGES, (start, start + _AFTER_ALL_TEXT), line) if kind is Kind.TEXT else NOTHING
 
 
 def _contains(name: str, line: int, kind: Kind, operator: str, item: Any) -> Filter:

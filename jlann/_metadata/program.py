@@ -10,10 +10,11 @@ from jlann._metadata.filters import ALL, ANY, HAS_WORDS, NOT, Filter
 from jlann._simd import Bytes, Ints, Longs, kernel
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.cells import Cells
-from jlann._stages.common.predicate import FAIL, HEAD, PASS, ROW_IN, TEXT_IN_RANGE, passes
+from jlann._stages.common.predicate import FAIL, HEAD, PASS, ROW_IN, TEXT_IN_RANGES, UNLISTED, fetch_cell, passes
 
 # A longer sample tells narrower filters apart, and more hits a share more exactly. Both cost every new filter time.
 SAMPLE, ENOUGH_HITS = 512, 32
+_AHEAD = 16  # listed rows whose cells are being fetched
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over the rows, and fall in with no period of theirs
 
 
@@ -42,7 +43,7 @@ def _emit(tree: Filter, if_true: int, if_false: int, program: bytearray, fields:
         text, name = operands
         operator, operands = ROW_IN, (fields.words.rows_with(text, name, fields.cells.count).tobytes(),)
     start, count, texts = len(program), len(operands), b""
-    if operator >= TEXT_IN_RANGE:
+    if operator >= TEXT_IN_RANGES:
         texts = b"".join(operands)
         operands = tuple(accumulate(map(len, operands), initial=start + 8 * (HEAD + count + 1)))
     program += struct.pack(f"{HEAD + len(operands)}q", operator, line, if_true, if_false, count, *operands)
@@ -62,19 +63,25 @@ def sampled_share(program: Longs, cells: Cells, hidden: Bytes, count: int) -> fl
     return hits / tried
 
 
-def passing(program: np.ndarray, cells: Cells, hidden: np.ndarray, among: np.ndarray | int) -> np.ndarray:
-    """The distinct rows that pass and are not hidden, among these sorted ones or among the first so many."""
-    listed, count = (np.zeros(0, np.int32), among) if isinstance(among, int) else (among, len(among))
-    rows = np.empty(count, np.int32)
-    return rows[: _keep_passing(program, cells, hidden, listed, rows)].copy()
+def passing(program: np.ndarray, cells: Cells, hidden: np.ndarray, count: int, among: np.ndarray | None) -> np.ndarray:
+    """The sorted, distinct rows below `count` that pass and are not hidden, of these or of all."""
+    rows = np.empty(count if among is None else len(among), np.int32)
+    kept = _keep_passing(program, cells, hidden, count, UNLISTED if among is None else among, rows)
+    if kept >= 0:
+        return rows if kept == len(rows) else rows[:kept].copy()
+    rows = np.sort(rows[:-kept])
+    return rows[np.append(True, rows[1:] != rows[:-1])]
 
 
 @kernel
-def _keep_passing(program: Longs, cells: Cells, hidden: Bytes, listed: Ints, kept: Ints) -> int:
-    count, previous = 0, -1
+def _keep_passing(program: Longs, cells: Cells, hidden: Bytes, count: int, listed: Ints, kept: Ints) -> int:
+    """Returns how many are kept, or minus that if they do not ascend."""
+    size, previous, ascend = 0, -1, True
     for position in range(len(kept)):
+        if position + _AHEAD < len(listed):
+            fetch_cell(program, cells, listed[position + _AHEAD])
         row = int(listed[position]) if len(listed) else position
-        kept[count] = row
-        count += passes(program, cells, row) & (row != previous) & (not has(hidden, row))
-        previous = row
-    return count
+        kept[size] = row
+        size += passes(program, cells, row) & (row < count) & (not has(hidden, row))
+        previous, ascend = row, ascend & (row > previous)
+    return size if ascend or size < 2 else -size

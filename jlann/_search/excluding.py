@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jlann._collection.snapshot import Snapshot
-from jlann._search.subset import Ids, Subset
+from jlann._search.subset import Ids, written_out
 
 _LONGEST = 1024  # a longer list is slow to pad all the others to, and repays a search of its own
 _QUERIES_AT_ONCE = 1 << 14
@@ -15,7 +15,7 @@ _NO_IDS = np.zeros(0, np.int64)
 
 def rows_to_skip(snapshot: Snapshot[Any], excluded: list[Ids]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The numbers of some of the queries, and a line of rows for each, padded with −1. Long lists are left out."""
-    lists = [_NO_IDS if ids is None else ids._ids if isinstance(ids, Subset) else ids for ids in excluded]
+    lists = [_NO_IDS if ids is None else written_out(ids, _LONGEST + 1) for ids in excluded]
     lengths = np.fromiter(map(len, lists), np.int64, len(lists))
     short = np.flatnonzero(lengths <= _LONGEST)
     for numbers in (short[at : at + _QUERIES_AT_ONCE] for at in range(0, len(short), _QUERIES_AT_ONCE)):

@@ -59,13 +59,12 @@ class Explanation:
 
     def _stage(self, id: np.ndarray) -> str:
         """With `probes=`, next to nothing is lost in the scan, so a row that it finds was in the buckets probed."""
-        work, count = self.work, self._view.count
+        work = self.work
         if "documents_reranked" in work:
             return f"among the candidates: its encoding was not one of the {work['documents_reranked']:,} reranked"
         if not (probed := work["buckets_probed"]):
             return "in the inverted lists: the search ended before it was scored"
-        is_whole = probed == 1 and work["codes_scanned"] >= count  # a narrow view's rows, as one bucket
-        if is_whole or _rank(id, self._asked(Request(self._k, DEFAULT_RECALL, probes=probed))):
+        if _rank(id, self._asked(Request(self._k, DEFAULT_RECALL, probes=probed))):
             return "in the scan: its code made it seem too far to be reranked"
         links = ", and the links from there did not bring it in" * bool(work["linked_rows_scored"])
         return f"in routing: it is outside the {counted(probed, 'bucket')} probed{links}"

@@ -46,13 +46,12 @@ class SnapshotRanker:
         self._snapshot, self._view, self._recall = snapshot, view, recall
 
     def nearest(self, vector: Any, k: int, where: Filter | None) -> Ranked:
-        view = self._view if where is None else Matches.of(self._view, where).own_view(self._view)
-        return self._search(view.steady, vector, k, self._recall)
+        return self._search(self._view.steady, where, vector, k, self._recall)
 
-    def _search(self, view: View, vector: Any, k: int, recall: float) -> Ranked:
-        if type(vector) is np.ndarray and (found := search_one(self._snapshot, k, recall, view, vector[0], None)):
+    def _search(self, view: View, where: Filter | None, vector: Any, k: int, recall: float) -> Ranked:
+        if type(vector) is np.ndarray and (found := search_one(self._snapshot, k, recall, view, vector[0], where)):
             return found
-        rows, distances = view.segment.search(view, None, Request(k, recall), vector, 1)
+        rows, distances = view.segment.search(view, where, Request(k, recall), vector, 1)
         return rows[0], distances[0]
 
     def statistics(self, text: str) -> "Statistics":
@@ -75,7 +74,7 @@ class SnapshotRanker:
     def distances(self, vector: Any, keys: np.ndarray) -> np.ndarray:
         view = self._snapshot.view.only(np.sort(keys))
         view.is_settled = True  # it is searched once
-        rows, distances = self._search(view, vector, len(keys), 1.0)
+        rows, distances = self._search(view, None, vector, len(keys), 1.0)
         return in_order_of(keys, rows, distances)
 
     def vectors(self, keys: np.ndarray) -> Any:

@@ -235,8 +235,9 @@ def _by_filter(answer: Callable[[Filter | None, list[int], int | None], list[Hit
     filters = question.where
     assert isinstance(filters, list)
     sharing, singles, hits = dict[Filter | None, list[int]](), list[int](), dict[int, Hits]()
-    for number, where in enumerate(filters):
-        sharing.setdefault(where, []).append(number)
+    by_identity = {key: sharing.setdefault(one, []) for key, one in {id(one): one for one in filters}.items()}
+    for number, where in enumerate(filters):  # hashing a long filter for each query would take longer than the search
+        by_identity[id(where)].append(number)
     for where, numbers in sharing.items():
         if len(numbers) < _BATCH:
             singles += numbers

@@ -20,7 +20,8 @@ from jlann._stages.common.predicate import NO_PREDICATE
 from jlann._stages.common.storage import SPARSE
 from jlann._stages.exact.rows import ExactPlan, search_exactly
 from jlann._stages.rerank.queries import NO_EXTRAS
-from jlann._stages.state.scratch import this_thread
+from jlann._stages.state.plan import Plan
+from jlann._stages.state.scratch import scratch_with, this_thread
 
 _new_tuple, _FLOAT32 = tuple.__new__, np.dtype(float32)
 
@@ -42,23 +43,28 @@ def search_one(snapshot: Snapshot[Any], k: Any, recall: Any, allow: Any, query: 
         view = allow
     else:
         return None
-    predicate = NO_PREDICATE
+    planned, predicate, matches = view, NO_PREDICATE, None
     if where is not None:
         segment, request = view.segment, _request(k, recall)
         if type(where) not in (dict, Filter) or not (request and view.count and isinstance(segment, VectorSegment)):
             return None
         tree = where if type(where) is Filter else parse(where, snapshot.fields)
-        view, predicate = Matches.of(view, tree).route(view, request, 1, segment.plan)
-    shortcut = view.shortcuts.get((k, recall)) or _prepared(view, k, recall)
+        planned, predicate = (matches := Matches.of(view, tree)).route(view, request, 1, segment.plan)
+    shortcut = planned.shortcuts.get((k, recall)) or _prepared(planned, k, recall)
     if shortcut is None or (query.dtype is not _FLOAT32 and (query := _as_float32(query)) is None):
         return None
     kernel, plan, size = shortcut
     rows, distances = empty(size, int64), empty(size, float32)
     try:
         while kernel(plan, this_thread.scratch, query, NO_EXTRAS, predicate, rows, distances):
-            if (plan := getattr(plan, "fallback", None)) is None:
+            if type(plan) is not Plan or this_thread.scratch is not scratch_with(plan.room):
                 return None
-            kernel = plan.kernel
+            if plan.fallback:
+                kernel, plan = plan.fallback.kernel, plan.fallback
+            elif (passing := matches.own_view(view) if matches else view).count >= size:
+                kernel, plan, predicate = search_exactly, _exact_plan(passing, size), NO_PREDICATE
+            else:
+                return None
     except TypeError:  # the query is not contiguous
         return None
     return _new_tuple(Hits, (rows if view is allow else snapshot.ids.column.take(rows), distances))
@@ -76,6 +82,11 @@ def _prepared(view: View, k: int, recall: float) -> tuple[Any, ...] | None:
         return None
     kernel = native(search_exactly if isinstance(plan, ExactPlan) else plan.kernel)
     return view.shortcuts.setdefault((k, recall), (kernel, plan, plan.k))
+
+
+def _exact_plan(view: View, k: int) -> ExactPlan:
+    assert isinstance(view.segment, VectorSegment)
+    return view.segment.row_by_row(view, k)
 
 
 @lru_cache(MOST_PLANS)

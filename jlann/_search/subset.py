@@ -6,6 +6,7 @@ import numpy as np
 
 from jlann._base.lazy import lazy
 from jlann._collection.id_map import IdMap
+from jlann._collection.ids import as_ids
 from jlann._collection.snapshot import Snapshot
 from jlann._segment.matches import Filters
 from jlann._segment.protocol import View
@@ -31,7 +32,7 @@ class Subset:
 
 Subset.__module__ = "jlann._index.subset"  # where pickles look for it
 
-Ids = Subset | np.ndarray | None
+Ids = Subset | np.ndarray | range | None
 
 
 class _Kept(NamedTuple):
@@ -46,6 +47,11 @@ class _Excluded(dict[int, tuple[Subset, View]]):
     """The views of one snapshot without the last few subsets, by their identities."""
 
     MOST = 16
+
+
+def written_out(ids: Subset | np.ndarray | range, most: int | None = None) -> np.ndarray:
+    """Of a range, only the first `most`."""
+    return as_ids(ids[:most])[0] if isinstance(ids, range) else ids._ids if isinstance(ids, Subset) else ids
 
 
 def view_of(snapshot: Snapshot[Any], allow: Ids = None, exclude: Ids = None) -> View:
@@ -90,7 +96,7 @@ def _is_untouched(snapshot: Snapshot[Any], subset: Subset, kept: _Kept) -> bool:
     return kept.removed == snapshot.ids.count - snapshot.live or not bitmap.has_any(snapshot.removed, kept.view.rows)
 
 
-def _rows(snapshot: Snapshot[Any], ids: Subset | np.ndarray) -> np.ndarray:
+def _rows(snapshot: Snapshot[Any], ids: Subset | np.ndarray | range) -> np.ndarray:
     """The sorted live rows of these ids. An id that the index lacks filters nothing."""
-    rows = np.sort(snapshot.find(ids._ids if isinstance(ids, Subset) else ids))
-    return rows[np.diff(rows, prepend=-1) > 0]
+    rows = snapshot.ids.rows_in(ids) if isinstance(ids, range) else snapshot.ids.rows_with(written_out(ids))
+    return rows[~bitmap.contains(snapshot.removed, rows)] if len(snapshot.removed) else rows

@@ -1,14 +1,16 @@
 """The rows of a view that pass a filter on fields, and the form in which a search is told of them.
 
-- A new broad filter goes through the usual stages, which test each candidate with a predicate.
-- A new narrow one has its rows listed, from postings where there are some, and those are searched exactly.
-- One that keeps coming back gets a view of its own, as a prepared subset has.
+A broad filter goes through the usual stages as a predicate, with marks where one field decides it. A narrow one has its
+rows listed, from postings where there are some, and those are searched exactly. What is remembered of a filter only
+spares work: the way that it is searched does not depend on how often it has come.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from jlann._calibration.table import HIDING_SHARE
 from jlann._metadata import postings, program
 from jlann._metadata.filters import Filter
 from jlann._segment.protocol import View
@@ -16,16 +18,20 @@ from jlann._segment.request import Request
 from jlann._stages.common import bitmap
 from jlann._stages.common.predicate import NO_PREDICATE, NO_PROGRAM, UNLISTED, Predicate
 from jlann._stages.exact.rows import ExactPlan
+from jlann._stages.scan.marks import NO_VALUE, UNMARKED
+from jlann._stages.state.plan import Plan
 
 _EXACT_BELOW = 64  # larger counts are rounded down for planning, by up to a fifth
 _NARROW = 1 / 64  # below this share the sample has too few hits to go by, and the rows are few enough to list
-_SORTABLE = 1 / 8  # above this share, sorting the postings' rows costs more than testing every row
+_SCATTERED = 1 / 4  # above this share, testing the postings' rows costs more than testing every row in turn
 _FEW_ROWS = 2 * program.SAMPLE  # so many are listed as quickly as they are sampled
-# A view of its own makes searches faster, but takes a pass over the rows. That is repaid after this many searches,
-# and one more for each so many rows.
-_OFTEN, _ROWS_A_SEARCH = 16, 50_000
-# What one view remembers, against the memory that it takes: so many filters, and the rows of so many whole indexes.
-_MOST_FILTERS, _MOST_COPIES = 4096, 3
+_BYTES_A_ROW, _LEAST_BYTES = 8, 1 << 20  # that a view may remember of its filters
+
+
+class _Outlook(NamedTuple):
+    passing: int  # rows; exact if they are few
+    to_test: int = 0  # rows, to list those
+    marks: int = 0  # that it wants, or 0 if it has none to go by
 
 
 class Filters:
@@ -33,136 +39,136 @@ class Filters:
 
     def __init__(self) -> None:
         self.matches: dict[Filter, Matches] = {}
-        self.listed_rows = 0  # that those hold between them
-        self.by_count: dict[int, View] = {}  # see `_planning_view`
+        self.nbytes = 0  # that those take
+        self.planned: dict[tuple[int, int, int], View] = {}  # see `_planning_view`
+
+    def keep(self, view: View, tree: Filter, matches: "Matches", nbytes: int) -> None:
+        """Remember a filter, which takes so many more bytes, and forget all the others if there is no room."""
+        room = max(_BYTES_A_ROW * view.count, _LEAST_BYTES)
+        if self.nbytes + nbytes > room:
+            self.matches, self.nbytes, nbytes = {}, 0, matches.nbytes
+        if nbytes <= room:
+            self.matches[tree], self.nbytes = matches, self.nbytes + nbytes
 
 
 class Matches:
     """What is known of one filter on one view. Every method must be given that same view."""
 
-    __slots__ = ("_count", "_listing", "_own_view", "_predicate", "_program", "_rows", "_searches", "_tree")
+    __slots__ = ("_listing", "_outlook", "_program", "_rows", "_scanning", "_tree")
 
-    def __init__(self, tree: Filter) -> None:
-        self._tree, self._searches, self._count = tree, 0, -1
-        self._program: np.ndarray | None = None
-        self._predicate: Predicate | None = None
-        self._listing: Predicate | None = None
+    def __init__(self, view: View, tree: Filter) -> None:
+        self._tree, self._program = tree, program.compiled(tree, view.fields)
+        self._outlook: _Outlook | None = None
         self._rows: np.ndarray | None = None
-        self._own_view: View | None = None
+        self._listing: Predicate | None = None
+        self._scanning: Predicate | None = None
 
     @staticmethod
     def of(view: View, tree: Filter) -> "Matches":
         known = view.kept(Filters)
-        matches = known.matches.get(tree)
-        if matches is None:
-            if len(known.matches) >= _MOST_FILTERS:
-                known.matches, known.listed_rows = {}, 0
-            matches = known.matches[tree] = Matches(tree)
+        if (matches := known.matches.get(tree)) is None:
+            matches = Matches(view, tree)
+            known.keep(view, tree, matches, matches.nbytes)
         return matches
+
+    @property
+    def nbytes(self) -> int:
+        """At most, since each operand is in the program and is a Python object too."""
+        return 2000 + 8 * self._program.nbytes + (0 if self._rows is None else self._rows.nbytes)
 
     def route(
         self, view: View, request: Request, queries: int, plan: Callable[[View, Request], object]
     ) -> tuple[View, Predicate]:
         """The view to `plan` so many queries with, and the predicate to run that plan with."""
-        if self._own_view:
-            return self._own_view, NO_PREDICATE
-        if self._count < 0:
-            self._estimate(view)
-        self._searches += queries
-        is_short = self._count < 2 * request.k  # there may not be k rows, so an estimate will not do
-        count = len(self.rows(view)) if is_short else self._count
-        if (is_short and not 0 < count < _EXACT_BELOW) or self._repays_a_view(view, queries):
+        outlook = self._outlook = self._outlook or self._estimate(view)
+        if outlook.passing < 2 * request.k:  # there may not be k rows, so an estimate will not do
+            outlook = _Outlook(len(self.rows(view)))
+        if not outlook.passing or _EXACT_BELOW <= outlook.passing < 2 * request.k:
             return self.own_view(view), NO_PREDICATE
 
-        planned = _planning_view(view, count)
-        if type(plan(planned, request)) is not ExactPlan:
-            return planned, self.predicate(view)
-        if self._listing is None:
-            self._listing = Predicate(NO_PROGRAM, view.fields.cells, self.rows(view))
-        if queries > 1 or len(self._listing.listed) < min(request.k, count):
+        chosen = plan(planned := _planning_view(view, outlook), request)
+        if type(chosen) is not ExactPlan:
+            self._scanning = self._scanning or self._with_marks(view, chosen)
+            return planned, self._scanning
+        self._listing = self._listing or Predicate(NO_PROGRAM, view.fields.cells, self.rows(view))
+        if queries > 1 or len(self._listing.listed) < min(request.k, outlook.passing):
             return self.own_view(view), NO_PREDICATE
         return planned, self._listing
 
     def predicate(self, view: View) -> Predicate:
-        if self._predicate is None:
-            self._predicate = Predicate(self._compiled(view), view.fields.cells, UNLISTED)
-        return self._predicate
+        return Predicate(self._program, view.fields.cells, UNLISTED)
 
     def own_view(self, view: View) -> View:
-        if self._own_view is None:
-            rows = self.rows(view)
-            self._own_view = view.only(rows)
-            if len(rows) == view.count and not view.is_listed:  # share its bitmap, and spare a pass over the rows
-                self._own_view.hidden = view.hidden
-        return self._own_view
+        """For one call."""
+        own = view.only(self.rows(view))
+        if own.count == view.count and not view.is_listed:  # share its bitmap, and spare a pass over the rows
+            own.hidden = view.hidden
+        return own
 
     def rows(self, view: View) -> np.ndarray:
         """The sorted rows that pass."""
-        if self._rows is not None:
-            return self._rows
-        is_narrow = self._count < _SORTABLE * view.total and view.total > _FEW_ROWS
-        return self._list(view, postings.cover_of(self._tree, view.fields, build=is_narrow))
+        return self._list(view, self._cover(view)) if self._rows is None else self._rows
 
-    def _estimate(self, view: View) -> None:
-        """Count the rows that pass: exactly if they are few, and else from a sample."""
-        cover = view.fields.postings and postings.cover_of(self._tree, view.fields, build=False)
-        if cover and cover.size < _NARROW * view.total:
-            self._list(view, cover)
-            return
-        if view.total > _FEW_ROWS and not _is_one_off_list(view):
-            share = program.sampled_share(self._compiled(view), view.fields.cells, view.hidden, view.total)
-            if share >= _NARROW:
-                self._count = min(int(share * view.total), view.count)
-                return
-        self.rows(view)
+    def _cover(self, view: View, build: bool = True) -> postings.Cover | None:
+        if view.total <= _FEW_ROWS or _is_one_off_list(view):
+            return None
+        return postings.cover_of(self._tree, view.fields, build)
+
+    def _estimate(self, view: View) -> _Outlook:
+        cover, share = self._cover(view, build=False), 0.0
+        if view.total > _FEW_ROWS and not _is_one_off_list(view) and not (cover and cover.size < _NARROW * view.total):
+            share = program.sampled_share(self._program, view.fields.cells, view.hidden, view.total)
+        if share > HIDING_SHARE:  # a scan with marks does not count the rows that it hides, so it must expect many
+            return _Outlook(min(int(share * view.total), view.count), view.total)
+        cover = cover or self._cover(view)
+        to_test = cover.size if cover and cover.size < _SCATTERED * view.total else view.total
+        if share >= _NARROW:
+            count = int(share * view.total)
+        elif cover and cover.size > _FEW_ROWS and self._tree.operator >= 0 and view.count == view.live:
+            count = cover.size  # that of a single test has few other rows
+        else:
+            count, to_test = len(self._rows if self._rows is not None else self._list(view, cover)), 0
+        marks = cover.marks().bit_count() if cover and count > _FEW_ROWS else 0
+        return _Outlook(min(count, view.count), to_test, marks)
 
     def _list(self, view: View, cover: postings.Cover | None) -> np.ndarray:
-        fields, known = view.fields, view.kept(Filters)
-        if cover and view.count == view.total and postings.is_answer(cover, self._tree, fields):
-            rows = cover.runs[0]
-        elif _is_one_off_list(view) or (view.is_listed and not (cover and cover.size < view.count)):
-            rows = program.passing(self._compiled(view), fields.cells, bitmap.EMPTY, view.rows)
+        among: np.ndarray | None
+        if cover and cover.size < min(_SCATTERED * view.total, view.count):
+            hidden, among = view.hidden, cover.candidates(view.fields)
         else:
-            among = cover.candidates(fields) if cover and cover.size < _SORTABLE * view.total else view.total
-            rows = program.passing(self._compiled(view), fields.cells, view.hidden, among)
-        if fields.cells.count > view.total:  # a subset's view outlives the adding of other rows
-            rows = rows[: rows.searchsorted(view.total)]
-        self._rows, self._count = rows, len(rows)
-        if _has_room(view, len(rows)):
-            known.listed_rows += len(rows)
-        else:
-            known.matches.pop(self._tree, None)
+            hidden, among = (bitmap.EMPTY, view.rows) if view.is_listed else (view.hidden, None)
+        rows = self._rows = program.passing(self._program, view.fields.cells, hidden, view.total, among)
+        view.kept(Filters).keep(view, self._tree, self, rows.nbytes)
         return rows
 
-    def _repays_a_view(self, view: View, queries: int) -> bool:
-        often = _OFTEN + view.total // _ROWS_A_SEARCH
-        return self._searches >= often and (queries >= often or self._rows is not None or _has_room(view, self._count))
-
-    def _compiled(self, view: View) -> np.ndarray:
-        if self._program is None:
-            self._program = program.compiled(self._tree, view.fields)
-        return self._program
+    def _with_marks(self, view: View, plan: object) -> Predicate:
+        wanted, marks = UNMARKED, self._outlook and self._outlook.marks
+        if marks and isinstance(plan, Plan) and (cover := self._cover(view)):
+            wanted = cover.wanted(view.fields, plan.lists, plan.model.copies)
+        return Predicate(self._program, view.fields.cells, UNLISTED, wanted)
 
 
-def _planning_view(view: View, count: int) -> View:
-    """A view to plan with, for any predicate that about `count` of a view's rows pass.
+def _planning_view(view: View, outlook: _Outlook) -> View:
+    """A view to plan with, for any predicate that has about this outlook. Many filters so share each plan.
 
     It lists no rows and hides no further ones, so its plans are right only when they are run with the predicate.
     """
-    dropped_bits = 0 if count < _EXACT_BELOW else count.bit_length() - 3  # so that many filters share each plan
-    count, by_count = count >> dropped_bits << dropped_bits, view.kept(Filters).by_count
-    planned = by_count.get(count)
-    if planned is None:
+    count, to_test, marks = outlook
+    key = _rounded(count, 3) if count >= _EXACT_BELOW else count, _rounded(to_test, 1), _rounded(marks, 2)
+    if (planned := view.kept(Filters).planned.get(key)) is None:
         planned = view.only(UNLISTED)
-        planned.hidden, planned.count, planned.is_settled = view.hidden, count, True
-        by_count[count] = planned
+        planned.hidden, planned.is_settled = view.hidden, True
+        planned.count, planned.to_test, planned.marked_share = key[0], key[1], key[2] / NO_VALUE
+        view.kept(Filters).planned[key] = planned
     return planned
+
+
+def _rounded(number: int, bits: int) -> int:
+    """Down, to so many leading bits."""
+    dropped = max(number.bit_length() - bits, 0)
+    return number >> dropped << dropped
 
 
 def _is_one_off_list(view: View) -> bool:
     """Whether the view is of ids that were allowed for one call, so that a bitmap of it would not be repaid."""
     return view.is_listed and not view.is_kept
-
-
-def _has_room(view: View, rows: int) -> bool:
-    return view.kept(Filters).listed_rows + rows <= _MOST_COPIES * view.total

@@ -6,8 +6,8 @@ import numpy as np
 
 from jlann._calibration.prices import Prices
 from jlann._calibration.stages import UNLIMITED, Effort, Stages
+from jlann._calibration.table import HIDING_SHARE
 from jlann._fitting.fit import Fitted
-from jlann._fitting.flat import in_one_bucket
 from jlann._segment.flat import Flat
 from jlann._segment.protocol import View
 from jlann._segment.request import Request
@@ -24,8 +24,9 @@ _LINKED_SHARE = 0.4  # of the rows: under a narrower filter most links lead to h
 _LINKED_K = 200  # links were not calibrated for many more neighbours
 _BUDGET = 0.6  # of exact search's cost: a filtered query that has spent this gives up, and is answered exactly
 _PACK_AFTER = 32  # searches through one view
-_FLAT_SHARE, _FLAT_ROWS = 0.25, 250_000  # the most that a view may have, to be coded again as one bucket
-_FLAT_PREFERENCE = 2  # a scan of that never goes wrong, so the buckets must promise to be this many times as quick
+_PATIENCE = 8  # a filter is far if the list is not full after so many times the buckets that a random one would need
+_FAR_ROWS = 0.4  # what a far filter's rows cost to scan for, against measuring them all
+_TESTED_ROW = 6  # nanoseconds, as in `Prices`
 
 
 class _Copies:
@@ -34,7 +35,6 @@ class _Copies:
     def __init__(self) -> None:
         self.searches = 0
         self.packed: Lists | None = None  # the codes of its rows alone
-        self.flat: Stages | None = None  # its rows as one bucket
 
 
 class Planner:
@@ -49,7 +49,8 @@ class Planner:
         k, share, is_filtered = min(request.k, view.count), view.count / view.total, view.count < view.live
         if request.recall == 1 or (request.delta and not self._has_random_hyperplanes()):
             return self.exact.choose(view, request)
-        stages, cost = self.stages._replace(lists=copies.packed or self.stages.lists), self.exact.cost(view, prices, k)
+        stages = self.stages._replace(lists=copies.packed or self.stages.lists)
+        cost = self.exact.cost(view, prices, k) + _TESTED_ROW * view.to_test
         if is_filtered or self.exact.options.metric == "ip":  # any query's answers may then be far from it
             stages = stages._replace(outliers=stages.outliers.for_every_query())
         if request.probes:
@@ -62,16 +63,11 @@ class Planner:
             return stages.plan(vectors, view.hidden, k, Effort(0, delta=request.delta))
 
         # Each way that is cheaper than the last takes over, and falls back on it.
-        plan, recall, budget = None, self.fitted.aim(request.recall, view.total), _BUDGET * prices.exact * view.count
+        plan, recall = None, self.fitted.aim(request.recall, view.total)
         if setting := self.fitted.by_buckets.setting(k, recall, share):
-            effort = setting.effort
-            if copies.flat and (flat := self._flat_cost(k)) < cost:
-                plan = copies.flat.plan(vectors, bitmap.EMPTY, k, Effort(effort.z))
-                cost, budget = flat / _FLAT_PREFERENCE, min(budget, flat)
-            if is_filtered:
-                effort = effort._replace(budget=budget / prices.block, rerank_price=prices.rerank / prices.block)
+            effort = self._with_budget(setting.effort, packed, cost) if is_filtered else setting.effort
             if (by_buckets := self._bucket_cost(setting.work, packed)) <= cost:
-                plan, cost = stages.plan(vectors, view.hidden, k, effort, fallback=plan), by_buckets
+                plan, cost = stages.plan(vectors, view.hidden, k, effort), by_buckets
         if linked := self._by_links(k, recall, share, cost):
             plan = stages.plan(vectors, view.hidden, k, linked, fallback=plan)
         return plan or self.exact.choose(view, request)
@@ -79,13 +75,11 @@ class Planner:
     def settle(self, request: Request, queries: int) -> None:
         view, copies = self.view, self.copies
         copies.searches += queries
-        if view.count > 0.7 * view.total:
+        if view.count > HIDING_SHARE * view.total:
             view.is_settled = True
         elif copies.searches >= _PACK_AFTER + view.count // 10_000:
-            if self._may_flatten(request):
-                copies.flat, view.plans = in_one_bucket(self.stages, self.vectors, view.rows), {}
             plan = self.choose(request, as_if_packed=True)
-            if isinstance(plan, Plan) and plan.model is self.stages.model:
+            if isinstance(plan, Plan):
                 copies.packed, view.plans = self.stages.lists.repacked(~bitmap.unpack(view.hidden, view.total)), {}
             view.is_settled = True
 
@@ -96,23 +90,28 @@ class Planner:
         dense = self.vectors.format != SPARSE
         return self.exact.options.projection in (("gaussian", "orthogonal", "auto") if dense else ("gaussian",))
 
-    def _may_flatten(self, request: Request) -> bool:
-        view = self.view
-        if self.vectors.format in (SPARSE, BITS) or self.exact.options.projection != "auto":
-            return False
-        if request.recall == 1 or request.probes or request.delta:
-            return False
-        is_narrow = view.count <= min(_FLAT_SHARE * view.total, _FLAT_ROWS)
-        return is_narrow and self._flat_cost(request.k) < self.prices.exact * view.count
-
-    def _flat_cost(self, k: int) -> float:
-        return float(self.prices.cost(np.array([1, self.view.count / BLOCK, 3 * k + self.view.count / 64])))
+    def _with_budget(self, effort: Effort, packed: bool, exact: float) -> Effort:
+        """A filter that is far from a query sends it through most buckets. If exact search is quicker than that, the
+        query gives up as soon as the filter seems far."""
+        view, prices, buckets = self.view, self.prices, self.stages.model.router.count
+        row = _TESTED_ROW + prices.exact
+        if packed or view.marked_share:  # the rows of a far filter lie together, and are mostly scanned
+            far = buckets * prices.block + _FAR_ROWS * row * max(view.count, view.marked_share * view.total)
+        else:
+            far = self._bucket_cost(np.array([math.inf, math.inf, 0]), packed) + _TESTED_ROW * view.total
+        effort = effort._replace(rerank_price=row / prices.block, few_lanes=prices.block / row)
+        if far < exact:
+            return effort._replace(budget=exact / prices.block)
+        patience = 1 + _PATIENCE * effort.size * buckets / view.count
+        return effort._replace(budget=_BUDGET * exact / prices.block, patience=patience)
 
     def _bucket_cost(self, work: np.ndarray, packed: bool) -> float:
         view, most = self.view, [self.stages.model.router.count, len(self.stages.lists.packed.data), self.view.count]
         buckets, blocks, reranked = np.minimum(work, most)
         if packed:
             blocks = blocks * view.count / view.total + buckets / 2
+        elif view.marked_share:
+            blocks *= min(1, BLOCK * view.marked_share * (_TESTED_ROW + self.prices.exact) / self.prices.block)
         return float(self.prices.cost(np.array([buckets, blocks, reranked])))
 
     def _by_links(self, k: int, recall: float, share: float, to_beat: float) -> Effort | None:

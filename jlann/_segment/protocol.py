@@ -110,6 +110,8 @@ class View:
         self.is_listed = False  # whether `rows` is at hand, and `hidden` takes a pass over all rows
         self.is_kept = False  # whether later calls will use it too
         self.is_settled = False  # whether its plans will stay as they are, however often it is searched
+        self.to_test = 0  # rows that a filter would have to test, before its own could be searched exactly
+        self.marked_share = 0.0  # of the rows that a filter's marks want, if it has any
         self.plans: dict[Any, Any] = {}  # by request
         self.shortcuts: dict[tuple[int, float], Any] = {}  # by k and recall
         self._kept: dict[type, Any] = {}

@@ -31,6 +31,7 @@ from jlann._stages.rerank.exact import rerank, rerank_likely, rerank_waiting
 from jlann._stages.rerank.queries import Extras
 from jlann._stages.rerank.shortlist import (
     BOUNDED,
+    PASSED_OVER,
     RERANKED,
     ROW,
     Shortlist,
@@ -51,7 +52,7 @@ from jlann._stages.stop.trace import floors_of
 # With links, the standard errors that a scan allows its estimates, for each doubling of the effort or the buckets.
 # Early on, links lead to what the estimates miss; later they seldom do.
 _Z_GROWTH = 0.3
-_BUCKET_PRICE = 2  # in blocks
+_TESTS_A_BLOCK = 8  # rows that a filter tests in the time that a block, or the way to a bucket, takes
 _FEWEST_MATCHES = 16  # of a query's fingerprint that are measured, since other rows may share it
 
 
@@ -72,8 +73,7 @@ def search(
             rerank_likely(short, prepared, plan.lists, plan.vectors)
             stopped = may_stop(plan, scratch, prepared, visits, visits.key, round, effort, extras.trace, i)
             stopped |= visits.bucket < 0 or (short.best[0] >= 0 and effort >= plan.most_effort)
-            work = visits.blocks + _BUCKET_PRICE * visits.buckets + plan.rerank_price * short.tallies[RERANKED]
-            if stopped or work > plan.budget:
+            if stopped or _gives_up(plan, short, visits):
                 break
             effort = min(next_effort(effort), plan.most_effort) if effort < plan.most_effort else next_effort(effort)
         if not stopped:
@@ -121,6 +121,14 @@ def search_with_links(
         if stopped or not plan.reranks:
             unanswered -= _finish(plan, scratch, prepared, visits, i, rows, distances)
     return unanswered
+
+
+@inline
+def _gives_up(plan: Plan, short: Shortlist, visits: Visits) -> bool:
+    """Whether exact search among the rows that pass a filter has become the quicker way."""
+    by_rows = short.tallies[PASSED_OVER] / _TESTS_A_BLOCK + plan.rerank_price * short.tallies[RERANKED]
+    is_far = short.best[0] < 0 and visits.buckets > plan.patience
+    return is_far or visits.blocks + visits.buckets + by_rows > plan.budget
 
 
 @inline

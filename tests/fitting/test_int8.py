@@ -118,7 +118,7 @@ def test_a_row_does_not_drift_while_a_few_others_come_and_go():
 
 @pytest.mark.parametrize("first", [1, 4])
 @pytest.mark.parametrize(("offset", "scale"), [(0, 100), (1e4, 1000)])
-def test_a_refit_finds_the_scales_that_the_first_rows_could_not_show(first, offset, scale):
+def test_a_merge_finds_the_scales_that_the_first_rows_could_not_show(first, offset, scale):
     x, queries = data(960, offset, scale), data(40, offset, scale, seed=1)
     index = jlann.Index.build(x[:first], "l2", storage="int8")
     index.add(x[first:60])

@@ -134,7 +134,7 @@ def test_added_rows_of_a_new_kind_are_found_at_once_and_after_a_save(build, metr
     model = index._collection.snapshot.segment.fitted.model
     for some in np.split(new[200:], [1, 2, 40]):
         index.add(some)
-    assert index._collection.snapshot.segment.fitted.model is model, "a refit would make this test too easy"
+    assert index._collection.snapshot.segment.fitted.model is model, "a merge would make this test too easy"
     index.save(tmp_path / "index")
     for each in (index, jlann.load(tmp_path / "index")):
         assert_reached(each, np.vstack([old, new[200:]]), new[:200], slack=0.02, ks=(1, 10))

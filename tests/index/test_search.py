@@ -81,7 +81,7 @@ def test_within_finds_all_that_is_inside(built, vectors, queries):
     assert len(index.within(vectors[5], np.inf).ids) == 20_000
 
 
-def test_unlike_queries_keep_their_recall_and_their_calibration_survives_a_refit(vectors):
+def test_unlike_queries_keep_their_recall_and_their_calibration_survives_a_merge(vectors):
     index, unlike = jlann.Index.build(vectors, "l2"), np.random.default_rng(0).normal(size=(1500, 96)) / 4
     assert oracle.recall(index, vectors, unlike[1000:]) >= 0.93
     index.calibrate(unlike[:1000])

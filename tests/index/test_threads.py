@@ -33,7 +33,7 @@ def test_a_search_sees_each_write_whole_or_not_at_all(vectors, queries, buckets)
     with ThreadPoolExecutor(3) as pool:
         readers = [pool.submit(read) for _ in range(3)]
         try:
-            for turn in range(24):  # enough to refit a few times
+            for turn in range(24):  # enough to merge a few times
                 ids = index.add(np.vstack([np.tile(query, (5, 1)), vectors[2000 + 60 * turn :][:60]]))
                 index.upsert(np.tile(query, (5, 1)), ids[:5])
                 index.remove(ids[:30])

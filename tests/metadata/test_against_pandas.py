@@ -66,6 +66,9 @@ def draw_test(rng, name):
 
 
 def draw_filter(rng, depth=0):
+    if rng.random() < 0.15:  # terms on one field, which are merged
+        name = rng.choice(NAMES)
+        return {rng.choice(["$and", "$or", "$nor"]): [{name: draw_test(rng, name)} for _ in range(rng.randrange(2, 6))]}
     if depth < 3 and (luck := rng.random()) < 0.35:
         if luck < 0.1:
             return {"$not": draw_filter(rng, depth + 1)}
@@ -122,6 +125,7 @@ def check(index, model, rng):
 def test_filters_agree_with_pandas_through_every_kind_of_write(seed, count, tmp_path, monkeypatch):
     for module in (matches, postings):  # so that these few rows are sampled and get postings, as many would
         monkeypatch.setattr(module, "_FEW_ROWS", 50)
+    monkeypatch.setattr(postings, "_ROWS_AN_EDGE", 4)
     rng, points = random.Random(seed), np.random.default_rng(seed)
     model = dict(enumerate(draw_rows(rng, count)))
     index = jlann.Index.build(points.random((count, 2)), "l2", metadata=list(model.values()))

@@ -9,7 +9,7 @@ import pytest
 import jlann
 from jlann._metadata import program
 from jlann._metadata.filters import parse
-from jlann._stages.common.predicate import UNLISTED, Predicate
+from jlann._stages.common.predicate import IN_RANGES, UNLISTED, Predicate
 
 
 def never_repeated(field, share, number):
@@ -29,8 +29,7 @@ def test_recall_holds_among_the_rows_that_pass(index, table, queries, distances,
 
 
 def test_new_filters_take_no_pass_over_all_rows(vectors, table, queries, index, monkeypatch):
-    for tenant in ("t0", "t1"):  # the second makes the postings
-        index.search(queries[0], where={"tenant": tenant})
+    index.search(queries[0], where={"tenant": "t0"})  # which makes the postings
     index.update(5, {"tenant": "t7"})
     index.remove(np.flatnonzero(np.array(table["tenant"]) == "t8")[:3])
     added = index.add(vectors[0], metadata={"tenant": "t9"})
@@ -186,9 +185,9 @@ def test_exact_search_honours_a_predicates_program(index, table, queries, distan
 
 def test_updating_one_field_keeps_the_postings_of_the_others():
     index = jlann.Index.build(np.ones((3000, 1)), metadata={"doc": np.arange(3000), "views": np.zeros(3000, int)})
-    for name, value in (("doc", 1), ("doc", 2), ("views", 1), ("views", 2)):
+    for name, value in (("doc", 1), ("views", 1)):
         index.select({name: value})
-    before = index._collection.snapshot.fields.postings[0]
+    before = index._collection.snapshot.fields.postings[0, IN_RANGES]
     index.update(range(1000), {"views": [1] * 1000})
-    assert index._collection.snapshot.fields.postings == {0: before}
+    assert index._collection.snapshot.fields.postings == {(0, IN_RANGES): before}
     assert (index.select({"doc": 5}).tolist(), len(index.select({"views": 1}))) == ([5], 1000)

@@ -49,7 +49,7 @@ def test_filters_keep_the_recall(corpus, built, kept):
         assert corpus.recall(ids, [corpus.documents[i] for i in kept], queries, kept) >= 0.59
 
 
-def test_calibrating_to_unlike_queries_reaches_the_recall_and_outlives_a_refit(corpus, index, tmp_path):
+def test_calibrating_to_unlike_queries_reaches_the_recall_and_outlives_a_merge(corpus, index, tmp_path):
     noise = np.random.default_rng(0).normal(size=(400, 6, 24))
 
     before = index.explain(noise[0], recall=0.8)["documents_reranked"]

@@ -34,5 +34,5 @@ def held():
 
 @pytest.fixture
 def short_log(monkeypatch):
-    """Fold a log after a few records."""
+    """Write a checkpoint after a few records."""
     monkeypatch.setattr("jlann._collection.policy._FEWEST_LOG_BYTES", 500)

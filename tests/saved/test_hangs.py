@@ -127,7 +127,7 @@ sys.stdout = None
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
-def test_writes_and_refits_import_nothing_that_a_fork_could_cut_short(form, tmp_path):
+def test_writes_and_merges_import_nothing_that_a_fork_could_cut_short(form, tmp_path):
     done = subprocess.run([sys.executable, "-c", UNGUARDED_IMPORTS, form, tmp_path / "i"], capture_output=True)
     assert (done.stdout, done.returncode) == (b"", 0), done.stderr
 

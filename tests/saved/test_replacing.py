@@ -168,8 +168,8 @@ def test_nothing_is_acknowledged_until_the_rename_is_synced(path, folder_syncs):
     assert jlann.load(path, mmap=False).ids[:2].tolist() == [1, 3]
 
 
-@pytest.mark.filterwarnings("ignore:could not fold")
-def test_a_fold_whose_rename_is_not_synced_damages_nothing(path, folder_syncs, short_log):
+@pytest.mark.filterwarnings("ignore:could not write a checkpoint")
+def test_a_checkpoint_whose_rename_is_not_synced_damages_nothing(path, folder_syncs, short_log):
     with jlann.open(path) as index:
         index.update(0, {"n": 0})
         folder_syncs.errno = errno.EIO

@@ -42,14 +42,11 @@ NO_CELLS = Cells.of(np.zeros((0, 0), np.int64), np.zeros(0, np.uint8))
 
 @inline
 def first_not_below(ordered: np.ndarray, value: int) -> int:
-    low, high = 0, len(ordered)
-    while low < high:
-        middle = (low + high) >> 1
-        if ordered[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    low, size = 0, len(ordered)
+    while size > 1:  # with no branch on the comparison, a coin's toss
+        half = size >> 1
+        low, size = low + (half & -int(ordered[low + half - 1] < value)), size - half
+    return low + (size == 1 and ordered[low] < value)
 
 
 @inline
@@ -58,6 +55,11 @@ def locate(cells: Cells, row: int) -> tuple[LongRows, int]:
     at = first_not_below(cells.edited, row)
     if at < len(cells.edited) and cells.edited[at] == row:
         return cells.edits, at
+    return _locate_unedited(cells, row)
+
+
+@inline
+def _locate_unedited(cells: Cells, row: int) -> tuple[LongRows, int]:
     if row < cells.base.shape[1]:
         return cells.base, row
     return (cells.tail if row < cells.count else cells.tail[:0]), row - cells.base.shape[1]
@@ -72,6 +74,17 @@ def take_cells(cells: Cells, line: int, rows: Longs, taken: Longs) -> int:
         taken[i] = table[line, column] if line < len(table) and column >= 0 else MISSING
         missing += taken[i] == MISSING
     return missing
+
+
+@kernel
+def find_changed(cells: Cells, line: int, rows: Ints) -> int:
+    """The edited rows whose edits changed this field. Returns how many there are."""
+    count = 0
+    for i in range(len(cells.edited) if line < len(cells.edits) else 0):
+        table, column = _locate_unedited(cells, cells.edited[i])
+        rows[count] = cells.edited[i]
+        count += cells.edits[line, i] != (table[line, column] if line < len(table) else MISSING)
+    return count
 
 
 @kernel

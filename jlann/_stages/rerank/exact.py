@@ -4,10 +4,11 @@ import math
 
 from jlann._simd import Floats, Ints, inline, subroutine
 from jlann._stages.common.metric import IP
+from jlann._stages.common.predicate import fetch_cell
 from jlann._stages.common.storage import Store
 from jlann._stages.rerank.codes4 import AHEAD, code4_key, fetch_code4, key_variance
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
-from jlann._stages.rerank.shortlist import BOUNDED, RERANKED, SIZE, Shortlist, enter
+from jlann._stages.rerank.shortlist import BOUNDED, PASSED_OVER, RERANKED, SIZE, Shortlist, enter, is_candidate, is_new
 from jlann._stages.rerank.waiting import take_likely, take_waiting
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.prepared import PreparedQuery, limit_for
@@ -44,6 +45,20 @@ def _screen_and_rerank(short: Shortlist, prepared: PreparedQuery, vectors: Store
         short.tallies[BOUNDED] += len(rows)
         rows, bounds = rows[:left], short.due_bounds
     rerank(short, prepared, vectors, rows, bounds)
+
+
+@subroutine
+def rerank_unscanned(short: Shortlist, prepared: PreparedQuery, lists: Lists, vectors: Store, count: int) -> None:
+    rows, due = short.unscanned[:count], 0
+    for i in range(count):  # a loop of its own, so that the processor waits for all these reads at once
+        rows[i] = lists.packed.rows[rows[i]]
+        fetch_cell(prepared.predicate.program, prepared.predicate.cells, rows[i])
+    for i in range(count):
+        if is_candidate(short, prepared, rows[i]):
+            short.due[due] = rows[i]
+            due += is_new(short, rows[i], prepared.row_count)
+    short.tallies[PASSED_OVER] += count - due
+    _screen_and_rerank(short, prepared, vectors, short.due[:due], short.due_bounds[:0])
 
 
 @inline

@@ -9,6 +9,7 @@ from jlann._simd import Bytes, Doubles, Floats, Ints, Longs, Struct, inline, sub
 from jlann._stages.common.bitmap import has, insert
 from jlann._stages.common.ranking import PADDING, clear_ranking, keep_best, offer_to
 from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.scan.marks import MOST_UNSCANNED
 from jlann._stages.state.prepared import PreparedQuery, is_visible
 
 MOST_WAITING = 512  # blocks; when there are more, they are measured early
@@ -26,6 +27,7 @@ class Shortlist(Struct):
     estimates: Floats  # of their points' working keys
     lower_bounds: Floats
     places: Ints  # room for some of those points
+    unscanned: Ints  # slots whose rows are to be measured without a scan
     due: Ints  # rows that are about to be measured
     due_bounds: Floats
     seen: Bytes  # a bitmap of the rows that have been measured: a row may be filed twice, and linked many times
@@ -42,6 +44,7 @@ class Shortlist(Struct):
             estimates=memory.zeros(points, np.float32),
             lower_bounds=memory.zeros(points, np.float32),
             places=np.zeros(points + AT_ONCE, np.int32),
+            unscanned=np.zeros(3 * MOST_UNSCANNED, np.int32),
             due=np.zeros(max(MOST_DUE, size), np.int32),
             due_bounds=np.zeros(MOST_DUE, np.float32),
             seen=np.zeros(rows // 8 + 1, np.uint8),

@@ -28,9 +28,10 @@ from jlann._simd import (
     splat,
     store,
     subroutine,
+    where,
 )
 from jlann._stages.rerank.shortlist import AT_ONCE, JUDGED, PASSED_OVER, ROW, WAITING, Shortlist, mark_seen, note_seen
-from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.scan.blocks import ALL_LANES, BLOCK
 from jlann._stages.scan.lists import Lists, rows_of
 from jlann._stages.state.prepared import PreparedQuery, is_visible, limit_for
 
@@ -38,8 +39,13 @@ _MOST_HALVINGS = 64  # of the range of the estimates: those that are still toget
 
 
 @inline
-def collect(short: Shortlist, lists: Lists, waiting: int, block: int, estimates: Vec, lower: Vec, limit: float) -> int:
-    """Put a block after the `waiting` ones if some lower bound in it is below the limit, and return their number."""
+def collect(
+    short: Shortlist, lists: Lists, waiting: int, block: int, estimates: Vec, lower: Vec, limit: float, lanes: int
+) -> int:
+    """Put a block after the `waiting` ones if one of these lanes has a bound below the limit, and count them."""
+    if lanes != ALL_LANES:
+        never = splat(np.float32(math.inf), BLOCK)
+        estimates, lower = where(lanes, estimates, never), where(lanes, lower, never)
     short.blocks[waiting] = block
     store(short.estimates, waiting * BLOCK, estimates)
     store(short.lower_bounds, waiting * BLOCK, lower)
@@ -58,10 +64,30 @@ def take_likely(short: Shortlist, prepared: PreparedQuery, lists: Lists, count: 
     while True:
         cut = _cut(estimates, wanted, limit)
         places = _places_below(estimates, cut, first * BLOCK, short.places)
+        passed_over = short.tallies[PASSED_OVER]
         due = _take(short, prepared, lists, places[: 2 * wanted], due)  # further ties can wait
         if due >= count or not cut < limit:
             return short.due[:due]
-        wanted = wanted * count // max(due, 1) + 1  # some of those points were hidden, or met before
+        if 2 * (short.tallies[PASSED_OVER] - passed_over) > wanted:
+            _strike_out_hidden(short, prepared, lists, first, limit)
+        else:
+            wanted = wanted * count // max(due, 1) + 1  # some of those points were hidden, or met before
+
+
+@subroutine
+def _strike_out_hidden(short: Shortlist, prepared: PreparedQuery, lists: Lists, first: int, limit: float) -> None:
+    """Where most points are hidden, it is quicker to test them all once than to look for the likely ones among them."""
+    for at in range(first, short.tallies[WAITING]):
+        rows, hits = rows_of(lists, short.blocks[at]), below(load(short.estimates, at * BLOCK, BLOCK), limit)
+        hidden = 0
+        while hits:
+            lane = lowest_bit(hits)
+            hits &= hits - 1
+            row = rows[lane] & ROW
+            hidden |= np.int64(row < prepared.row_count and not is_visible(prepared, row)) << lane
+        for keys in (short.estimates, short.lower_bounds):
+            store(keys, at * BLOCK, where(hidden, splat(np.float32(math.inf), BLOCK), load(keys, at * BLOCK, BLOCK)))
+        short.tallies[PASSED_OVER] += popcount(hidden)
 
 
 @subroutine

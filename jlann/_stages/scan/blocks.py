@@ -13,6 +13,7 @@ from jlann._base import memory
 from jlann._simd import ByteRows, Bytes, Ints, Longs, Struct, inline, kernel, prefetch, subroutine, view
 
 BLOCK = 32
+ALL_LANES = 2**BLOCK - 1  # a bit for each of a block's points
 SCALES, NIBBLES = 4 * BLOCK, 6 * BLOCK  # where they start in a block
 HEAD = 8  # a loose code is an offset, a scale, two unused bytes, then its bits
 

@@ -18,6 +18,7 @@ from jlann._stages.common.metric import IP
 from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist
 from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
+from jlann._stages.scan.marks import wanted_lanes
 from jlann._stages.scan.tables import Tables, block_sums, estimates, sum_tables
 from jlann._stages.state.model import Model
 from jlann._stages.state.prepared import RESOLUTION, PreparedQuery
@@ -45,6 +46,7 @@ def scan_fitted(
     following: int,
     z: float,
     limit: float,
+    marked: int,
 ) -> int:
     """Collect from `block` on those that have a point within z standard errors of the limit.
 
@@ -61,7 +63,8 @@ def scan_fitted(
         sums = block_sums(codes, tables.entries, codes_ahead(lists, block, bucket, following))
         products = to_float(sums) * tables.step + tables.origin
         lower = estimates(codes, products + margin) + to_centre
-        waiting = collect(short, lists, waiting, block, estimates(codes, products) + to_centre, lower, limit)
+        lanes = wanted_lanes(prepared.predicate.wanted, block, marked)
+        waiting = collect(short, lists, waiting, block, estimates(codes, products) + to_centre, lower, limit, lanes)
         block = next_block(lists, block, bucket)
     short.tallies[WAITING] = waiting
     return block

@@ -124,9 +124,14 @@ def _tail_block(lists: Lists, block: int) -> int:
 
 
 @inline
+def first_tail_block(lists: Lists, bucket: int) -> int:
+    return _tail_block(lists, lists.tail.first[bucket])
+
+
+@inline
 def first_block(lists: Lists, bucket: int) -> int:
     start = int(lists.starts[bucket])
-    return start if start < lists.starts[bucket + 1] else _tail_block(lists, lists.tail.first[bucket])
+    return start if start < lists.starts[bucket + 1] else first_tail_block(lists, bucket)
 
 
 @inline
@@ -172,8 +177,13 @@ def fetch_bucket(lists: Lists, bucket: int, scanned_before: int) -> None:
 
 
 @inline
+def tail_blocks_in(lists: Lists, bucket: int) -> int:
+    return (lists.tail.sizes[bucket] + BLOCK - 1) // BLOCK
+
+
+@inline
 def blocks_in(lists: Lists, bucket: int) -> int:
-    return lists.starts[bucket + 1] - lists.starts[bucket] + (lists.tail.sizes[bucket] + BLOCK - 1) // BLOCK
+    return lists.starts[bucket + 1] - lists.starts[bucket] + tail_blocks_in(lists, bucket)
 
 
 @kernel

@@ -5,17 +5,21 @@ from jlann._stages.common.storage import Store, row_of
 from jlann._stages.rerank.popcounts import bits_key, ruled_out_from, sweep_listed
 from jlann._stages.rerank.shortlist import PASSED_OVER, Shortlist, enter, is_new
 from jlann._stages.scan.blocks import BLOCK
-from jlann._stages.scan.lists import Lists, first_block, next_block, rows_of
+from jlann._stages.scan.lists import Lists, next_block, rows_of
+from jlann._stages.scan.marks import wanted_lanes
 from jlann._stages.state.prepared import PreparedQuery, is_visible
 
 
 @subroutine
-def scan_packed(lists: Lists, vectors: Store, short: Shortlist, prepared: PreparedQuery, bucket: int) -> None:
-    """Offer the list every row that beats it, by its exact key."""
-    block, query = first_block(lists, bucket), prepared.query
+def scan_packed(
+    lists: Lists, vectors: Store, short: Shortlist, prepared: PreparedQuery, block: int, bucket: int, marked: int
+) -> None:
+    """From `block` on, offer the list every row that beats it, by its exact key."""
+    query = prepared.query
     while block >= 0:
         rows, bound = rows_of(lists, block)[:BLOCK], ruled_out_from(query.metric, query.square, short.best_keys[0])
         hits = sweep_listed(vectors.rows, rows, query.marks, query.metric, bound)
+        hits &= wanted_lanes(prepared.predicate.wanted, block, marked)
         while hits:
             row = rows[lowest_bit(hits)]
             hits &= hits - 1

@@ -18,6 +18,7 @@ from jlann._stages.common.metric import IP
 from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist
 from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
+from jlann._stages.scan.marks import wanted_lanes
 from jlann._stages.scan.tables import Tables, block_sums, estimates, fill_tables
 from jlann._stages.state.prepared import PreparedQuery
 
@@ -55,6 +56,7 @@ def scan_simhash(
     bucket: int,
     following: int,
     limit: float,
+    marked: int,
 ) -> int:
     """Collect from `block` on those that have a point whose largest plausible cosine beats the limit.
 
@@ -71,11 +73,12 @@ def scan_simhash(
         codes = codes_of(lists, block)
         hamming = block_sums(codes, prepared.tables.entries, codes_ahead(lists, block, bucket, following))
         ceilings = to_float(minimum(hamming, right_angle)) * (slope * length) + top * length
-        if below(estimates(codes, ceilings) + square, limit):  # which spares nearly every block the slow look-up
+        lanes = wanted_lanes(prepared.predicate.wanted, block, marked)
+        if below(estimates(codes, ceilings) + square, limit) & lanes:  # which spares most blocks the slow look-up
             lower = estimates(codes, gather(largest, hamming) * length) + square
             if below(lower, limit):
                 likely = estimates(codes, gather(likeliest, hamming) * length) + square
-                waiting = collect(short, lists, waiting, block, likely, lower, limit)
+                waiting = collect(short, lists, waiting, block, likely, lower, limit, lanes)
         block = next_block(lists, block, bucket)
     short.tallies[WAITING] = waiting
     return block

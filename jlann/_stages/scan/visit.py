@@ -9,10 +9,11 @@ from jlann._stages.bucket.route import start, take
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import BITS
 from jlann._stages.link.follow import measure
-from jlann._stages.rerank.exact import rerank_likely, rerank_waiting
+from jlann._stages.rerank.exact import rerank_likely, rerank_unscanned, rerank_waiting
 from jlann._stages.rerank.waiting import drop_waiting, take_likely
 from jlann._stages.scan.fitted import scan_fitted, tables_for
-from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block
+from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block, first_tail_block, tail_blocks_in
+from jlann._stages.scan.marks import MOST_UNSCANNED, is_worth_scanning, note_wanted
 from jlann._stages.scan.packed import scan_packed
 from jlann._stages.scan.simhash import scan_simhash
 from jlann._stages.scan.tables import Tables
@@ -65,22 +66,47 @@ def route(plan: Plan, scratch: Scratch, prepared: PreparedQuery) -> Visits:
 def scan_buckets(
     plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits, wanted: int, z: float, floors: Floats
 ) -> Visits:
-    """Go on until `wanted` buckets are visited. See `Trace` for `floors`."""
-    model, lists, best_keys = plan.model, plan.lists, scratch.shortlist.best_keys
+    """Go on until `wanted` buckets are visited. See `Trace` for `floors`.
+
+    Under a filter with marks, a bucket with few wanted rows, or none, has those measured in place of a scan. It counts
+    as visited, so that the stopping rule sees what it would see of a scan.
+    """
+    model, lists, short, marks = plan.model, plan.lists, scratch.shortlist, prepared.predicate.wanted
     first, first_score, bucket, score, key, nearest, buckets, blocks = visits
+    is_whole, unscanned = is_worth_scanning(marks, lists, max(bucket, 0), plan.few_lanes), 0
     while bucket >= 0 and buckets < wanted:
         following, score = take(model.router, prepared.projected, scratch.queue)
         ahead, buckets = max(following, 0), buckets + 1
-        needed = len(floors) == 0 or buckets == wanted or floors[ahead] <= best_keys[0]
+        next_is_whole = is_worth_scanning(marks, lists, ahead, plan.few_lanes)
+        is_due = _size(lists, ahead, next_is_whole) > 0 if len(floors) == 0 else floors[ahead] <= short.best_keys[0]
+        size, needed = _size(lists, bucket, is_whole), is_due or buckets == wanted
         if needed:
             fetch_centre(model, ahead)
-        if len(floors) == 0 or floors[bucket] <= best_keys[0]:
-            fetch_bucket(lists, ahead, blocks_in(lists, bucket))
-            tables = tables_for(model, prepared.projected, prepared.tables, bucket, scratch.residual, scratch.tables)
-            _scan(plan, scratch, prepared, lists, tables, key, bucket, ahead, z, plan.graph.links.count > 0)
-        nearest, blocks, bucket = min(nearest, key), blocks + blocks_in(lists, bucket), following
+        if len(floors) == 0 or floors[bucket] <= short.best_keys[0]:
+            if next_is_whole:
+                fetch_bucket(lists, ahead, size)
+            if size:
+                tables = tables_for(
+                    model, prepared.projected, prepared.tables, bucket, scratch.residual, scratch.tables
+                )
+                block = first_block(lists, bucket) if is_whole else first_tail_block(lists, bucket)
+                fetched, linked = ahead if next_is_whole else bucket, plan.graph.links.count > 0
+                _scan(
+                    plan, scratch, prepared, lists, tables, key, block, bucket, fetched, z, marks.marks.blocks, linked
+                )
+        if not is_whole:
+            unscanned = note_wanted(marks, lists, bucket, short.unscanned, unscanned)
+        if unscanned > (MOST_UNSCANNED if following >= 0 and buckets < wanted else 0):
+            rerank_unscanned(short, prepared, lists, plan.vectors, unscanned)
+            unscanned = 0
+        nearest, blocks, bucket, is_whole = min(nearest, key), blocks + size, following, next_is_whole
         key = _centre_key(plan, prepared, bucket) if needed else key
     return Visits(first, first_score, bucket, score, key, nearest, buckets, blocks)
+
+
+@inline
+def _size(lists: Lists, bucket: int, is_whole: bool) -> int:
+    return blocks_in(lists, bucket) if is_whole else tail_blocks_in(lists, bucket)
 
 
 @inline
@@ -89,18 +115,8 @@ def scan_outliers(plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits:
     lists = plan.outliers.lists
     if not may_be_near(plan.outliers, plan.model, prepared.working, prepared.square, visits.first):
         return 0
-    _scan(
-        plan,
-        scratch,
-        prepared,
-        lists,
-        prepared.tables,
-        0.0 if prepared.query.metric == IP else prepared.square,
-        0,
-        0,
-        plan.z,
-        False,
-    )
+    key = 0.0 if prepared.query.metric == IP else prepared.square
+    _scan(plan, scratch, prepared, lists, prepared.tables, key, first_block(lists, 0), 0, 0, plan.z, 0, False)
     rerank_likely(scratch.shortlist, prepared, lists, plan.vectors)
     rerank_waiting(scratch.shortlist, prepared, lists, plan.vectors, 0.0)
     return blocks_in(lists, 0)
@@ -114,21 +130,27 @@ def _scan(
     lists: Lists,
     tables: Tables,
     key: float,
+    block: int,
     bucket: int,
     following: int,
     z: float,
+    marked: int,
     with_links: bool,
 ) -> None:
-    short, block = scratch.shortlist, first_block(lists, bucket)
+    short = scratch.shortlist
     if plan.vectors.format == BITS:
-        scan_packed(lists, plan.vectors, short, prepared, bucket)
+        scan_packed(lists, plan.vectors, short, prepared, block, bucket, marked)
         return
     while block >= 0:
         limit = limit_for(prepared, short.best_keys[0])
         if plan.model.router.key_bits:
-            block = scan_simhash(lists, short, prepared, plan.cosines, with_links, block, bucket, following, limit)
+            block = scan_simhash(
+                lists, short, prepared, plan.cosines, with_links, block, bucket, following, limit, marked
+            )
         else:
-            block = scan_fitted(plan.model, lists, short, prepared, tables, key, block, bucket, following, z, limit)
+            block = scan_fitted(
+                plan.model, lists, short, prepared, tables, key, block, bucket, following, z, limit, marked
+            )
         if block < 0:
             return
         if with_links:  # the shortlist is full, but links will lead to what is dropped

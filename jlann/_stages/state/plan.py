@@ -39,6 +39,8 @@ class Plan(Struct):
     most_effort: int  # at which a query stops anyway, once its list is full
     budget: float  # the work at which it gives up, in blocks,
     rerank_price: float  # where a row that is measured counts for this many
+    patience: float  # or the buckets after which it does, if its list is not yet full
+    few_lanes: float  # the rows that are measured in the time that a block is scanned
     bucket_pace: float  # with links, the buckets that it scans for each unit of effort
     reranks: bool  # False leaves the list as the rounds made it, which will do for calibration and for linking
     z: float  # a candidate is reranked if its estimate, less z standard errors, beats the k-th best
