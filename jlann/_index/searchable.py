@@ -227,8 +227,8 @@ class Searchable(ABC):
 
     def _neighbourhoods(self, radius: float, recall: float) -> Neighbourhoods:
         searcher, radius = self._searcher(), checked_radius(radius, self.metric)
-        request = Request.checked(searcher.options, 1, recall)
-        return Neighbourhoods(searcher.all_rows(request, self._threads(None)), self.dim, radius)
+        request, threads = Request.checked(searcher.options, 1, recall), self._threads(None)
+        return Neighbourhoods(searcher.all_rows(request, threads), self.dim, self.metric, radius, threads)
 
     # Looking
 

@@ -1,6 +1,7 @@
 """Everything within a radius, from searches for ever more neighbours."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,12 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 
 class Answers(NamedTuple):
-    """For some of the queries. Each has a line of rows and distances, of which its count are within the radius."""
+    """For some of the queries. Their rows within the radius lie end to end, and `counts` says how many each has."""
 
     numbers: np.ndarray
+    counts: np.ndarray
     rows: np.ndarray
     distances: np.ndarray
-    counts: np.ndarray
 
 
 def checked_radius(radius: Any, metric: str) -> float:
@@ -40,19 +41,18 @@ def answers(find: Find, queries: Any, radius: float) -> Iterator[Answers]:
         step, unfinished = max(1, _NEIGHBOURS_AT_ONCE // k), []
         for some in (left[at : at + step] for at in range(0, len(left), step)):
             rows, distances = find(queries if len(some) == queries.shape[0] else queries[some], k)
-            counts = (distances <= limit).sum(axis=1)
-            if (full := counts == k).any():
-                unfinished.append(some[full])
-                some, rows, distances, counts = (array[~full] for array in (some, rows, distances, counts))
-            yield Answers(some, rows, distances, counts)
-        left, k = np.concatenate(unfinished) if unfinished else left[:0], _GROWTH * k
+            inside = distances <= limit
+            counts = inside.sum(axis=1)
+            inside[full := counts == k] = False
+            unfinished.append(some[full])
+            yield Answers(some[~full], counts[~full], rows[inside], distances[inside])
+        left, k = np.concatenate(unfinished), _GROWTH * k
 
 
 def within(find: Find, queries: Any, radius: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each query's rows and distances, nearest first."""
-    found = {
-        number: (batch.rows[at, :count].copy(), batch.distances[at, :count].copy())
-        for batch in answers(find, queries, radius)
-        for at, (number, count) in enumerate(zip(batch.numbers.tolist(), batch.counts.tolist(), strict=True))
-    }
+    found = {}
+    for numbers, counts, rows, distances in answers(find, queries, radius):
+        for number, (start, stop) in zip(numbers.tolist(), pairwise([0, *counts.cumsum().tolist()]), strict=True):
+            found[number] = rows[start:stop], distances[start:stop]
     return [found[number] for number in range(len(found))]

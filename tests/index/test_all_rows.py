@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import jlann
-from jlann._search import radius
+from jlann._search import multi_index, radius
 
 
 @pytest.fixture(scope="module")
@@ -83,16 +83,32 @@ def test_duplicates_follow_no_chains():
 def test_exact_answers_among_crowds_and_copies(form, metric, limit):
     rng = np.random.default_rng(0)
     rows = rng.integers(-3, 4, (300, 4))[rng.integers(300, size=900) * (rng.random(900) < 0.9)].astype(float)
-    index, table = jlann.Index.build(form(rows), metric), oracle.distances(rows, rows, metric)
+    assert_exact(jlann.Index.build(form(rows), metric), oracle.distances(rows, rows, metric), limit)
+
+
+@pytest.mark.parametrize(("dim", "limit"), [(64, 0), (64, 6.5), (64, 12), (61, 9), (13, 2), (3, 1), (3, 3), (65, 6)])
+def test_hashes_are_paired_exactly(dim, limit, monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = (rng.random((40, dim)) < 0.5)[rng.integers(40, size=900)] ^ (
+        rng.random((900, dim)) < rng.random((900, 1)) / 6
+    )
+    monkeypatch.setattr(multi_index, "_HITS_AT_ONCE", 5000)
+    if limit < dim <= 64:
+        monkeypatch.delattr(radius, "answers")  # so the tables must do it
+    form = scipy.sparse.csr_array if dim == 61 else np.array
+    assert_exact(jlann.Index.build(form(rows), "hamming"), oracle.distances(rows, rows, "hamming"), limit)
+
+
+def assert_exact(index, table, limit):
     firsts, seconds, distances = index.pairs(limit, recall=1)
     assert np.array_equal([firsts, seconds], np.nonzero(np.triu(table <= limit, 1)))
     assert np.allclose(distances, table[firsts, seconds], atol=1e-6)
 
     stay = []
-    for row in range(len(rows)):
+    for row in range(len(table)):
         stay += [] if (table[row, stay] <= limit).any() else [row]
     gone, kept, distances = index.duplicates(limit, recall=1)
-    assert np.array_equal(gone, np.setdiff1d(range(len(rows)), stay)) and np.isin(kept, stay).all()
+    assert np.array_equal(gone, np.setdiff1d(range(len(table)), stay)) and np.isin(kept, stay).all()
     assert (kept < gone).all() and np.allclose(distances, table[gone, kept], atol=1e-6)
     assert np.allclose(distances, [table[row, [one for one in stay if one < row]].min() for row in gone], atol=1e-6)
 
@@ -110,7 +126,7 @@ def test_a_search_that_misses_only_keeps_a_row_too_many(index, rows):
 def test_a_crowd_takes_few_searches(row, noise, going, monkeypatch):
     index = jlann.Index.build(row + noise * np.random.default_rng(0).normal(size=(600, 8)))
     searched, answers = [], radius.answers
-    monkeypatch.setattr(radius, "answers", lambda find, some, r: searched.append(len(some)) or answers(find, some, r))
+    monkeypatch.setattr(radius, "answers", lambda *both, **r: searched.append(len(both[1])) or answers(*both, **r))
     assert index.duplicates(0.01)[1].tolist() == [0] * going and 0 < sum(searched) < 20
 
 
