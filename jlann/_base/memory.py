@@ -6,6 +6,7 @@ import math
 import mmap
 import os
 import tempfile
+from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import IO, Any
 
@@ -55,9 +56,34 @@ def on_disk(rows: int, width: int) -> np.ndarray:
 
     A forked child shares them, so once they are filled, they must not be changed.
     """
-    with tempfile.TemporaryFile(dir=_scratch_folder.get()) as file:
+    with scratch_file() as file, naming_scratch():
         _reserve(file, rows * width)
         return np.frombuffer(mmap.mmap(file.fileno(), rows * width), np.uint8).reshape(rows, width)
+
+
+def scratch_place() -> str:
+    return os.fspath(_scratch_folder.get() or tempfile.gettempdir())
+
+
+def scratch_file() -> Any:
+    """Unbuffered, and with no name, so that it is gone however the process ends."""
+    with naming_scratch():
+        return tempfile.TemporaryFile(buffering=0, dir=scratch_place())
+
+
+@contextlib.contextmanager
+def naming_scratch() -> Iterator[None]:
+    """Say which disk is at fault, and how to choose another."""
+    try:
+        yield
+    except OSError as error:
+        advice = "" if _scratch_folder.get() else " (TMPDIR can name another folder)"
+        raise OSError(error.errno, f"{error.strerror} for a scratch file{advice}", scratch_place()) from None
+
+
+def is_about_scratch(error: Exception) -> bool:
+    """For a reader that takes other errors for damage in its file."""
+    return isinstance(error, OSError) and "scratch file" in str(error.strerror)
 
 
 def byte_rows(rows: int, width: int, mapped: bool) -> np.ndarray:
@@ -77,9 +103,9 @@ def _reserve(file: IO[bytes], size: int) -> None:
 
 
 @guarded
-def scratch_folder(folder: str | os.PathLike[str]) -> Steps:
+def scratch_folder(folder: str | os.PathLike[str] | None) -> Steps:
     """Keep scratch files in this folder, in place of the system's temporary one."""
-    token = _scratch_folder.set(folder)
+    token = _scratch_folder.set(folder or _scratch_folder.get())
     try:
         yield
     finally:

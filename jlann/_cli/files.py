@@ -23,7 +23,7 @@ def scratch_beside(path: str) -> Iterator[None]:
     """Keep scratch files on the index's disk: the system's temporary folder is often small, or in memory."""
     from jlann._base.memory import scratch_folder
 
-    with scratch_folder(_folder(path)):
+    with scratch_folder(path if os.path.isdir(path) else _folder(path)):
         yield
 
 

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Generic
 
 import numpy as np
@@ -51,6 +52,10 @@ class Collection(Generic[R]):
         collection.disk.file = Attached(contents.name, contents.position, contents.mapped)
         collection._take_in(collection.snapshot, contents)
         return collection
+
+    @property
+    def folder(self) -> Path | None:
+        return log.path.parent if (log := self.disk.log) else None
 
     # Changing. The ids are checked, and distinct but for `remove`.
 

@@ -154,6 +154,35 @@ def appended(vectors: Store, rows: Any, options: Options, threads: int | None) -
     return vectors.appended(rows)
 
 
+def is_read_in_parts(vectors: Store, source: Any) -> bool:
+    """Whether rows that are added to a store are too many to hold in memory, since they were not there before."""
+    is_large = source.shape[0] * source.shape[1] * 4 > _KEPT_IN_MEMORY
+    return is_large and vectors.format not in (SPARSE, BITS) and not inputs.is_sparse(source) and _is_on_disk(source)
+
+
+def appended_in_parts(vectors: Store, source: Any, options: Options, threads: int | None, progress: bool) -> Store:
+    """As `appended`, for unchecked rows, which go to a scratch file."""
+    count, step, tiny = source.shape[0], 8 * chunk_rows(vectors.dim), set[int]()
+    total, format = len(vectors) + count, None
+    with progress_bar(progress, "reading", count) as advance:
+        for start in range(0, count, step):
+            if format != vectors.format:  # at first, and when it has had to be widened
+                base, used = vectors.rows.parts()
+                tail = memory.on_disk(total - len(base), base.shape[1])
+                tail[: len(used)], format = used, vectors.format
+                vectors = replace(vectors, rows=replace(vectors.rows, tail=tail), mapped=True)
+            try:
+                rows = inputs.as_rows(source[start : start + step])[0]
+                vectors = appended(vectors, rows, options, threads)
+            except inputs.RowError as error:
+                raise inputs.RowError(error.what, start + error.row, error.fault) from None
+            if options.storage == "float16":
+                tiny.update(start + _too_small_for_float16(rows)[:1])
+            advance(len(rows))
+    _warn_of(tiny)
+    return vectors
+
+
 def copied(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
     """A store with just these rows, bit for bit."""
     if vectors.format == SPARSE:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jlann._base.bits import Unpacked
+from jlann._base.memory import scratch_folder
 from jlann._collection.collection import Choice
 from jlann._fitting import ingest
 from jlann._index import hints, sources
@@ -33,7 +34,7 @@ class Adding(Writable):
 
     def _add_vectors(self, vectors: Any, ids: Any, metadata: Any, in_place_of: Choice | None = None) -> np.ndarray:
         self._follow_file()
-        vectors, metadata = self._opened(vectors, metadata)
+        vectors, metadata = self._opened(vectors, ids, metadata)
         with self._naming_columns(vectors):
             vectors, ids, origin = unpack(vectors, ids, self._origin, self._options.width)
             source = ingest.as_source(vectors, self.dim, self._options.packed)
@@ -43,7 +44,7 @@ class Adding(Writable):
         """Add rows, replacing those that have the same ids, fields and all, and return the ids."""
         self._check_order("upsert", vectors, ids)
         self._follow_file()
-        vectors, metadata = self._opened(vectors, metadata)
+        vectors, metadata = self._opened(vectors, ids, metadata)
         with self._naming_columns(vectors):
             vectors, ids, origin = unpack(vectors, ids, self._origin, self._options.width)
             if ids is None:
@@ -55,9 +56,13 @@ class Adding(Writable):
         if not self._options.packed:  # where a bare number may be a row
             hints.check_rows_first(call, "vectors", vectors, ids)
 
-    def _opened(self, vectors: Any, metadata: Any) -> tuple[Any, Any]:
-        whole = None if type(vectors) is np.ndarray else sources.opened(vectors, type(self), self)
-        return (whole, sources.fields_of(whole, metadata)) if whole else (vectors, metadata)
+    def _opened(self, vectors: Any, ids: Any, metadata: Any) -> tuple[Any, Any]:
+        """A stream is read before the lock is taken, so that no other writer waits for it."""
+        whole = None
+        if type(vectors) is not np.ndarray:
+            with scratch_folder(self._writer.folder):
+                whole = sources.opened(vectors, type(self), self, None, metadata, ids is not None)
+        return whole or vectors, sources.fields_of(whole, metadata)
 
     def _checked_items(self, vectors: Any) -> tuple[Any, int]:
         options = self._options

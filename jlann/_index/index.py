@@ -99,12 +99,14 @@ class Index(Changeable[VectorRows], Adding):
     ) -> "Index":
         """Index the rows of an array or scipy.sparse matrix. A memory map or h5py dataset is read in chunks.
 
-        vectors: may also be a file's path, a faiss index or a jlann index. An index brings its ids, fields, metric,
-            description and keywords, which hold where no others are given. The metric is otherwise "cosine".
-        metadata: fields for each row, as a dict of columns, a list of dicts, a data frame or an Arrow table.
+        vectors: may also be a table, a file's path, an iterator of arrays or tables, or a faiss or jlann index.
+            A table brings its ids, and an index its fields, metric, description and keywords too, which hold where no
+            others are given. The metric is otherwise "cosine".
+        metadata: fields for each row, as a dict of columns, a list of dicts, a data frame or an Arrow table; or a list
+            of the names of the vectors' own columns to keep.
         """
         hints.check_build(vectors, metric)
-        whole = sources.opened(vectors, cls, packed=packed)
+        whole = sources.opened(vectors, cls, None, packed, metadata, ids is not None)
         metric = ((whole and whole.metric) or "cosine") if metric is None else metric
         packed = sources.packing(whole, metric, packed)
         vectors, ids, origin = unpack(whole or vectors, ids)

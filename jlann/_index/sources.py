@@ -1,20 +1,28 @@
-"""Vectors that bring more than their numbers: a file, a faiss index or another jlann index."""
+"""Vectors that bring more than their numbers: a file, a stream of batches, a faiss index or another jlann index."""
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from jlann._base.inputs import BINARY_METRICS, is_a, metric_name
 from jlann._file import container
-from jlann._read import is_index, open_index
+from jlann._read import is_index, is_stream, is_table, open_index
 
 if TYPE_CHECKING:
     from jlann._read import Source
 
 
-def opened(given: Any, kind: Any, into: Any = None, packed: bool | None = None) -> "Source | None":
-    """The source that a class of index, or the index that it goes `into`, is given. None for arrays and tables."""
-    source = _opened(given, kind, into, packed if into is None else into._options.packed)
+def opened(
+    given: Any, kind: Any, into: Any = None, packed: bool | None = None, metadata: Any = None, has_ids: bool = False
+) -> "Source | None":
+    """The source that a class of index, or the index that it goes `into`, is given.
+
+    None for an array, and for a table unless `metadata` names its columns.
+    """
+    packed = bool(packed) if into is None else into._options.packed
+    source = _opened(given, kind, into, packed, columns_named(metadata), has_ids)
     if source and into is not None:
         packing(source, into.metric, into._options.packed)
     return source
@@ -31,26 +39,32 @@ def packing(source: Any, metric: str, packed: bool | None) -> bool:
     return packed
 
 
-def _opened(given: Any, kind: Any, into: Any, packed: bool | None) -> "Source | None":
+def _opened(given: Any, kind: Any, into: Any, packed: bool, keep: str | None, has_ids: bool) -> "Source | None":
     if is_a(given, "jlann._read.source", "Source"):
         return given
-    if not (is_index(given) or _is_path(given)):
+    holds_sets = kind._TYPE.name == "MultiVectorIndex"
+    is_batches = not holds_sets and (is_stream(given) or bool(keep and is_table(given)))
+    if not (is_batches or is_index(given) or _is_path(given)):
         return None
-    from jlann._read.files import open_vectors
+    from jlann._read.batches import open_batches
+    from jlann._read.files import narrowed, open_vectors
     from jlann._read.joining import admit
     from jlann._read.messages import warn
 
-    if is_index(given):
-        source, name = open_index(given), "the other index"
-    else:
-        origin, name = None if into is None else into._origin, os.fspath(given)
-        source = open_vectors(
-            given, origin=origin, packed=bool(packed), load=lambda path: kind._loaded(container.read(path, True, False))
-        )
-    if (source.counts is not None) != (kind._TYPE.name == "MultiVectorIndex"):
+    origin, info = (None, {}) if into is None else (into._origin, into.info())
+    with as_metadata():
+        if is_batches:
+            width = None if into is None else into._options.width
+            source, name = open_batches(given, origin, width, keep, packed, not has_ids), "the batches"
+        elif is_index(given):
+            source, name = narrowed(open_index(given), keep), "the other index"
+        else:
+            name, load = os.fspath(given), lambda path: kind._loaded(container.read(path, True, False))
+            source = open_vectors(given, origin=origin, keep=keep, kinds=info.get("fields"), packed=packed, load=load)
+    if (source.counts is not None) != holds_sets:
         held = "single vectors" if source.counts is None else "sets of vectors"
         raise ValueError(f"{name} holds {held}, which are not for a jlann.{kind._TYPE.name}")
-    for note in source.notes + ([] if into is None else admit(source, name, into.info(), "the index")):
+    for note in source.notes + ([] if into is None else admit(source, name, info, "the index")):
         warn(note)
     return source
 
@@ -62,9 +76,33 @@ def _is_path(given: Any) -> bool:
     return isinstance(given, os.PathLike)
 
 
-def fields_of(source: "Source | None", metadata: Any) -> Any:
+def columns_named(metadata: Any) -> str | None:
+    """The columns to keep, as the readers take them, if `metadata` is a list of names."""
+    if not (isinstance(metadata, list | tuple) and metadata and all(isinstance(name, str) for name in metadata)):
+        return None
+    if odd := [name for name in metadata if "," in name]:
+        raise ValueError(f"metadata cannot name the column {odd[0]!r}, which has a comma: rename it")
+    return ",".join(metadata)
+
+
+@contextmanager
+def as_metadata() -> Iterator[None]:
+    """The readers' messages name the command line's flag."""
+    try:
+        yield
+    except ValueError as error:
+        if "--keep" not in str(error):
+            raise
+        raise ValueError(str(error).replace("--keep", "metadata")) from None
+
+
+def fields_of(source: Any, metadata: Any) -> Any:
     """Those that are given come before a source's own."""
-    return (source.fields or None) if source and metadata is None else metadata
+    if not columns_named(metadata):
+        return source.checked_fields() if source and metadata is None else metadata
+    if not source:
+        raise TypeError("metadata names columns, but the vectors are not a table, a file or an iterator of tables")
+    return source.checked_fields()
 
 
 def settings(source: Any, **given: Any) -> dict[str, Any]:

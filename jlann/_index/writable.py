@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -20,6 +21,10 @@ from jlann._search.searcher import SnapshotSearcher
 
 class Writer(Protocol):
     """A collection, or a folder of shards. Each call is one change. Its ids are distinct, but for `remove`."""
+
+    @property
+    def folder(self) -> Path | None:
+        """Where its changes go, if they go to disk."""
 
     def write_lock(self) -> AbstractContextManager[Any]:
         """Keep other writers out. It can nest."""

@@ -159,6 +159,6 @@ def repack(schema: Schema, table: np.ndarray, read: Callable[[int, int], memoryv
             distinct, which = np.unique(line[present], return_inverse=True)
             lengths = distinct & LONGEST
             line[present] = ((len(heap) + np.cumsum(lengths) - lengths) << LENGTH_BITS | lengths)[which]
-            for start, length in zip((distinct >> LENGTH_BITS).tolist(), lengths.tolist(), strict=True):
+            for start, length in zip((distinct >> LENGTH_BITS).data, lengths.data, strict=True):
                 heap += read(start, length)
     return np.frombuffer(heap, np.uint8)

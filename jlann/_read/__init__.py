@@ -1,7 +1,8 @@
 """Read vectors from the files that people have. docs/formats.md lists the forms.
 
     read_vectors(path, ...) -> (vectors, ids)                   everything in memory, as float32
-    open_vectors(paths, ReadOptions(), role) -> Source          arrays stay on disk, and are read by the slice
+    open_vectors(paths, ReadOptions(), role) -> Source          the rows stay on disk, and are read by the slice
+    batches.open_batches(iterator) -> Source                    the same, for arrays and frames that come once
     unpack(frame, ids) -> (vectors, ids, origin)                a data frame, by the rules for files
     open_index(index) -> Source                                 a jlann or faiss index that is in memory
     open_parquet(paths, ReadOptions()) -> ParquetRows           .shape from the footers; .read(a, b) -> (vectors, ids)
@@ -10,13 +11,14 @@
 `files` hands each file to the reader for its kind, in `indexes`, `arrays`, `text`, `csv`, `json` or `arrow`. The last
 three and `frames` choose their columns by the rules in `tables`. `beside` joins a table of fields to a source.
 
-`Source.vectors` and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes.
+Arrays and `ParquetRows` pickle as paths and offsets, so they can be sent to other processes. Rows that must be parsed
+or unpacked go to a scratch file, in `gathering`.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jlann._read.unpacking import is_index, is_table, open_index, unpack, unpack_queries
+from jlann._read.unpacking import is_index, is_stream, is_table, open_index, unpack, unpack_queries
 
 if TYPE_CHECKING:
     from jlann._read.arrow.parts import ParquetRows
@@ -33,6 +35,7 @@ __all__ = [
     "Source",
     "decode_text",
     "is_index",
+    "is_stream",
     "is_table",
     "open_index",
     "open_parquet",

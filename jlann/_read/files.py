@@ -19,6 +19,7 @@ from jlann._read.arrow.table import ArrowTable
 from jlann._read.csv.file import read_csv
 from jlann._read.folders import Part, Paths, expand, is_sharded
 from jlann._read.forms import TABLES, arrow_form, form_of, with_encoding
+from jlann._read.gathering import Spool, gathered
 from jlann._read.ids import NO_IDS, OTHER_IDS, refuse_repeats
 from jlann._read.indexes.exported import read_exported
 from jlann._read.indexes.faiss import read_faiss
@@ -94,7 +95,7 @@ def read_vectors(
         decimal=decimal,
         encoding=encoding,
     )
-    source = open_vectors(path, options)
+    source = open_vectors(path, options, in_memory=True)
     vectors = bits.Unpacked(source.vectors, None).packed(0, None) if source.packed else _load(source)
     if source.counts is not None:
         source.notes.append(
@@ -118,6 +119,7 @@ def open_vectors(
     offers_keep: bool = False,
     queries: bool = False,
     packed: bool = False,
+    in_memory: bool = False,
     load: Load | None = None,
 ) -> Source:
     """Open files as one source.
@@ -131,6 +133,8 @@ def open_vectors(
         offers_keep: whether the user could have given `keep`, so that a note on columns left out may advise it.
         queries: whether the rows will be searched for, and not stored. The role "test" implies it.
         packed: whether the rows are for a packed index.
+        in_memory: whether rows that cannot be left in their file are kept in memory however many they are, as queries
+            are. Otherwise they go to a scratch file.
         load: opens a jlann index. The readers lie below the indexes, and cannot do that themselves.
     """
     saved = Origin.of(origin)
@@ -146,9 +150,9 @@ def open_vectors(
         packed=packed,
     )
     files, notes = expand(paths)
-    names = [file.name for file in files]
+    names, spool = [file.name for file in files], Spool(spills=not (in_memory or reading.queries))
     parts = [
-        _open_one(file, replace(reading, keep_required=False) if at else reading, role, load)
+        _open_one(file, replace(reading, keep_required=False) if at else reading, role, load, spool)
         for at, file in enumerate(files)
     ]
     for part, name in zip(parts, names, strict=True):
@@ -197,10 +201,10 @@ def _fields_lacking(source: Source, name: str, options: Reading) -> list[str]:
     return [f"{name} has no {listing(lacking)} to keep"] if lacking else []
 
 
-def _open_one(part: Part, options: Reading, role: Role, load: Load | None) -> Source:
+def _open_one(part: Part, options: Reading, role: Role, load: Load | None, spool: Spool) -> Source:
     if is_sharded(part.path):
         return _narrowed(_open_index(part.path, load), part.name, options)
-    with open_input(part.path) as file:
+    with open_input(part.path, spool) as file:
         reading = with_encoding(file, options)
         form = form_of(file, reading)
         if form == "jlann" and not file.path:
@@ -217,9 +221,9 @@ def _open_one(part: Part, options: Reading, role: Role, load: Load | None) -> So
             source = _STREAM_READERS[form](file, reading)
         else:
             with nullcontext(file.path) if file.path else spooled(file, form) as path:
-                source = _open_on_disk(form, path, part, reading, role)
-                if not file.path and isinstance(source.vectors, Rows):
-                    source.vectors = np.asarray(source.vectors)
+                source = _open_on_disk(form, path, part, reading, role, spool)
+                if not file.path and isinstance(source.vectors, Rows) and source.vectors.pickles:  # as a path
+                    source.vectors = gathered(source.vectors, spool)
         source.layout = _with_options(source.layout, options, file.suffix)
         check_fields(source, file.name, drop=keeps_all(options))
         return source
@@ -229,6 +233,12 @@ def _open_index(path: str, load: Load | None) -> Source:
     if not load:
         raise ValueError(f"{path} is a jlann index: open it as one, and index.get(index.ids) gives its rows")
     return open_index(load(path), path)
+
+
+def narrowed(source: Source, keep: str | None) -> Source:
+    """The rows of an open index, with just these of its fields."""
+    options = Reading(keep=keep, asked_to_keep=keep, keep_required=True)
+    return _narrowed(source, "the other index", options) if keep else source
 
 
 def _narrowed(source: Source, name: str, options: Reading) -> Source:
@@ -254,7 +264,7 @@ def _narrowed(source: Source, name: str, options: Reading) -> Source:
     return source
 
 
-def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Role) -> Source:
+def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Role, spool: Spool) -> Source:
     name = part.name
     if form in VECS_TYPES:
         return read_vecs(path, name, form)
@@ -263,12 +273,12 @@ def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Rol
     if form == "npy":
         return read_npy(path, name, options.packed)
     if form in ("parquet", "arrow"):
-        return ArrowTable(path, part, form, options).read()
+        return ArrowTable(path, part, form, options).read(spool)
     if form == "hdf5":
         from jlann._read.arrays.hdf5 import read_hdf5  # h5py is slow to import
 
         return read_hdf5(path, name, options, role)
-    return (read_npz if form == "npz" else read_safetensors)(path, name, options, role)
+    return read_npz(path, name, options, role, spool) if form == "npz" else read_safetensors(path, name, options, role)
 
 
 def _load(source: Source) -> Any:

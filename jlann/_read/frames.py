@@ -14,6 +14,7 @@ from jlann._read.source import by_row
 from jlann._read.tables import typed
 from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import ID_NAME, Column
+from jlann._read.tables.fields import Fields
 
 _NAME = "the data frame"
 
@@ -22,13 +23,22 @@ def read_frame(
     given: Any, ids: Any, origin: Mapping[str, Any] | None, dim: int | None, queries: bool = False
 ) -> tuple[Any, Any, dict[str, Any] | None]:
     """As `unpack`, for a table or a pandas Series."""
-    given, options = in_memory(given), Reading(origin=Origin.of(origin), queries=queries)
+    options = Reading(origin=Origin.of(origin), queries=queries)
+    rows, own, origin, _ = read_columns(given, options, dim, wants_ids=ids is None and not queries)
+    return rows, own if ids is None else ids, origin
+
+
+def read_columns(
+    given: Any, options: Reading, dim: int | None, wants_ids: bool
+) -> tuple[Any, np.ndarray | None, dict[str, Any] | None, Fields | None]:
+    """Its vectors, its ids, its origin, and the columns that the options keep."""
+    given, ids = in_memory(given), None
     single = is_a(given, "pandas", "Series")
-    if _is_an_array(given, single, options.origin):
-        return given, ids, None
+    if not options.keep and _is_an_array(given, single, options.origin):
+        return given, None, None, None
     table = given.to_frame().T if single else given
     if dim and not len(table):
-        return np.empty((0, dim), np.float32), ids, None
+        return np.empty((0, dim), np.float32), None, None, None
     arrays = _arrays(table)
     choice = _choose(list(arrays), options, dim)
     if choice.vector or not all(isinstance(arrays[column], np.dtype) for column in choice.dimensions):
@@ -37,11 +47,12 @@ def read_frame(
         places = [column.position for column in choice.dimensions]
         table_of_rows = table if places == list(range(table.shape[1])) else table.iloc[:, places]
         rows = table_of_rows.to_numpy(np.result_type(*{arrays[column] for column in choice.dimensions}))
-    if ids is None and choice.id and not queries:
+    if wants_ids and choice.id:
         ids = _ids(_cells(table, choice.id, arrays))
         if not ID_NAME.fullmatch(choice.id.plain) and choice.id.label != options.origin.id:
             warn(f"{_NAME}: the ids are from column {excerpt(choice.id.label)}; ids= gives others")
-    return rows[0] if single else rows, ids, choice.origin.to_dict()
+    fields = {str(column.label): typed.cells_of(_cells(table, column, arrays)) for column in choice.kept}
+    return rows[0] if single else rows, ids, choice.origin.to_dict(), fields if options.keep else None
 
 
 def _is_an_array(given: Any, single: bool, origin: Origin) -> bool:
@@ -64,7 +75,11 @@ def _names(table: Any) -> list[Any]:
 
 def _choose(columns: list[Column], options: Reading, dim: int | None) -> Choice:
     choice = choose_columns(columns, options, _NAME, frame=True)
-    if len(choice.dimensions) != dim == len(columns) and all(column.kind == "number" for column in columns):
+    if (
+        not choice.kept
+        and len(choice.dimensions) != dim == len(columns)
+        and all(column.kind == "number" for column in columns)
+    ):
         choice = Choice(dimensions=columns, origin=Origin(dimensions=[column.label for column in columns]))
         choice.notes.append(f"{_NAME}: all {dim} columns were taken as dimensions, since the index has as many")
     for note in choice.notes + other_names(choice.origin.dimensions, _NAME, options.origin.dimensions, "the index"):

@@ -14,7 +14,7 @@ from jlann._base.inputs import counted
 from jlann._read.ids import id_array, ids_from_labels, join_ids
 from jlann._read.messages import excerpt, once
 from jlann._read.origin import Origin, other_names, positions
-from jlann._read.rows import JoinedRows, Rows
+from jlann._read.rows import JoinedRows, PickedRows, Rows
 from jlann._read.source import Source
 
 
@@ -68,7 +68,8 @@ def align(source: Source, name: str, model: Origin, model_name: str) -> None:
     ours, theirs = list(source.layout.dimensions), list(model.dimensions)
     if ours != theirs and len(ours) == len(theirs) and (order := positions(theirs, ours)):
         if order != sorted(order):
-            source.vectors = (np.asarray(rows) if isinstance(rows := source.vectors, Rows) else rows)[:, order]
+            rows = source.vectors
+            source.vectors = PickedRows(rows, columns=order) if isinstance(rows, Rows) else rows[:, order]
         source.layout = replace(source.layout, dimensions=theirs)
     else:
         source.notes += other_names(ours, name, theirs, model_name)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from jlann._base import bits
 from jlann._base.inputs import RowError, is_sparse
-from jlann._read.rows import DecodedRows
+from jlann._read.rows import DecodedRows, rows_per_chunk
 from jlann._read.source import Source
 
 
@@ -21,15 +22,24 @@ def conform(source: Source, packed: bool) -> None:
     elif source.packed is False or rows.dtype == bool:
         width, convert = (width + 7) // 8, _packed
     else:
-        if isinstance(rows, np.ndarray) and rows.dtype.kind == "f" and _are_signed_bytes(rows):  # tables give floats
-            rows = rows.astype(np.int8)
+        if rows.dtype.kind == "f" and _are_signed_bytes(rows):  # tables give floats
+            rows = DecodedRows(rows, width, np.dtype(np.int8), _as_signed)
         width, convert = bits.Unpacked(rows, None).shape[1] // 8, _as_bytes
     source.vectors = DecodedRows(rows, width, np.dtype(np.uint8), partial(_converted, convert, source.locate))
     source.packed = packed
 
 
-def _are_signed_bytes(rows: np.ndarray) -> bool:
-    return bool(-128 <= rows.min(initial=0) < 0 and rows.max() < 128 and (rows == np.rint(rows)).all())
+def _are_signed_bytes(rows: Any) -> bool:
+    step, least = rows_per_chunk(rows.shape[1]), 0
+    for chunk in (rows[start : start + step] for start in range(0, len(rows), step)):
+        if not ((chunk >= -128) & (chunk < 128) & (chunk == np.rint(chunk))).all():
+            return False
+        least = min(least, chunk.min())
+    return least < 0
+
+
+def _as_signed(rows: np.ndarray, first_row: int) -> np.ndarray:
+    return rows.astype(np.int8)
 
 
 def _converted(

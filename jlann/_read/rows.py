@@ -108,6 +108,25 @@ class DecodedRows(Rows):
     def _read(self, start: int, stop: int) -> np.ndarray:
         return self._decode(self._stored[start:stop], start)
 
+    def release(self) -> None:
+        if isinstance(self._stored, Rows):
+            self._stored.release()
+
+
+class PickedRows(Rows):
+    """Some of other rows, or all of them with their columns in another order."""
+
+    def __init__(self, whole: Rows, rows: np.ndarray | None = None, columns: Sequence[int] | None = None) -> None:
+        super().__init__((len(whole if rows is None else rows), whole.shape[1]), whole.dtype)
+        self._whole, self._rows, self._columns, self.pickles = whole, rows, columns, whole.pickles
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        block = self._whole[slice(start, stop) if self._rows is None else self._rows[start:stop]]
+        return block if self._columns is None else block[:, self._columns]
+
+    def release(self) -> None:
+        self._whole.release()
+
 
 class JoinedRows(Rows):
     """Several matrices, one below the other."""

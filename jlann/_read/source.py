@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jlann._metadata import Batch
 from jlann._read.origin import Origin
 
 
@@ -39,6 +40,9 @@ class Source:
     fields: dict[str, list[Any]] | None = None
     """The columns that were kept, with a value or None for each row."""
 
+    batch: Batch | None = None
+    """In place of `fields`, if they have been checked already."""
+
     layout: Origin = field(default_factory=Origin)
     """How it was read."""
 
@@ -55,6 +59,12 @@ class Source:
     def count(self) -> int:
         """How many ids it needs: one for each row, or for each set."""
         return self.vectors.shape[0] if self.counts is None else len(self.counts)
+
+    def checked_fields(self) -> Batch | None:
+        """It gives up its `fields` for these, which take a fraction of their memory."""
+        if self.fields:
+            self.batch, self.fields = Batch.of(self.fields, self.count), None
+        return self.batch
 
     @property
     def origin(self) -> dict[str, Any] | None:

@@ -12,6 +12,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._read.arrays import numpy_files, raw, safetensors
 from jlann._read.forms import SIGNATURES
 from jlann._read.rows import CHUNK_BYTES, check_width, matrix_shape
@@ -22,7 +23,7 @@ _LOOK_PAST = 1 << 16  # bytes read past the declared end: enough to reach gzip's
 
 @contextmanager
 def spooled(file: Input, form: str) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="jlann-") as folder:
+    with tempfile.TemporaryDirectory(prefix="jlann-", dir=memory.scratch_place()) as folder:
         path = Path(folder, "input")
         with path.open("wb") as copy:
             if form in raw.VECS_TYPES:
@@ -32,7 +33,7 @@ def spooled(file: Input, form: str) -> Iterator[Path]:
             elif size > (free := shutil.disk_usage(folder).free):
                 raise ValueError(
                     f"{file.name} says that it has {size:,} bytes, but there is room for {free:,} in "
-                    f"{Path(folder).parent}: unpack it elsewhere, or set TMPDIR"
+                    f"{Path(folder).parent}: unpack it elsewhere"
                 )
             else:
                 _copy(file.stream, copy, size + _LOOK_PAST - copy.tell())

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from jlann._read.gathering import Spool
+
 HEAD_BYTES = 1 << 18
 _GZIP = b"\x1f\x8b\x08"
 
@@ -25,6 +27,8 @@ class Input:
     stream: BinaryIO
     path: Path | None
     """Set if the bytes lie on disk just as `stream` gives them."""
+    spool: Spool
+    """Where its rows are gathered."""
 
     @property
     def size(self) -> int | None:
@@ -32,7 +36,7 @@ class Input:
 
 
 @contextmanager
-def open_input(path: str) -> Iterator[Input]:
+def open_input(path: str, spool: Spool | None = None) -> Iterator[Input]:
     """Open `path`, or standard input for "-". A damaged gzip stream becomes a ValueError."""
     name = "standard input" if path == "-" else path
     suffix = Path(path.lower().removesuffix(".gz")).suffix[1:]
@@ -47,7 +51,7 @@ def open_input(path: str) -> Iterator[Input]:
                 on_disk = None
             if not head:
                 raise ValueError(f"{name} is empty")
-            yield Input(name, suffix, head, stream, on_disk)
+            yield Input(name, suffix, head, stream, on_disk, spool or Spool())
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{name} is a damaged or incomplete gzip file: {error}") from None
 

@@ -1,6 +1,6 @@
 """What an index calls with whatever it is given. Arrays pass straight through, and load none of the readers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from numpy import ndarray
@@ -60,6 +60,11 @@ def open_index(index: Any, name: str | None = None) -> "Source":
     from jlann._read.indexes.faiss import from_faiss
 
     return from_faiss(index, name or "the faiss index")
+
+
+def is_stream(value: Any) -> bool:
+    """Whether it gives batches of rows, perhaps only once."""
+    return isinstance(value, Iterator) or is_a(value, "pyarrow", "RecordBatchReader")
 
 
 def is_table(value: Any) -> bool:

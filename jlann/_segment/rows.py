@@ -50,9 +50,9 @@ class VectorRows:
         return not len(self.vectors) and self.vectors.format != SPARSE
 
     def checked(self, items: Any) -> Any:
-        """The first rows may stay on disk."""
+        """The first rows may stay on disk, and so may many later ones."""
         inputs.check_shape(items.shape, self.options.dim, "vectors")  # the file may just have been replaced
-        if self._is_blank:
+        if self._is_blank or ingest.is_read_in_parts(self.vectors, items):
             return items
         if self.options.is_binary:
             return ingest.checked_bits(self.vectors, items)
@@ -62,7 +62,9 @@ class VectorRows:
     def appended(self, items: Any, workers: Workers) -> "VectorRows":
         if len(self) + items.shape[0] > MAX_ROWS:
             raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
-        if not self._is_blank:
+        if not self._is_blank and ingest.is_read_in_parts(self.vectors, items):
+            vectors = ingest.appended_in_parts(self.vectors, items, self.options, *workers)
+        elif not self._is_blank:
             vectors = ingest.appended(self.vectors, items, self.options, workers.threads)
         elif self.options.links and inputs.is_sparse(items):
             raise ValueError("links=True is for dense vectors; leave it out for sparse ones")
@@ -96,6 +98,8 @@ class VectorRows:
 
     def to_log(self, items: Any) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of sparse rows count both their columns and their values."""
+        if ingest.is_read_in_parts(self.vectors, items):
+            items = ingest.checked_rows(self.vectors, items)
         if self.vectors.format != SPARSE:
             return _NO_SIZES, narrowed(self.vectors, items)
         columns = items.indices.astype(np.int32).view(np.float32)

@@ -30,14 +30,14 @@ T = TypeVar("T")
 
 
 class Folder:
-    def __init__(self, path: Path, cluster: Cluster | ThisProcess) -> None:
-        self.path, self.cluster = path, cluster
+    def __init__(self, folder: Path, cluster: Cluster | ThisProcess) -> None:
+        self.folder, self.cluster = folder, cluster
         self._known: Shards | None = None
 
     def now(self) -> Shards:
-        manifest, known = Manifest.read(self.path), self._known
+        manifest, known = Manifest.read(self.folder), self._known
         if not (known and known.manifest is manifest and known.cluster is self.cluster):
-            known = self._known = Shards(self.path, manifest, self.cluster)
+            known = self._known = Shards(self.folder, manifest, self.cluster)
         return known
 
     def reading(self, call: Callable[[], T]) -> T:
@@ -54,7 +54,7 @@ class Folder:
     # Changing
 
     def write_lock(self) -> contextlib.AbstractContextManager[Any]:
-        return locks.holding(self.path / LOCK, name=self.path)
+        return locks.holding(self.folder / LOCK, name=self.folder)
 
     def add(
         self,
@@ -123,15 +123,15 @@ class Folder:
                 new = replace(new, ids="str" if call.ids.dtype == object else "int")
         with self._sweeping():
             if call.items is not None:
-                call = call._replace(items=_sources.for_workers(call.items, self.path))
+                call = call._replace(items=_sources.for_workers(call.items, self.folder))
             prepared = ChainMap(*shards.ask(_changes.prepare, call, new.fields))
             entries = list(old.shards)
             for number, (entry, record) in prepared.items():
                 entries[number] = entry
                 if record:
-                    old.shards[number].append(self.path, record)
+                    old.shards[number].append(self.folder, record)
             if (new := replace(new, shards=tuple(entries))) != old:
-                replace(new, format=FORMAT).write(self.path)
+                replace(new, format=FORMAT).write(self.folder)
 
     @contextlib.contextmanager
     def _sweeping(self) -> Iterator[None]:
@@ -140,4 +140,4 @@ class Folder:
             yield
         finally:
             with contextlib.suppress(OSError, IndexFileError):  # the next change will try again
-                self.now().manifest.remove_leftovers(self.path)
+                self.now().manifest.remove_leftovers(self.folder)

@@ -18,7 +18,7 @@ from jlann._index import Index
 from jlann._index.adding import Adding
 from jlann._index.keywords import check_keywords, check_language
 from jlann._index.searchable import Searchable
-from jlann._index.sources import packing, settings
+from jlann._index.sources import as_metadata, columns_named, packing, settings
 from jlann._index.writable import batch_of
 from jlann._read import ReadOptions, unpack_queries
 from jlann._search import evaluation
@@ -83,7 +83,8 @@ class ShardedIndex(Adding):
     ) -> Self:
         """Index a source in `folder`, keeping the shards that an earlier build made from the same rows and options.
 
-        source: one or more files (HDF5, .npy, Parquet and more), a folder of Parquet files, an index or a Dask array.
+        source: one or more files (HDF5, .npy, Parquet and more), a folder of Parquet files, a Dask array, or whatever
+            else `Index.build` takes.
         folder: where the shards go. Every machine must have it, and the source's files, at the same path.
         shards: how many. Left out, one for each worker, or more if they would pass ten million rows each.
         metric: left out, the one that an index or an HDF5 set names, or else "cosine".
@@ -97,9 +98,9 @@ class ShardedIndex(Adding):
         threads = None if threads is None else thread_count(threads)
         path, cluster = _absolute(folder), Cluster(client, shards, threads)
         if not isinstance(source, _sources.Input):
-            source = _sources.open_input(
-                source, ReadOptions(id_column, vector_column, skip_columns, dataset), packed=bool(packed)
-            )
+            with as_metadata():
+                reading = ReadOptions(id_column, vector_column, skip_columns, dataset)
+                source = _sources.open_input(source, reading, columns_named(metadata), packed=bool(packed))
             for note in source.notes:
                 warnings.warn(note, stacklevel=2)
         if ids is not None:
@@ -111,7 +112,9 @@ class ShardedIndex(Adding):
         options = Options.checked(
             dim, metric, projection, reduce_to, buckets, storage, seed, links, packed=packed, **own
         )
-        batch = batch_of(source.fields if metadata is None else metadata, count, single=False)
+        batch = batch_of(
+            source.fields if metadata is None or columns_named(metadata) else metadata, count, single=False
+        )
         check_language(options)
         check_keywords(options, batch, count)
         try:
@@ -230,7 +233,7 @@ class ShardedIndex(Adding):
 
     def __reduce__(self) -> Any:
         """A pickle holds the folder's path only."""
-        return type(self).open, (str(self._folder.path),)
+        return type(self).open, (str(self._folder.folder),)
 
     def __repr__(self) -> str:
         shards = len(self._shards.manifest.shards)

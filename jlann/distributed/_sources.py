@@ -14,8 +14,21 @@ import numpy as np
 from jlann._base import bits, inputs, memory
 from jlann._collection.ids import as_ids, require_distinct
 from jlann._fitting.ingest import as_source
-from jlann._read import ParquetRows, ReadOptions, Rows, Source, is_index, open_index, open_parquet, open_vectors, unpack
-from jlann._read.files import Load
+from jlann._read import (
+    ParquetRows,
+    ReadOptions,
+    Rows,
+    Source,
+    is_index,
+    is_stream,
+    is_table,
+    open_index,
+    open_parquet,
+    open_vectors,
+    unpack,
+)
+from jlann._read.batches import open_batches
+from jlann._read.files import Load, narrowed
 from jlann._read.folders import is_sharded
 from jlann._read.ids import join_ids, refuse_repeats
 from jlann._read.indexes.exported import is_exported
@@ -39,7 +52,7 @@ class Input:
     ids: np.ndarray | None = None
     metric: str | None = None
     notes: list[str] = field(default_factory=list)
-    fields: dict[str, list[Any]] | None = None
+    fields: Any = None
     origin: dict[str, Any] | None = None
     settings: dict[str, Any] | None = None
     packed: bool | None = None
@@ -50,7 +63,8 @@ class Input:
             raise ValueError(f"a sharded index holds single vectors, but {name} holds sets of them")
         if inputs.is_sparse(source.vectors):
             raise ValueError(_SPARSE)
-        parts = source.vectors, source.locate, source.ids, source.metric, source.notes, source.fields or None
+        fields = source.batch or source.fields or None
+        parts = source.vectors, source.locate, source.ids, source.metric, source.notes, fields
         return Input(*parts, source.origin, source.settings, source.packed)
 
     def name_rows(self, ids: Any) -> None:
@@ -72,10 +86,14 @@ def open_input(
         and not (packed and bits.is_hex(paths[0]))
     ):
         opened = _open_files(paths, options, keep, load, packed)
-    elif options != ReadOptions() or keep:
+    elif options != ReadOptions():
         raise ValueError("the names of columns and datasets are for files, but the source is an array")
+    elif is_stream(source) or (keep and is_table(source)):
+        opened = Input.of(open_batches(source, keep=keep, packed=packed), "the batches")
     elif is_index(source):
-        opened = Input.of(open_index(source), "the index")
+        opened = Input.of(narrowed(open_index(source), keep), "the index")
+    elif keep:
+        raise TypeError("metadata names columns, but the source is an array")
     elif _is_dask(source) and np.isnan(source.shape).any():
         raise ValueError("the Dask array's chunks have unknown sizes: call its compute_chunk_sizes() first")
     elif _is_dask(source) and (source.ndim != 2 or source.dtype.kind not in "fiub"):

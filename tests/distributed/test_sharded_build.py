@@ -52,6 +52,14 @@ def test_a_dask_array_is_computed_by_the_workers(client, few, tmp_path):
         ShardedIndex.build(array[array[:, 0] > 0], tmp_path, client=client)
 
 
+def test_a_stream_is_built_and_added(client, few, tmp_path):
+    table = pa.table({"id": range(1000, 1300), "year": range(300), "embedding": list(few)})
+    index = ShardedIndex.build(table[:200].to_reader(70), tmp_path, client=client, metadata=["year"])
+    index.add(table[200:].to_reader(70), metadata=["year"])
+    np.testing.assert_array_equal(index.get(range(1000, 1300)), few)
+    assert index.metadata([1000, 1299]) == [{"year": 0}, {"year": 299}]
+
+
 def test_parquet_ids_are_all_text_if_any_is(client, few, tmp_path):
     (parts := tmp_path / "parts").mkdir()
     write_parquet(parts / "0.parquet", list(range(200)), few[:200])

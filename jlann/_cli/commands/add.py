@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from jlann._cli import console, fields, flags, ids, indexes, sources
+from jlann._cli import console, fields, files, flags, ids, indexes, sources
 
 EXAMPLES = ["jlann add docs.jlann more.csv", "jlann add docs.jlann changed.csv --upsert"]
 
@@ -22,7 +22,8 @@ def run(args: Namespace) -> None:
     from jlann._read.joining import admit
 
     before = indexes.open_index(args)
-    source = sources.open_rows(args, before)  # before the lock is taken, so that nobody waits for a long read
+    with files.scratch_beside(args.index):
+        source = sources.open_rows(args, before)  # before the lock is taken, so that nobody waits for a long read
     sources.check_fits(source, before, args)
     for note in admit(source, sources.name(args.inputs), before.info(), args.index):
         console.note(note)
@@ -33,7 +34,7 @@ def run(args: Namespace) -> None:
         source.ids = ids.of_source(source, index, args)
         replaced = ids.count_taken(source.ids, source, index, args)
         write = index.upsert if args.upsert else index.add
-        written = write(sources.items(source), source.ids, metadata=source.fields)
+        written = write(sources.items(source), source.ids, metadata=source.checked_fields())
         done = f"added {indexes.counted(len(written) - replaced, index)}"
         if args.upsert:
             done += f" and replaced {replaced:,}"

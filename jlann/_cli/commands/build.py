@@ -57,8 +57,7 @@ def _write_file(args: Namespace) -> tuple[Any, int]:
         raise ValueError("--scheduler needs --shards")
     files.check_output(args.output, [*args.inputs, args.recipe, args.ids_from, args.fields_from])
     files.check_replaceable(args.output)
-    source = _open_rows(args)
-    with files.scratch_beside(args.output), sources.locating(source):
+    with files.scratch_beside(args.output), sources.locating(source := _open_rows(args)):
         index = _build(source, args)
         with console.waiting(f"saving {args.output}", args.progress):
             index.save(args.output)
@@ -86,10 +85,9 @@ def _write_shards(args: Namespace) -> tuple[Any, int]:
 
 
 def _build(source: Source, args: Namespace) -> Any:
-    rows: dict[str, Any] = {"ids": source.ids, "metadata": source.fields}
     if source.counts is None:
-        return jlann.Index.build(source, **rows, **_options(source, args))
-    return jlann.MultiVectorIndex.build(source, **rows, **_options_for_sets(source, args))
+        return jlann.Index.build(source, **_options(source, args))
+    return jlann.MultiVectorIndex.build(source, **_options_for_sets(source, args))
 
 
 def _options(source: Any, args: Namespace) -> dict[str, Any]:

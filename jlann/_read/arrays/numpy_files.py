@@ -12,12 +12,14 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from jlann._base import memory
 from jlann._base.extras import require
 from jlann._read.arrays.named import Entry, read_archive
+from jlann._read.gathering import Gathering, Spool
 from jlann._read.messages import excerpt, listing, reason
 from jlann._read.options import Role
 from jlann._read.origin import Reading
-from jlann._read.rows import FileRows, are_hashes, matrix_shape
+from jlann._read.rows import FileRows, are_hashes, matrix_shape, rows_per_chunk
 from jlann._read.source import Source, by_row
 
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError, UnicodeError)
@@ -41,17 +43,19 @@ def header_of(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dty
         raise ValueError(f"{name} has no valid .npy header: {excerpt(str(error))}") from None
 
 
-def read_npz(path: Path, name: str, options: Reading, role: Role) -> Source:
+def read_npz(path: Path, name: str, options: Reading, role: Role, spool: Spool) -> Source:
     try:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
             if not members:
                 raise ValueError(_not_numpy(archive.namelist(), name))
-            entries = {member.filename.removesuffix(".npy"): _entry(archive, member, name) for member in members}
+            entries = {one.filename.removesuffix(".npy"): _entry(archive, one, name, spool) for one in members}
             if {"format", "shape", "data"} <= entries.keys():
                 return Source(_sparse(path, name), by_row(name))
             return read_archive(entries, name, options, role)
     except _ZIP_DAMAGE as error:
+        if memory.is_about_scratch(error):
+            raise
         raise ValueError(f"{name} is a damaged or incomplete .npz file: {reason(error)}") from None
 
 
@@ -63,17 +67,26 @@ def _not_numpy(members: list[str], name: str) -> str:
     return f"{name} is a zip archive of {listing(members) or 'nothing'}, with no numpy array: unpack it first"
 
 
-def _entry(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Entry:
+def _entry(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str, spool: Spool) -> Entry:
     label = f"{name}: {excerpt(member.filename.removesuffix('.npy'))}"
     with archive.open(member) as file:
-        shape, _, dtype = header_of(file, label)
+        (shape, fortran, dtype), start = header_of(file, label), file.tell()
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > member.file_size:
         raise ValueError(f"{label} says that it has shape {shape}, but it has only {member.file_size:,} bytes")
     values = partial(_values, archive, member, dtype, label)
 
-    def matrix() -> np.ndarray:
+    def matrix() -> Any:
         rows, dim = matrix_shape(shape, dtype, label)
-        return values().reshape(rows, dim)
+        if fortran:
+            return values().reshape(rows, dim)
+        gathering, step = Gathering(spool, dtype), rows_per_chunk(dim)
+        with archive.open(member) as file:
+            file.read(start)
+            for size in (min(step, rows - at) * dim * dtype.itemsize for at in range(0, rows, step)):
+                if len(block := file.read(size)) < size:
+                    raise ValueError(f"{label} is damaged: it is cut short")
+                gathering.add_bytes(block, size // (dim * dtype.itemsize))
+        return gathering.rows(dim)
 
     return Entry(shape, dtype.kind in "fiub", matrix, values)
 

@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
+from jlann._base import memory
 from jlann._base.extras import require
 from jlann._read.messages import reason
 
@@ -33,15 +34,30 @@ class _Arrow:
     """Either of Arrow's two layouts, mapped. Hugging Face's datasets are in the one for streams."""
 
     def __init__(self, ipc: Any, mapped: Any) -> None:
-        has_footer = mapped.read_at(6, 0) == b"ARROW1"
-        mapped.seek(0)
-        self._table = (ipc.open_file(mapped) if has_footer else ipc.open_stream(mapped)).read_all()
-        self.schema, self.sizes = self._table.schema, [len(self._table)]
+        self._ipc, self._mapped, self._has_footer = ipc, mapped, mapped.read_at(6, 0) == b"ARROW1"
+        self.schema = self._reader().schema
+
+    def _reader(self) -> Any:
+        self._mapped.seek(0)
+        return self._ipc.open_file(self._mapped) if self._has_footer else self._ipc.open_stream(self._mapped)
+
+    def _stored(self) -> Iterator[Any]:
+        """One at a time, since they may be compressed."""
+        reader = self._reader()
+        return map(reader.get_batch, range(reader.num_record_batches)) if self._has_footer else iter(reader)
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(map(len, self._stored()))
 
     def batches(self, start: int, stop: int, size: int, columns: list[str] | None = None) -> Iterator[Any]:
-        rows = (self._table if columns is None else self._table.select(columns))[start:stop]
-        rows.validate(full=True)  # pyarrow trusts the offsets in a mapped file
-        return filter(len, rows.to_batches(size))
+        at = 0
+        for stored in self._stored():
+            rows = (stored if columns is None else stored.select(columns))[max(start - at, 0) : stop - at]
+            rows.validate(full=True)  # pyarrow trusts the offsets in a mapped file
+            yield from (rows[first : first + size] for first in range(0, len(rows), size))
+            if (at := at + len(stored)) >= stop:
+                return
 
 
 @contextmanager
@@ -57,7 +73,10 @@ def opened(path: Path, name: str, form: str) -> Iterator[_Parquet | _Arrow]:
             with arrow.memory_map(str(path)) as mapped:
                 yield _Arrow(arrow.ipc, mapped)
     except (arrow.ArrowException, OSError, KeyError, UnicodeError, StopIteration) as error:
+        if memory.is_about_scratch(error):
+            raise
         raise ValueError(f"{name} is not a readable {form.title()} file: {reason(error)}") from None
+    arrow.default_memory_pool().release_unused()  # or it would keep its buffers throughout a build
 
 
 def pandas_range(schema: Any, rows: int) -> tuple[str | None, range] | None:

@@ -6,6 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from jlann._read.arrow.table import ArrowTable
+from jlann._read.gathering import Gathering, Spool
 from jlann._read.ids import id_array, ids_from_labels, join_ids
 from jlann._read.messages import once
 from jlann._read.origin import plain_name
@@ -37,14 +38,13 @@ class ParquetRows(Rows):
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The rows ``[start:stop]`` as float32, and their ids if there are any. Repeated ids are not looked for."""
         wanted = range(len(self))[start:stop]
-        vectors = np.empty((len(wanted), self.shape[1]), np.float32)
-        ids = [id_array([])]
+        vectors, ids = Gathering(Spool()), [id_array([])]
         for table, labels, first in zip(self._tables, self._labels, self._starts, strict=False):
             low, high = max(wanted.start, first), min(wanted.stop, first + table.rows)
             if low < high:
-                found, _ = table.read_into(vectors[low - wanted.start : high - wanted.start], low - first)
+                found, _ = table.read_into(vectors, low - first, high - first)
                 ids.append(id_array(labels[low - first : high - first] if labels else []) if found is None else found)
-        return vectors, join_ids(ids) if self._has_ids else None
+        return vectors.rows(self.shape[1]), join_ids(ids) if self._has_ids else None
 
     def locate(self, row: int) -> str:
         part = int(np.searchsorted(self._starts, row, side="right")) - 1

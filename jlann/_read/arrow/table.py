@@ -12,6 +12,7 @@ from jlann._base.inputs import RowError, counted, is_whole
 from jlann._metadata.kinds import Kind
 from jlann._read.arrow.containers import opened, pandas_range
 from jlann._read.folders import Part
+from jlann._read.gathering import Gathering, Spool
 from jlann._read.ids import id_array, join_ids, typed_ids
 from jlann._read.messages import excerpt
 from jlann._read.origin import Reading
@@ -46,9 +47,10 @@ class ArrowTable:
                 self.labels = labels
             self._choose(next(file.batches(0, typed.SAMPLE, typed.SAMPLE)), options)
 
-    def read(self) -> Source:
-        vectors, choice = np.empty((self.rows, self.dim), np.float32), self.choice
-        ids, fields = self.read_into(vectors, 0)
+    def read(self, spool: Spool) -> Source:
+        gathering, choice = Gathering(spool), self.choice
+        ids, fields = self.read_into(gathering, 0, self.rows)
+        vectors = gathering.rows(self.dim)
         return Source(
             vectors, by_row(self.name), ids, notes=choice.notes, fields=fields, layout=choice.origin, labels=self.labels
         )
@@ -90,21 +92,20 @@ class ArrowTable:
         column.is_index = name in self._index
         return column
 
-    def read_into(self, out: np.ndarray, start: int) -> tuple[np.ndarray | None, Fields]:
-        """Fill `out` with the rows from `start` on, and return their ids and fields."""
+    def read_into(self, out: Gathering, start: int, stop: int) -> tuple[np.ndarray | None, Fields]:
+        """Add these rows to `out`, and return their ids and fields."""
         ids, filled = [id_array([])], 0
         fields: Fields = {str(c.label): Cells() if c.name in self._partition else [] for c in self.choice.kept}
         with opened(self.path, self.name, self.form) as file:
-            for batch in file.batches(start, start + len(out), rows_per_chunk(4 * self.dim), self._needed):
+            for batch in file.batches(start, stop, rows_per_chunk(4 * self.dim), self._needed):
                 arrays = {name: array for _, name, array in self._leaves(batch, start + filled)}
-                with np.errstate(over="ignore"):
-                    out[filled : filled + len(batch)] = self._vectors(arrays, start + filled)
+                out.add(self._vectors(arrays, start + filled))
                 if self.choice.id:
                     ids.append(self._ids(arrays[str(self.choice.id.name)], start + filled))
                 for column in self.choice.kept:
                     fields[str(column.label)] += typed.cells_of(arrays[str(column.name)])
                 filled += len(batch)
-        if filled != len(out):
+        if start + filled != stop:
             raise ValueError(
                 f"{self.name} says that it has {counted(self.rows, 'row')}, but it ends after {start + filled:,}"
             )

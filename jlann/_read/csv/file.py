@@ -33,15 +33,13 @@ def read_csv(file: Input, options: Reading) -> Source:
         columns = _columns(start.names, rows[start.first :], file.name)
         choice = choose_columns(columns, options, file.name)
 
-        if choice.vector:
-            collector = Collector(file)
-        else:
-            collector = Collector(file, _notation(choice, separator, options, file.name), len(choice.dimensions))
+        notation = None if choice.vector else _notation(choice, separator, options, file.name)
+        collector = Collector(file, notation, len(choice.dimensions) or None, untyped_ids=True)
         body = Body(choice, separator, len(columns), collector)
         for record in sample[start.first :]:
             body.add(record)
         body.add_rest(records, lines)
-    source = collector.finish(untyped_ids=True)
+    source = collector.finish()
     source.notes[:0] = (
         start.notes + comments.notes(file.name) + choice.notes + _bare_integers(choice, options, file.name)
     )

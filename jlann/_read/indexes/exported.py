@@ -16,6 +16,7 @@ from jlann._base.inputs import numbers
 from jlann._metadata.kinds import Kind
 from jlann._metadata.tables import values_of
 from jlann._read.arrow.containers import opened
+from jlann._read.gathering import Gathering, Spool
 from jlann._read.ids import id_array, join_ids
 from jlann._read.json.stream import JsonStream
 from jlann._read.messages import reason
@@ -59,7 +60,7 @@ def read_exported(file: Input, form: str, options: Reading) -> Source | None:
         return None
     if form in ("json", "jsonl") and file.head.startswith(f'{{"{MARK}":'.encode()):
         return _read_lines(file)
-    return _read_parquet(file.path, file.name) if form == "parquet" and file.path else None
+    return _read_parquet(file.path, file.name, file.spool) if form == "parquet" and file.path else None
 
 
 def is_exported(parquet: Path) -> bool:
@@ -75,12 +76,12 @@ def _header_in(schema: Any) -> Header | None:
     return None
 
 
-def _read_parquet(path: Path, name: str) -> Source | None:
+def _read_parquet(path: Path, name: str, spool: Spool) -> Source | None:
     with opened(path, name, "parquet") as file:
         if not (header := _header_in(file.schema)):
             return None
         batches = file.batches(0, sum(file.sizes), _batch_rows(header))
-        source = _gathered(header, (_arrow_columns(batch, header) for batch in batches), name)
+        source = _gathered(header, (_arrow_columns(batch, header) for batch in batches), name, spool)
     return _parsed(source, header, {Kind.JSON: json.loads})
 
 
@@ -111,15 +112,16 @@ def _read_lines(file: Input) -> Source:
                 names = dict.fromkeys(name for record in some for name in record if name != MARK)
                 yield {name: [record.get(name) for record in some] for name in names}
 
-        return _parsed(_gathered(header, batches(records()), file.name), header, _TIMES)
+        return _parsed(_gathered(header, batches(records()), file.name, file.spool), header, _TIMES)
 
 
 def _batch_rows(header: Header) -> int:
     return 1000 if header.sparse else rows_per_chunk(header.dim * (256 if header.metric == "chamfer" else 8))
 
 
-def _gathered(header: Header, batches: Iterable[_Columns], name: str) -> Source:
+def _gathered(header: Header, batches: Iterable[_Columns], name: str, spool: Spool) -> Source:
     ids, blocks, counts, rows = [id_array([])], [_block(header, [])], list[int](), 0
+    dense = Gathering(spool)
     fields: dict[str, list[Any]] = {field: [] for field in header.fields}
     for columns in batches:
         try:
@@ -129,7 +131,7 @@ def _gathered(header: Header, batches: Iterable[_Columns], name: str) -> Source:
             if header.metric == "chamfer":
                 counts += map(len, vectors)
                 vectors = [vector for one in vectors for vector in one]
-            blocks.append(_block(header, vectors))
+            (blocks.append if header.sparse else dense.add)(_block(header, vectors))
         except (ValueError, TypeError, KeyError) as error:
             raise ValueError(f"{name}, from row {rows} on: this is not what jlann exported: {reason(error)}") from None
         ids.append(id_array(some))
@@ -137,7 +139,7 @@ def _gathered(header: Header, batches: Iterable[_Columns], name: str) -> Source:
             fields.setdefault(field, [None] * rows).extend(columns.get(field) or [None] * len(some))
         rows += len(some)
     return Source(
-        _scipy().vstack(blocks, "csr") if header.sparse else _stacked(blocks),
+        _scipy().vstack(blocks, "csr") if header.sparse else dense.rows(header.dim),
         by_row(name),
         join_ids(ids),
         header.metric,
@@ -154,15 +156,6 @@ def _block(header: Header, vectors: Any) -> Any:
     values, columns = ([item for row in vectors for item in row[key]] for key in ("values", "indices"))
     ends = np.cumsum([0, *(len(row["indices"]) for row in vectors)])
     return _scipy().csr_array((np.array(values, np.float32), np.array(columns, int), ends), (len(vectors), header.dim))
-
-
-def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
-    """The blocks are given up one by one, so that memory is not needed twice."""
-    stacked = np.empty((end := sum(map(len, blocks)), blocks[0].shape[1]), np.float32)
-    while blocks:
-        block = blocks.pop()
-        stacked[end - len(block) : end], end = block, end - len(block)
-    return stacked
 
 
 def _parsed(source: Source, header: Header, parsers: dict[Any, Any]) -> Source:

@@ -1,4 +1,4 @@
-"""Gather the rows of a text file into one array, a batch at a time."""
+"""Gather the rows of a text file, a batch at a time."""
 
 from array import array
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jlann._base.inputs import counted
-from jlann._read.ids import id_array, mend_ids
+from jlann._read.gathering import Gathering
+from jlann._read.ids import id_array, join_ids, mend_ids
 from jlann._read.rows import check_width
 from jlann._read.source import Source
 from jlann._read.streams import Input
@@ -22,20 +23,30 @@ COMPILE_FROM = 1 << 21
 
 
 class Collector:
-    """Rows go in as text or as lists, and a `Source` comes out. Memory is the vectors and ids plus one batch."""
+    """Rows go in as text or as lists, and a `Source` comes out."""
 
     def __init__(
-        self, file: Input, notation: Notation | None = None, dim: int | None = None, *, name_rows: bool = False
+        self,
+        file: Input,
+        notation: Notation | None = None,
+        dim: int | None = None,
+        *,
+        name_rows: bool = False,
+        untyped_ids: bool = False,
     ) -> None:
-        """`name_rows` adds the row to each place that is named, for files that may have many rows on a line."""
-        self._name_rows = name_rows
+        """`name_rows` adds the row to each place that is named, for files that may have many rows on a line.
+
+        With `untyped_ids`, text may stand for integers.
+        """
+        self._name_rows, self._untyped_ids = name_rows, untyped_ids
         self._name = file.name
         self.notation = notation or Notation()
         self._dim = dim
         self._file_size, self._seen = file.size or 0, 0
-        self._vectors = np.empty((0, 0), np.float32)
+        self._vectors = Gathering(file.spool)
         self._lines = array("q")
         self._ids: list[int | str] = []
+        self._earlier_ids: list[np.ndarray] = []  # where integers take far less memory
         self._batch: list[Any] = []
         self._batch_size = 0
         self._locate = partial(_locate, self._name, self._lines, name_rows)
@@ -62,7 +73,7 @@ class Collector:
         self._parse_batch()
         self._lines.extend(range(first_line, first_line + len(vectors)))
         self._ids += ids
-        self._last_rows(*vectors.shape)[:] = vectors
+        self._keep(vectors)
 
     @property
     def worth_compiling(self) -> bool:
@@ -73,15 +84,14 @@ class Collector:
         self._parse_batch()
         raise ValueError(f"{_place(self._name, line, len(self), self._name_rows)}: {problem}") from None
 
-    def finish(self, *, untyped_ids: bool = False, words: bool = False) -> Source:
-        """With `untyped_ids`, text may stand for integers. `words` are never refused for their encoding."""
+    def finish(self, *, words: bool = False) -> Source:
+        """`words` are never refused for their encoding."""
         self._parse_batch()
         if not self._lines:
             raise ValueError(f"{self._name} holds no vectors")
-        self._vectors.resize((len(self), self._vectors.shape[1]), refcheck=False)
-        source = Source(self._vectors, self._locate)
-        if self._ids:
-            source.ids = id_array(self._ids, untyped_ids)
+        source = Source(self._vectors.rows(self._dim or 0), self._locate)
+        if self._earlier_ids:
+            source.ids = join_ids(self._earlier_ids)
             source.notes += mend_ids(source.ids, source.locate, refuse=not words)
         return source
 
@@ -91,7 +101,7 @@ class Collector:
         batch, start = self._batch, len(self) - len(self._batch)
         self._seen += self._batch_size
         self._batch, self._batch_size = [], 0
-        out = self._last_rows(len(batch), self._dim)
+        out = np.empty((len(batch), self._dim), np.float32)
         for row in self._parse_fast(batch, out):
             try:
                 values = parse_row(batch[row], self.notation)
@@ -101,13 +111,13 @@ class Collector:
             except ValueError as error:
                 raise ValueError(f"{self._locate(start + row)}: {error}") from None
             out[row] = values
+        self._keep(out)
 
-    def _last_rows(self, count: int, dim: int) -> np.ndarray:
-        """Room for the vectors of the lines that were added last."""
-        if len(self) > len(self._vectors):
-            # Growing in place lets the allocator move pages, where a concatenation would need twice the memory.
-            self._vectors.resize((len(self) + len(self) // 32, dim), refcheck=False)
-        return self._vectors[len(self) - count : len(self)]
+    def _keep(self, vectors: np.ndarray) -> None:
+        self._vectors.add(vectors)
+        if self._ids:
+            self._earlier_ids.append(id_array(self._ids, self._untyped_ids))
+            self._ids = []
 
     def _parse_fast(self, batch: list[Any], out: np.ndarray) -> Sequence[int]:
         """Parse what the compiled parser can, and return the rows that are left."""

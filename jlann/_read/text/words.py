@@ -11,10 +11,11 @@ from itertools import chain, takewhile
 import numpy as np
 
 from jlann._base.inputs import counted
+from jlann._read.gathering import Gathering
 from jlann._read.ids import first_of_each, id_array, mend_ids
 from jlann._read.messages import excerpt
 from jlann._read.origin import Reading
-from jlann._read.rows import check_width, rows_per_chunk
+from jlann._read.rows import PickedRows, Rows, check_width, rows_per_chunk
 from jlann._read.source import Source, by_row
 from jlann._read.streams import HEAD_BYTES, Input
 from jlann._read.text.collector import Collector
@@ -81,11 +82,15 @@ def _without_repeats(source: Source) -> Source:
         f"{locate(dropped[0])}: the word {excerpt(source.ids[dropped[0]])} comes again, and keeps its first vector "
         f"({counted(len(dropped), 'such row')} left out in all)"
     )
-    step = rows_per_chunk(source.vectors.shape[1])
-    for start in range(dropped[0], len(kept), step):  # in place, since the vectors may fill most of the memory
-        rows = kept[start : start + step]
-        source.vectors[start : start + len(rows)] = source.vectors[rows]
-    source.vectors, source.ids = source.vectors[: len(kept)], source.ids[kept]
+    if isinstance(source.vectors, Rows):
+        source.vectors = PickedRows(source.vectors, kept)
+    else:
+        step = rows_per_chunk(source.vectors.shape[1])
+        for start in range(dropped[0], len(kept), step):  # in place, since the vectors may fill most of the memory
+            rows = kept[start : start + step]
+            source.vectors[start : start + len(rows)] = source.vectors[rows]
+        source.vectors = source.vectors[: len(kept)]
+    source.ids = source.ids[kept]
     source.locate = lambda row: locate(kept[row])
     return source
 
@@ -151,7 +156,7 @@ def read_binary_words(file: Input, options: Reading) -> Source:
     _check_claim(file, count, dim, bytes_per_number=4)
     encoding, locate = encoding_of(b"", options.encoding), by_row(file.name)
 
-    words, numbers = [], bytearray()
+    words, numbers = [], Gathering(file.spool, "<f4")
     buffer, at = b"", 0
     for row in range(count):
         while (space := buffer.find(b" ", at, at + _LONGEST_WORD)) < 0 or len(buffer) <= space + 4 * dim:
@@ -162,11 +167,11 @@ def read_binary_words(file: Input, options: Reading) -> Source:
             buffer, at = buffer[at:] + more, 0
         words.append(buffer[at:space].lstrip(b"\n").decode(encoding, "surrogateescape"))
         at = space + 1 + 4 * dim
-        numbers += buffer[space + 1 : at]
+        numbers.add_bytes(buffer[space + 1 : at], 1)
     if (buffer[at:] + file.stream.read(64)).strip():
         raise ValueError(f"{file.name} says that it has {counted(count, 'row')}, but more follows")
 
-    source = Source(np.frombuffer(numbers, "<f4").reshape(count, dim), locate)
+    source = Source(numbers.rows(dim), locate)
     if _wants_words(options):
         source.ids = id_array(words)
         source.notes += mend_ids(source.ids, locate, refuse=False)
