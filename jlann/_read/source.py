@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jlann._metadata import Batch
 from jlann._read.origin import Origin
+
+if TYPE_CHECKING:
+    from jlann._metadata import Batch
 
 
 @dataclass
@@ -40,7 +42,7 @@ class Source:
     fields: dict[str, list[Any]] | None = None
     """The columns that were kept, with a value or None for each row."""
 
-    batch: Batch | None = None
+    batch: "Batch | None" = None
     """In place of `fields`, if they have been checked already."""
 
     layout: Origin = field(default_factory=Origin)
@@ -60,8 +62,10 @@ class Source:
         """How many ids it needs: one for each row, or for each set."""
         return self.vectors.shape[0] if self.counts is None else len(self.counts)
 
-    def checked_fields(self) -> Batch | None:
+    def checked_fields(self) -> "Batch | None":
         """It gives up its `fields` for these, which take a fraction of their memory."""
+        from jlann._metadata import Batch  # which is too slow to import for --help
+
         if self.fields:
             self.batch, self.fields = Batch.of(self.fields, self.count), None
         return self.batch
