@@ -6,7 +6,7 @@ import numpy as np
 
 from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.rerank.codes4 import Codes4, code4_width
-from jlann._stages.scan.blocks import BLOCK, block_bytes
+from jlann._stages.scan.blocks import block_bytes
 from jlann._stages.state.model import Model
 
 LAST_RERANKS = 14  # exact distances at the end of a search over 4-bit codes
@@ -25,18 +25,15 @@ class Prices(NamedTuple):
     @staticmethod
     def of(width: int, bits: int, vectors: Store) -> "Prices":
         row = vectors.nbytes / max(len(vectors), 1)
-        if vectors.format == BITS:  # a scan reads the rows themselves
-            exact = 0.04 * row
-            return Prices(3000 + 6 * bits, 100 + 0.15 * width, BLOCK * (1 + 1.5 * exact), 20 + exact, 0, exact)
+        if vectors.format == BITS:
+            return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 30 + 0.2 * row, 0, 0.07 * row)
         exact = 10 + (0.3 * row if vectors.format == SPARSE else 0.05 * row + 0.03 * vectors.dim)
         codes4 = 20 + 0.06 * code4_width(vectors.dim)
         return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, codes4, exact)
 
     @staticmethod
     def of_model(model: Model, vectors: Store) -> "Prices":
-        return Prices.of(
-            0 if model.router.key_bits else len(model.space.frame.mean), model.space.projector.bits, vectors
-        )
+        return Prices.of(0 if model.router.key_bits else len(model.space.frame.mean), model.space.code_bits, vectors)
 
     def with_links(self, codes4: Codes4) -> "Prices":
         """A linked row is measured by its 4-bit code, if it has one."""

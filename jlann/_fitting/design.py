@@ -16,9 +16,9 @@ from jlann._calibration.sample import Sample
 from jlann._fitting.options import Options
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import BITS, SPARSE, Store
-from jlann._stages.project.frame import Frame
+from jlann._stages.project.frame import Frame, is_own_code
 from jlann._stages.rerank.codes4 import code4_width, least_trusted
-from jlann._stages.scan.blocks import BLOCK
+from jlann._stages.scan.blocks import BLOCK, NIBBLES
 
 SKETCH_DIM = 1024  # of sparse rows
 _GIVEN_RANKS = 10, 100  # the neighbours between which growth is measured
@@ -40,6 +40,9 @@ _SLIGHT_REDUCTION = 0.7  # of the dimensions: routing on more than this saves le
 _FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows: more scan less, and build slower
 _SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
 
+_LARGEST_FILE = 2.45  # against the packed rows, whose user chose bits to save room
+_BOOKKEEPING = 12  # bytes a row, for an id and the hash table
+
 _FEWEST_SIMHASH_BITS = 256  # fewer let the whole bulk of the data through
 _SIMHASH_SCANNED = 0.3  # of the rows
 _SIMHASH_BUCKET = 256  # rows
@@ -53,6 +56,7 @@ class Design(NamedTuple):
     buckets: int
     allows_codes4: bool  # whether 4-bit codes can stand in for the stored vectors
     screens: bool  # whether they are worth having even without links, to spare reranks
+    most_copies: int = 2  # of a row's code, in different buckets
 
 
 class _Neighbourhood(NamedTuple):
@@ -124,18 +128,30 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4, False)
 
     buckets = min(round(around.fineness() * math.sqrt(count)), count // _SMALLEST_BUCKET)
-    if vectors.format == BITS:  # which have no codes, and are projected only to be routed
-        dims = _route_dims(
-            options, around, width, memory.round_up(options.reduce_to or min(width, _MOST_ROUTE_DIMS), 64)
-        )
+    if is_own_code(frame):  # so rows are projected only to be routed
+        dims = _route_dims(options, around, width, memory.round_up(options.reduce_to or width, 64))
         return Design(options.reduce_to or dims, dims, buckets, False, False)
 
     sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
+    most_copies = 2
+    if vectors.format == BITS and not options.reduce_to:
+        if (longest := _affordable_bits(vectors, buckets, 2)) <= _FEWEST_BITS:
+            most_copies, longest = 1, max(_affordable_bits(vectors, buckets, 1), _FEWEST_BITS)
+        sizes = sorted({min(size, longest) for size in sizes})
     errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
     (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
     if screens := allows_codes4 and screened_cost < _WORTH_SCREENING * cost:
         bits = screened_bits
-    return Design(bits, _route_dims(options, around, width, memory.round_up(bits, 64)), buckets, allows_codes4, screens)
+    dims = _route_dims(options, around, width, memory.round_up(bits, 64))
+    return Design(bits, dims, buckets, allows_codes4, screens, most_copies)
+
+
+def _affordable_bits(vectors: Store, buckets: int, copies: int) -> int:
+    """The longest code that leaves the file of packed rows within its limit. A bucket's last block is half empty."""
+    count, row = len(vectors), vectors.nbytes / len(vectors)
+    room = count * (_LARGEST_FILE * vectors.dim / 8 - row - _BOOKKEEPING) - buckets * 16 * row  # float16 centres
+    slot = room / (copies * count + buckets * BLOCK / 2)
+    return int(slot - (NIBBLES / BLOCK + 4)) // 8 * 64
 
 
 def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> float:

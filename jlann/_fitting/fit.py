@@ -100,7 +100,7 @@ def _fit(
         scales = None if model.router.key_bits else model.spreads[buckets[:, 0]]
         samples = sampler.completed(samples, buckets[:, 0], scales)
         coverages = [Coverage.of(model, sample, buckets[sample.rows], threads) for sample in samples]
-        if model.copies == 2 and not _second_bucket_pays(coverages, model, vectors):
+        if model.copies == 2 and not (design.most_copies == 2 and _second_bucket_pays(coverages, model, vectors)):
             model, buckets = model.with_one_copy(), np.ascontiguousarray(buckets[:, :1])
             coverages = [coverage.with_one_copy() for coverage in coverages]
 

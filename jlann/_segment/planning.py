@@ -12,7 +12,7 @@ from jlann._segment.flat import Flat
 from jlann._segment.protocol import View
 from jlann._segment.request import Request
 from jlann._stages.common import bitmap
-from jlann._stages.common.storage import BITS, SPARSE
+from jlann._stages.common.storage import SPARSE
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.link.follow import CAPACITY
 from jlann._stages.scan.blocks import BLOCK
@@ -85,8 +85,6 @@ class Planner:
 
     def _has_random_hyperplanes(self) -> bool:
         """Other constructions' signs are far from independent on some data, such as sparse rows or few dimensions."""
-        if self.vectors.format == BITS:  # there are no codes, so the proof would have every row read
-            return False
         dense = self.vectors.format != SPARSE
         return self.exact.options.projection in (("gaussian", "orthogonal", "auto") if dense else ("gaussian",))
 

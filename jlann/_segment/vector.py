@@ -18,7 +18,7 @@ from jlann._segment.request import Request
 from jlann._stages.bucket.order import alike_together
 from jlann._stages.common import bitmap
 from jlann._stages.common.predicate import NO_PREDICATE, UNLISTED, Predicate
-from jlann._stages.common.storage import BITS, Store
+from jlann._stages.common.storage import Store
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.exact.sieve import search_many
 from jlann._stages.project.frame import Frame
@@ -108,8 +108,6 @@ class VectorSegment(ABC):
             work = plan.run(in_form_of(self.vectors, query), rows, distances, predicate=predicate).tolist()
             if not isinstance(plan, ExactPlan):
                 exact, block_bytes = False, plan.lists.packed.data.shape[1]
-                if self.vectors.format == BITS:
-                    block_bytes = BLOCK * self.vectors.rows.base.shape[1]
         return {
             "exact": exact,
             "buckets_probed": work[BUCKETS],

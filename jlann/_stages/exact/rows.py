@@ -21,8 +21,9 @@ from jlann._stages.common.bitmap import has
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate, is_active, rejects
 from jlann._stages.common.ranking import PADDING, clear_ranking, offer_to, sort_ranking
 from jlann._stages.common.storage import BITS, SPARSE, Store, row_of
+from jlann._stages.exact.sweep import SWEEP, ruled_out_from, sweep
 from jlann._stages.rerank.distances import Query, distance_of, fetch_row, inline_key, rows_ahead
-from jlann._stages.rerank.popcounts import SWEEP, bits_key, ruled_out_from, sweep_listed, sweep_run
+from jlann._stages.rerank.popcounts import bits_key
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
 from jlann._stages.state.scratch import VECTORS, WORK, Room, Scratch, scratch_with
 
@@ -69,23 +70,19 @@ def row_at(plan: ExactPlan, position: int) -> int:
 
 
 @subroutine
-def _sweep(
-    plan: ExactPlan, listed: Ints, predicate: Predicate, query: Query, own: int, keys: Doubles, best: Ints
+def offer_swept(
+    plan: ExactPlan, first: int, last: int, predicate: Predicate, query: Query, own: int, keys: Doubles, best: Ints
 ) -> None:
-    """Offer packed rows to the ranking, many at a time."""
-    rows, metric, count = plan.vectors.rows, plan.metric, len(listed) or plan.vectors.rows.count
-    bound = ruled_out_from(metric, query.square, keys[0])
-    for first in range(0, count, SWEEP):
-        if len(listed):
-            hits = sweep_listed(rows, listed[first : first + SWEEP], query.marks, metric, bound)
-        else:
-            hits = sweep_run(rows, first, min(SWEEP, count - first), query.marks, metric, bound)
+    """Offer a ranking the packed rows from `first`, which is a multiple of SWEEP, up to `last`."""
+    rows, metric = plan.vectors.rows, plan.metric
+    packed, bound = query.marks[: rows.base.shape[1]], ruled_out_from(metric, query.square, keys[0])
+    for start in range(first, last, SWEEP):
+        hits = sweep(rows, start, query.marks, metric, bound)
         while hits:
-            position = first + lowest_bit(hits)
+            row = start + lowest_bit(hits)
             hits &= hits - 1
-            row = listed[position] if len(listed) else position
             if row != own and not has(plan.hidden, row) and not (is_active(predicate) and rejects(predicate, row)):
-                offer_to(keys, best, plan.k, bits_key(row_of(rows, row), query.marks, metric, query.square), row)
+                offer_to(keys, best, plan.k, bits_key(row_of(rows, row), packed, metric, query.square), row)
                 bound = ruled_out_from(metric, query.square, keys[0])
 
 
@@ -105,7 +102,7 @@ def search_exactly(
     dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(listed) or vectors.rows.count
     if k + PADDING > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
         return len(rows) // k
-    ahead = rows_ahead(vectors)
+    ahead, is_swept = rows_ahead(vectors), vectors.format == BITS and not len(listed)
     keys, best = scratch.shortlist.best_keys, scratch.shortlist.best
     for i in range(len(rows) // k):
         query = query_at(
@@ -113,9 +110,9 @@ def search_exactly(
         )
         own = extras.skip[i, 0] if len(extras.skip) else -1
         clear_ranking(keys, best, k)
-        if vectors.format == BITS and query.square < math.inf:
-            _sweep(plan, listed, predicate, query, own, keys, best)
-        for position in range(count if vectors.format != BITS and query.square < math.inf else 0):
+        if is_swept and query.square < math.inf:
+            offer_swept(plan, 0, count, predicate, query, own, keys, best)
+        for position in range(count if query.square < math.inf and not is_swept else 0):
             row = listed[position] if len(listed) else position
             if position + ahead < len(listed):
                 fetch_row(vectors, listed[position + ahead])

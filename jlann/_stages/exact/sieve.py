@@ -42,6 +42,7 @@ from jlann._stages.common.heap import offer, sort_heap
 from jlann._stages.common.metric import IP, L2
 from jlann._stages.common.storage import BITS, SPARSE, decode
 from jlann._stages.exact.rows import ExactPlan, row_at
+from jlann._stages.exact.tiles import sweep_many
 from jlann._stages.project.frame import LONGEST, Frame, key_map, to_working, working_limit
 from jlann._stages.rerank.distances import Query, distance_of, dot64, exact_key
 
@@ -102,6 +103,9 @@ def search_many(
     count = queries.shape[0]
     rows, distances = np.empty((count, plan.k), np.int64), np.empty((count, plan.k), np.float32)
     skip = np.full((count, 1), -1, np.int32) if skip is None else skip
+    if plan.vectors.format == BITS and not len(plan.listed):
+        sweep_many(plan, queries, skip, threads, rows, distances)
+        return rows, distances
     if frame is None or plan.vectors.format in (SPARSE, BITS) or count < 8 or plan.count < 2 * plan.k:
         chunk = max(1, min(64, 200_000_000 // max(plan.vectors.nbytes, 1)))
         map_chunks(lambda a, b: plan.run(queries[a:b], rows[a:b], distances[a:b], skip[a:b]), count, chunk, threads)

@@ -23,9 +23,10 @@ from jlann._simd import (
     subroutine,
     total,
 )
-from jlann._stages.common.metric import IP, by_direction
+from jlann._stages.common.metric import IP, by_direction, is_binary
 
 LONGEST = 1e12  # working vectors are shortened to this, so that float32 sums of their squares stay finite
+_LONGEST_OWN_CODE = 448  # bits. Longer rows get shorter codes, which keep a file small. Saved files depend on this.
 
 
 class Frame(Struct):
@@ -54,6 +55,12 @@ class Frame(Struct):
 
 def _lengths(x: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", x, x))
+
+
+@inline
+def is_own_code(frame: Frame) -> bool:
+    """Whether each row is bits, and so few that it is scanned as it is: see `scan.packed`."""
+    return is_binary(frame.metric) and len(frame.mean) <= _LONGEST_OWN_CODE
 
 
 @inline

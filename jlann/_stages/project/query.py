@@ -4,7 +4,7 @@ from jlann._simd import Floats, subroutine
 from jlann._stages.bucket.fingerprints import fetch_chain, hash_of
 from jlann._stages.common.predicate import Predicate
 from jlann._stages.common.storage import SPARSE
-from jlann._stages.project.frame import key_map, to_working
+from jlann._stages.project.frame import is_own_code, key_map, to_working
 from jlann._stages.project.rotation import project
 from jlann._stages.rerank.codes4 import codes4_query
 from jlann._stages.rerank.queries import Extras, query_at
@@ -33,8 +33,14 @@ def project_query(
         project(projector, w, y, scratch.spare)
     room = scratch.queue.tables
     tables = hamming_tables(y, scratch.spare[0], room) if plan.model.router.key_bits else sum_tables(y, room)
+    bit_tables = scratch.tables[:0]
+    if is_own_code(frame):
+        padded = scratch.spare[0][: len(w)]
+        padded[: frame.dim] = values
+        padded[frame.dim :] = 0
+        bit_tables = hamming_tables(padded, padded, scratch.tables).entries
     codes4 = codes4_query(plan.codes4, w, square, scratch.spare, scratch.codes4)
     gain, shift = key_map(frame, values, query.square)
     return PreparedQuery(
-        query, hashed, w, square, y, tables, codes4, gain, shift, vectors.rows.count, plan.hidden, predicate
+        query, hashed, w, square, y, tables, bit_tables, codes4, gain, shift, vectors.rows.count, plan.hidden, predicate
     )

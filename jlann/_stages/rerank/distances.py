@@ -49,7 +49,7 @@ class Query(NamedTuple):
     metric: int
     values: Floats  # a dense query
     entries: Ints  # or a sparse one, in the store's form
-    marks: Bytes  # the entries' columns, modulo MARKS; or for a store of BITS, the query in that form
+    marks: Bytes  # the entries' columns, modulo MARKS; or for a store of BITS, the query in that form and spare room
     square: float  # its squared length
     spare: Floats  # room for one dense row
 
@@ -174,7 +174,7 @@ def inline_key(store: Store, row: int, query: Query) -> float:
         return _sparse_key(entries_of(store, row), query)
     raw, metric = row_of(store.rows, row), query.metric
     if store.format == BITS:
-        return bits_key(raw, query.marks, metric, query.square)
+        return bits_key(raw, query.marks[: len(raw)], metric, query.square)
     zero, one = np.float32(-0.0), np.float32(1)  # x·1 + −0 compiles to x
     if store.format == FLOAT32:
         first, second = _sums(view(raw, np.float32), zero, one, False, store, query)

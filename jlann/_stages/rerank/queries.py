@@ -46,5 +46,5 @@ def query_at(store: Store, metric: int, values: Floats, extras: Extras, i: int, 
     if store.format == BITS:
         packed = marks[: store.rows.base.shape[1]]
         square = dot64(values, values) if pack_query(values, packed) else math.inf
-        return Query(metric, values, extras.entries[:0], packed, square, spare)
+        return Query(metric, values, extras.entries[:0], marks, square, spare)
     return make_query(metric, values, extras.entries[:0], marks[:0], spare)

@@ -1,4 +1,4 @@
-"""Making sign codes. `fitted` and `simhash` say what their offsets and scales mean."""
+"""Making sign codes. `fitted`, `simhash` and `packed` say what their offsets and scales mean."""
 
 import math
 
@@ -20,7 +20,7 @@ from jlann._simd import (
     view,
 )
 from jlann._stages.common.metric import IP
-from jlann._stages.project.frame import zero_vector_penalty
+from jlann._stages.project.frame import is_own_code, zero_vector_penalty
 from jlann._stages.scan.blocks import HEAD
 from jlann._stages.state.model import Model, to_centre
 
@@ -28,7 +28,12 @@ from jlann._stages.state.model import Model, to_centre
 def encode(model: Model, working: np.ndarray, projected: np.ndarray, buckets: np.ndarray) -> np.ndarray:
     """A loose code for each of `buckets`, row by row."""
     codes = np.empty((buckets.size, HEAD + model.space.code_bits // 8), np.uint8)
-    _encode(model, working, projected, buckets, codes)
+    if is_own_code(frame := model.space.frame):
+        bits = (working > (0.01 - frame.mean) * frame.scale).repeat(buckets.shape[1], axis=0)  # a 1 is far above that
+        codes[:, :HEAD].view(np.float32)[:] = bits.sum(axis=1)[:, None] * [1, 0]
+        codes[:, HEAD:] = np.packbits(bits, axis=1, bitorder="little")
+    else:
+        _encode(model, working, projected, buckets, codes)
     return codes
 
 

@@ -7,7 +7,6 @@ from jlann._simd import Floats, inline, subroutine
 from jlann._stages.bucket.outliers import may_be_near
 from jlann._stages.bucket.route import start, take
 from jlann._stages.common.metric import IP
-from jlann._stages.common.storage import BITS
 from jlann._stages.link.follow import measure
 from jlann._stages.rerank.exact import rerank_likely, rerank_unscanned, rerank_waiting
 from jlann._stages.rerank.waiting import drop_waiting, take_likely
@@ -138,8 +137,8 @@ def _scan(
     with_links: bool,
 ) -> None:
     short = scratch.shortlist
-    if plan.vectors.format == BITS:
-        scan_packed(lists, plan.vectors, short, prepared, block, bucket, marked)
+    if len(prepared.bit_tables):
+        scan_packed(lists, short, prepared, block, bucket, following, marked)
         return
     while block >= 0:
         limit = limit_for(prepared, short.best_keys[0])

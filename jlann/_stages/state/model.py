@@ -12,8 +12,8 @@ from jlann._stages.bucket.bands import ONE_BAND, BandedClusters, Bands
 from jlann._stages.bucket.cluster import Clusters
 from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.bucket.route import Router
-from jlann._stages.common.metric import IP, is_binary
-from jlann._stages.project.frame import Frame
+from jlann._stages.common.metric import IP
+from jlann._stages.project.frame import Frame, is_own_code
 from jlann._stages.project.rotation import Projector, sketch
 
 if TYPE_CHECKING:
@@ -32,8 +32,7 @@ class Space(Struct):
 
     @property
     def code_bits(self) -> int:
-        """Packed rows need no codes: see `scan.packed`."""
-        return 0 if is_binary(self.frame.metric) else self.projector.bits
+        return len(self.frame.mean) if is_own_code(self.frame) else self.projector.bits
 
     def dense(self, rows: Any) -> np.ndarray:
         return sketch(self.sketcher, rows) if self.sketcher else rows
@@ -61,6 +60,7 @@ class Model(Struct):
     ) -> "Model":
         """`centres` are float16 or float32. Routing looks at the first `dims` projected coordinates."""
         projected = memory.aligned(space.projector.apply(centres.astype(np.float32)))
+        local = np.zeros_like(local) if is_own_code(space.frame) else local
         stretch = max(1.0, space.projector.reduce_to / dims)  # makes up for the other coordinates
         if space.frame.metric == IP:
             router = Router.by_product(projected[:, :dims], -2 * IP_BONUS * np.sqrt(spreads) / stretch, stretch)

@@ -22,6 +22,7 @@ class PreparedQuery(NamedTuple):
     square: float  # the working vector's squared length
     projected: Floats
     tables: Tables
+    bit_tables: Bytes  # for rows that are their own codes, or else empty
     codes4: Codes4Query
     gain: float  # see `key_map`
     shift: float
