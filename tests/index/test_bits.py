@@ -23,7 +23,7 @@ def assert_exact(hits, table):
     assert_allclose(hits.distances, np.take_along_axis(table, hits.ids, axis=1), rtol=1e-6)
 
 
-@pytest.fixture(scope="module", params=[("hamming", 200), ("jaccard", 520)], ids=str)
+@pytest.fixture(scope="module", params=[("hamming", 520), ("jaccard", 200)], ids=str)
 def built(request):
     metric, dim = request.param
     rows, queries = bits(12_000, dim), bits(400, dim, seed=1)
@@ -34,7 +34,7 @@ def built(request):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("dim", [1, 7, 64, 65, 166, 256, 1544, 1568])
+@pytest.mark.parametrize("dim", [1, 7, 64, 65, 166, 256, 300, 1544, 1568])
 def test_every_bit_is_counted(metric, dim):
     rng = np.random.default_rng(dim)
     rows, queries = rng.random((150, dim)) < rng.random((150, 1)), rng.random((9, dim)) < rng.random((9, 1))
