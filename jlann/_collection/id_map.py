@@ -82,8 +82,9 @@ class IdMap:
             flags = np.zeros(ids.max() - low + 3, bool)
             flags[ids - low + 1] = True
             return np.flatnonzero(flags.take(np.subtract(numbers, low, dtype=np.int64) + 1, mode="clip"))
-        rows = np.sort(self.find(ids))
-        return rows[np.diff(rows, prepend=-1) > 0]
+        (rows := self.find(ids)).sort()
+        rows[:-1][rows[:-1] == rows[1:]] = -1
+        return rows[rows >= 0]
 
     def rows_in(self, ids: range) -> np.ndarray:
         """The same for an ascending range of any length."""

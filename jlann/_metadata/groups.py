@@ -8,6 +8,7 @@ import numpy as np
 
 from jlann._simd import Bytes, Ints, Longs, inline, kernel, prefetch, view
 from jlann._stages.bucket.fingerprints import mixed
+from jlann._stages.common.bitmap import insert
 from jlann._stages.common.cells import MISSING, TEXT_END, Cells, bytes_of
 from jlann._stages.common.predicate import (
     IN_RANGES,
@@ -17,6 +18,7 @@ from jlann._stages.common.predicate import (
     place_of_number,
     place_of_text,
 )
+from jlann._stages.scan.marks import NO_VALUE
 
 _AHEAD = 16  # rows whose texts are being fetched
 
@@ -32,12 +34,46 @@ def grouped(operator: int, column: np.ndarray, cells: Cells, edges: np.ndarray, 
     return starts, ordered
 
 
-def hashed(operator: int, operands: tuple, count: int) -> list[int]:
+def hashed(operator: int, operands: tuple, count: int) -> np.ndarray:
     """The groups of a test's operands."""
     items = np.array(operands, np.int64).tobytes() if operator == LIST_HAS else b"\xff".join(operands) + b"\xff"
     groups = np.empty(len(operands), np.int32)
     _group_operands(operator == LIST_HAS, np.frombuffer(items, np.uint8), count - 1, groups)
-    return groups.tolist()
+    return groups
+
+
+@kernel
+def copy_runs(starts: Ints, rows: Ints, firsts: Ints, lasts: Ints, copy: Ints) -> int:
+    """Copy the rows of some runs of groups as far as there is room, and count them all."""
+    size = 0
+    for run in range(len(firsts)):
+        some = rows[starts[firsts[run]] : starts[lasts[run] + 1]]
+        if size + len(some) <= len(copy):
+            copy[size : size + len(some)] = some
+        size += len(some)
+    return size
+
+
+@inline
+def _mark(starts: Ints, group: int) -> int:
+    """By where the group's middle lies among the rows, so that the marks are about equally common."""
+    return (np.int64(starts[group]) + starts[group + 1]) * (NO_VALUE // 2) // (starts[len(starts) - 1] + 1)
+
+
+@kernel
+def mark_rows(starts: Ints, rows: Ints, marks: Bytes) -> None:
+    for group in range(len(starts) - 1):
+        mark = _mark(starts, group)
+        for at in range(starts[group], starts[group + 1]):
+            marks[rows[at]] = mark
+
+
+@kernel
+def mark_runs(starts: Ints, firsts: Ints, lasts: Ints, marks: Bytes) -> None:
+    """Set a bit for each mark that these runs of groups have."""
+    for run in range(len(firsts)):
+        for mark in range(_mark(starts, firsts[run]), _mark(starts, lasts[run]) + 1):
+            insert(marks, mark)
 
 
 @inline

@@ -13,9 +13,9 @@ from jlann._metadata import groups, kinds, program
 from jlann._metadata.fields import Fields
 from jlann._metadata.filters import ALL, ANY, EVERY_CELL, NOT, Filter
 from jlann._stages.common.cells import LONGEST, MISSING
-from jlann._stages.common.predicate import IN_RANGES, LIST_HAS, LIST_HAS_TEXT, TEXT_IN_RANGES, TEXT_ONE_OF
+from jlann._stages.common.predicate import IN_RANGES, LIST_HAS, LIST_HAS_TEXT, TEXT_IN_RANGES, TEXT_ONE_OF, UNLISTED
 from jlann._stages.scan.lists import Lists
-from jlann._stages.scan.marks import NO_VALUE, UNMARKED, Marks, Wanted, slots_by_row
+from jlann._stages.scan.marks import NO_VALUE, Marks, slots_by_row
 
 _LATER_ROWS = 1 / 128  # the share of rows to test one by one, before it is worth sorting them all again
 _FEW_ROWS = 1024  # so many are always quick to test
@@ -31,35 +31,27 @@ class Postings:
         self.edges = _edges(fields, line, operator, column) if operator in (IN_RANGES, TEXT_IN_RANGES) else None
         count = 1 << (len(column) // _ROWS_A_HASH).bit_length() if self.edges is None else 2 * len(self.edges) + 2
         edges = program.compiled(Filter(operator, tuple(self.edges or ()), line))
-        starts, self.rows = groups.grouped(operator, column, fields.cells, edges, count)
-        self.starts = starts.data
+        self.starts, self.rows = groups.grouped(operator, column, fields.cells, edges, count)
         self._marked: _Marked | None = None
 
-    def spans(self, operands: tuple[Any, ...]) -> list[tuple[int, int]]:
-        """The first and last group of each run that a test's rows lie in."""
+    def runs(self, operands: tuple[Any, ...], passing: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last groups of the runs with the rows that pass a test, or that fail a test of ranges."""
         if (edges := self.edges) is None:
-            return [(group, group) for group in groups.hashed(self.operator, operands, len(self.starts) - 1)]
+            return (own := groups.hashed(self.operator, operands, len(self.starts) - 1)), own
         ends = bisect_right if self.operator == IN_RANGES else bisect_left  # a range of texts leaves out its end
-        return [
-            (1 + bisect_left(edges, low) + bisect_right(edges, low), 1 + bisect_left(edges, high) + ends(edges, high))
-            for low, high in zip(operands[::2], operands[1::2], strict=True)
-        ]
-
-    def others(self, spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
-        """The runs that the rows which fail a test of ranges lie in. A group between two edges may have both kinds."""
-        firsts = [0, *(last + (last % 2 == 0) for _, last in spans)]
-        lasts = [*(first - (first % 2 == 0) for first, _ in spans), len(self.starts) - 2]
-        return list(zip(firsts, lasts, strict=True))
-
-    def mark_of(self, before: Any, after: Any) -> Any:
-        """Of a group with so many rows before and after its own. Marks are about equally common."""
-        return (before + after) * (NO_VALUE // 2) // (len(self.rows) + 1)
+        firsts = [1 + bisect_left(edges, low) + bisect_right(edges, low) for low in operands[::2]]
+        lasts = [1 + bisect_left(edges, high) + ends(edges, high) for high in operands[1::2]]
+        if not passing:  # an odd group lies between two edges, and may have rows of both kinds
+            firsts, lasts = (
+                [0, *(last | 1 for last in lasts)],
+                [*(first - 1 | 1 for first in firsts), 2 * len(edges) + 1],
+            )
+        return np.array(firsts, np.int32), np.array(lasts, np.int32)
 
     def marks(self, fields: Fields, lists: Lists, copies: int) -> Marks:
         marked = self._marked
         if marked is None or marked.rows is not lists.packed.rows:
-            starts, by_row = np.array(self.starts, np.int64), np.full(self.covered, NO_VALUE, np.uint8)
-            by_row[self.rows] = np.repeat(self.mark_of(starts[:-1], starts[1:]).astype(np.uint8), np.diff(starts))
+            groups.mark_rows(self.starts, self.rows, by_row := np.full(self.covered, NO_VALUE, np.uint8))
             marked = _Marked(lists.packed.rows, Marks.of(lists, by_row), None, None)
         if len(changed := fields.changed(self.line)) and changed is not marked.changed:
             by_row = slots_by_row(lists, copies) if marked.slots is None else marked.slots
@@ -80,32 +72,28 @@ class _Marked(NamedTuple):
 class Cover(NamedTuple):
     """Groups that include all rows that pass a filter, but for those that were updated or came later."""
 
-    parts: list[tuple[Postings, list[tuple[int, int]]]]
+    parts: list[tuple[Postings, np.ndarray, np.ndarray]]  # and the first and last groups of some runs
     size: int
 
     def candidates(self, fields: Fields) -> np.ndarray:
         """Rows, some perhaps twice, that include all that pass."""
-        runs, covered = [], fields.cells.count
-        for postings, spans in self.parts:
-            starts, covered = postings.starts, min(covered, postings.covered)
-            runs += [postings.rows[starts[first] : starts[last + 1]] for first, last in spans]
+        rows, at, others, covered = np.empty(self.size, np.int32), 0, [], fields.cells.count
+        for postings, firsts, lasts in self.parts:
+            at += groups.copy_runs(postings.starts, postings.rows, firsts, lasts, rows[at:])
+            covered = min(covered, postings.covered)
             if len(changed := fields.changed(postings.line)):
-                runs.append(changed)
-        if covered < fields.cells.count or not runs:
-            runs.append(np.arange(covered, fields.cells.count, dtype=np.int32))
-        return runs[0] if len(runs) == 1 else np.concatenate(runs)
+                others.append(changed)
+        if covered < fields.cells.count:
+            others.append(np.arange(covered, fields.cells.count, dtype=np.int32))
+        return np.concatenate([rows, *others]) if others else rows
 
     def marks(self) -> int:
         """A bit for each that it wants. A slot's one mark cannot tell of several fields, or of a list's items."""
-        if len(self.parts) != 1 or (postings := self.parts[0][0]).operator in (LIST_HAS, LIST_HAS_TEXT):
+        if len(self.parts) != 1 or self.parts[0][0].operator in (LIST_HAS, LIST_HAS_TEXT):
             return 0
-        bits, starts, mark_of = 0, postings.starts, postings.mark_of
-        for first, last in self.parts[0][1]:
-            bits |= (2 << mark_of(starts[last], starts[last + 1])) - (1 << mark_of(starts[first], starts[first + 1]))
-        return bits
-
-    def wanted(self, fields: Fields, lists: Lists, copies: int) -> Wanted:
-        return Wanted.of(self.parts[0][0].marks(fields, lists, copies), bits) if (bits := self.marks()) else UNMARKED
+        (postings, firsts, lasts), bits = self.parts[0], np.zeros(16, np.uint8)
+        groups.mark_runs(postings.starts, firsts, lasts, bits)
+        return int.from_bytes(bits.data, "little")
 
 
 def cover_of(tree: Filter, fields: Fields, build: bool) -> Cover | None:
@@ -125,9 +113,8 @@ def cover_of(tree: Filter, fields: Fields, build: bool) -> Cover | None:
         return None
     if not (postings := _postings_of(fields, line, operator, build)):
         return None
-    spans, starts = postings.spans(operands), postings.starts
-    spans = postings.others(spans) if tree.operator == NOT else spans
-    return Cover([(postings, spans)], sum([starts[last + 1] - starts[first] for first, last in spans]))
+    runs = postings.runs(operands, passing=tree.operator != NOT)
+    return Cover([(postings, *runs)], groups.copy_runs(postings.starts, postings.rows, *runs, UNLISTED))
 
 
 def _postings_of(fields: Fields, line: int, operator: int, build: bool) -> Postings | None:

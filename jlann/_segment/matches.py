@@ -18,7 +18,7 @@ from jlann._segment.request import Request
 from jlann._stages.common import bitmap
 from jlann._stages.common.predicate import NO_PREDICATE, NO_PROGRAM, UNLISTED, Predicate
 from jlann._stages.exact.rows import ExactPlan
-from jlann._stages.scan.marks import NO_VALUE, UNMARKED
+from jlann._stages.scan.marks import NO_VALUE, UNMARKED, Wanted
 from jlann._stages.state.plan import Plan
 
 _EXACT_BELOW = 64  # larger counts are rounded down for planning, by up to a fifth
@@ -31,7 +31,7 @@ _BYTES_A_ROW, _LEAST_BYTES = 8, 1 << 20  # that a view may remember of its filte
 class _Outlook(NamedTuple):
     passing: int  # rows; exact if they are few
     to_test: int = 0  # rows, to list those
-    marks: int = 0  # that it wants, or 0 if it has none to go by
+    marks: int = 0  # a bit for each that it wants, or 0 if it has none to go by
 
 
 class Filters:
@@ -54,11 +54,12 @@ class Filters:
 class Matches:
     """What is known of one filter on one view. Every method must be given that same view."""
 
-    __slots__ = ("_listing", "_outlook", "_program", "_rows", "_scanning", "_tree")
+    __slots__ = ("_listing", "_outlook", "_postings", "_program", "_rows", "_scanning", "_tree")
 
     def __init__(self, view: View, tree: Filter) -> None:
         self._tree, self._program = tree, program.compiled(tree, view.fields)
         self._outlook: _Outlook | None = None
+        self._postings: postings.Cover | None = None
         self._rows: np.ndarray | None = None
         self._listing: Predicate | None = None
         self._scanning: Predicate | None = None
@@ -88,7 +89,7 @@ class Matches:
 
         chosen = plan(planned := _planning_view(view, outlook), request)
         if type(chosen) is not ExactPlan:
-            self._scanning = self._scanning or self._with_marks(view, chosen)
+            self._scanning = self._scanning or self._with_marks(view, chosen, outlook.marks)
             return planned, self._scanning
         self._listing = self._listing or Predicate(NO_PROGRAM, view.fields.cells, self.rows(view))
         if queries > 1 or len(self._listing.listed) < min(request.k, outlook.passing):
@@ -107,33 +108,37 @@ class Matches:
 
     def rows(self, view: View) -> np.ndarray:
         """The sorted rows that pass."""
-        return self._list(view, self._cover(view)) if self._rows is None else self._rows
+        return self._list(view) if self._rows is None else self._rows
 
-    def _cover(self, view: View, build: bool = True) -> postings.Cover | None:
-        if view.total <= _FEW_ROWS or _is_one_off_list(view):
-            return None
-        return postings.cover_of(self._tree, view.fields, build)
+    def _cover(self, view: View) -> postings.Cover | None:
+        if self._postings is None and _is_large(view):
+            self._postings = postings.cover_of(self._tree, view.fields, build=True)
+        return self._postings
 
     def _estimate(self, view: View) -> _Outlook:
-        cover, share = self._cover(view, build=False), 0.0
-        if view.total > _FEW_ROWS and not _is_one_off_list(view) and not (cover and cover.size < _NARROW * view.total):
-            share = program.sampled_share(self._program, view.fields.cells, view.hidden, view.total)
+        share = 0.0
+        if _is_large(view):
+            if (cover := postings.cover_of(self._tree, view.fields, build=False)) and cover.size < _NARROW * view.total:
+                self._postings = cover
+            else:
+                share = program.sampled_share(self._program, view.fields.cells, view.hidden, view.total)
         if share > HIDING_SHARE:  # a scan with marks does not count the rows that it hides, so it must expect many
             return _Outlook(min(int(share * view.total), view.count), view.total)
-        cover = cover or self._cover(view)
+        cover = self._cover(view)
         to_test = cover.size if cover and cover.size < _SCATTERED * view.total else view.total
+        is_one_run = self._tree.operator >= 0 and len(self._tree.operands) <= 2
         if share >= _NARROW:
             count = int(share * view.total)
-        elif cover and cover.size > _FEW_ROWS and self._tree.operator >= 0 and view.count == view.live:
-            count = cover.size  # that of a single test has few other rows
+        elif is_one_run and view.count == view.live and _FEW_ROWS < to_test < 2 * _NARROW * view.total:
+            count = to_test  # which has few other rows
         else:
-            count, to_test = len(self._rows if self._rows is not None else self._list(view, cover)), 0
-        marks = cover.marks().bit_count() if cover and count > _FEW_ROWS else 0
+            count, to_test = len(self.rows(view)), 0
+        marks = cover.marks() if cover and count > _FEW_ROWS else 0
         return _Outlook(min(count, view.count), to_test, marks)
 
-    def _list(self, view: View, cover: postings.Cover | None) -> np.ndarray:
+    def _list(self, view: View) -> np.ndarray:
         among: np.ndarray | None
-        if cover and cover.size < min(_SCATTERED * view.total, view.count):
+        if (cover := self._cover(view)) and cover.size < min(_SCATTERED * view.total, view.count):
             hidden, among = view.hidden, cover.candidates(view.fields)
         else:
             hidden, among = (bitmap.EMPTY, view.rows) if view.is_listed else (view.hidden, None)
@@ -141,10 +146,10 @@ class Matches:
         view.kept(Filters).keep(view, self._tree, self, rows.nbytes)
         return rows
 
-    def _with_marks(self, view: View, plan: object) -> Predicate:
-        wanted, marks = UNMARKED, self._outlook and self._outlook.marks
-        if marks and isinstance(plan, Plan) and (cover := self._cover(view)):
-            wanted = cover.wanted(view.fields, plan.lists, plan.model.copies)
+    def _with_marks(self, view: View, plan: object, marks: int) -> Predicate:
+        wanted = UNMARKED
+        if marks and self._postings and isinstance(plan, Plan):
+            wanted = Wanted.of(self._postings.parts[0][0].marks(view.fields, plan.lists, plan.model.copies), marks)
         return Predicate(self._program, view.fields.cells, UNLISTED, wanted)
 
 
@@ -154,7 +159,7 @@ def _planning_view(view: View, outlook: _Outlook) -> View:
     It lists no rows and hides no further ones, so its plans are right only when they are run with the predicate.
     """
     count, to_test, marks = outlook
-    key = _rounded(count, 3) if count >= _EXACT_BELOW else count, _rounded(to_test, 1), _rounded(marks, 2)
+    key = _rounded(count, 3) if count >= _EXACT_BELOW else count, _rounded(to_test, 1), _rounded(marks.bit_count(), 2)
     if (planned := view.kept(Filters).planned.get(key)) is None:
         planned = view.only(UNLISTED)
         planned.hidden, planned.is_settled = view.hidden, True
@@ -169,6 +174,6 @@ def _rounded(number: int, bits: int) -> int:
     return number >> dropped << dropped
 
 
-def _is_one_off_list(view: View) -> bool:
-    """Whether the view is of ids that were allowed for one call, so that a bitmap of it would not be repaid."""
-    return view.is_listed and not view.is_kept
+def _is_large(view: View) -> bool:
+    """Whether samples and postings pay. Ids that are allowed for one call have just been read, and have no bitmap."""
+    return view.total > _FEW_ROWS and (view.is_kept or not view.is_listed)

@@ -69,6 +69,12 @@ def test_a_filter_gives_the_same_answer_however_often_it_has_come(index, queries
     assert first == again == index.search(queries, recall=0.8, where=where).ids.tolist()
 
 
+def test_a_narrow_field_gets_postings_beside_a_broad_one_that_has_them(index, queries):
+    index.search(queries[0], where={"luck": {"$lt": 0.5}})
+    index.search(queries[0], where={"luck": {"$lt": 0.5}, "tenant": "t5"})
+    assert len(index._collection.snapshot.fields.postings) == 2
+
+
 def test_many_terms_on_one_field_become_one_test(index):
     fields, names = index._collection.snapshot.fields, [f"t{number}" for number in range(100)]
     assert parse({"$or": [{"tenant": name} for name in names]}, fields) == parse({"tenant": {"$in": names}}, fields)

@@ -31,7 +31,7 @@ class Outliers(Struct):
         return Outliers(Lists.of(Blocks.empty(0, bits), np.zeros(2, np.int32)), limits.astype(np.float32))
 
     def for_every_query(self) -> "Outliers":
-        return replace(self, limits=np.r_[self.limits[:2], -1, -1].astype(np.float32))
+        return replace(self, limits=np.array([*self.limits[:2].tolist(), -1, -1], np.float32))
 
 
 def outlier_scores(model: Model, working: np.ndarray, buckets: np.ndarray) -> np.ndarray:
