@@ -51,7 +51,9 @@ def main() -> None:
         index = jlann.Index.build(given, data.metric, links=False, threads=1)
         radius = float(np.quantile(index.search(rows[:2000], 2).distances[:, 1], SHARE)) if radius is None else radius
         found += [{"rows": label, **measured(index, name, radius)} for name in names]
-    print(f"Radius {radius:.3g}; the copies are beside {OTHERS:,} other rows. {describe(machine())}\n\n{records(found)}")
+    print(
+        f"Radius {radius:.3g}; the copies are beside {OTHERS:,} other rows. {describe(machine())}\n\n{records(found)}"
+    )
 
 
 if __name__ == "__main__":

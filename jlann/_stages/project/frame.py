@@ -45,6 +45,7 @@ class Frame(Struct):
             away = _lengths(x - np.median(x[:: 1 + len(x) // 64], axis=0))
             mean[: x.shape[1]] = x[away <= 100 * np.quantile(away, 0.9)].mean(axis=0)
         lengths = _lengths(x - mean[: x.shape[1]])
+        lengths[lengths < 1e-10 * np.linalg.norm(mean)] = 0  # a bulk of copies is only a rounding error from its mean
         return Frame(metric, x.shape[1], mean, 1 / float(np.quantile(lengths, 0.9) or lengths.max() or 1))
 
     def apply(self, rows: np.ndarray, as_queries: bool = False) -> np.ndarray:
