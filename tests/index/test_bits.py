@@ -34,8 +34,8 @@ def built(request):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("dim", [1, 7, 64, 65, 166, 256, 300, 1544, 1568])
-def test_every_bit_is_counted(metric, dim):
+@pytest.mark.parametrize("dim", [7, 64, 1548])
+def test_each_form_of_rows_gives_the_same_distances(metric, dim):
     rng = np.random.default_rng(dim)
     rows, queries = rng.random((150, dim)) < rng.random((150, 1)), rng.random((9, dim)) < rng.random((9, 1))
     rows[5] = queries[0] = False

@@ -21,6 +21,8 @@ folder = sys.argv[1]
 for kind in ("fitted", "simhash"):
     index = jlann.load(f"{folder}/{kind}.jlann")
     np.save(f"{folder}/{kind}.npy", index.search(np.load(f"{folder}/queries.npy")).ids)
+bits = jlann.load(f"{folder}/bits.jlann")
+np.save(f"{folder}/bits.npy", bits.search(np.load(f"{folder}/queries.npy") > 0, probes=3).ids)
 print(index.info()["simd"])
 """
 
@@ -36,6 +38,7 @@ from jlann._simd.kernel import FUNCTIONS
 from jlann._stages.bucket.cluster import _assign
 from jlann._stages.search import search
 from jlann._stages.exact.sieve import _sift
+from jlann._stages.exact.tiles import _sweep_tiles
 for kernel in map(globals().get, sys.argv[1:]):
     print(TARGET.machine().emit_assembly(optimised_module(kernel, FUNCTIONS)))
 """
@@ -60,6 +63,8 @@ def test_each_level_finds_the_same_neighbours_in_one_file(level, environment, tm
         assert not index.explain(queries[0])["exact"]
         index.save(tmp_path / f"{kind}.jlann")
         expected[kind] = index.search(queries).ids
+    (bits := jlann.Index.build(vectors[:1000] > 0, "jaccard")).save(tmp_path / "bits.jlann")
+    expected["bits"] = bits.search(queries > 0, probes=3).ids
     assert python("-c", SEARCH, tmp_path, JLANN_SIMD=level, **environment).strip() == level
     for kind, ids in expected.items():
         assert (np.load(tmp_path / f"{kind}.npy") == ids).all()
@@ -76,13 +81,13 @@ def test_the_stages_pass_their_tests_at_the_other_levels_within_bounds(level):
 @pytest.mark.parametrize(
     ("target", "instructions"),
     [
-        (every_target("x86_64-linux-gnu")[-1], [("vpshufb", "zmm"), ("vpdpwssd", "zmm")]),
-        (every_target("aarch64-linux-gnu")[-1], [("tbl", "16b"), ("smull", "4s")]),
+        (every_target("x86_64-linux-gnu")[-1], [("vpshufb", "zmm"), ("vpdpwssd", "zmm"), ("vpopcntq", "zmm")]),
+        (every_target("aarch64-linux-gnu")[-1], [("tbl", "16b"), ("smull", "4s"), ("cnt", "16b")]),
     ],
     ids=["vnni", "neon"],
 )
 def test_the_kernels_compile_to_each_sets_own_instructions(target, instructions):
-    lines = python("-c", CROSS, "search", "_sift", **target.environment()).splitlines()
+    lines = python("-c", CROSS, "search", "_sift", "_sweep_tiles", **target.environment()).splitlines()
     for name, register in instructions:
         assert any(name in line and register in line for line in lines), name
 
