@@ -5,6 +5,7 @@ import errno
 import math
 import mmap
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -78,12 +79,21 @@ def naming_scratch() -> Iterator[None]:
         yield
     except OSError as error:
         advice = "" if _scratch_folder.get() else " (TMPDIR can name another folder)"
-        raise OSError(error.errno, f"{error.strerror} for a scratch file{advice}", scratch_place()) from None
+        raise OSError(error.errno, f"{error.strerror} for scratch files{advice}", scratch_place()) from None
+
+
+def require_scratch(size: int) -> None:
+    """Refuse, before the work, to go on with a disk that is bound to fill up."""
+    with naming_scratch():
+        usage = shutil.disk_usage(scratch_place())
+        if usage.total and usage.free < size:  # some file systems report nothing
+            sizes = f"{usage.free / 1e6:,.0f} MB is free, but at least {size / 1e6:,.0f} MB is needed"
+            raise OSError(errno.ENOSPC, f"No space left on device: {sizes}")
 
 
 def is_about_scratch(error: Exception) -> bool:
     """For a reader that takes other errors for damage in its file."""
-    return isinstance(error, OSError) and "scratch file" in str(error.strerror)
+    return isinstance(error, OSError) and "scratch files" in str(error.strerror)
 
 
 def byte_rows(rows: int, width: int, mapped: bool) -> np.ndarray:

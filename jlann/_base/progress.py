@@ -10,13 +10,13 @@ from jlann._base import forks
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, step: str, total: int) -> Iterator[Callable[[int], Any]]:
-    """Yields a function to call with each number of rows done."""
+def progress_bar(shown: bool, step: str, total: int | None, unit: str = " rows") -> Iterator[Callable[[int], Any]]:
+    """Yields a function to call with each number of rows, or other units, done."""
     if not shown:
         yield lambda rows: None
         return
     tqdm = forks.imported("tqdm.auto").tqdm
-    with tqdm(desc=step, total=total, unit=" rows", unit_scale=True, leave=False) as shown_bar:
+    with tqdm(desc=step, total=total, unit=unit, unit_scale=True, leave=False) as shown_bar:
         yield shown_bar.update
 
 

@@ -37,18 +37,18 @@ def open_rows(args: Namespace, index: Any = None, *, offers_keep: bool = True) -
     if getattr(args, "fields_from", None) is not None:
         keep, options = None, replace(options, **dict.fromkeys(_OF_TABLE))
         origin, offers_keep = origin and origin | {"keep": None}, False
-    with reading(args):
-        source = _read.open_vectors(
-            args.inputs,
-            options,
-            origin=origin,
-            keep=keep,
-            kinds=kinds,
-            offers_keep=offers_keep,
-            keep_is_implied=not _asked_to_keep(args),
-            packed=bool(getattr(args, "packed", False)) if index is None else index._options.packed,
-            load=load,
-        )
+    source = _read.open_vectors(
+        args.inputs,
+        options,
+        origin=origin,
+        keep=keep,
+        kinds=kinds,
+        offers_keep=offers_keep,
+        keep_is_implied=not _asked_to_keep(args),
+        packed=bool(getattr(args, "packed", False)) if index is None else index._options.packed,
+        progress=console.wants_progress(args.progress),
+        load=load,
+    )
     return noted(source)
 
 

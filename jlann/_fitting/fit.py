@@ -70,6 +70,8 @@ def fit(
 
     It takes over the vectors, and returns them in bucket order, with the row that has come to each place.
     """
+    if vectors.mapped:
+        memory.require_scratch(vectors.nbytes)
     fitted, buckets = _fit(vectors, options, queries, threads, progress)
     order = np.argsort(buckets, kind="stable")
     stages, vectors = reordered(fitted.stages, vectors, order, threads)

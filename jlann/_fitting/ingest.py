@@ -187,7 +187,7 @@ def copied(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
     """A store with just these rows, bit for bit."""
     if vectors.format == SPARSE:
         return Store.of(SPARSE, vectors.dim).appended(vectors.take(rows))
-    out, mapped = _allocate(len(rows), vectors.rows.base.shape[1], vectors.mapped)
+    out, mapped = _allocate(len(rows), vectors.rows.base.shape[1], vectors.mapped, 1)
 
     def copy(start: int, stop: int) -> None:
         out[start:stop] = vectors.rows.take(rows[start:stop])
@@ -244,8 +244,10 @@ def _is_on_disk(source: Any) -> bool:
     return isinstance(source, mmap.mmap) or (hasattr(source, "dtype") and not isinstance(source, np.ndarray))
 
 
-def _allocate(count: int, width: int, from_disk: bool) -> tuple[np.ndarray, bool]:
-    mapped = from_disk and count * width > _KEPT_IN_MEMORY
+def _allocate(count: int, width: int, from_disk: bool, copies: int = 2) -> tuple[np.ndarray, bool]:
+    """New rows will be copied once more, into bucket order, and that is the last step of a build."""
+    if mapped := from_disk and count * width > _KEPT_IN_MEMORY:
+        memory.require_scratch(copies * count * width)
     return memory.byte_rows(count, width, mapped), mapped
 
 

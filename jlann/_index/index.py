@@ -106,7 +106,7 @@ class Index(Changeable[VectorRows], Adding):
             of the names of the vectors' own columns to keep.
         """
         hints.check_build(vectors, metric)
-        whole = sources.opened(vectors, cls, None, packed, metadata, ids is not None)
+        whole = sources.opened(vectors, cls, None, packed, metadata, ids is not None, progress)
         metric = ((whole and whole.metric) or "cosine") if metric is None else metric
         packed = sources.packing(whole, metric, packed)
         vectors, ids, origin = unpack(whole or vectors, ids)

@@ -15,14 +15,20 @@ if TYPE_CHECKING:
 
 
 def opened(
-    given: Any, kind: Any, into: Any = None, packed: bool | None = None, metadata: Any = None, has_ids: bool = False
+    given: Any,
+    kind: Any,
+    into: Any = None,
+    packed: bool | None = None,
+    metadata: Any = None,
+    has_ids: bool = False,
+    progress: bool = False,
 ) -> "Source | None":
     """The source that a class of index, or the index that it goes `into`, is given.
 
     None for an array, and for a table unless `metadata` names its columns.
     """
     packed = bool(packed) if into is None else into._options.packed
-    source = _opened(given, kind, into, packed, columns_named(metadata), has_ids)
+    source = _opened(given, kind, into, packed, columns_named(metadata), has_ids, progress)
     if source and into is not None:
         packing(source, into.metric, into._options.packed)
     return source
@@ -39,7 +45,9 @@ def packing(source: Any, metric: str, packed: bool | None) -> bool:
     return packed
 
 
-def _opened(given: Any, kind: Any, into: Any, packed: bool, keep: str | None, has_ids: bool) -> "Source | None":
+def _opened(
+    given: Any, kind: Any, into: Any, packed: bool, keep: str | None, has_ids: bool, progress: bool
+) -> "Source | None":
     if is_a(given, "jlann._read.source", "Source"):
         return given
     holds_sets = kind._TYPE.name == "MultiVectorIndex"
@@ -55,12 +63,14 @@ def _opened(given: Any, kind: Any, into: Any, packed: bool, keep: str | None, ha
     with as_metadata():
         if is_batches:
             width = None if into is None else into._options.width
-            source, name = open_batches(given, origin, width, keep, packed, not has_ids), "the batches"
+            source, name = open_batches(given, origin, width, keep, packed, not has_ids, progress), "the batches"
         elif is_index(given):
             source, name = narrowed(open_index(given), keep), "the other index"
         else:
             name, load = os.fspath(given), lambda path: kind._loaded(container.read(path, True, False))
-            source = open_vectors(given, origin=origin, keep=keep, kinds=info.get("fields"), packed=packed, load=load)
+            source = open_vectors(
+                given, origin=origin, keep=keep, kinds=info.get("fields"), packed=packed, progress=progress, load=load
+            )
     if (source.counts is not None) != holds_sets:
         held = "single vectors" if source.counts is None else "sets of vectors"
         raise ValueError(f"{name} holds {held}, which are not for a jlann.{kind._TYPE.name}")

@@ -10,6 +10,7 @@ import numpy as np
 from jlann._base import bits, inputs
 from jlann._base.extras import require
 from jlann._base.inputs import RowError
+from jlann._base.progress import progress_bar
 from jlann._metadata import Batch, Fields
 from jlann._read.frames import read_columns
 from jlann._read.gathering import Gathering, Spool
@@ -29,22 +30,27 @@ def open_batches(
     keep: str | None = None,
     packed: bool = False,
     wants_ids: bool = True,
+    progress: bool = False,
 ) -> Source:
     """Or one table. `origin` and `dim` are those of the index, or else the first batch with rows decides them."""
     batches, spool = ([given], Spool()) if is_table(given) else (given, Spool(spills=True))
     stream = _Stream(
         spool, Reading(origin=Origin.of(origin), keep=keep, keep_required=True, packed=packed), dim, wants_ids
     )
-    for number, batch in enumerate(batches):
-        try:
-            stream.add(number, batch)
-        except RowError as error:
-            field = f", {error.what}" if isinstance(error, inputs.FieldError) else ""
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"batch {number}, row {error.row}{field}: {error.fault}") from None
-        except (ValueError, TypeError) as error:
-            raise (TypeError if isinstance(error, TypeError) else ValueError)(f"batch {number}: {error}") from None
+    with progress_bar(progress, "reading input", None) as advance:
+        for number, batch in enumerate(batches):
+            try:
+                advance(stream.add(number, batch))
+            except (ValueError, TypeError) as error:
+                raise (TypeError if isinstance(error, TypeError) else ValueError)(_located(error, number)) from None
     return stream.finish()
+
+
+def _located(error: Exception, number: int) -> str:
+    if not isinstance(error, RowError):
+        return f"batch {number}: {error}"
+    field = f", {error.what}" if isinstance(error, inputs.FieldError) else ""
+    return f"batch {number}, row {error.row}{field}: {error.fault}"
 
 
 class _Stream:
@@ -58,11 +64,12 @@ class _Stream:
         self._fields: list[bytes] = []
         self._kinds = Fields.empty()
 
-    def add(self, number: int, batch: Any) -> None:
+    def add(self, number: int, batch: Any) -> int:
+        """Returns the number of its rows."""
         ids, fields, options = None, None, self._options
         if is_table(batch):
             if not len(batch):
-                return
+                return 0
             wants_ids = self._wants_ids and bool(self._ids or not self._numbers)
             batch, ids, origin, fields = read_columns(batch, options, self._dim, wants_ids)
             if self._wants_ids and not wants_ids and ID_NAME.fullmatch(str(Origin.of(origin).id)):
@@ -75,7 +82,7 @@ class _Stream:
             raise TypeError("it is a tuple: to give ids or fields with the vectors, make each batch a table")
         rows = self._checked(batch)
         if not rows.shape[0]:
-            return
+            return 0
         if self._numbers and (ids is None) == bool(self._ids):
             raise ValueError(f"it has no ids, but batch {self._numbers[0]} has")
         self._keep(rows)
@@ -86,6 +93,7 @@ class _Stream:
             self._fields.append(checked.to_bytes())
         self._numbers.append(number)
         self._starts.append(self._starts[-1] + rows.shape[0])
+        return rows.shape[0]
 
     def _checked(self, batch: Any) -> Any:
         """As float32, unless their type is narrower."""

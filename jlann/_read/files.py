@@ -1,5 +1,6 @@
 """Open files of any form: hand each to its reader, and join what they give."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
@@ -11,6 +12,7 @@ import numpy as np
 
 from jlann._base import bits
 from jlann._base.inputs import counted
+from jlann._base.progress import progress_bar
 from jlann._read.arrays.numpy_files import read_npy, read_npz
 from jlann._read.arrays.raw import BIN_TYPES, VECS_TYPES, read_bin, read_vecs
 from jlann._read.arrays.safetensors import read_safetensors
@@ -32,7 +34,7 @@ from jlann._read.packing import conform
 from jlann._read.rows import Rows
 from jlann._read.source import Source
 from jlann._read.spooling import spooled
-from jlann._read.streams import open_input
+from jlann._read.streams import Input, Reached, open_input
 from jlann._read.tables.choice import keeps_all, names_to_keep
 from jlann._read.tables.columns import Column, find, look_up, within
 from jlann._read.tables.fields import check_fields, join_fields
@@ -120,6 +122,7 @@ def open_vectors(
     queries: bool = False,
     packed: bool = False,
     in_memory: bool = False,
+    progress: bool = False,
     load: Load | None = None,
 ) -> Source:
     """Open files as one source.
@@ -151,10 +154,14 @@ def open_vectors(
     )
     files, notes = expand(paths)
     names, spool = [file.name for file in files], Spool(spills=not (in_memory or reading.queries))
-    parts = [
-        _open_one(file, replace(reading, keep_required=False) if at else reading, role, load, spool)
-        for at, file in enumerate(files)
-    ]
+    sizes = [os.path.getsize(file.path) if os.path.isfile(file.path) else 0 for file in files]  # 0 for a pipe
+    parts: list[Source] = []
+    step = "reading standard input" if files[0].path == "-" else "reading input"
+    with progress_bar(progress, step, sum(sizes) if all(sizes) else None, "B") as advance:
+        for file, size in zip(files, sizes, strict=True):
+            options_now = replace(reading, keep_required=False) if parts else reading
+            parts.append(_open_one(file, options_now, role, load, spool, reached := _reaching(advance)))
+            reached(size)
     for part, name in zip(parts, names, strict=True):
         align(part, name, reading.origin, "the index")
         part.notes += _fields_lacking(part, name, reading)
@@ -201,10 +208,21 @@ def _fields_lacking(source: Source, name: str, options: Reading) -> list[str]:
     return [f"{name} has no {listing(lacking)} to keep"] if lacking else []
 
 
-def _open_one(part: Part, options: Reading, role: Role, load: Load | None, spool: Spool) -> Source:
+def _reaching(advance: Callable[[int], Any]) -> Reached:
+    done = 0
+
+    def reached(size: int) -> None:
+        nonlocal done
+        advance(max(size - done, 0))
+        done = max(size, done)
+
+    return reached
+
+
+def _open_one(part: Part, options: Reading, role: Role, load: Load | None, spool: Spool, reached: Reached) -> Source:
     if is_sharded(part.path):
         return _narrowed(_open_index(part.path, load), part.name, options)
-    with open_input(part.path, spool) as file:
+    with open_input(part.path, spool, reached) as file:
         reading = with_encoding(file, options)
         form = form_of(file, reading)
         if form == "jlann" and not file.path:
@@ -221,7 +239,7 @@ def _open_one(part: Part, options: Reading, role: Role, load: Load | None, spool
             source = _STREAM_READERS[form](file, reading)
         else:
             with nullcontext(file.path) if file.path else spooled(file, form) as path:
-                source = _open_on_disk(form, path, part, reading, role, spool)
+                source = _open_on_disk(form, path, part, reading, role, file)
                 if not file.path and isinstance(source.vectors, Rows) and source.vectors.pickles:  # as a path
                     source.vectors = gathered(source.vectors, spool)
         source.layout = _with_options(source.layout, options, file.suffix)
@@ -264,7 +282,7 @@ def _narrowed(source: Source, name: str, options: Reading) -> Source:
     return source
 
 
-def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Role, spool: Spool) -> Source:
+def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Role, file: Input) -> Source:
     name = part.name
     if form in VECS_TYPES:
         return read_vecs(path, name, form)
@@ -273,12 +291,16 @@ def _open_on_disk(form: str, path: Path, part: Part, options: Reading, role: Rol
     if form == "npy":
         return read_npy(path, name, options.packed)
     if form in ("parquet", "arrow"):
-        return ArrowTable(path, part, form, options).read(spool)
+        return ArrowTable(path, part, form, options).read(file)
     if form == "hdf5":
         from jlann._read.arrays.hdf5 import read_hdf5  # h5py is slow to import
 
         return read_hdf5(path, name, options, role)
-    return read_npz(path, name, options, role, spool) if form == "npz" else read_safetensors(path, name, options, role)
+    return (
+        read_npz(path, name, options, role, file.spool)
+        if form == "npz"
+        else read_safetensors(path, name, options, role)
+    )
 
 
 def _load(source: Source) -> Any:

@@ -23,6 +23,11 @@ class Spool:
         self._file: Any = None
         self._lock = threading.Lock()
 
+    def expect(self, size: int) -> None:
+        """Be told, by a reader that knows, how many bytes are to come."""
+        if size > self.room:
+            memory.require_scratch(size)
+
     def append(self, data: Any) -> int:
         """Returns where the data starts."""
         if self._file is None:

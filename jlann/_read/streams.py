@@ -5,7 +5,7 @@ import io
 import os
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +15,8 @@ from jlann._read.gathering import Spool
 
 HEAD_BYTES = 1 << 18
 _GZIP = b"\x1f\x8b\x08"
+
+Reached = Callable[[int], Any]
 
 
 @dataclass
@@ -29,6 +31,8 @@ class Input:
     """Set if the bytes lie on disk just as `stream` gives them."""
     spool: Spool
     """Where its rows are gathered."""
+    reached: Reached
+    """Tell this how many bytes are done, if they are not read from `stream`."""
 
     @property
     def size(self) -> int | None:
@@ -36,7 +40,7 @@ class Input:
 
 
 @contextmanager
-def open_input(path: str, spool: Spool | None = None) -> Iterator[Input]:
+def open_input(path: str, spool: Spool | None = None, reached: Reached = lambda size: None) -> Iterator[Input]:
     """Open `path`, or standard input for "-". A damaged gzip stream becomes a ValueError."""
     name = "standard input" if path == "-" else path
     suffix = Path(path.lower().removesuffix(".gz")).suffix[1:]
@@ -44,33 +48,36 @@ def open_input(path: str, spool: Spool | None = None) -> Iterator[Input]:
         file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         on_disk = Path(path).absolute() if path != "-" and os.path.isfile(path) else None
         try:
-            head, stream = _peek(file)
+            head, stream = _peek(file, reached)
             # An .fbin file starts with its row count, which may happen to spell gzip's signature.
             if head.startswith(_GZIP) and not (suffix.endswith("bin") and path.lower().endswith(suffix)):
                 head, stream = _peek(stack.enter_context(gzip.GzipFile(fileobj=stream)))
                 on_disk = None
             if not head:
                 raise ValueError(f"{name} is empty")
-            yield Input(name, suffix, head, stream, on_disk, spool or Spool())
+            yield Input(name, suffix, head, stream, on_disk, spool or Spool(), reached)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{name} is a damaged or incomplete gzip file: {error}") from None
 
 
-def _peek(file: Any) -> tuple[bytes, BinaryIO]:
+def _peek(file: Any, reached: Reached = lambda size: None) -> tuple[bytes, BinaryIO]:
     head = file.read(HEAD_BYTES)
-    return head, io.BufferedReader(_Replay(head, file), HEAD_BYTES)
+    return head, io.BufferedReader(_Replay(head, file, reached), HEAD_BYTES)
 
 
 class _Replay(io.RawIOBase):
     """Bytes already taken from a stream, and then the rest of it."""
 
-    def __init__(self, head: bytes, rest: Any) -> None:
+    def __init__(self, head: bytes, rest: Any, reached: Reached) -> None:
         self._head = io.BytesIO(head)
-        self._rest = rest
+        self._rest, self._reached, self._given = rest, reached, 0
         self._ended = len(head) < HEAD_BYTES
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        return self._head.readinto(buffer) or (0 if self._ended else self._rest.readinto(buffer))
+        size = self._head.readinto(buffer) or (0 if self._ended else self._rest.readinto(buffer))
+        self._given += size
+        self._reached(self._given)
+        return size

@@ -3,6 +3,9 @@
 import errno
 import gzip
 import json
+import re
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +19,7 @@ import jlann
 from jlann._base import memory
 from jlann._cli import main
 from jlann._fitting import ingest
-from jlann._read import Rows, gathering, open_vectors
+from jlann._read import Rows, files, gathering, open_vectors
 
 COUNT, DIM = 300, 8
 VECTORS = np.random.default_rng(0).normal(size=(COUNT, DIM)).astype(np.float32)
@@ -199,5 +202,28 @@ def test_a_full_disk_is_not_taken_for_a_damaged_file(tmp_path, monkeypatch, name
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(memory.tempfile, "TemporaryFile", full)
-    with pytest.raises(OSError, match=r"No space left on device for a scratch file \(TMPDIR"):
+    with pytest.raises(OSError, match=r"No space left on device for scratch files \(TMPDIR"):
         jlann.Index.build(path)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.parquet"])
+def test_too_small_a_disk_is_refused_before_the_rows_are_read(tmp_path, monkeypatch, capsys, name):
+    np.save(tmp_path / "a.npy", np.vstack([VECTORS, [np.nan] * DIM]))
+    pq.write_table(pa.table({"embedding": [*VECTORS, None]}), tmp_path / "a.parquet")
+    monkeypatch.setattr(ingest, "_KEPT_IN_MEMORY", 1000)
+    free = VECTORS.nbytes * 3 // 2 if name == "a.npy" else VECTORS.nbytes // 2
+    monkeypatch.setattr(memory.shutil, "disk_usage", lambda _: SimpleNamespace(total=10**9, free=free))
+    assert main(["build", str(tmp_path / name), "-o", str(tmp_path / "index")]) == 1
+    assert re.search(rf"{re.escape(str(tmp_path))}: No space left.* is needed for scratch", capsys.readouterr().err)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "a.parquet"]
+
+
+def test_progress_counts_the_bytes_of_all_the_files(tmp_path, monkeypatch):
+    paths, steps, totals = [tmp_path / "a.parquet", tmp_path / "a.csv"], [], []
+    pq.write_table(TABLE[:200], paths[0], row_group_size=50)
+    WIDE[200:].to_csv(paths[1], index=False)
+    monkeypatch.setattr(
+        files, "progress_bar", lambda shown, step, total, unit: nullcontext(totals.append(total) or steps.append)
+    )
+    open_vectors(paths, progress=True)
+    assert [sum(steps)] == totals == [sum(path.stat().st_size for path in paths)] and np.count_nonzero(steps) >= 5

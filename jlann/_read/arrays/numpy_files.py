@@ -79,6 +79,7 @@ def _entry(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str, spool: 
         rows, dim = matrix_shape(shape, dtype, label)
         if fortran:
             return values().reshape(rows, dim)
+        spool.expect(rows * dim * dtype.itemsize)
         gathering, step = Gathering(spool, dtype), rows_per_chunk(dim)
         with archive.open(member) as file:
             file.read(start)

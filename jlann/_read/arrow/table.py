@@ -12,12 +12,13 @@ from jlann._base.inputs import RowError, counted, is_whole
 from jlann._metadata.kinds import Kind
 from jlann._read.arrow.containers import opened, pandas_range
 from jlann._read.folders import Part
-from jlann._read.gathering import Gathering, Spool
+from jlann._read.gathering import Gathering
 from jlann._read.ids import id_array, join_ids, typed_ids
 from jlann._read.messages import excerpt
 from jlann._read.origin import Reading
 from jlann._read.rows import check_width, rows_per_chunk
 from jlann._read.source import Source, by_row
+from jlann._read.streams import Input, Reached
 from jlann._read.tables import typed
 from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import Column
@@ -47,9 +48,10 @@ class ArrowTable:
                 self.labels = labels
             self._choose(next(file.batches(0, typed.SAMPLE, typed.SAMPLE)), options)
 
-    def read(self, spool: Spool) -> Source:
-        gathering, choice = Gathering(spool), self.choice
-        ids, fields = self.read_into(gathering, 0, self.rows)
+    def read(self, file: Input) -> Source:
+        file.spool.expect(self.rows * self.dim * 4)
+        gathering, choice, size = Gathering(file.spool), self.choice, file.size or 0
+        ids, fields = self.read_into(gathering, 0, self.rows, lambda rows: file.reached(size * rows // self.rows))
         vectors = gathering.rows(self.dim)
         return Source(
             vectors, by_row(self.name), ids, notes=choice.notes, fields=fields, layout=choice.origin, labels=self.labels
@@ -92,7 +94,9 @@ class ArrowTable:
         column.is_index = name in self._index
         return column
 
-    def read_into(self, out: Gathering, start: int, stop: int) -> tuple[np.ndarray | None, Fields]:
+    def read_into(
+        self, out: Gathering, start: int, stop: int, reached: Reached = lambda rows: None
+    ) -> tuple[np.ndarray | None, Fields]:
         """Add these rows to `out`, and return their ids and fields."""
         ids, filled = [id_array([])], 0
         fields: Fields = {str(c.label): Cells() if c.name in self._partition else [] for c in self.choice.kept}
@@ -104,7 +108,7 @@ class ArrowTable:
                     ids.append(self._ids(arrays[str(self.choice.id.name)], start + filled))
                 for column in self.choice.kept:
                     fields[str(column.label)] += typed.cells_of(arrays[str(column.name)])
-                filled += len(batch)
+                reached(filled := filled + len(batch))
         if start + filled != stop:
             raise ValueError(
                 f"{self.name} says that it has {counted(self.rows, 'row')}, but it ends after {start + filled:,}"
