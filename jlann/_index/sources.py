@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from jlann._base.inputs import BINARY_METRICS, is_a, metric_name
@@ -67,7 +68,7 @@ def _opened(
         elif is_index(given):
             source, name = narrowed(open_index(given), keep), "the other index"
         else:
-            name, load = os.fspath(given), lambda path: kind._loaded(container.read(path, True, False))
+            name, load = os.fspath(given), partial(_load, kind)
             source = open_vectors(
                 given, origin=origin, keep=keep, kinds=info.get("fields"), packed=packed, progress=progress, load=load
             )
@@ -77,6 +78,12 @@ def _opened(
     for note in source.notes + ([] if into is None else admit(source, name, info, "the index")):
         warn(note)
     return source
+
+
+def _load(kind: Any, path: str) -> Any:
+    if os.path.isdir(path):
+        raise ValueError(f"{path} is a folder of shards: pass ShardedIndex.open(...) of it")
+    return kind._loaded(container.read(path, True, False))
 
 
 def _is_path(given: Any) -> bool:

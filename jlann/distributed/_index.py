@@ -21,6 +21,7 @@ from jlann._index.searchable import Searchable
 from jlann._index.sources import as_metadata, columns_named, packing, settings
 from jlann._index.writable import batch_of
 from jlann._read import ReadOptions, unpack_queries
+from jlann._saved.load import load
 from jlann._search import evaluation
 from jlann._search.searcher import Searcher
 from jlann._segment.request import DEFAULT_RECALL
@@ -100,7 +101,7 @@ class ShardedIndex(Adding):
         if not isinstance(source, _sources.Input):
             with as_metadata():
                 reading = ReadOptions(id_column, vector_column, skip_columns, dataset)
-                source = _sources.open_input(source, reading, columns_named(metadata), packed=bool(packed))
+                source = _sources.open_input(source, reading, columns_named(metadata), _load, bool(packed))
             for note in source.notes:
                 warnings.warn(note, stacklevel=2)
         if ids is not None:
@@ -258,6 +259,10 @@ def _patient(call: Callable[..., Any]) -> Callable[..., Any]:
 for _name in ("search", "get", "__contains__", *(name for name in vars(Searchable) if not name.startswith("_"))):
     if isfunction(_call := getattr(ShardedIndex, _name)):
         setattr(ShardedIndex, _name, _patient(_call))
+
+
+def _load(path: str) -> Any:
+    return ShardedIndex._open_here(path) if os.path.isdir(path) else load(path)
 
 
 def _absolute(folder: PathLike) -> Path:

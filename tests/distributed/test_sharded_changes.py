@@ -148,6 +148,15 @@ def test_a_damaged_log_is_an_error(small, harm):
         here(folder).select(None)
 
 
+def test_a_changed_folder_is_built_again_from_itself(client, small):
+    folder, one = small
+    (index := here(folder)).remove(7), one.remove(7)
+    ShardedIndex.build(folder, folder, client=client, shards=2)
+    assert contents(index) == contents(one) and not list(folder.glob("*.log")) and index.info()["shards"] == 2
+    with pytest.raises(ValueError, match=r"ShardedIndex\.open"):
+        one.add(folder)
+
+
 def test_an_empty_index_takes_its_first_rows(client, tmp_path):
     index = ShardedIndex.build(np.zeros((0, 2)), tmp_path, client=client, metric="l2")
     index.add([[0, 0], [3, 4.5]], ["a", "b"], metadata={"n": [1, 2]})
