@@ -107,7 +107,7 @@ class Index(Changeable[VectorRows], Adding):
         """
         hints.check_build(vectors, metric)
         whole = sources.opened(vectors, cls, None, packed, metadata, ids is not None, progress)
-        metric = ((whole and whole.metric) or "cosine") if metric is None else metric
+        metric = sources.metric_of(whole, metric)
         packed = sources.packing(whole, metric, packed)
         vectors, ids, origin = unpack(whole or vectors, ids)
         metadata = sources.fields_of(whole, metadata)

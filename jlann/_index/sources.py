@@ -26,13 +26,20 @@ def opened(
 ) -> "Source | None":
     """The source that a class of index, or the index that it goes `into`, is given.
 
-    None for an array, and for a table unless `metadata` names its columns.
+    None for an array, and for a table unless `metadata` names its columns or the index is packed.
     """
     packed = bool(packed) if into is None else into._options.packed
     source = _opened(given, kind, into, packed, columns_named(metadata), has_ids, progress)
     if source and into is not None:
         packing(source, into.metric, into._options.packed)
     return source
+
+
+def metric_of(source: Any, metric: Any) -> Any:
+    """As the user says, or else the source's own, or else cosine."""
+    if metric is None and source and source.packed and not source.metric:
+        raise ValueError('the rows are bits: choose metric="hamming" or metric="jaccard"')
+    return ((source and source.metric) or "cosine") if metric is None else metric
 
 
 def packing(source: Any, metric: str, packed: bool | None) -> bool:
@@ -52,7 +59,9 @@ def _opened(
     if is_a(given, "jlann._read.source", "Source"):
         return given
     holds_sets = kind._TYPE.name == "MultiVectorIndex"
-    is_batches = not holds_sets and (is_stream(given) or bool(keep and is_table(given)))
+    is_batches = not holds_sets and (
+        is_stream(given) or (is_table(given) and bool(keep or (packed and not _is_series(given))))
+    )
     if not (is_batches or is_index(given) or _is_path(given)):
         return None
     from jlann._read.batches import open_batches
@@ -84,6 +93,10 @@ def _load(kind: Any, path: str) -> Any:
     if os.path.isdir(path):
         raise ValueError(f"{path} is a folder of shards: pass ShardedIndex.open(...) of it")
     return kind._loaded(container.read(path, True, False))
+
+
+def _is_series(given: Any) -> bool:
+    return is_a(given, "pandas", "Series")
 
 
 def _is_path(given: Any) -> bool:

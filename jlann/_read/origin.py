@@ -25,6 +25,9 @@ class Origin:
     width: int | None = None
     """The number of columns, if they had no names. Positions mean the same only in a table that is as wide."""
 
+    hashes: str | None = None
+    """The form of the vector's cells, if each is a row of packed bits: see `tables.hashes`."""
+
     keep: str | None = None
     """The columns that were kept as fields."""
 

@@ -18,7 +18,7 @@ from jlann._index import Index
 from jlann._index.adding import Adding
 from jlann._index.keywords import check_keywords, check_language
 from jlann._index.searchable import Searchable
-from jlann._index.sources import as_metadata, columns_named, packing, settings
+from jlann._index.sources import as_metadata, columns_named, metric_of, packing, settings
 from jlann._index.writable import batch_of
 from jlann._read import ReadOptions, unpack_queries
 from jlann._saved.load import load
@@ -106,7 +106,7 @@ class ShardedIndex(Adding):
                 warnings.warn(note, stacklevel=2)
         if ids is not None:
             source.name_rows(ids)
-        metric = (source.metric or "cosine") if metric is None else metric
+        metric = metric_of(source, metric)
         packed = packing(source, metric, packed)
         count, dim = source.vectors.shape[0], source.vectors.shape[1] * (8 if packed else 1)
         own = settings(source, description=description, keywords=keywords, language=language)

@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -38,6 +39,7 @@ def test_arrays_of_packed_bits(cli, array, name):
         ("x.txt", "", "{hash:016x}", ""),
         ("x.txt", "", "0x{hash:016X}  my photo {n}.jpg", ""),
         ("x.csv", "\ufeffname,hash\r\n", '"my photo {n}.jpg",{hash:016x}\r', ""),
+        ("x.csv", "name,hash,note\n", "my photo {n}.jpg,{hash:016x},seen", "--packed"),
         ("x.fps", "#FPS1\n#num_bits=64\n", "{hash:016x}\tmy photo {n}.jpg", ""),
         ("x.csv", "name;hash\n", "my photo {n}.jpg;{hash}", "--packed"),
         ("x.jsonl", "", '{{"vector": {signed}}}', "--packed"),
@@ -50,6 +52,41 @@ def test_text_files_of_packed_bits(cli, name, head, line, flags):
     assert_array_equal(stored(), PACKED)
     assert jlann.load("x.jlann").ids[2] == ("my photo 2.jpg" if "photo" in line else 2)
     assert {line["distances"][0] for line in cli(f"query x.jlann {name} --format jsonl").lines} == {0}
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [
+        ("x.csv", "hex"),
+        ("x.csv", "unsigned"),
+        ("x.jsonl", "hex"),
+        ("x.jsonl", "signed"),
+        ("x.parquet", "unsigned"),
+        ("x.parquet", "bytes"),
+    ],
+)
+def test_a_column_of_hashes(cli, name, form):
+    forms = {"unsigned": HASHES, "signed": HASHES.view(np.int64), "bytes": [row.tobytes() for row in PACKED]}
+    cells = forms.get(form, [f"{one:016x}" for one in HASHES])
+    frame = pd.DataFrame({"file": [f"{n}.jpg" for n in range(30)], "phash": cells, "year": 1990 + np.arange(30) % 4})
+    if name == "x.jsonl":
+        frame.to_json(name, orient="records", lines=True)
+    else:
+        (frame.to_csv if name == "x.csv" else frame.to_parquet)(name, index=False)
+    cli(f"build {name} -o x.jlann --metric hamming --packed --keep year --id-column file")
+    assert_array_equal(stored(), PACKED)
+    assert jlann.load("x.jlann").metadata("1.jpg") == {"year": 1991}
+    assert {line["distances"][0] for line in cli(f"query x.jlann {name} --format jsonl").lines} == {0}
+    index = jlann.Index.build(frame[:20], "hamming", packed=True, ids=range(20), metadata=["year"])
+    index.add(frame[20:], range(20, 30))
+    assert index.search(frame, 1).ids.ravel().tolist() == list(range(30))
+
+
+@pytest.mark.parametrize("line", ["{},1.5", "{},1.5|2.5", "{} 1.5 2.5", '{},"[1.5, 2.5]"'])
+def test_ids_that_look_like_hashes_stay_ids(cli, line):
+    Path("x.txt").write_text("\n".join(line.format(f"{one:016x}") for one in HASHES))
+    vectors, ids = jlann.read_vectors("x.txt")
+    assert (vectors[0, 0], ids[0]) == (1.5, f"{HASHES[0]:016x}")
 
 
 def test_a_bad_line_is_named(cli):

@@ -91,10 +91,10 @@ def _build(source: Source, args: Namespace) -> Any:
 
 
 def _options(source: Any, args: Namespace) -> dict[str, Any]:
+    from jlann._index.sources import metric_of
+
     file_metric = source.metric
-    options: dict[str, Any] = {"metric": file_metric or "cosine"} | recipes.index_options(args)
-    if source.packed and not (file_metric or "metric" in args):
-        raise ValueError(f"{sources.name(args.inputs)} holds bits: choose --metric hamming or --metric jaccard")
+    options: dict[str, Any] = recipes.index_options(args) | {"metric": metric_of(source, getattr(args, "metric", None))}
     if "keywords" in options:
         options["keywords"] = [fields.field_name(name, source.fields or {}) for name in options["keywords"]]
     if file_metric not in (None, options["metric"]):

@@ -13,7 +13,7 @@ from jlann._read.text.numbers import unwrap_list
 
 class Body:
     def __init__(self, choice: Choice, separator: str, width: int, collector: Collector) -> None:
-        self._separator, self._width, self._collector = separator, width, collector
+        self._choice, self._separator, self._width, self._collector = choice, separator, width, collector
         self._id = choice.id.position if choice.id else None
         self._vector = choice.vector.position if choice.vector else None
         self._dimensions = [column.position for column in choice.dimensions]
@@ -47,7 +47,8 @@ class Body:
         if id == "":
             raise ValueError("the id is missing")
         if self._vector is not None:
-            return id, unwrap_list(cells[self._vector])
+            cell = cells[self._vector]
+            return id, self._choice.numbers_of(trimmed(cell)) if self._choice.origin.hashes else unwrap_list(cell)
         if self._side_by_side:
             picked = cells[self._before : self._width - self._after]
         else:

@@ -13,11 +13,13 @@ from jlann._read.source import Source
 from jlann._read.streams import Input
 from jlann._read.tables.choice import Choice, choose_columns
 from jlann._read.tables.columns import Column, kind_of, usual_kind
+from jlann._read.tables.hashes import form_of
 from jlann._read.text.collector import Collector
 from jlann._read.text.lines import Lines, open_text, take_sample
 from jlann._read.text.numbers import Notation, decimal_mark, is_number
 
 _TOTALS = ("total", "grand total", "sum", "average", "mean")
+_HEX_WORD = re.compile(r"\b(0[xX])?[0-9a-fA-F]{8,}\b")
 
 
 def read_csv(file: Input, options: Reading) -> Source:
@@ -29,7 +31,7 @@ def read_csv(file: Input, options: Reading) -> Source:
         for line, text in sample:
             check_width(len(cells_of(text, separator)), f"{file.name}, line {line}")
         rows = [(line, [trimmed(cell) for cell in cells_of(record, separator)]) for line, record in sample]
-        start = find_start(rows, options, file.name)
+        start = find_start(_with_hashes_as_lists(rows) if options.packed else rows, options, file.name)
         columns = _columns(start.names, rows[start.first :], file.name)
         choice = choose_columns(columns, options, file.name)
 
@@ -54,6 +56,11 @@ def read_csv(file: Input, options: Reading) -> Source:
     return source
 
 
+def _with_hashes_as_lists(rows: list[Row]) -> list[Row]:
+    """So that they count as vectors where a header is told from the rows below it."""
+    return [(line, ["[0, 0]" if form_of([cell]) else cell for cell in cells]) for line, cells in rows]
+
+
 def _dialect(lines: Lines, options: Reading, name: str) -> tuple[str, Comments]:
     lines.skip_blank(" \t")
     sample = take_sample(lines, lambda line: len(line[1]), most=20_000)
@@ -63,7 +70,8 @@ def _dialect(lines: Lines, options: Reading, name: str) -> tuple[str, Comments]:
     if sample and (declared := re.fullmatch(r'"?sep=([\t;|,:])"?[\s,;]*', sample[0][1], re.IGNORECASE)):
         separator, sample = declared[1], sample[1:]
     else:
-        separator = "\t" if options.input_format == "tsv" else find_separator(sample)
+        shown = [(number, _HEX_WORD.sub("0", line)) for number, line in sample] if options.packed else sample
+        separator = "\t" if options.input_format == "tsv" else find_separator(shown)
     lines.put_back(sample)
     return separator, Comments(sample, separator)
 

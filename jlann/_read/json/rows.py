@@ -57,7 +57,7 @@ def _read_records(
             record = flattened(record, groups=groups) if nested else record
             id = as_id(_field(record, choice.id)) if choice.id else None
             if choice.vector:
-                vector = vector_of(_field(record, choice.vector))
+                vector = choice.numbers_of(_field(record, choice.vector))
             else:
                 vector = [_field(record, column) for column in choice.dimensions]
             if kept:

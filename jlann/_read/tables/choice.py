@@ -1,12 +1,13 @@
 """Give each column of a table its part: the ids, the vector, a dimension, a field, or none."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from jlann._metadata.tables import check_names
 from jlann._read.messages import excerpt
 from jlann._read.origin import Label, Origin, Reading, plain_name, positions
 from jlann._read.rows import check_width
-from jlann._read.tables import guesses
+from jlann._read.tables import guesses, hashes
 from jlann._read.tables.columns import (
     ID_NAME,
     INDEX_NAME,
@@ -19,6 +20,7 @@ from jlann._read.tables.columns import (
     within,
 )
 from jlann._read.tables.fields import FIELD_TYPES
+from jlann._read.tables.records import vector_of
 
 
 @dataclass
@@ -31,6 +33,10 @@ class Choice:
     kept: list[Column] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     origin: Origin = field(default_factory=Origin)
+
+    def numbers_of(self, cell: Any) -> str | list[Any]:
+        """What `parse_row` takes, from a cell of the `vector`."""
+        return list(hashes.row_of(cell, self.origin.hashes)) if self.origin.hashes else vector_of(cell)
 
 
 def choose_columns(columns: list[Column], options: Reading, name: str, *, frame: bool = False) -> Choice:
@@ -74,6 +80,13 @@ class _Chooser:
             column.kind = "text"
         skipped = self._take(self._skipped())
         vector, dimensions = self._known_vectors()
+        if options.packed and not (vector or dimensions):
+            named = [
+                look_up(self.columns, name, "--keep")
+                for name in [options.id_column or "", *names_to_keep(options)]
+                if name
+            ]
+            vector = hashes.hash_column([column for column in self.free if column not in named])
         self._take([vector, *dimensions])
         id = self._id()
         kept = self._take([id, *self._named_fields()])[1:]
@@ -98,8 +111,16 @@ class _Chooser:
             dimensions=[column.label for column in dimensions],
             skipped=[column.label for column in skipped],
             width=len(self.columns) if self.unnamed else None,
+            hashes=self._form_of_hashes(vector) if vector else None,
         )
         return Choice(id, vector, dimensions, [] if options.queries else kept, self.notes, origin)
+
+    def _form_of_hashes(self, vector: Column) -> str | None:
+        """A few cells may not show it, and then it is as in the index's first table."""
+        if vector.kind == "list" or not (self.options.packed or self.origin.hashes):
+            return None
+        usual = self.origin.hashes or (hashes.INTEGER if vector.whole_numbers else hashes.HEX)
+        return usual if self.origin.hashes and vector.whole_numbers else hashes.form_of_column(vector) or usual
 
     def _way_to_keep(self, left: list[Column]) -> str:
         if self.frame:
@@ -132,7 +153,8 @@ class _Chooser:
         free = set(self.free)
         if self.options.id_column and self.options.wants_ids:
             free.discard(find(self.columns, self.options.id_column, "--id-column"))
-        if (vector := self._recall([self.origin.vector])) and vector[0] in free and vector[0].kind != "number":
+        vector = self._recall([self.origin.vector])
+        if vector and vector[0] in free and (vector[0].kind != "number" or self.origin.hashes):
             return vector[0], []
         dimensions = self._recall(list(self.origin.dimensions))
         stems = {column.stem for column in dimensions} - {None}

@@ -65,8 +65,11 @@ def cells_of(array: Any) -> list[Any]:
 def vectors_of(choice: Choice, array_of: Callable[[Column], Any], name: str, dim: int = 0) -> np.ndarray:
     """The rows of some columns as a matrix. A bad one raises RowError. `dim` is that of earlier rows, if any."""
     if choice.vector:
-        rows = _matrix(array := array_of(choice.vector), name)
-        return _parsed(cells_of(array), name, dim) if rows is None or dim not in (0, rows.shape[1]) else rows
+        array = array_of(choice.vector)
+        rows = None if choice.origin.hashes else _matrix(array, name)
+        if rows is None or dim not in (0, rows.shape[1]):
+            return _parsed(cells_of(array), name, dim, choice.numbers_of)
+        return rows
     columns = []
     for column in choice.dimensions:
         if (numbers := _numbers(array := array_of(column))) is None or numbers.ndim != 1:
@@ -103,12 +106,12 @@ def _numbers(array: Any) -> np.ndarray | None:
         return None
 
 
-def _parsed(cells: Iterable[Any], name: str, dim: int) -> np.ndarray:
+def _parsed(cells: Iterable[Any], name: str, dim: int, numbers_of: Callable[[Any], Any] = vector_of) -> np.ndarray:
     """The slow way: for printed lists and sparse vectors, and to find the row that is wrong."""
     rows: list[np.ndarray] = []
     for cell in cells:
         try:
-            row = parse_row(vector_of(cell), Notation())
+            row = parse_row(numbers_of(cell), Notation())
             if len(row) != (dim := dim or len(row)):
                 raise ValueError(f"{inputs.counted(len(row), 'number')}, but earlier rows have {dim}")
         except ValueError as error:

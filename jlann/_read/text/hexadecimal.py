@@ -14,26 +14,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlann._base.bits import bytes_of
+from jlann._base.bits import is_hex
 from jlann._base.inputs import counted
 from jlann._read.ids import id_array, mend_ids
 from jlann._read.messages import excerpt
 from jlann._read.origin import Reading
 from jlann._read.source import Source
 from jlann._read.streams import HEAD_BYTES, Input
+from jlann._read.tables.hashes import DECIMAL, HEX, form_of, row_of
 from jlann._read.text.lines import Line, Lines, encoding_of, open_text, take_sample
 from jlann._read.text.numbers import is_number
 
-_HEX = re.compile(r"(0[xX])?([0-9a-fA-F]{2})+")
-_DECIMAL = re.compile(r"-?[0-9]{1,20}")
+_NEARLY_HEX = re.compile(r"[0-9a-fA-F]{6}")  # a first line that has this is a row with a slip in it, and no header
 _GAP = re.compile(r"\s*[,;]\s*|\s+")
-_FEWEST_DIGITS = 8  # for a file to be taken for hashes by its look
 _SAMPLE = 50  # lines
 
 
 class _Layout(NamedTuple):
     bits_come_first: bool
-    is_decimal: bool
+    form: str
     has_header: bool
 
     def split(self, line: str) -> tuple[str, str]:
@@ -50,23 +49,23 @@ def _unquoted(cell: str) -> str:
 
 
 def _filled(lines: Iterable[Line]) -> Iterator[Line]:
-    return ((number, line.strip()) for number, line in lines if line.strip() and not line.startswith("#"))
+    trimmed = ((number, line.strip().rstrip(",;")) for number, line in lines if not line.startswith("#"))
+    return ((number, line) for number, line in trimmed if line)
 
 
 def _layout(lines: list[str], options: Reading) -> _Layout | None:
     """The one that most of these lines have, if any."""
     for first in (False, True):
-        cells = [_Layout(first, False, False).split(line)[0] for line in lines]
-        has_header = bool(cells) and not (_HEX.fullmatch(cells[0]) or _DECIMAL.fullmatch(cells[0]))
-        has_header &= re.search(r"[0-9a-fA-F]{6}", "".join(cells[:1])) is None  # or it is a row, with a slip in it
-        cells = cells[has_header if options.header is None else options.header == "yes" :]
-        long = [cell for cell in cells if len(cell) >= _FEWEST_DIGITS or options.input_format == "hex"]
-        in_hex, in_decimal = ([cell for cell in long if form.fullmatch(cell)] for form in (_HEX, _DECIMAL))
-        is_hex = options.input_format == "hex" or not all(map(is_number, in_hex))
-        if 2 * len(in_hex) > len(cells) and (is_hex or (options.packed and all(len(cell) % 16 == 0 for cell in long))):
-            return _Layout(first, False, len(cells) < len(lines))
-        if 2 * len(in_decimal) > len(cells) and options.packed:
-            return _Layout(first, True, len(cells) < len(lines))
+        cells = [_Layout(first, HEX, False).split(line)[0] for line in lines]
+        is_header = bool(cells) and not (
+            is_hex(cells[0]) or DECIMAL.fullmatch(cells[0]) or _NEARLY_HEX.search(cells[0])
+        )
+        has_header = is_header if options.header is None else options.header == "yes"
+        form = form_of(cells[has_header:], options.packed)
+        if options.input_format == "hex" and all(map(is_hex, cells[has_header:])):
+            form = HEX
+        if form:
+            return _Layout(first, form, has_header)
     return None
 
 
@@ -77,13 +76,19 @@ def looks_like_hex(file: Input, options: Reading) -> bool:
     sample = [line for _, line in _filled(enumerate(lines))][:_SAMPLE]
     if len(file.head) == HEAD_BYTES and len(sample) > 1:
         sample.pop()  # which may be cut short
-    if options.vector_column or options.skip_columns or not (layout := _layout(sample, options)):
+    names_columns = options.vector_column or options.skip_columns or options.keep or options.origin.hashes
+    if (names_columns and file.suffix in ("csv", "tsv")) or not (layout := _layout(sample, options)):
         return False
     ids = [layout.split(line)[1] for line in sample[layout.has_header :]]
-    if 2 * sum(bool(re.search(r"[,;\t\[{]", id)) for id in ids) > len(ids):
+    return 2 * sum(_may_be_an_id(id, options.packed) for id in ids) >= len(ids)
+
+
+def _may_be_an_id(text: str, packed: bool) -> bool:
+    """Whether it is one cell, and could not be a vector. A lone number could, unless the rows are packed."""
+    if re.search(r"[,;\t\[{]", text):
         return False
-    ends_in_numbers = 2 * sum(is_number(_GAP.split(id)[-1]) for id in ids) > len(ids)
-    return not ends_in_numbers or (options.packed and not any(map(_GAP.search, ids)))
+    numbers = [is_number(word) for word in re.split(r"[\s|()]+", text.strip("()"))]
+    return sum(numbers) < 2 and (packed or not numbers[-1])
 
 
 def read_hex(file: Input, options: Reading) -> Source:
@@ -91,13 +96,11 @@ def read_hex(file: Input, options: Reading) -> Source:
     with open_text(file, options.encoding) as stream:
         lines = _filled(Lines(stream, file.name).filled(" \t\xa0\x1a"))
         sample = take_sample(lines, lambda line: len(line[1]), most=_SAMPLE)
-        layout = _layout([line for _, line in sample], options) or _Layout(True, False, options.header == "yes")
+        layout = _layout([line for _, line in sample], options) or _Layout(True, HEX, options.header == "yes")
         for number, line in chain(sample[layout.has_header :], lines):
             cell, id = layout.split(line)
             try:
-                row = bytes_of(int(cell) if layout.is_decimal and _DECIMAL.fullmatch(cell) else cell)
-                if layout.is_decimal and not _DECIMAL.fullmatch(cell):
-                    raise ValueError(f"{excerpt(cell)} is not in decimal, as the other rows are")
+                row = row_of(cell, layout.form)
                 if numbers and len(row) != width:
                     raise ValueError(f"{counted(len(row), 'byte')}, but earlier rows have {width:,}")
                 if numbers and bool(id) != bool(ids):
