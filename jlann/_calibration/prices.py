@@ -26,7 +26,7 @@ class Prices(NamedTuple):
     def of(width: int, bits: int, vectors: Store) -> "Prices":
         row = vectors.nbytes / max(len(vectors), 1)
         if vectors.format == BITS:
-            return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 30 + 0.2 * row, 0, 0.07 * row)
+            return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 0.3 * row, 0, 0.07 * row)
         exact = 10 + (0.3 * row if vectors.format == SPARSE else 0.05 * row + 0.03 * vectors.dim)
         codes4 = 20 + 0.06 * code4_width(vectors.dim)
         return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, codes4, exact)

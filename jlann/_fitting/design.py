@@ -133,17 +133,16 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         return Design(options.reduce_to or dims, dims, buckets, False, False)
 
     sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
-    most_copies = 2
-    if vectors.format == BITS and not options.reduce_to:
-        if (longest := _affordable_bits(vectors, buckets, 2)) <= _FEWEST_BITS:
-            most_copies, longest = 1, max(_affordable_bits(vectors, buckets, 1), _FEWEST_BITS)
-        sizes = sorted({min(size, longest) for size in sizes})
+    is_limited = vectors.format == BITS and not options.reduce_to
+    if is_limited:
+        sizes = sorted({min(size, max(_affordable_bits(vectors, buckets, 1), _FEWEST_BITS)) for size in sizes})
     errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
     (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
     if screens := allows_codes4 and screened_cost < _WORTH_SCREENING * cost:
         bits = screened_bits
     dims = _route_dims(options, around, width, memory.round_up(bits, 64))
-    return Design(bits, dims, buckets, allows_codes4, screens, most_copies)
+    has_room = not is_limited or bits <= _affordable_bits(vectors, buckets, 2)  # a full code gains more than a second
+    return Design(bits, dims, buckets, allows_codes4, screens, 2 if has_room else 1)
 
 
 def _affordable_bits(vectors: Store, buckets: int, copies: int) -> int:

@@ -83,6 +83,7 @@ def test_a_column_of_hashes(cli, name, form):
 
 
 @pytest.mark.parametrize("line", ["{},1.5", "{},1.5|2.5", "{} 1.5 2.5", '{},"[1.5, 2.5]"'])
+@pytest.mark.filterwarnings("ignore:.*no column holds embeddings")
 def test_ids_that_look_like_hashes_stay_ids(cli, line):
     Path("x.txt").write_text("\n".join(line.format(f"{one:016x}") for one in HASHES))
     vectors, ids = jlann.read_vectors("x.txt")
