@@ -12,7 +12,7 @@ import numpy as np
 
 from jlann._calibration.table import HIDING_SHARE
 from jlann._metadata import postings, program
-from jlann._metadata.filters import Filter
+from jlann._metadata.filters import ALL, Filter
 from jlann._segment.protocol import View
 from jlann._segment.request import Request
 from jlann._stages.common import bitmap
@@ -118,9 +118,11 @@ class Matches:
     def _estimate(self, view: View) -> _Outlook:
         share = 0.0
         if _is_large(view):
-            if (cover := postings.cover_of(self._tree, view.fields, build=False)) and cover.size < _NARROW * view.total:
+            cover = postings.cover_of(self._tree, view.fields, build=False)
+            is_narrow = cover and cover.size < _NARROW * view.total
+            if is_narrow or self._tree.operator != ALL:  # else a field with no postings yet may have a narrower one
                 self._postings = cover
-            else:
+            if not is_narrow:
                 share = program.sampled_share(self._program, view.fields.cells, view.hidden, view.total)
         if share > HIDING_SHARE:  # a scan with marks does not count the rows that it hides, so it must expect many
             return _Outlook(min(int(share * view.total), view.count), view.total)
