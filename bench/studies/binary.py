@@ -28,9 +28,9 @@ RADIUS, JUDGED = 6, 2000  # for pairs: bits, and rows whose true pairs are found
 Rows = list[dict[str, Any]]
 
 
-def one_query(path: Path) -> list[summary.Comparison]:
+def one_query(path: Path, cached_only: bool) -> list[summary.Comparison]:
     """Queries a second at a measured recall@10, one query a call on one thread, against the fastest peer."""
-    result = race.race(path, list(CONTENDERS), threads=1, queries=QUERIES, rebuild=(), cached_only=False)
+    result = race.race(path, list(CONTENDERS), threads=1, queries=QUERIES, rebuild=(), cached_only=cached_only)
     race.write(result, results.folder_for(result["metric"]))
     return list(summary.single_queries(result, results.peers, recalls=(0.95, 0.99)))
 
@@ -104,11 +104,12 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("smiles", nargs="?", help="a file of SMILES, for a third set; an HDF5 file will also do")
     parser.add_argument("--sets", nargs="*", default=SETS, metavar="SET", help=f"({', '.join(SETS)})")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--cached-only", action="store_true", help="skip peers that are not built and swept yet")
     args = parser.parse_args(argv)
     paths = [sets.fetch(name) for name in (*args.sets, args.smiles) if name]
     print(f"{describe(machine())}\n")
     if "one_query" in args.parts:
-        compared = [each for path in paths for each in one_query(path)]
+        compared = [each for path in paths for each in one_query(path, args.cached_only)]
         print(section(one_query, [dict(zip(summary.COLUMNS, each.row(), strict=True)) for each in compared]))
         print(f"In geometric mean: {summary.mean_lead(compared)}\n", flush=True)
     found: dict[Any, Rows] = {measure: [] for measure in (exact, size, pairs) if measure.__name__ in args.parts}
