@@ -8,6 +8,7 @@ from jlann._base.threads import map_chunks
 from jlann._calibration.sample import NEIGHBOURS, Sample
 from jlann._simd import FloatRows, IntRows, Ints, kernel
 from jlann._stages.bucket.route import Queue, Router, start, take
+from jlann._stages.common.metric import is_binary
 from jlann._stages.scan.tables import sum_tables
 from jlann._stages.state.model import Model
 
@@ -18,6 +19,7 @@ class Coverage(NamedTuple):
     sample: Sample
     homes: np.ndarray  # the buckets that the true neighbours are filed in
     ranks: np.ndarray  # how many buckets a query visits before each of those, for the first NEIGHBOURS
+    is_binary: bool  # real queries then tie as the sample does; among numbers they may break every tie
 
     @staticmethod
     def of(model: Model, sample: Sample, homes: np.ndarray, threads: int | None) -> "Coverage":
@@ -31,17 +33,19 @@ class Coverage(NamedTuple):
             _rank(model.router, projected, queue, by_bucket, homes.shape[2], flat_homes[at], flat_ranks[at])
 
         map_chunks(rank, len(homes), 64, threads)
-        return Coverage(sample, homes, ranks)
+        return Coverage(sample, homes, ranks, is_binary(model.space.frame.metric))
 
     def part(self, which: slice) -> "Coverage":
-        return Coverage(self.sample.part(which), self.homes[which], self.ranks[which])
+        return self._replace(sample=self.sample.part(which), homes=self.homes[which], ranks=self.ranks[which])
 
     def with_one_copy(self) -> "Coverage":
-        return Coverage(self.sample, self.homes[:, :, :1], self.ranks[:, :, :1])
+        return self._replace(homes=self.homes[:, :, :1], ranks=self.ranks[:, :, :1])
 
     def first_ranks(self, k: int) -> np.ndarray:
-        """For the k nearest, the rank of the first bucket that has each. Any row stands for one that it ties with."""
+        """For the k nearest, the rank of the first bucket that has each. Among bits, tied rows stand for each other."""
         ranks = self.ranks.min(axis=2)
+        if not self.is_binary:
+            return ranks[:, :k]
         order = np.lexsort((ranks, self.sample.distances[:, : ranks.shape[1]]), axis=1)
         return np.take_along_axis(ranks, order[:, :k], axis=1)
 

@@ -131,7 +131,10 @@ def fields_of(source: Any, metadata: Any) -> Any:
     if not columns_named(metadata):
         return source.checked_fields() if source and metadata is None else metadata
     if not source:
-        raise TypeError("metadata names columns, but the vectors are not a table, a file or an iterator of tables")
+        raise TypeError(
+            f"metadata needs a dict for each row, but its row 0 is {metadata[0]!r}. "
+            "Names of columns are for vectors in a table, a file or an iterator of tables"
+        )
     return source.checked_fields()
 
 
