@@ -1,4 +1,4 @@
-"""Recall against queries a second, a panel a set."""
+"""Queries a second and latencies, against recall."""
 
 import math
 from pathlib import Path
@@ -50,7 +50,7 @@ def _front(points: list[dict[str, Any]]) -> list[SimpleNamespace]:
     return pareto(SimpleNamespace(recall=point["recall"], seconds=1 / point["qps"]) for point in kept)
 
 
-def _panel(axes: Any, result: Result) -> None:
+def _speeds(axes: Any, result: Result) -> None:
     visible = []
     for name, (label, colour, line, marker) in STYLES.items():
         front = _front(result["contenders"][name]["points"]) if name in result["contenders"] else []
@@ -58,17 +58,40 @@ def _panel(axes: Any, result: Result) -> None:
             continue
         recalls, speeds = [point.recall for point in front], [1 / point.seconds for point in front]
         x, y = _stretched([0, *recalls]), [speeds[0], *speeds]  # the fastest setting also serves any lower recall
-        weight = {"linewidth": 2.8, "markersize": 5.5, "zorder": 3} if name == "jlann" else {"linewidth": 1.4}
-        axes.plot(x, y, label=label, color=colour, linestyle=line, marker=marker, **{"markersize": 3, **weight})
+        axes.plot(x, y, label=label, color=colour, linestyle=line, marker=marker, **_weight(name))
         visible += np.exp(np.interp(_stretched(LIMITS), x, np.log(y))).tolist()
     for name in EXACT.keys() & result["contenders"].keys():  # as a line, it would squeeze the others together
         note = f"exact search ({EXACT[name]}): {result['contenders'][name]['shown']['qps']:,.0f}"
         axes.text(0.02, 0.02, note, transform=axes.transAxes, fontsize=8.5, color="#555555")
+    _frame(axes, f"{result['set']}, {result['rows']:,} rows", visible)
+
+
+def _latencies(axes: Any, result: Result, percentile: int) -> None:
+    """Only the settings that were timed in turns have percentiles."""
+    visible, key = [], f"p{percentile}_us"
+    for name, (_, colour, line, marker) in STYLES.items():
+        points = result["contenders"].get(name, {}).get("points", [])
+        if timed := sorted((point["recall"], point[key]) for point in points if key in point):
+            recalls, times = np.transpose(timed)
+            x = _stretched(recalls.clip(max=LIMITS[1]))  # a setting also serves any lower recall
+            axes.plot(x, times, color=colour, linestyle=line, marker=marker, **_weight(name))
+            visible += times[recalls >= LIMITS[0]].tolist()
+    _frame(axes, f"latency, {percentile}th percentile", visible)
+    axes.set_ylabel("microseconds")
+
+
+def _weight(name: str) -> dict[str, float]:
+    if name == "jlann":
+        return {"linewidth": 2.8, "markersize": 5.5, "zorder": 3}
+    return {"linewidth": 1.4, "markersize": 3}
+
+
+def _frame(axes: Any, title: str, visible: list[float]) -> None:
     axes.set(yscale="log", xlim=_stretched(LIMITS), xlabel="recall@10")
     if visible:
         axes.set_ylim(min(visible) / 1.7, max(visible) * 1.4)
     axes.set_xticks(_stretched(TICKS), [f"{tick:g}" for tick in TICKS])
-    axes.set_title(f"{result['set']}, {result['rows']:,} rows", fontsize=11, loc="left", parse_math=False)
+    axes.set_title(title, fontsize=11, loc="left", parse_math=False)
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
@@ -78,24 +101,37 @@ def _panel(axes: Any, result: Result) -> None:
     axes.set_axisbelow(True)
 
 
+def plot_one(result: Result, path: Path) -> None:
+    """One set's queries a second, and its latencies."""
+    figure = Figure(figsize=(10, 8), layout="constrained")
+    (speeds, legend), (median, tail) = figure.subplots(2, 2)
+    _speeds(speeds, result)
+    speeds.set_ylabel("queries a second")
+    _latencies(median, result, 50)
+    _latencies(tail, result, 99)
+    _finish(figure, legend, result, path)
+
+
 def plot(results: list[Result], path: Path) -> None:
     """A grid of panels, with the legend after the last."""
     columns = 2 if len(results) in (1, 3) else 3
     rows = math.ceil((len(results) + 1) / columns)
-    alone = len(results) == 1
-    figure = Figure(figsize=(9.5, 5.2) if alone else (4.6 * columns, 4 * rows), layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, width_ratios=[2.6, 1] if alone else None)
-    handles: dict[str, Any] = {}
+    figure = Figure(figsize=(4.6 * columns, 4 * rows), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False)
     for axes, result in zip(grid.flat, results, strict=False):
-        _panel(axes, result)
-        handles |= {line.get_label(): line for line in axes.lines}
+        _speeds(axes, result)
         if axes in grid[:, 0]:
             axes.set_ylabel("queries a second")
     for axes in grid.flat[len(results) :]:
         axes.axis("off")
+    _finish(figure, grid.flat[len(results)], results[0], path)
+
+
+def _finish(figure: Figure, legend: Any, result: Result, path: Path) -> None:
+    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
     labels = [label for label, *_ in STYLES.values() if label in handles]
-    grid.flat[len(results)].legend([handles[label] for label in labels], labels, loc="center", frameon=False)
-    threads = results[0]["threads"]
-    caption = f"One query a call on {threads} thread{'s' * (threads > 1)}; up and to the right is better."
-    figure.supxlabel(f"{caption} {describe(results[0]['machine'])}.", fontsize=9, color="#555555")
+    legend.axis("off")
+    legend.legend([handles[label] for label in labels], labels, loc="center", frameon=False)
+    caption = f"One query a call on {result['threads']} thread{'s' * (result['threads'] > 1)}."
+    figure.supxlabel(f"{caption} {describe(result['machine'])}.", fontsize=9, color="#555555")
     figure.savefig(path, dpi=120)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from bench import bits
 from bench.report import describe, figure, table
@@ -69,6 +70,14 @@ def markdown(result: Result) -> str:
             ["index", "version", "built with", "searched with", *latencies, "build, s", "CPU s", "size, MB"], details
         ),
     ]
+    if asked := result["contenders"].get("jlann", {}).get("asked"):
+        parts.append(
+            f"Asked for `recall={BATCH_RECALL}` with no tuning, jlann gives {asked['recall']:.3f}, "
+            f"at {figure(asked['qps'])} queries a second.\n"
+        )
+    if "unfinished" in result:
+        waiting = f"Still to run: {', '.join(result['unfinished'])}. " if result["unfinished"] else ""
+        parts.insert(1, f"**This run has not ended.** {waiting}Each index has been timed once, and not yet in turns.\n")
     if result.get("tuning_queries"):
         parts.append(
             "The queries are unlike the rows. Other queries of their kind went to jlann's `calibrate`, which the build "
@@ -79,5 +88,6 @@ def markdown(result: Result) -> str:
             "† From the cache: timed in an earlier run, perhaps under load, and so only a guide (a dash: plainly under "
             "load). `--rebuild NAME` times a build in this run.\n"
         )
+    parts.append(f"![Speed and latency against recall]({quote(result['set'])}.png)\n")
     parts += [f"Skipped {name}: {reason}.\n" for name, reason in result["skipped"].items()]
     return "\n".join(parts)

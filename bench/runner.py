@@ -39,6 +39,7 @@ class Runner:
     builds: dict[Contender, dict[str, Any]] = field(default_factory=dict)
     front: list[Point] = field(default_factory=list)
     passes: dict[Point, Pass] = field(default_factory=dict)  # the best pass of each setting that was timed in turns
+    asked: Point | None = None  # at the contender's `plain` setting
     batch_qps: dict[int, float | None] = field(default_factory=dict)  # by k
 
     @property
@@ -66,15 +67,23 @@ def leaders(fronts: Mapping[Named, list[Point]], recalls: Iterable[float], facto
     return [each for each in fronts if each in chosen]
 
 
-def swept(builds: Iterable[Contender], task: Task) -> dict[Contender, list[Point]]:
-    """Each build's front. One that is remembered, and far behind, is taken as it is."""
-    sweeps = {build: Sweep(build, task) for build in builds}
-    remembered = {build: sweep.remembered() for build, sweep in sweeps.items()}
-    fronts = {build: remembered[build] or sweep.run() for build, sweep in sweeps.items()}
-    for build in leaders(fronts, task.recalls, UNSURE):
-        if remembered[build]:
-            fronts[build] = sweeps[build].run()
-    return fronts
+class Fronts(dict[Contender, list[Point]]):
+    """Each build's front for one task."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self._remembered = task, set[Contender]()
+
+    def add(self, builds: Iterable[Contender]) -> None:
+        for build in builds:
+            if front := (sweep := Sweep(build, self.task)).remembered():
+                self._remembered.add(build)
+            self[build] = front or sweep.run()
+
+    def refresh(self) -> None:
+        """Time the remembered fronts again, apart from those that are far behind."""
+        for build in leaders(self, self.task.recalls, UNSURE):
+            if build in self._remembered:
+                self[build] = Sweep(build, self.task).run()
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -158,8 +167,12 @@ def _budgets(runners: list[Runner]) -> dict[Point, float]:
     return budgets
 
 
-def time_singles(runners: list[Runner], threads: int) -> None:
+def time_singles(runners: list[Runner], threads: int, rounds: int = ROUNDS) -> None:
     budgets = _budgets(runners)
+    for runner in runners:
+        if runner.kind.plain:
+            runner.asked = Sweep(next(iter(runner.builds)), SINGLE).measured(runner.kind.plain)
+            budgets[runner.asked] = CAREFUL
     best: dict[Point, Pass] = {}
 
     def one_pass(point: Point) -> float:
@@ -169,8 +182,10 @@ def time_singles(runners: list[Runner], threads: int) -> None:
         best[point] = min(run, best.get(point, run), key=lambda each: each.mean)
         return run.mean
 
-    in_turns({point: partial(one_pass, point) for point in budgets}, ROUNDS, budget=budgets)
+    in_turns({point: partial(one_pass, point) for point in budgets}, rounds, budget=budgets)
     for runner in runners:
+        if runner.asked:
+            runner.asked.seconds = best[runner.asked].mean
         runner.passes = {point: best[point] for point in runner.front if point in best}
         for point, run in runner.passes.items():
             point.seconds = run.mean

@@ -51,6 +51,13 @@ def single_queries(
         yield from _speed(result, ours, rivals, "qps", recall, f"QPS at recall@10 of {recall:.2f}")
 
 
+def as_asked(result: Result) -> Iterator[Comparison]:
+    for each in single_queries(result, peers, recalls=[BATCH_RECALL]):
+        if asked := result["contenders"]["jlann"].get("asked"):
+            measured = f"QPS, at the recall of {asked['recall']:.3f} that it gives"
+            yield each._replace(measured=measured, ours=asked["qps"], lead=ratio(asked["qps"], each.theirs))
+
+
 def batches(result: Result, rivals: Rivals, sizes: Sequence[int] = (10, 100)) -> Iterator[Comparison]:
     for k in sizes:
         yield from _speed(result, "jlann", rivals, "batch_qps", k, f"QPS at recall@{k} of {BATCH_RECALL}")
@@ -72,6 +79,7 @@ def _reranked_lsh(names: Iterable[str]) -> list[str]:
 
 MEASURES: dict[str, Callable[[Result], Iterator[Comparison]]] = {
     "One query a call, against the best peer": partial(single_queries, rivals=peers),
+    f"Asked for {BATCH_RECALL}, against the best peer at a measured {BATCH_RECALL}": as_asked,
     "One query a call, against the best of faiss": partial(single_queries, rivals=faiss_peers),
     "Batches, against the best peer": partial(batches, rivals=peers),
     "Batches, against the best of faiss": partial(batches, rivals=faiss_peers),

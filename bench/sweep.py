@@ -84,7 +84,7 @@ class Sweep:
             self._time_again()
         while True:
             if (place := next(self._untried(), None)) is not None:
-                self.points[place] = self._measure(self._setting(place))
+                self.points[place] = self.measured(self._setting(place))
                 self._keep_order()
             elif point := next((point for point in self._reported() if point.estimated), None):
                 point.recall, point.estimated = self._recall(point.setting, [], len(self.items)), False
@@ -162,7 +162,7 @@ class Sweep:
             answers.extend(self.contender.batch(self.task.k, cores(), **setting)(rest))
         return self.data.recall(answers[:count], self.task.k)
 
-    def _measure(self, setting: Setting) -> Point:
+    def measured(self, setting: Setting) -> Point:
         seconds, answers = self._glance(setting)
         early = self._recall(setting, answers, EARLY)
         if len(self.knobs) > 1 and any(p.early_recall >= early and NEAR * p.seconds < seconds for p in self._front()):

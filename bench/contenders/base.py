@@ -40,6 +40,7 @@ class Contender(ABC):
     cached: ClassVar[bool] = True  # whether the built index is kept between runs
     scans_all: ClassVar[bool] = False  # slow, so recall comes from batch calls and few queries are timed
     load_options: ClassVar[tuple[str, ...]] = ()  # builds that differ only in these options share one saved index
+    plain: ClassVar[Setting | None] = None  # the setting of one who wants a recall of 0.95 and tunes nothing
 
     def __init__(self, data: Dataset, **options: Any) -> None:
         self.data, self.options = data, options

@@ -1,9 +1,13 @@
 import json
 import re
 from types import SimpleNamespace
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
 
 from bench import race, runner, summary
-from bench.contenders import Hnsw, Scann
+from bench.contenders import Hnsw, Jlann, Scann
 from bench.dataset import Dataset
 from bench.report import figure, machine, table
 from bench.sweep import Sweep
@@ -87,3 +91,25 @@ def test_the_summary_compares_with_the_best_rival_and_lists_every_loss():
 def test_table_cells_stay_in_their_place():
     assert table(["a", "b"], [["x|y\nz", None]]).splitlines()[2] == "| x\\|y z | – |"
     assert [figure(value) for value in (12345.6, 99.96, 12.34, 1.234)] == ["12,346", "100", "12.3", "1.23"]
+
+
+def test_a_stopped_run_on_a_users_file_keeps_its_results_and_goes_on(rows, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(race, "OWN_CONTENDERS", ("faiss-hnsw", "jlann"))
+    monkeypatch.setattr(runner, "in_new_process", lambda function, *arguments: function(*arguments))
+    np.save("<b> rows.npy", rows)
+    with monkeypatch.context() as stopped, pytest.raises(KeyboardInterrupt):
+        stopped.setattr(Jlann, "build", Mock(side_effect=KeyboardInterrupt))
+        race.main(["<b> rows.npy", "--queries", "40"])
+    page = tmp_path / "bench-results/b-rows.md"
+    assert "Still to run: jlann." in page.read_text("utf-8") and "| faiss-hnsw |" in page.read_text("utf-8")
+
+    monkeypatch.delattr(runner, "in_new_process")
+    race.main(["<b> rows.npy", "--queries", "40"])
+    result = json.loads(page.with_suffix(".json").read_text())
+    assert (result["metric"], result["rows"], result["queries"]) == ("cosine", len(rows) - 40, 40)
+    assert list(result["contenders"]) == ["faiss-hnsw", "jlann"] and "has not ended" not in page.read_text("utf-8")
+    ours = result["contenders"]["jlann"]["asked"]
+    assert ours["setting"] == {"recall": 0.95} and ours["recall"] >= 0.93
+    (compared,) = summary.as_asked(result)
+    assert compared.lead == pytest.approx(ours["qps"] / result["contenders"]["faiss-hnsw"]["qps"]["0.95"])

@@ -27,7 +27,7 @@ class Model(sweep.Sweep):
         self.knobs, self.formula, self.task, self.points, self.ceiling = knobs, formula, sweep.SINGLE, {}, np.inf
         self.contender = self.entry = None
 
-    def _measure(self, setting):
+    def measured(self, setting):
         recall, seconds = self.formula(**setting)
         return sweep.Point(self.contender, setting, seconds, recall, recall)
 
