@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from jlann._base import system
-from jlann._file import mapping
+from jlann._file import locks, mapping
 
 MISSING = {
     os: "chown fchown fchmod fdatasync geteuid posix_fadvise posix_fallocate pread preadv pwrite pwritev "
@@ -45,6 +45,7 @@ def simulate():
     system.WINDOWS, mapping._create_file = True, lambda: create_file
     os.replace = refusing(os.replace, lambda old, new: descriptors(new) or not all(map(is_shared, descriptors(old))))
     os.open = refusing(os.open, lambda path, *_: os.path.isdir(path))
+    locks._open = refusing(locks._open, lambda _: False)  # which does not go through `os.open`
     os.unlink = refusing(os.unlink, descriptors)
     os.ftruncate = refusing(os.ftruncate, lambda descriptor, _: is_mapped(os.readlink(f"/proc/self/fd/{descriptor}")))
     for name in MAKE_INTEGERS.split():

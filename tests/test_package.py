@@ -95,6 +95,21 @@ pathlib.Path("rows.parquet").write_bytes(b"PAR1" + bytes(8) + b"PAR1")
     assert extra in PROJECT["optional-dependencies"]
 
 
+def test_warmup_needs_no_extra_and_leaves_no_kernel_out(tmp_path):
+    without_extras = f"""
+sys.modules.update(dict.fromkeys({OPTIONAL}))
+from jlann._cli import main
+from jlann._simd.kernel import KERNELS
+assert not main(["warmup"])
+print(len(KERNELS))
+"""
+    done = python(without_extras, tmp_path)
+    assert done.returncode == 0, done.stderr
+    nodes = (node for path in (ROOT / "jlann").rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes())))
+    decorators = (ast.unparse(one) for node in nodes for one in getattr(node, "decorator_list", ()))
+    assert int(done.stdout.split()[-1]) == list(decorators).count("kernel")
+
+
 def test_the_wheel_holds_the_whole_package_and_its_licences(tmp_path):
     pytest.importorskip("setuptools", minversion="77")
     for name in ("pyproject.toml", "README.md", "LICENSE"):

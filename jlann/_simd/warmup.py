@@ -1,8 +1,8 @@
 """Compiling every kernel ahead of its first use."""
 
-import pkgutil
 import subprocess
 from importlib import import_module
+from pathlib import Path
 
 import jlann
 from jlann._base.threads import map_chunks
@@ -10,13 +10,11 @@ from jlann._simd import background, cache
 from jlann._simd.kernel import KERNELS, SELF_TEST, Kernel
 from jlann._simd.target import Target, every_target
 
-_INTEGRATIONS = ("jlann.__main__", "jlann._cli", "jlann._simd.compiler", "jlann.distributed", "jlann.sklearn")
-
 
 def warm_up(all_levels: bool = False) -> None:
     """Fill the cache for this processor, or with `all_levels` for every processor of its architecture."""
     cache.writable_folder()
-    _import_all(jlann.__name__)
+    _import_kernels()
     ours = [kernel for kernel in KERNELS if kernel.__module__.startswith("jlann.")]
     for kernel in ours:
         kernel.load()
@@ -34,7 +32,9 @@ def _compile_for(target: Target, kernels: list[Kernel]) -> None:
         raise ChildProcessError(f"the {target.level} kernels could not be compiled: {cause}")
 
 
-def _import_all(name: str) -> None:
-    for module in pkgutil.iter_modules(getattr(import_module(name), "__path__", []), f"{name}."):
-        if module.name not in _INTEGRATIONS:
-            _import_all(module.name)
+def _import_kernels() -> None:
+    """Only the modules that define some, since others need packages that may not be installed."""
+    package = Path(jlann.__file__).parent
+    for path in sorted(package.rglob("*.py")):
+        if b"\n@kernel" in path.read_bytes():
+            import_module(".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"))

@@ -3,6 +3,7 @@
 import os
 import pickle
 import threading
+from importlib import import_module
 from pathlib import Path
 
 import as_windows
@@ -15,7 +16,7 @@ import jlann
 from jlann import projections, sketches
 from jlann._cli import main
 from jlann._file import atomic
-from jlann._simd import warmup
+from jlann._simd.kernel import KERNELS
 
 ROWS = oracle.clustered(1500, 16)
 
@@ -34,8 +35,11 @@ def test_the_simulation_bites():
 
 
 def test_every_module_imports():
-    warmup._import_all("jlann")
-    assert len(warmup.KERNELS) > 20
+    others = ("__main__", "_simd.compiler", "_stores", "distributed", "langchain", "llama_index", "sklearn")
+    for path in (package := Path(jlann.__file__).parent).rglob("*.py"):
+        if not (name := ".".join(path.relative_to(package).with_suffix("").parts)).startswith(others):
+            import_module(f"jlann.{name}".removesuffix(".__init__"))
+    assert len(KERNELS) > 20
 
 
 def test_the_command_line_builds_and_changes_a_file():
