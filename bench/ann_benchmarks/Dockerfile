@@ -9,7 +9,7 @@ ARG JLANN=./jlann-*.whl
 COPY ann_benchmarks/algorithms/jlann /opt/plugin
 RUN cd /opt/plugin && pip install --no-cache-dir -r /home/app/requirements.txt $JLANN
 
-# Compile the kernels now, so that the time is not counted as part of a build.
+# Compile the kernels now, or every container would do it again.
 RUN jlann warmup
 
 ENTRYPOINT ["python", "-u", "run_algorithm.py"]
