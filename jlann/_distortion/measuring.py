@@ -14,6 +14,7 @@ from jlann._simhash import SimHash
 from jlann._stages.project.rotation import Projector, draw_signs
 
 SAMPLED_ROWS = 400  # every pair of them is measured
+SEARCHED_ROWS = 50_000  # among which near neighbours are looked for
 SAMPLED_NUMBERS = 2**25  # fewer rows are taken if they are very wide
 MAX_DRAWS = 5  # of each projection: on data with few strong directions, one draw says little
 SLOW_SECONDS = 0.05  # timing stops at the first batch that takes this long
@@ -54,12 +55,15 @@ class Report:
     too_large: list[str]
     angles: np.ndarray  # of pairs of rows, in radians
     hamming: np.ndarray  # of the same pairs' codes of BITS bits
+    near_angles: np.ndarray  # of rows and their nearest neighbours, which random pairs hardly ever are
+    near_hamming: np.ndarray
 
 
 def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0) -> Report:
     """Project a sample of `vectors` (dense or sparse rows) in every way. `reduce_to` is dim/4 by default, up to 256."""
     seed = inputs.integer("seed", seed, 0)
-    rows = _sample(vectors, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    rows = _sample(vectors, SAMPLED_ROWS, rng)
     count, dim = rows.shape
     reduce_to = min(max(dim // 4, 1), 256) if reduce_to is None else inputs.integer("reduce_to", reduce_to, 1)
     pairs = _Pairs(rows)
@@ -70,7 +74,8 @@ def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0) -> Report
         for name in (*projections.NAMES, AUTO)
         if name not in too_large
     ]
-    return Report(count, dim, reduce_to, draws, results, too_large, pairs.angles(), pairs.hamming(seed))
+    near = _near_pairs(_sample(vectors, SEARCHED_ROWS, rng), count // 2, rng, seed)
+    return Report(count, dim, reduce_to, draws, results, too_large, pairs.angles(), pairs.hamming(seed), *near)
 
 
 class _Pairs:
@@ -79,17 +84,16 @@ class _Pairs:
     def __init__(self, rows: Any) -> None:
         rows = rows.astype(np.float64)
         self._upper = np.triu_indices(rows.shape[0], 1)
-        norms = np.sqrt((rows * rows).sum(axis=1))
         # Relative errors do not change with a shift or a scale, but float32 would round them.
         shifted = rows if inputs.is_sparse(rows) else rows - rows.mean(axis=0)
         self.shifted = inputs.as_rows(shifted / (abs(shifted).max() or 1.0))[0]
-        self.unit = inputs.as_rows(rows * (1 / np.where(norms > 0, norms, 1))[:, None])[0]
+        self.unit, is_directed = _unit(rows)
         self._distances, sizes = self._squared_distances(self.shifted)
         self._apart = self._distances > 1e-8 * sizes
-        self._directed = np.outer(norms > 0, norms > 0)[self._upper]
+        self._directed = np.outer(is_directed, is_directed)[self._upper]
         self._products = _gram(self.unit)[self._upper][self._directed]
         if not (self._apart.any() and self._directed.any()):
-            raise ValueError(f"distortion needs two distinct non-zero rows, and a sample of {len(norms)} has none")
+            raise ValueError(f"distortion needs two distinct non-zero rows, and a sample of {rows.shape[0]} has none")
 
     def distance_errors(self, transform: Transform) -> np.ndarray:
         distances, _ = self._squared_distances(transform(self.shifted))
@@ -102,10 +106,7 @@ class _Pairs:
         return np.arccos(np.clip(self._products, -1, 1))
 
     def hamming(self, seed: int) -> np.ndarray:
-        rows = self.unit[:, np.unique(self.unit.indices)] if inputs.is_sparse(self.unit) else self.unit
-        simhash = SimHash(rows.shape[1], BITS, seed=seed)
-        codes = simhash.encode(rows)
-        return simhash.hamming(codes[self._upper[0]], codes[self._upper[1]])[self._directed]
+        return _hamming(self.unit, *self._upper, seed)[self._directed]
 
     def _squared_distances(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         """‖x − y‖² and ‖x‖² + ‖y‖²."""
@@ -114,12 +115,41 @@ class _Pairs:
         return sizes - 2 * gram[self._upper], sizes
 
 
+def _unit(rows: Any) -> tuple[Any, np.ndarray]:
+    """The rows at unit length, and which of them are not zero."""
+    rows = rows.astype(np.float64)
+    norms = np.sqrt((rows * rows).sum(axis=1))
+    return inputs.as_rows(rows * (1 / np.where(norms > 0, norms, 1))[:, None])[0], norms > 0
+
+
+def _hamming(rows: Any, firsts: np.ndarray, seconds: np.ndarray, seed: int) -> np.ndarray:
+    rows = rows[:, np.unique(rows.indices)] if inputs.is_sparse(rows) else rows
+    simhash = SimHash(rows.shape[1], BITS, seed=seed)
+    codes = simhash.encode(rows)
+    return simhash.hamming(codes[firsts], codes[seconds])
+
+
+def _near_pairs(rows: Any, count: int, rng: np.random.Generator, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The angles and Hamming distances between some of the rows and the nearest other row to each."""
+    rows, is_directed = _unit(rows)
+    rows = rows[np.flatnonzero(is_directed)]
+    if rows.shape[0] < 2:
+        return np.empty(0), np.empty(0)
+    picks = rng.permutation(rows.shape[0])[:count]
+    at = np.arange(len(picks))
+    cosines = (rows[picks] @ rows.T).toarray() if inputs.is_sparse(rows) else rows[picks] @ rows.T
+    cosines[at, picks] = -np.inf
+    nearest = cosines.argmax(axis=1)
+    hamming = _hamming(rows[np.concatenate([picks, nearest])], at, at + len(at), seed)
+    return np.arccos(cosines[at, nearest].clip(-1, 1)), hamming
+
+
 def _gram(rows: Any) -> np.ndarray:
     rows = rows.astype(np.float64)
     return (rows @ rows.T).toarray() if inputs.is_sparse(rows) else rows @ rows.T
 
 
-def _sample(vectors: Any, rng: np.random.Generator) -> Any:
+def _sample(vectors: Any, most: int, rng: np.random.Generator) -> Any:
     """Random rows, checked. Of a mapped file or an HDF5 set, only these are read."""
     if inputs.is_sparse(vectors) or not (hasattr(vectors, "dtype") and getattr(vectors, "ndim", 0) == 2):
         vectors, _ = inputs.as_rows(vectors)
@@ -127,7 +157,8 @@ def _sample(vectors: Any, rng: np.random.Generator) -> Any:
     count, dim = vectors.shape
     if count < 2:
         raise ValueError(f"distortion needs at least two rows, not {count}")
-    picks = np.sort(rng.choice(count, min(count, SAMPLED_ROWS, max(SAMPLED_NUMBERS // dim, 8)), replace=False))
+    width = 1 + vectors.nnz // count if inputs.is_sparse(vectors) and most > SAMPLED_ROWS else dim  # not projected
+    picks = np.sort(rng.choice(count, min(count, most, max(SAMPLED_NUMBERS // width, 8)), replace=False))
     try:
         return inputs.as_rows(vectors[picks])[0]
     except inputs.RowError as error:

@@ -48,6 +48,8 @@ def _plot_hamming(axes: Any, report: Report) -> None:
     band = f"the band of {CLAIM}:\n±k√ε, for ε = {eps:.3f}, δ = {CLAIM_DELTA}, m = {report.rows}"
     axes.fill_between(degrees, mean - margin, mean + margin, color="#fee6ce", label=band)
     axes.plot(np.degrees(report.angles), report.hamming, ".", markersize=2, alpha=0.15, rasterized=True)
+    axes.plot([], ".", color="C0", label="random pairs")
+    axes.plot(np.degrees(report.near_angles), report.near_hamming, ".", color="#238b45", ms=4, label="near neighbours")
     axes.plot(degrees, mean, color="#d94801", label="kθ/π")
     axes.set(xlim=(0, 180), ylim=(0, BITS), xticks=range(0, 181, 30), xlabel="angle θ between two rows, in degrees")
     axes.set(ylabel=f"Hamming distance, of k = {BITS} bits")

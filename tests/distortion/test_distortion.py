@@ -120,3 +120,16 @@ def test_a_bad_row_of_a_sampled_file_is_named_by_its_place_in_the_file(tmp_path)
         file["train"] = np.where(np.arange(5000)[:, None] < 4000, 1.0, np.full((5000, 4), np.nan))
         with pytest.raises(ValueError, match=r"row 40\d\d: nan"):
             measure(file["train"])
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_near_neighbours_are_drawn_beside_the_random_pairs(form):
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((1000, 64))
+    rows = np.vstack([rows, rows + 0.2 * rng.standard_normal(rows.shape), np.zeros((500, 64))])
+    report = measure(form(rows))
+    twins = np.arccos(
+        [1 - scipy.spatial.distance.cosine(*pair) for pair in zip(rows[:1000], rows[1000:], strict=False)]
+    )
+    assert len(report.near_angles) == 200 and np.abs(report.near_angles[:, None] - twins).min(axis=1).max() < 1e-4
+    assert report.near_hamming.mean() == pytest.approx(256 * twins.mean() / np.pi, rel=0.08)
