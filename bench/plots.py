@@ -22,6 +22,7 @@ STYLES = {  # label, colour, line, marker
     "scann": ("ScaNN", "#e6a100", "-", "v"),
     "deg": ("DEG", "#555555", "-", "X"),
     "hnswlib": ("hnswlib", "#8c6d4f", "-", "P"),
+    "glass": ("Glass", "#e377c2", "-", "*"),
     "faiss-hnsw": ("faiss HNSW", "#2166ac", "-", "s"),
     "faiss-ivfpq": ("faiss IVF-PQ fast scan", "#2166ac", "--", "^"),
     "faiss-pca-ivfpq": ("faiss PCA + IVF-PQ fast scan", "#2166ac", "-.", "D"),

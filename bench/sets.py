@@ -1,6 +1,6 @@
 """Get benchmark sets by name: `python -m bench.sets NAME...`.
 
-Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian, PyPI and npm packages and two
+Standard sets are downloaded from ann-benchmarks.com. The others are made from Debian, PyPI and npm packages and three
 models at Hugging Face (see bench/makers). A file of SMILES (.smi or .smi.gz) makes a set of its molecules.
 All are kept in $JLANN_DATA, or else ~/.cache/jlann.
 """

@@ -4,6 +4,7 @@ from bench.contenders.base import Contender
 from bench.contenders.binary import BinaryFlat, BinaryHnsw, BinaryIvf, MultiHash, Rdkit, Usearch
 from bench.contenders.deg import Deg
 from bench.contenders.faiss import Flat, Hnsw, IvfPq, IvfRabitq, Lsh, LshRerank, PcaIvfPq
+from bench.contenders.glass import Glass
 from bench.contenders.hnswlib import Hnswlib
 from bench.contenders.jlann import Jlann, JlannSimhash
 from bench.contenders.lorann import Lorann
@@ -26,6 +27,7 @@ _ALL: tuple[type[Contender], ...] = (
     Lsh,
     Flat,
     Hnswlib,
+    Glass,
     BinaryHnsw,
     BinaryIvf,
     MultiHash,

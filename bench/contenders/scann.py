@@ -1,4 +1,4 @@
-"""ScaNN: a k-means tree, anisotropic 4-bit codes and an exact reorder."""
+"""ScaNN: a k-means tree, anisotropic 4-bit codes and a reorder on float32 or bfloat16."""
 
 from importlib import import_module
 from pathlib import Path
@@ -15,9 +15,8 @@ class Scann(Contender):
 
     @classmethod
     def builds(cls, data: Dataset) -> list[Setting]:
-        if data.metric == "l2":
-            return [{"leaves": list_count(data)}]
-        return [{"leaves": list_count(data), "soar_lambda": 1.5, "anisotropic_threshold": 0.2}]
+        tuning = {} if data.metric == "l2" else {"soar_lambda": 1.5, "anisotropic_threshold": 0.2}
+        return [{"leaves": list_count(data), **tuning, "reorder_on": kind} for kind in ("FLOAT32", "BFLOAT16")]
 
     def build(self, threads: int) -> None:
         rows, metric, leaves = self.data.peer_rows, self.data.metric, self.options["leaves"]
@@ -25,9 +24,8 @@ class Scann(Contender):
         if metric == "ip":  # the threshold is meant for unit rows, and must stay under every row's length
             norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
             threshold = float(min(threshold * np.median(norms), 0.9 * norms[norms > 0].min()))
-        builder = import_module("scann").scann_ops_pybind.builder(
-            rows, 10, "squared_l2" if metric == "l2" else "dot_product"
-        )
+        scann = import_module("scann")
+        builder = scann.scann_ops_pybind.builder(rows, 10, "squared_l2" if metric == "l2" else "dot_product")
         builder.tree(
             leaves,
             1,
@@ -37,7 +35,8 @@ class Scann(Contender):
             spherical=metric == "cosine",
             soar_lambda=self.options.get("soar_lambda"),
         )
-        builder.score_ah(2, anisotropic_quantization_threshold=threshold).reorder(100)
+        builder.score_ah(2, anisotropic_quantization_threshold=threshold)
+        builder.reorder(100, quantize=scann.ReorderType[self.options["reorder_on"]])
         builder.set_n_training_threads(threads)
         self.index = builder.build()
 
@@ -46,6 +45,9 @@ class Scann(Contender):
 
     def load(self, folder: Path) -> None:
         self.index = import_module("scann").scann_ops_pybind.load_searcher(str(folder))
+
+    def vector_bytes(self) -> int:
+        return self.data.train.nbytes // (2 if self.options["reorder_on"] == "BFLOAT16" else 1)
 
     def knobs(self, k: int) -> dict[str, Knob]:
         return {"leaves": geometric(1, self.options["leaves"], 6), "reorder": geometric(k, 2000 * k, 3 * k, ratio=1.6)}

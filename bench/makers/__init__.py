@@ -13,6 +13,7 @@
     mpnet-768-angular            150,000    means of three-token spans of the dictionary's passages, from
                                             all-mpnet-base-v2
     attention-64-dot             150,000    the keys of one of that model's attention heads, searched with its queries
+    gpt2-768-euclidean           102,000    the last hidden states of GPT-2 (OpenAI, MIT) on such passages
     mpnet-768-hamming            150,000    the signs of mpnet-768-angular
     phash-64-hamming             1,000,000  perceptual hashes of crops of the wallpaper photographs
     morgan-2048-jaccard                     fingerprints of the molecules in a file of SMILES, by RDKit
@@ -24,7 +25,7 @@ The others need `apt-get` and `dpkg`, and all but the first of them also need
 `pip install opencv-python-headless tokenizers safetensors`.
 """
 
-from bench.makers import fashion_mnist, gcide, glove, mpnet, phash, photosift, wordnet
+from bench.makers import fashion_mnist, gcide, glove, gpt2, mpnet, phash, photosift, wordnet
 
 MAKERS = {
     "fashion-mnist-784-euclidean": fashion_mnist.make,
@@ -35,6 +36,7 @@ MAKERS = {
     "glove6b-100-angular": glove.make,
     "mpnet-768-angular": mpnet.make,
     "attention-64-dot": mpnet.make,
+    "gpt2-768-euclidean": gpt2.make,
     "mpnet-768-hamming": mpnet.make_signs,
     "phash-64-hamming": phash.make,
     "wordnet-minilm-384-angular": wordnet.make,

@@ -13,9 +13,13 @@ def _softmax(scores: np.ndarray) -> np.ndarray:
     return powers / powers.sum(axis=-1, keepdims=True)
 
 
-def _gelu(x: np.ndarray) -> np.ndarray:
+def gelu(x: np.ndarray) -> np.ndarray:
     """The tanh form: x/2 · (1 + tanh(√(2/π) (x + 0.044715 x³)))."""
     return x / 2 * (1 + np.tanh((2 / np.pi) ** 0.5 * x * (1 + 0.044715 * x * x)))
+
+
+def standardised(x: np.ndarray, epsilon: float) -> np.ndarray:
+    return (x - x.mean(axis=-1, keepdims=True)) / np.sqrt(x.var(axis=-1, keepdims=True) + epsilon)
 
 
 def attention(queries: np.ndarray, keys: np.ndarray, values: np.ndarray, bias: np.ndarray | float = 0) -> np.ndarray:
@@ -39,9 +43,9 @@ class Transformer:
         return self.linear(name, x).reshape(*x.shape[:2], HEADS, -1).transpose(0, 2, 1, 3)
 
     def normalise(self, name: str, x: np.ndarray) -> np.ndarray:
-        standard = (x - x.mean(axis=-1, keepdims=True)) / np.sqrt(x.var(axis=-1, keepdims=True) + self.epsilon)
+        standard = standardised(x, self.epsilon)
         return standard * self.weights[f"{name}.LayerNorm.weight"] + self.weights[f"{name}.LayerNorm.bias"]
 
     def feed_forward(self, name: str, x: np.ndarray) -> np.ndarray:
-        hidden = _gelu(self.linear(f"{name}.intermediate.dense", x))
+        hidden = gelu(self.linear(f"{name}.intermediate.dense", x))
         return self.normalise(f"{name}.output", x + self.linear(f"{name}.output.dense", hidden))

@@ -76,8 +76,8 @@ def test_a_second_sweep_remembers_recalls(set_file):
     peer = Entry(IvfPq(data, **IvfPq.builds(data)[0])).ready(1)
     first, second = Sweep(peer, SINGLE), Sweep(peer, SINGLE)
     assert first.run()[-1].recall >= SINGLE.high
-    measured, measure = [], second._measure
-    second._measure = lambda setting: measured.append(setting) or measure(setting)
+    measured, measure = [], second.measured
+    second.measured = lambda setting: measured.append(setting) or measure(setting)
     second.run()
     assert all(second.points[place].recall == point.recall for place, point in first.points.items())
     assert not [point for point in first.points.values() if point.setting in measured]
