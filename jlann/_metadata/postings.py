@@ -23,7 +23,7 @@ _BYTES_A_ROW = 256  # longer values are not grouped, since rows may share a list
 _ROWS_AN_EDGE, _ROWS_A_HASH = 128, 8  # smaller groups leave fewer rows to test, and take longer to make
 
 
-class Postings:
+class FieldPostings:
     """Of one field, for tests with one operator."""
 
     def __init__(self, fields: Fields, line: int, operator: int, column: np.ndarray) -> None:
@@ -72,7 +72,7 @@ class _Marked(NamedTuple):
 class Cover(NamedTuple):
     """Groups that include all rows that pass a filter, but for those that were updated or came later."""
 
-    parts: list[tuple[Postings, np.ndarray, np.ndarray]]  # and the first and last groups of some runs
+    parts: list[tuple[FieldPostings, np.ndarray, np.ndarray]]  # and the first and last groups of some runs
     size: int
 
     def candidates(self, fields: Fields) -> np.ndarray:
@@ -117,7 +117,7 @@ def cover_of(tree: Filter, fields: Fields, build: bool) -> Cover | None:
     return Cover([(postings, *runs)], groups.copy_runs(postings.starts, postings.rows, *runs, UNLISTED))
 
 
-def _postings_of(fields: Fields, line: int, operator: int, build: bool) -> Postings | None:
+def _postings_of(fields: Fields, line: int, operator: int, build: bool) -> FieldPostings | None:
     key, count = (line, operator), fields.cells.count
     postings = fields.postings.get(key)
     if key not in fields.postings or (postings and count - postings.covered > _FEW_ROWS + _LATER_ROWS * count):
@@ -125,7 +125,7 @@ def _postings_of(fields: Fields, line: int, operator: int, build: bool) -> Posti
             return None
         column = fields.unedited(line)
         is_short = operator == IN_RANGES or (column & LONGEST).sum() <= _BYTES_A_ROW * count
-        postings = fields.postings[key] = Postings(fields, line, operator, column) if is_short else None
+        postings = fields.postings[key] = FieldPostings(fields, line, operator, column) if is_short else None
     return postings
 
 

@@ -11,7 +11,7 @@ from jlann._calibration.table import KS, RecallTable
 from jlann._calibration.traces import Traces
 from jlann._file.container import Contents
 from jlann._multivector.candidates import Candidates, outside
-from jlann._multivector.sample import Sample
+from jlann._multivector.sample import SetSample
 from jlann._multivector.stopping import WORTHWHILE, features_of, rounds
 from jlann._stages.stop.rule import FEATURES, USUAL, efforts
 
@@ -52,7 +52,7 @@ class Calibration(NamedTuple):
 
 
 def measure(
-    candidates: Candidates, samples: list[Sample], rng: np.random.Generator, threads: int | None
+    candidates: Candidates, samples: list[SetSample], rng: np.random.Generator, threads: int | None
 ) -> Calibration:
     by_sample = [_groups(candidates, sample, threads) for sample in samples]
     table = calibrated([group for groups in by_sample for group in groups], rng)
@@ -60,7 +60,7 @@ def measure(
     return Calibration(table, np.array([sample.length for sample in samples], np.float32), counts)
 
 
-def _groups(candidates: Candidates, sample: Sample, threads: int | None) -> list[Group]:
+def _groups(candidates: Candidates, sample: SetSample, threads: int | None) -> list[Group]:
     """One for each way in which the sample is tried, the easiest first."""
     total, groups = len(candidates.encodings), []
     longest = rounds(0, min(WORTHWHILE * total, _MOST_CANDIDATES))[-1][1]
@@ -74,7 +74,7 @@ def _groups(candidates: Candidates, sample: Sample, threads: int | None) -> list
     return groups
 
 
-def _distances(sample: Sample, hidden: list[np.ndarray], found: np.ndarray, count: int) -> np.ndarray:
+def _distances(sample: SetSample, hidden: list[np.ndarray], found: np.ndarray, count: int) -> np.ndarray:
     """Of each query's first candidates that are not hidden."""
     distances = np.empty((len(found), count), np.float32)
     table = np.empty(max(found.max(), sample.rows.max()) + 1, np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from jlann._multivector.candidates import Encodings
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
-from jlann._multivector.sample import Sample
+from jlann._multivector.sample import SetSample
 
 _LARGEST = 10_240  # MUVERA's usual size
 _BYTES_A_NUMBER = 1.6  # in the index of encodings: one for the number, and the rest for codes and buckets
@@ -22,7 +22,7 @@ _PRODUCT = 0.25  # a multiply-add
 _SCAN = 0.05  # a number of an encoding: one bit, in the share of the buckets that are visited
 
 
-def choose(documents: Documents, sample: Sample, rng: np.random.Generator) -> FixedDimEncoder:
+def choose(documents: Documents, sample: SetSample, rng: np.random.Generator) -> FixedDimEncoder:
     queries, hidden = sample.queries[:_QUERIES], sample.hidden[-1][:_QUERIES]
     truth = sample.truth(sample.hidden[-1], _K)[0][:_QUERIES]
     rivals = np.sort(rng.choice(len(documents), min(len(documents), _RIVALS), replace=False))

@@ -15,7 +15,7 @@ from jlann._multivector.calibrate import SAMPLE, measure
 from jlann._multivector.candidates import Candidates
 from jlann._multivector.documents import Documents
 from jlann._multivector.encoder import FixedDimEncoder
-from jlann._multivector.sample import Sample, held_out
+from jlann._multivector.sample import SetSample, held_out
 from jlann._multivector.search import Encoded
 from jlann._multivector.segment import SetSegment
 from jlann._multivector.sets import Sets
@@ -66,7 +66,7 @@ class SetRows:
         rng, (threads, progress) = np.random.default_rng(self.options.seed), workers
         with progress_bar(progress, "sampling neighbours", len(documents)):
             if self.queries:
-                samples = [Sample.given(self.queries, documents, np.arange(len(documents)), threads)]
+                samples = [SetSample.given(self.queries, documents, np.arange(len(documents)), threads)]
             else:
                 samples = held_out(documents, SAMPLE, rng, threads)
             encoder = self.encoder or design.choose(documents, samples[-1], rng)

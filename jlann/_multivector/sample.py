@@ -15,7 +15,7 @@ _KNOWN = 2000  # nearest documents of each query: more describe late candidates 
 _UNRELATED = 300  # the rank of a document that is taken to be no copy: more allows for more copies, but hides others
 
 
-class Sample(NamedTuple):
+class SetSample(NamedTuple):
     """Queries of one kind, with the rows and distances of each one's nearest documents.
 
     A query is tried once for each entry of `hidden`, as if the rows that it lists for that query were not there.
@@ -27,9 +27,9 @@ class Sample(NamedTuple):
     hidden: list[list[np.ndarray]]
 
     @staticmethod
-    def given(queries: list[np.ndarray], documents: Documents, live: np.ndarray, threads: int | None) -> "Sample":
+    def given(queries: list[np.ndarray], documents: Documents, live: np.ndarray, threads: int | None) -> "SetSample":
         nearest = search_exactly(documents, live, queries, min(_KNOWN, len(live)), threads)
-        return Sample(queries, *nearest, [[live[:0]] * len(queries)])
+        return SetSample(queries, *nearest, [[live[:0]] * len(queries)])
 
     @property
     def length(self) -> float:
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
         return np.take_along_axis(self.rows, places, 1), np.take_along_axis(self.distances, places, 1)
 
 
-def held_out(documents: Documents, most: int, rng: np.random.Generator, threads: int | None) -> list[Sample]:
+def held_out(documents: Documents, most: int, rng: np.random.Generator, threads: int | None) -> list[SetSample]:
     """Parts of documents as queries, the shortest first.
 
     Each is tried without its own document, and again without the copies and overlapping chunks of that, which a query
@@ -54,7 +54,7 @@ def held_out(documents: Documents, most: int, rng: np.random.Generator, threads:
     lengths = np.unique(np.minimum(_LENGTHS, max(map(len, longest))))
     everything = np.arange(len(documents))
     samples = [
-        Sample.given([query[:length] for query in longest], documents, everything, threads) for length in lengths
+        SetSample.given([query[:length] for query in longest], documents, everything, threads) for length in lengths
     ]
 
     rows, distances = samples[-1].rows, samples[-1].distances
