@@ -100,7 +100,7 @@ def pairs(ours: Jlann) -> Rows:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.binary", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.studies.binary", description=__doc__)
     parser.add_argument("smiles", nargs="?", help="a file of SMILES, for a third set; an HDF5 file will also do")
     parser.add_argument("--sets", nargs="*", default=SETS, metavar="SET", help=f"({', '.join(SETS)})")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)

@@ -33,7 +33,7 @@ def measured(index: jlann.Index, name: str, radius: float) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.duplicates", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.studies.duplicates", description=__doc__)
     parser.add_argument("set", nargs="?", default="gcide-angular", metavar="SET", help="(gcide-angular)")
     parser.add_argument("--rows", type=int, default=50_000, help="how many of its rows to use (50,000)")
     args = parser.parse_args()
