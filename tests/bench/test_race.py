@@ -82,7 +82,7 @@ def test_the_summary_compares_with_the_best_rival_and_lists_every_loss():
         "toy | QPS at recall@10 of 0.99 | 50.0 | symphonyqg | 100 | 0.50× |",
         "toy | MB | 10.0 | symphonyqg | 5.00 | 0.50× |",
     ]
-    assert "| toy | deg | its build failed |" in absent and "hnswlib | left out of the run |" in absent
+    assert "| toy | deg | its build failed |" in absent and "hnswlib, glass | left out of the run |" in absent
     overview, lost, *_ = summary.markdown([toy, outlier]).split("## ")
     assert f"faiss | 4.00× | not reached ({summary.OUTLIER}, QPS at recall@10 of 0.99) | 12.1× | 1 of 6 |" in overview
     assert f"{summary.OUTLIER} | QPS at recall@10 of 0.99 | – | faiss-flat | 100 | – |" in lost
