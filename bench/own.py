@@ -1,8 +1,7 @@
 """Make a benchmark set of a user's own file of vectors."""
 
 import re
-from argparse import SUPPRESS, ArgumentParser, Namespace
-from dataclasses import fields
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import h5py
@@ -14,6 +13,8 @@ from bench.dataset import METRICS, data_dir, digest, exact_neighbours, stored
 from bench.download import drafted
 from bench.makers import morgan
 from bench.report import say
+from jlann._base.inputs import is_sparse
+from jlann._cli.sources import add_read_options, read_options
 from jlann._read import ReadOptions, Source, open_vectors
 from jlann._read.options import Role
 from jlann._read.packing import conform
@@ -27,8 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--query-file", metavar="FILE", help="the queries (up to a tenth of the rows, held out)")
     group.add_argument("--metric", choices=_DISTANCES, help="(the file's own, or else cosine)")
     group.add_argument("--packed", action="store_true", help="each number is a byte of eight bits")
-    for option in fields(ReadOptions):
-        group.add_argument(f"--{option.name.replace('_', '-')}", default=SUPPRESS, **option.metadata)
+    add_read_options(parser, "FILE")
 
 
 def is_own(name: str, args: Namespace) -> bool:
@@ -42,7 +42,7 @@ def is_own(name: str, args: Namespace) -> bool:
 
 
 def has_flags(args: Namespace) -> bool:
-    return bool(args.query_file or args.metric or args.packed) or _read_options(args) != ReadOptions()
+    return bool(args.query_file or args.metric or args.packed) or read_options(args) != ReadOptions()
 
 
 def make(name: str, args: Namespace) -> Path:
@@ -70,15 +70,11 @@ def make(name: str, args: Namespace) -> Path:
     return path
 
 
-def _read_options(args: Namespace) -> ReadOptions:
-    return ReadOptions(**{option.name: getattr(args, option.name, None) for option in fields(ReadOptions)})
-
-
 def _opened(name: str, args: Namespace, role: Role) -> Source:
-    source = open_vectors(name, _read_options(args), role, keep="none", packed=args.packed, load=jlann.load)
+    source = open_vectors(name, read_options(args), role, keep="none", packed=args.packed, load=jlann.load)
     for note in source.notes:
         say(note)
-    if source.counts is not None or hasattr(source.vectors, "indptr"):
+    if source.counts is not None or is_sparse(source.vectors):
         kind = "sparse rows" if source.counts is None else "sets of vectors"
         raise ValueError(f"{name} holds {kind}, which faiss cannot search, so there is nothing to compare")
     return source

@@ -3,15 +3,17 @@
 import gzip
 import re
 from collections import Counter
+from typing import Any
 
 import numpy as np
 from tqdm import trange
 
-from bench.makers.layout import LEARN, QUERIES, shuffled, write_set
+from bench.makers.layout import LEARN, QUERIES, drawn, shuffled, write_set
 from bench.makers.packages import debian, needed, wheel
 
 ROWS = 400_000
 FEWEST_USES = 5  # of a word that is looked up
+FEWEST_WORDS = 23  # of a passage whose opening goes through a model
 _MARKUP = re.compile(r"\[[^\]]*\]|\\[^\\\n]*\\|[{}]")  # [etymologies and sources], \pronunciations\, braces of links
 _BREAK = re.compile(r"\n\n|[.;]\s")
 _WORD = re.compile(r"[A-Za-z']+")
@@ -51,6 +53,13 @@ def chosen_words(texts: list[str]) -> list[str]:
     uses = Counter(word for text in texts for word in text.lower().split())
     words = sorted(word for word in uses if uses[word] >= FEWEST_USES)
     return [words[i] for i in shuffled(len(words))[: QUERIES + LEARN]]
+
+
+def openings(tokenizer: Any, tokens: int, count: int) -> np.ndarray:
+    """The first `tokens` tokens of `count` passages that have as many. The tokenizer must truncate to that length."""
+    texts = [text for text in passages(dictionary()) if len(text.split()) >= FEWEST_WORDS]
+    encoded = (encoding.ids for encoding in tokenizer.encode_batch(texts))
+    return drawn(np.array([ids for ids in encoded if len(ids) == tokens]), count)
 
 
 def make() -> None:

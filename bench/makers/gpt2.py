@@ -15,7 +15,6 @@ MODEL = "openai-community/gpt2"
 LAYERS, TOKENS = 12, 32
 UNSETTLED = 2  # a passage's first tokens have next to no context, and their states repeat
 TEXTS, TEST_TEXTS = 3700, 300
-FEWEST_WORDS = 23
 
 
 class GPT2:
@@ -48,9 +47,6 @@ class GPT2:
 
 def make() -> None:
     model = GPT2()
-    texts = [text for text in gcide.passages(gcide.dictionary()) if len(text.split()) >= FEWEST_WORDS]
-    encoded = (encoding.ids for encoding in model.tokenizer.encode_batch(texts))
-    tokens = drawn(np.array([ids for ids in encoded if len(ids) == TOKENS]), TEXTS)
-    batches = np.array_split(tokens, TEXTS * TOKENS // BATCH_TOKENS)
+    batches = np.array_split(gcide.openings(model.tokenizer, TOKENS, TEXTS), TEXTS * TOKENS // BATCH_TOKENS)
     states = np.concatenate([model.forward(batch)[:, UNSETTLED:] for batch in tqdm(batches, "embedding", disable=None)])
     write_set("gpt2-768-euclidean", np.vstack(states[:-TEST_TEXTS]), drawn(np.vstack(states[-TEST_TEXTS:]), QUERIES))

@@ -19,7 +19,6 @@ LAYERS, TOKENS = 12, 32
 LAYER, HEAD = 5, 3  # whose keys and queries make the attention set
 SPAN, ROWS = 3, 150_000
 TEXTS, TEST_TEXTS, LEARN_TEXTS = 5800, 400, 400
-FEWEST_WORDS = 23
 
 
 def offset_classes(tokens: int) -> np.ndarray:
@@ -40,12 +39,6 @@ class MPNet(Transformer):
         self.tokenizer.no_padding()
         self.tokenizer.enable_truncation(TOKENS)
 
-    def chosen_tokens(self) -> np.ndarray:
-        """The first TOKENS tokens of TEXTS passages that have as many."""
-        texts = [text for text in gcide.passages(gcide.dictionary()) if len(text.split()) >= FEWEST_WORDS]
-        encoded = (encoding.ids for encoding in self.tokenizer.encode_batch(texts))
-        return drawn(np.array([ids for ids in encoded if len(ids) == TOKENS]), TEXTS)
-
     def forward(self, tokens: np.ndarray) -> list[np.ndarray]:
         """Each token's final vector, and its query and key in the chosen head; the two end markers are dropped."""
         words, positions = (self.weights[f"embeddings.{kind}_embeddings.weight"] for kind in ("word", "position"))
@@ -63,7 +56,7 @@ class MPNet(Transformer):
 
 def make() -> None:
     model = MPNet()
-    batches = np.array_split(model.chosen_tokens(), TEXTS * TOKENS // BATCH_TOKENS)
+    batches = np.array_split(gcide.openings(model.tokenizer, TOKENS, TEXTS), TEXTS * TOKENS // BATCH_TOKENS)
     outputs = map(model.forward, tqdm(batches, "embedding", disable=None))
     vectors, queries, keys = map(np.concatenate, zip(*outputs, strict=True))
     spans = sliding_window_view(vectors, SPAN, axis=1).mean(axis=-1)

@@ -20,6 +20,10 @@ _OF_TABLE = ("id_column", "decimal", "encoding")  # the flags that are for --fie
 def add_arguments(parser: ArgumentParser, metavar: str = "INPUT", *, required: bool = True) -> None:
     about = "files of vectors: HDF5, .npy, CSV, JSON Lines, Parquet, an index and more; - is standard input"
     parser.add_argument("inputs", nargs="+" if required else "*", default=[], metavar=metavar, help=about)
+    add_read_options(parser, metavar)
+
+
+def add_read_options(parser: ArgumentParser, metavar: str) -> None:
     group = parser.add_argument_group(f"reading {metavar}", "Needed only where a file leaves the matter open.")
     for option in fields(ReadOptions):
         group.add_argument(f"--{option.name.replace('_', '-')}", default=SUPPRESS, **option.metadata)
