@@ -22,6 +22,7 @@ MAX_STATE_BYTES = 2**29  # a construction that would need more is left out
 TAIL = 0.01  # the tables show the error that this share of the pairs exceeds
 BITS = 256
 AUTO = "auto"  # what an index uses if no projection is named
+_NO_PAIRS = np.empty(0), np.empty(0)
 
 Transform = Callable[[Any], np.ndarray]
 
@@ -59,8 +60,11 @@ class Report:
     near_hamming: np.ndarray
 
 
-def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0) -> Report:
-    """Project a sample of `vectors` (dense or sparse rows) in every way. `reduce_to` is dim/4 by default, up to 256."""
+def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0, neighbours: bool = True) -> Report:
+    """Project a sample of `vectors` (dense or sparse rows) in every way. `reduce_to` is dim/4 by default, up to 256.
+
+    Only a plot shows the near `neighbours`, for which many more rows are read.
+    """
     seed = inputs.integer("seed", seed, 0)
     rng = np.random.default_rng(seed)
     rows = _sample(vectors, SAMPLED_ROWS, rng)
@@ -74,7 +78,7 @@ def measure(vectors: Any, reduce_to: int | None = None, seed: int = 0) -> Report
         for name in (*projections.NAMES, AUTO)
         if name not in too_large
     ]
-    near = _near_pairs(_sample(vectors, SEARCHED_ROWS, rng), count // 2, rng, seed)
+    near = _near_pairs(_sample(vectors, SEARCHED_ROWS, rng), count // 2, rng, seed) if neighbours else _NO_PAIRS
     return Report(count, dim, reduce_to, draws, results, too_large, pairs.angles(), pairs.hamming(seed), *near)
 
 
@@ -134,7 +138,7 @@ def _near_pairs(rows: Any, count: int, rng: np.random.Generator, seed: int) -> t
     rows, is_directed = _unit(rows)
     rows = rows[np.flatnonzero(is_directed)]
     if rows.shape[0] < 2:
-        return np.empty(0), np.empty(0)
+        return _NO_PAIRS
     picks = rng.permutation(rows.shape[0])[:count]
     at = np.arange(len(picks))
     cosines = (rows[picks] @ rows.T).toarray() if inputs.is_sparse(rows) else rows[picks] @ rows.T

@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
     files.check_plot(args.plot, args.inputs)
     source = sources.open_rows(args, offers_keep=False)
     with sources.locating(source), console.waiting("projecting", args.progress):
-        report = _distortion.measure(source.vectors, args.reduce_to, args.seed)
+        report = _distortion.measure(source.vectors, args.reduce_to, args.seed, neighbours=bool(args.plot))
     print(_distortion.table(report))
     if args.plot:
         _distortion.plot(report, args.plot)
