@@ -14,9 +14,8 @@ Most of the time goes into the peers' builds and sweeps. --prepare does those be
 import argparse
 import gc
 import json
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from concurrent.futures.process import BrokenProcessPool
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -123,9 +122,9 @@ def race(
     queries: int,
     rebuild: Collection[str],
     cached_only: bool,
-    keep: Callable[[Result], None] = lambda _: None,
+    folder: Path | None = None,
 ) -> Result:
-    """`keep` is given the results so far after each index."""
+    """After each index, the results so far are written to `folder`."""
     data, runners, skipped, fronts = Dataset.read(path, queries), [], {}, Fronts(SINGLE)
     names = [name for name in names if name in names_for(data.metric)]
 
@@ -156,7 +155,8 @@ def race(
         runners.append(runner)
         qps = figure(qps_at(runner.passes, BATCH_RECALL))
         say(f"{data.name}: {done} of {len(names)}: {name} answers {qps} queries a second at recall {BATCH_RECALL}")
-        keep(result() | {"unfinished": names[done:]})
+        if folder:
+            write(result() | {"unfinished": names[done:]}, folder)
     if not runners:
         raise ValueError("no contender can run")
     with threadpool_limits(threads):
@@ -171,12 +171,13 @@ def write(result: Result, folder: Path) -> None:
     plots.plot_one(result, folder / f"{result['set']}.png")
 
 
-def _prepare(path: Path, names: list[str], queries: int, rebuild: Collection[str]) -> None:
-    for name in names:
-        try:
-            in_new_process(prepare, path, name, queries, name in rebuild)
-        except (BrokenProcessPool, RuntimeError) as error:
-            say(f"{path.stem}: {name} failed: {_failure(error)}")
+def _prepare(runs: list[tuple[Path, list[str], bool]], queries: int, rebuild: Collection[str]) -> None:
+    for name in results.peers(dict.fromkeys(name for _, names, _ in runs for name in names)):
+        for path in (path for path, names, _ in runs if name in names):
+            try:
+                in_new_process(prepare, path, name, queries, name in rebuild)
+            except (BrokenProcessPool, RuntimeError) as error:
+                say(f"{path.stem}: {name} failed: {_failure(error)}")
 
 
 def _runs(args: argparse.Namespace) -> list[tuple[Path, list[str], bool]]:
@@ -219,14 +220,20 @@ def main(argv: list[str] | None = None) -> None:
     own.add_arguments(parser)
     args = parser.parse_args(argv)
     if args.prepare:
-        for path, entered, _ in _runs(args):
-            _prepare(path, results.peers(entered), args.queries, args.rebuild)
+        _prepare(_runs(args), args.queries, args.rebuild)
         return
     for path, entered, is_own in _runs(args):
         gc.collect()  # the last set's indexes take gigabytes
         folder = args.out or (OWN_FOLDER if is_own else None)
-        options = {name: getattr(args, name) for name in ("threads", "queries", "rebuild", "cached_only")}
-        result = race(path, entered, **options, **({"keep": partial(write, folder=folder)} if folder else {}))
+        result = race(
+            path,
+            entered,
+            threads=args.threads,
+            queries=args.queries,
+            rebuild=args.rebuild,
+            cached_only=args.cached_only,
+            folder=folder,
+        )
         print(results.markdown(result), flush=True)
         if folder or not args.only:
             write(result, folder := folder or results.folder_for(result["metric"]))

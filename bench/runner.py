@@ -171,7 +171,7 @@ def time_singles(runners: list[Runner], threads: int, rounds: int = ROUNDS) -> N
     budgets = _budgets(runners)
     for runner in runners:
         if runner.kind.plain:
-            runner.asked = Sweep(next(iter(runner.builds)), SINGLE).measured(runner.kind.plain)
+            runner.asked = runner.asked or Sweep(next(iter(runner.builds)), SINGLE).measured(runner.kind.plain)
             budgets[runner.asked] = CAREFUL
     best: dict[Point, Pass] = {}
 
