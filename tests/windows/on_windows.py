@@ -35,7 +35,7 @@ def test_the_simulation_bites():
 
 
 def test_every_module_imports():
-    others = ("__main__", "_simd.compiler", "_stores", "distributed", "langchain", "llama_index", "sklearn")
+    others = ("__main__", "_simd.compiler", "distributed", "sklearn")
     for path in (package := Path(jlann.__file__).parent).rglob("*.py"):
         if not (name := ".".join(path.relative_to(package).with_suffix("").parts)).startswith(others):
             import_module(f"jlann.{name}".removesuffix(".__init__"))
