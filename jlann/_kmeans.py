@@ -7,8 +7,8 @@ import numpy as np
 
 from jlann._base import inputs, memory
 from jlann._base.threads import map_chunks
-from jlann._fitting import ingest
 from jlann._fitting.options import MAX_REDUCE_TO
+from jlann._fitting.passes import chunk_rows
 from jlann._stages.bucket.cluster import Clusters, Means, add_by_label
 from jlann._stages.common.metric import L2
 from jlann._stages.project.frame import Frame
@@ -43,7 +43,7 @@ def kmeans(x: Any, k: int, *, reduce_to: int | None = None, seed: int = 0) -> tu
 
 
 def _projected(rows: Any, order: np.ndarray, reduce_to: int, rng: np.random.Generator) -> np.ndarray:
-    sketcher, some = None, rows[order[: min(2000, 16 * ingest.chunk_rows(rows.shape[1]))]]
+    sketcher, some = None, rows[order[: min(2000, 16 * chunk_rows(rows.shape[1]))]]
     if inputs.is_sparse(rows):
         from jlann.projections import make
 
@@ -56,7 +56,7 @@ def _projected(rows: Any, order: np.ndarray, reduce_to: int, rng: np.random.Gene
     def project(start: int, stop: int) -> None:
         points[start:stop] = space.apply(rows[order[start:stop]])[1]
 
-    map_chunks(project, len(order), ingest.chunk_rows(frame.dim))
+    map_chunks(project, len(order), chunk_rows(frame.dim))
     return points
 
 

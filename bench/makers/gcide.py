@@ -3,6 +3,7 @@
 import gzip
 import re
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def passages(text: str) -> list[str]:
     return sorted({" ".join(words) for words in clauses if len(words) >= 3})
 
 
-def embed(texts: list[str]) -> np.ndarray:
+def embed(texts: list[str], pool: Callable[..., np.ndarray] = np.mean) -> np.ndarray:
     """WordLlama's embedding: the mean of a text's token vectors."""
     tokenizers, safetensors = needed("tokenizers", "tokenizers"), needed("safetensors.numpy", "safetensors")
     model = wheel("wordllama", "0.4.0.post1") / "wordllama"
@@ -38,7 +39,7 @@ def embed(texts: list[str]) -> np.ndarray:
     weights, means = weights.astype(np.float32), []
     for start in trange(0, len(texts), 10_000, desc="embedding", disable=None):
         encodings = tokenizer.encode_batch(texts[start : start + 10_000], add_special_tokens=False)
-        means.append(np.array([weights[encoding.ids].mean(axis=0) for encoding in encodings]))
+        means.append(np.array([pool(weights[encoding.ids], axis=0) for encoding in encodings]))
     return np.vstack(means)
 
 

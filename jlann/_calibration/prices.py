@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlann._stages.common.storage import BITS, SPARSE, Store
+from jlann._stages.common.storage import BITS, ROUNDED, SPARSE, Store
 from jlann._stages.rerank.codes4 import Codes4, code4_width
 from jlann._stages.scan.blocks import block_bytes
 from jlann._stages.state.model import Model
@@ -28,6 +28,7 @@ class Prices(NamedTuple):
         if vectors.format == BITS:
             return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 0.3 * row, 0, 0.07 * row)
         exact = 10 + (0.3 * row if vectors.format == SPARSE else 0.05 * row + 0.03 * vectors.dim)
+        exact += 0.2 * vectors.dim * (vectors.format == ROUNDED)
         codes4 = 20 + 0.06 * code4_width(vectors.dim)
         return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, codes4, exact)
 

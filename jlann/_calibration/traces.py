@@ -1,5 +1,6 @@
 """Searching a sample far deeper than a query would, to see what stopping after each round would have missed."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from jlann._calibration.stages import Effort, Stages
 from jlann._simd import FloatRows, IntRows, kernel
 from jlann._stages.common.storage import Store
 from jlann._stages.stop.rule import FEATURES, ROUNDS, efforts
-from jlann._stages.stop.trace import NEVER_MET, Trace
+from jlann._stages.stop.trace import NEVER_MET, NO_TRACE, Trace
 
 _HUGE = 3e38  # within float32
 
@@ -63,7 +64,7 @@ class Tracer(NamedTuple):
             trace = Trace.of(sample.rows[at, :size], self._floors(coverage.part(at)), met[at])
             found = np.empty((last - first, size), np.int64), np.empty((last - first, size), np.float32)
             plan.run(sample.queries[at], *found, sample.skip[at], trace=trace)
-            return trace
+            return replace(trace, floors=NO_TRACE.floors)
 
         parts = map_chunks(run, len(sample.rows), 32, self.threads)
         features = np.concatenate([part.features for part in parts]).reshape(-1, ROUNDS, FEATURES)

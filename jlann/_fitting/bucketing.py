@@ -8,8 +8,9 @@ from jlann._fitting.design import Design
 from jlann._fitting.passes import Advance, InOrder, Passes
 from jlann._fitting.trimming import trim
 from jlann._stages.bucket.bands import BandedClusters, lengths
-from jlann._stages.bucket.cluster import Clusters, Means, add_by_label, add_squares_by_label
+from jlann._stages.bucket.cluster import Clusters, Means, add_by_label, add_squares_by_label, router_order
 from jlann._stages.common.metric import IP
+from jlann._stages.project.frame import Frame
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.state.model import Model, simhash_keys
 
@@ -42,10 +43,9 @@ def fitted_buckets(
 ) -> tuple[Model, np.ndarray]:
     """Cluster training rows in the JL space, file every row twice, and centre each bucket on its rows."""
     edges, bands = _bands(rows, design, training, sample)
-    banded = BandedClusters(
-        edges, [_clusters(rows, members, count, design.route_dims, rng) for members, count in bands]
-    )
-    count, frame = sum(len(band.centres) for band in banded.clusters), rows.space.frame
+    frame, dims = rows.space.frame, design.route_dims
+    banded = BandedClusters(edges, [fit_clusters(rows, *band, dims, frame.metric == IP, rng) for band in bands])
+    count = sum(len(band.centres) for band in banded.clusters)
     buckets, held = np.empty((len(rows.vectors), 2), np.int32), np.zeros(len(rows.vectors), bool)
     held[held_out] = True
     # Held-out rows are summed in a spare bucket, so that they move no centre.
@@ -64,16 +64,26 @@ def fitted_buckets(
     rows.run(file, None, advance)
     sizes = np.maximum(np.bincount(buckets[~held, 0], minlength=count), 1)
     centres = sums[:count] / sizes[:, None]
-    lengths = np.einsum("ij,ij->i", centres, centres)
-    spreads = np.maximum(squares[:count] / sizes - lengths, 0).astype(np.float32)
+    spreads = np.maximum(squares[:count] / sizes - _squares(centres), 0).astype(np.float32)
     if frame.metric != IP:
         trim(rows, training, buckets[:, 0], centres, spreads)
-    local = (spreads < _LOCAL * lengths) & (frame.metric != IP)
-    centres = (
-        centres.astype(np.float32) if ((spreads < _FINE * lengths) & (sizes > BLOCK)).any() else memory.halves(centres)
-    )
-    model = Model.fitted(rows.space, centres, spreads, local.astype(np.uint8), design.route_dims, 2, banded.bands)
-    return model, buckets
+    local, centres = local_flags(frame, centres, spreads), narrowed_centres(centres, spreads, sizes > BLOCK)
+    return Model.fitted(rows.space, centres, banded.firsts, spreads, local, design.route_dims, 2, banded.bands), buckets
+
+
+def local_flags(frame: Frame, centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    return ((spreads < _LOCAL * _squares(centres)) & (frame.metric != IP)).astype(np.uint8)
+
+
+def narrowed_centres(centres: np.ndarray, spreads: np.ndarray, matter: np.ndarray) -> np.ndarray:
+    """As float16, unless that is too coarse for one of those that matter."""
+    squares = _squares(centres)
+    is_coarse = (spreads < _FINE * squares) | (squares > 65504**2)
+    return centres.astype(np.float32) if (is_coarse & matter).any() else memory.halves(centres)
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
 
 
 def _bands(
@@ -98,16 +108,20 @@ def _bands(
     return edges, [(training[bands == band], count) for band, count in enumerate(counts.tolist())]
 
 
-def _clusters(rows: Passes, training: np.ndarray, count: int, dims: int, rng: np.random.Generator) -> Clusters:
+def fit_clusters(
+    rows: Passes, training: np.ndarray, count: int, dims: int, by_direction: bool, rng: np.random.Generator
+) -> Clusters:
+    """About `count`, in the first `dims` projected coordinates. The training rows are in random order."""
     some = training[: _SEEDS * count]
     seeds = memory.zeros((len(some), dims), np.float32)
     rows.run(lambda at, _, projected: np.copyto(seeds[at], projected[:, :dims]), some)
-    means, by_direction = Means(seeds, count, rng), rows.space.frame.metric == IP
+    means = Means(seeds, count, rng)
     size = min(_BATCH * count, len(training))
     for turn in range(np.clip(round(len(training) / size), *_ROUNDS)):
         batch = training.take(len(some) + turn * size + np.arange(size), mode="wrap")
-        _train(means, Clusters.of(means.centres(), by_direction), rows, np.sort(batch))
-    return Clusters.of(means.survivors(rng), by_direction)
+        _train(means, Clusters.of(*means.grouped(rng), by_direction), rows, np.sort(batch))
+    order, firsts = router_order(centres := means.survivors(), rng)
+    return Clusters.of(centres[order], firsts, by_direction)
 
 
 def _train(means: Means, clusters: Clusters, rows: Passes, batch: np.ndarray) -> None:

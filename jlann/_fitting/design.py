@@ -38,7 +38,7 @@ _ROUTING_ERROR = 0.5  # that the projection may add, in e-foldings of the number
 _MOST_ROUTE_DIMS = 512
 _SLIGHT_REDUCTION = 0.7  # of the dimensions: routing on more than this saves less time than its error costs
 _FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows: more scan less, and build slower
-_SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
+_SMALLEST_BUCKET, LARGEST_BUCKET = 48, 400  # rows, on average: a scan reads whole blocks, and whole buckets
 
 _LARGEST_FILE = 2.45  # against the packed rows, whose user chose bits to save room
 _BOOKKEEPING = 12  # bytes a row, for an id and the hash table
@@ -127,7 +127,9 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
         return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4, False)
 
-    buckets = min(round(around.fineness() * math.sqrt(count)), count // _SMALLEST_BUCKET)
+    buckets = min(max(round(around.fineness() * math.sqrt(count)), count // LARGEST_BUCKET), count // _SMALLEST_BUCKET)
+    if options.is_small and options.has_default_codes:  # its codebook has settled the rest
+        return Design(width, _route_dims(options, around, width, width), len(vectors.codebook.centres), False, False, 1)
     if is_own_code(frame):  # so rows are projected only to be routed
         dims = _route_dims(options, around, width, memory.round_up(options.reduce_to or width, 64))
         return Design(options.reduce_to or dims, dims, buckets, False, False)

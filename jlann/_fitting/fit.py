@@ -14,29 +14,30 @@ from jlann._calibration.prices import Prices
 from jlann._calibration.sample import SAMPLE, Sample, Sampler, sample_size
 from jlann._calibration.stages import Stages
 from jlann._calibration.table import RecallTable, Settings
+from jlann._fitting import rounding
+from jlann._fitting.anchoring import anchored_buckets, is_anchored
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.design import SKETCH_DIM, Design, choose
-from jlann._fitting.ingest import chunk_rows, in_form_of
+from jlann._fitting.ingest import in_form_of
 from jlann._fitting.linking import link_all, links_may_pay, links_pay
 from jlann._fitting.options import Options
 from jlann._fitting.ordering import reordered
-from jlann._fitting.passes import Advance, Passes
+from jlann._fitting.passes import Advance, Passes, chunk_rows
 from jlann._simd import compile_ahead
 from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
 from jlann._stages.bucket.outliers import Outliers, outlier_scores
 from jlann._stages.common import bitmap
-from jlann._stages.common.storage import SPARSE, Store
+from jlann._stages.common.storage import ROUNDED, SPARSE, Store
 from jlann._stages.link.graph import NO_GRAPH
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector, draw_signs, sketch
 from jlann._stages.rerank.codes4 import NO_CODES4, Codes4
 from jlann._stages.scan.blocks import BLOCK
-from jlann._stages.scan.codes import encode
+from jlann._stages.scan.codes import NO_SIGNS, encode
 from jlann._stages.scan.lists import Lists
 from jlann._stages.search import search, search_with_links
 from jlann._stages.state.model import Model, Space
 
-SMALLEST = 1000  # fewer rows are searched exactly
 _WORTH_A_COPY = 0.85  # a second bucket doubles the codes, so it must bring a query's cost below this share
 _FORESIGHT = 2  # buckets that a query visits, against those that it would need if it knew when to stop
 _USUAL_RERANKS = 30
@@ -64,7 +65,7 @@ class Fitted(NamedTuple):
 
 
 def fit(
-    vectors: Store, options: Options, queries: Store | None, threads: int | None, progress: bool
+    vectors: Store, options: Options, queries: Store | None, is_merge: bool, threads: int | None, progress: bool
 ) -> tuple[Fitted, Store, np.ndarray]:
     """Designed for `queries`, or else for queries made from rows that are kept out of the training.
 
@@ -72,31 +73,39 @@ def fit(
     """
     if vectors.mapped:
         memory.require_scratch(vectors.nbytes)
-    fitted, buckets = _fit(vectors, options, queries, threads, progress)
+    fitted, buckets = _fit(vectors, options, queries, is_merge, threads, progress)
     order = np.argsort(buckets, kind="stable")
-    stages, vectors = reordered(fitted.stages, vectors, order, threads)
+    stages, vectors = fitted.stages, reordered(fitted.stages, vectors, order, threads)
+    if vectors.format == ROUNDED:
+        vectors = rounding.shared_with(vectors, stages.lists if stages.model.is_anchored else None, threads)
+    else:
+        stages = stages._replace(fingerprints=Fingerprints.of_hashes(hash_rows(vectors, 0, len(vectors))))
     return fitted._replace(stages=stages), vectors, order
 
 
 def _fit(
-    vectors: Store, options: Options, queries: Store | None, threads: int | None, progress: bool
+    vectors: Store, options: Options, queries: Store | None, is_merge: bool, threads: int | None, progress: bool
 ) -> tuple[Fitted, np.ndarray]:
     compile_ahead([search], threads)
     rng, count = np.random.default_rng(options.seed), len(vectors)
-    shuffled = rng.choice(count, min(count, 1 << 21), replace=False)
+    shuffled = rng.choice(count, min(count, max(1 << 21, count // 10)), replace=False)
 
     with progress_bar(progress, "sampling neighbours", sample_size(vectors)):
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
-        frame = _frame(options, vectors, shuffled[::-1], sketcher)
+        anchored = is_anchored(options, vectors)
+        frame = vectors.codebook.frame if anchored else _frame(options, vectors, shuffled[::-1], sketcher)
         held_out, training = np.split(shuffled, [sample_size(vectors)])
         sampler = Sampler(vectors, bitmap.EMPTY, frame, rng, threads)
         samples = sampler.samples(held_out, queries and _all_of(queries, vectors))
     design = choose(options, vectors, frame, samples[0])
-    rows = Passes(vectors, Space(frame, _projector(options, frame.dim, design, bool(sketcher), rng), sketcher), threads)
+    projector = vectors.codebook.rotation if anchored else _projector(options, frame.dim, design, bool(sketcher), rng)
+    rows = Passes(vectors, Space(frame, projector, sketcher), threads)
 
     with progress_bar(progress, "bucketing", count) as advance:
         if options.buckets == "simhash":
             model, buckets = simhash_buckets(rows, design, advance)
+        elif anchored:
+            model, buckets = anchored_buckets(rows, design.route_dims, training, is_merge, advance)
         else:
             model, buckets = fitted_buckets(rows, design, training, held_out, samples[0], rng, advance)
         scales = None if model.router.key_bits else model.spreads[buckets[:, 0]]
@@ -110,7 +119,9 @@ def _fit(
         ordinary = outlier_scores(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
         outliers = Outliers.none(model.space.code_bits, ordinary)
         codes4 = _codes4(rows, rng) if design.screens else NO_CODES4
-        stages = Stages(model, *_encode_all(rows, model, buckets, advance), outliers, codes4, NO_GRAPH)
+        stages = Stages(
+            model, _encode_all(rows, model, buckets, advance), Fingerprints.none(), outliers, codes4, NO_GRAPH
+        )
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
@@ -147,8 +158,8 @@ def _scaffold(
     design = choose(options, rows.vectors, frame, sample)
     rows = rows._replace(space=Space(frame, _projector(options, frame.dim, design, False, rng), None))
     model, buckets = fitted_buckets(rows, design, training, held_out, sample, rng, None)
-    outliers = Outliers.none(model.space.projector.bits)
-    return Stages(model, *_encode_all(rows, model, buckets, None), outliers, NO_CODES4, NO_GRAPH), buckets
+    lists, outliers = _encode_all(rows, model, buckets, None), Outliers.none(model.space.projector.bits)
+    return Stages(model, lists, Fingerprints.none(), outliers, NO_CODES4, NO_GRAPH), buckets
 
 
 def _all_of(queries: Store, vectors: Store) -> Any:
@@ -189,14 +200,16 @@ def _codes4(rows: Passes, rng: np.random.Generator) -> Codes4:
     return codes4
 
 
-def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> tuple[Lists, Fingerprints]:
+def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> Lists:
     lists, slots = Lists.laid_out(buckets, model.router.count, model.space.code_bits)
     lock = threading.Lock()  # two codes share each byte
 
-    def file(at: slice, working: np.ndarray, projected: np.ndarray) -> np.ndarray:
-        codes = encode(model, working, projected, buckets[at])
+    def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:
+        numbers = np.arange(at.start, at.stop, dtype=np.int32)
+        signs = rounding.entries_of_rows(rows.vectors, numbers)[:, 1:].copy() if model.is_anchored else NO_SIGNS
+        codes = encode(model, working, projected, buckets[at], signs)
         with lock:
-            lists.packed.put(slots[at], codes, np.arange(at.start, at.stop, dtype=np.int32).repeat(model.copies))
-        return hash_rows(rows.vectors, at.start, at.stop)
+            lists.packed.put(slots[at], codes, numbers.repeat(model.copies))
 
-    return lists, Fingerprints.of_hashes(np.concatenate(rows.run(file, None, advance)))
+    rows.run(file, None, advance)
+    return lists

@@ -13,15 +13,32 @@ from jlann._base import bits, inputs, memory
 from jlann._base.extras import require
 from jlann._base.progress import progress_bar
 from jlann._base.threads import map_chunks
+from jlann._fitting import codebooks, rounding
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
+from jlann._fitting.passes import chunk_rows
 from jlann._stages.common import storage
 from jlann._stages.common.quantization import NO_COLUMNS, ROWS_FOR_SCALES, are_relative, fit_columns
-from jlann._stages.common.storage import BITS, FLOAT16, FLOAT32, INT8, SCALED, SPARSE, UINT8, Store
+from jlann._stages.common.rounded import rounded_bytes
+from jlann._stages.common.storage import (
+    BITS,
+    FLOAT16,
+    INT8,
+    LOSSLESS,
+    ROUNDED,
+    SCALED,
+    SPARSE,
+    UINT8,
+    AppendBuffer,
+    Store,
+)
 
-_FORMATS = {"auto": (UINT8, INT8, FLOAT16, FLOAT32), "float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}
+SMALLEST = 1000  # fewer rows are searched exactly, and small storage keeps them as they came
+_FORMATS = {"float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}  # or else LOSSLESS
 _SAMPLE_RUNS, _SAMPLE_NUMBERS = 16, 1 << 18  # for int8's columns: more runs follow sorted data better, and seek more
 _KEPT_IN_MEMORY = 32 << 20  # bytes: more than this stays on disk if it came from there
 _TINY = 2.0**-17  # float16 keeps fewer than eight bits of a number below this, and none below 2⁻²⁵
+
+Reader = Callable[[int, int], np.ndarray]  # of checked rows, from a start up to a stop
 
 
 def as_source(vectors: Any, dim: int | None, packed: bool = False) -> Any:
@@ -68,22 +85,75 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
         raise ValueError(f"dense vectors may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
     if options.is_binary:
         return _read_bits(source, threads, progress)
-    lock = threading.Lock()  # a source need not be thread-safe
-    tiny: set[int] = set()
+    count, tiny, from_disk = source.shape[0], set[int](), stays_on_disk(source, options)
+    checked = _reader(source)
+    if options.is_small and count >= SMALLEST:
+        return round_all(checked, count, options, from_disk, threads, progress)
 
     def rows(start: int, stop: int) -> np.ndarray:
-        with lock:
-            chunk = inputs.numbers(source[start:stop], "vectors")
-        chunk = inputs.finite_floats(chunk, "vectors", start)
+        chunk = checked(start, stop)
         if options.storage == "float16":
             tiny.update(start + _too_small_for_float16(chunk)[:1])
         return chunk
 
-    with progress_bar(progress, "reading", source.shape[0]) as advance:
-        formats = _FORMATS[options.storage]
-        store = _fill(rows, source.shape[0], options.dim, formats, _is_on_disk(source), threads, advance)
+    with progress_bar(progress, "reading", count) as advance:
+        store = _fill(rows, count, options.dim, _FORMATS.get(options.storage, LOSSLESS), from_disk, threads, advance)
     _warn_of(tiny)
     return store
+
+
+def _reader(source: Any) -> Reader:
+    lock = threading.Lock()  # a source need not be thread-safe
+
+    def rows(start: int, stop: int) -> np.ndarray:
+        with lock:
+            chunk = inputs.numbers(source[start:stop], "vectors")
+        return inputs.finite_floats(chunk, "vectors", start)
+
+    return rows
+
+
+def reader_of(vectors: Store) -> Reader:
+    return lambda start, stop: vectors.take(np.arange(start, stop))
+
+
+def stays_on_disk(source: Any, options: Options) -> bool:
+    return _is_on_disk(source)
+
+
+def round_all(
+    rows: Reader, count: int, options: Options, from_disk: bool, threads: int | None, progress: bool
+) -> Store:
+    """The first rows of small storage, which are read twice: to fit its centres, and to be rounded."""
+    with progress_bar(progress, "fitting centres", count):
+        codebook = codebooks.first_codebook(_sample(rows, count, options, from_disk, threads), count, options, threads)
+    sizes = rounded_bytes(options.dim, codebook.planes)
+    out, mapped = _allocate(count, sizes[0], from_disk)
+    entries = memory.byte_rows(count, sizes[1], mapped)
+
+    def copy(start: int, stop: int) -> None:
+        out[start:stop], entries[start:stop] = rounding.rounded(codebook, rows(start, stop), start, start)
+
+    with progress_bar(progress, "rounding", count) as advance:
+        map_chunks(copy, count, chunk_rows(options.dim), threads, advance)
+    return Store(ROUNDED, options.dim, AppendBuffer.of(out), AppendBuffer.of(entries), NO_COLUMNS, mapped, codebook)
+
+
+def with_centres_for(vectors: Store, source: Any, options: Options, threads: int | None) -> Store:
+    """The same rounded rows, with centres for those of a source too."""
+    sample = _sample(_reader(source), source.shape[0], options, stays_on_disk(source, options), threads)
+    return codebooks.with_more_centres(vectors, sample, len(vectors) + source.shape[0], options.seed, threads)
+
+
+def _sample(rows: Reader, count: int, options: Options, from_disk: bool, threads: int | None) -> Store:
+    """The rows between those that are picked are read too, so that an error names the first bad one."""
+    picks = codebooks.training_rows(count, options.dim, np.random.default_rng(options.seed))
+    bounds = np.concatenate([[0], picks[1:], [count]])
+
+    def picked(start: int, stop: int) -> np.ndarray:
+        return rows(int(bounds[start]), int(bounds[stop]))[picks[start:stop] - bounds[start]]
+
+    return _fill(picked, len(picks), options.dim, LOSSLESS, from_disk, threads)
 
 
 def _read_bits(source: Any, threads: int | None, progress: bool) -> Store:
@@ -141,11 +211,13 @@ def appended(vectors: Store, rows: Any, options: Options, threads: int | None) -
     """The store with these checked rows too, in a wider format if they need one."""
     if vectors.format == BITS:
         return replace(vectors, rows=vectors.rows.appended(rows))
-    formats = _FORMATS[options.storage]
+    if vectors.format == ROUNDED:
+        return rounding.with_rows(vectors, rows)
+    formats = _FORMATS.get(options.storage, LOSSLESS)
     if vectors.format not in (SPARSE, formats[-1]) and not storage.holds(vectors.format, rows):
         wider = next(format for format in formats[2:] if format == formats[-1] or storage.holds(format, rows))
         old = vectors
-        vectors = _fill(lambda a, b: old.take(np.arange(a, b)), len(old), old.dim, (wider,), old.mapped, threads)
+        vectors = _fill(reader_of(old), len(old), old.dim, (wider,), old.mapped, threads)
         if wider == SCALED:
             # The old rows are whole numbers, and need no columns. One new row sets them, so that the stored values
             # do not depend on how the rows were divided into calls: a file's log is replayed in bulk.
@@ -193,7 +265,7 @@ def copied(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
         out[start:stop] = vectors.rows.take(rows[start:stop])
 
     map_chunks(copy, len(rows), chunk_rows(vectors.dim), threads)
-    return Store.of(vectors.format, vectors.dim, out, mapped, vectors.columns)
+    return replace(vectors, rows=AppendBuffer.of(out), mapped=mapped)
 
 
 def gathered(vectors: Store, rows: np.ndarray, threads: int | None) -> Store:
@@ -218,7 +290,7 @@ def _drops_its_centres(vectors: Store, kept: np.ndarray) -> bool:
 
 
 def _own_columns(vectors: Store) -> np.ndarray:
-    return _columns_for(lambda start, stop: vectors.take(np.arange(start, stop)), len(vectors), vectors.dim)
+    return _columns_for(reader_of(vectors), len(vectors), vectors.dim)
 
 
 def _with_own_columns(vectors: Store, threads: int | None) -> Store:
@@ -231,11 +303,6 @@ def _with_own_columns(vectors: Store, threads: int | None) -> Store:
 
     map_chunks(rewrite, len(vectors), chunk_rows(vectors.dim), threads)
     return replace(vectors, columns=columns)
-
-
-def chunk_rows(width: int) -> int:
-    """Rows of this width that fit a core's cache."""
-    return max(8, (1 << 17) // width)
 
 
 def _is_on_disk(source: Any) -> bool:
@@ -251,7 +318,7 @@ def _allocate(count: int, width: int, from_disk: bool, copies: int = 2) -> tuple
     return memory.byte_rows(count, width, mapped), mapped
 
 
-def _columns_for(rows: Callable[[int, int], np.ndarray], count: int, dim: int) -> np.ndarray:
+def _columns_for(rows: Reader, count: int, dim: int) -> np.ndarray:
     """int8's centres and scales, from runs of rows that are spread through the data."""
     run, stride = max(4, _SAMPLE_NUMBERS // dim // _SAMPLE_RUNS), count // _SAMPLE_RUNS
     try:
@@ -266,7 +333,7 @@ class _TooNarrow(Exception):
 
 
 def _fill(
-    rows: Callable[[int, int], np.ndarray],
+    rows: Reader,
     count: int,
     dim: int,
     formats: tuple[int, ...],

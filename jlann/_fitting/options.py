@@ -8,10 +8,12 @@ import numpy as np
 
 from jlann._base import bits, inputs
 from jlann._stages.common.metric import CODES
+from jlann._stages.common.rounded import PLANES
 
 MAX_ROWS = MAX_K = MAX_SPARSE_DIM = 2**31 - 1
 MAX_DENSE_DIM = 65_536
 MAX_REDUCE_TO = 4096  # the scan adds up 16-bit sums
+STORAGES = ("auto", "float16", "int8", "4bit", "2bit", "1bit")
 MAX_KEYWORD_FIELDS = 16  # a posting has a bit for each
 
 
@@ -35,6 +37,8 @@ class Options:
             raise ValueError(f'packed=True is for bits, under metric="hamming" or metric="jaccard", not {self.metric}')
         if self.is_binary and self.storage != "auto":
             raise ValueError(f'storage="{self.storage}" is for numbers: under {self.metric} a row is kept as its bits')
+        if self.is_small and self.dim > MAX_REDUCE_TO:
+            raise ValueError(f'storage="{self.storage}" takes up to {MAX_REDUCE_TO:,} dimensions, not {self.dim:,}')
         if self.is_binary and self.links:
             raise ValueError(
                 f"links are for numbers: under {self.metric} it is quicker to scan the rows of more buckets"
@@ -71,7 +75,7 @@ class Options:
             projection,
             None if reduce_to is None else inputs.integer("reduce_to", reduce_to, 1, MAX_REDUCE_TO),
             inputs.choice("buckets", buckets, ["fitted", "simhash"]),
-            inputs.choice("storage", storage, ["auto", "float16", "int8"]),
+            inputs.choice("storage", storage, STORAGES),
             inputs.integer("seed", seed, 0, 2**64 - 1),
             None if links is None else bool(links),
             str(description),
@@ -96,6 +100,14 @@ class Options:
     @property
     def is_binary(self) -> bool:
         return self.metric in inputs.BINARY_METRICS
+
+    @property
+    def is_small(self) -> bool:
+        return self.storage in PLANES
+
+    @property
+    def has_default_codes(self) -> bool:
+        return (self.buckets, self.projection, self.reduce_to) == ("fitted", "auto", None)
 
     @property
     def metric_code(self) -> int:

@@ -5,11 +5,10 @@ import numpy as np
 from jlann._calibration.stages import Stages
 from jlann._fitting.ingest import copied
 from jlann._simd import ByteRows, Bytes, Ints, kernel, prefetch
-from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
 from jlann._stages.common.storage import SPARSE, Store
 
 
-def reordered(stages: Stages, vectors: Store, order: np.ndarray, threads: int | None) -> tuple[Stages, Store]:
+def reordered(stages: Stages, vectors: Store, order: np.ndarray, threads: int | None) -> Store:
     """With row `order[i]` at place i. What is in memory is changed in place, so nobody else may have seen it."""
     places, order = np.empty(len(order), np.int32), order.astype(np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
@@ -22,7 +21,7 @@ def reordered(stages: Stages, vectors: Store, order: np.ndarray, threads: int | 
             _permute(rows, order)
     _renumber(stages.lists.packed.rows, places)
     _renumber(stages.graph.links.base.view(np.int32), places)
-    return stages._replace(fingerprints=Fingerprints.of_hashes(hash_rows(vectors, 0, len(vectors)))), vectors
+    return vectors
 
 
 def _permute(rows: np.ndarray, order: np.ndarray) -> None:

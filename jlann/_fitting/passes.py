@@ -7,11 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann._base.threads import map_chunks
-from jlann._fitting.ingest import chunk_rows
 from jlann._stages.common.storage import Store
 from jlann._stages.state.model import Space
 
 Advance = Callable[[int], Any] | None
+
+
+def chunk_rows(width: int) -> int:
+    """Rows of this width that fit a core's cache."""
+    return max(8, (1 << 17) // width)
 
 
 class Passes(NamedTuple):

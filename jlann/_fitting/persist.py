@@ -1,5 +1,6 @@
 """The fitted stages as the facts and arrays of a file, and back. Restoring checks all that a kernel will trust."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jlann._fitting.options import MAX_REDUCE_TO, Options
 from jlann._stages.bucket.bands import Bands
 from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
+from jlann._stages.bucket.route import NO_PARENTS
 from jlann._stages.common.storage import SPARSE, Store
 from jlann._stages.link.graph import DEGREE, NO_GRAPH, Graph
 from jlann._stages.project.frame import Frame
@@ -35,8 +37,14 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> 
     facts.update(built_rows=fitted.rows, scale=space.frame.scale)
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
     facts.update(route_dims=model.router.centres.dims, copies=model.copies)
-    arrays.update(mean=space.frame.mean, signs=space.projector.signs, centres=model.stored_centres, local=model.local)
+    arrays.update(mean=space.frame.mean, signs=space.projector.signs, local=model.local)
+    if model.is_anchored:  # so the file has its centres already
+        facts.update(anchored=True)
+    else:
+        arrays.update(centres=model.stored_centres)
     arrays.update(spreads=model.spreads, band_edges=model.bands.edges, band_firsts=model.bands.firsts)
+    if len(model.router.firsts):
+        arrays.update(parents=model.router.firsts)
     if construction := space.sketcher or space.projector.construction:
         facts.update(construction=construction.name, construction_dim=construction.reduce_to)
         arrays.update({f"projection.{name}": array for name, array in construction._arrays().items()})
@@ -58,6 +66,12 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> 
         arrays.update(codes4_signs=codes4.rotation.signs, codes4=codes4.codes.parts())
 
 
+def restore_signs(file: Contents, name: str, width: int) -> np.ndarray:
+    signs = file.array(name, np.int8, (None, width))
+    file.require(len(signs) <= 16 and (np.abs(signs) == 1).all(), "its rotation makes no sense")
+    return signs
+
+
 def _space(file: Contents, options: Options, sparse: bool) -> Space:
     reduce_to, construction = file.fact("reduce_to", int, 1, MAX_REDUCE_TO), None
     if sparse or options.projection != "auto":
@@ -75,8 +89,7 @@ def _space(file: Contents, options: Options, sparse: bool) -> Space:
     mean = file.array("mean", np.float64, (memory.round_up(dim, 64),))
     frame = Frame(options.metric_code, dim, mean, file.fact("scale", float, 1e-100, 1e100))
     rotated = sparse or not construction
-    signs = file.array("signs", np.int8, (None, memory.round_up(max(dim, reduce_to if rotated else 0), 64)))
-    file.require(len(signs) <= 16 and (np.abs(signs) == 1).all(), "its rotation makes no sense")
+    signs = restore_signs(file, "signs", memory.round_up(max(dim, reduce_to if rotated else 0), 64))
     file.require(not len(signs) or reduce_to <= signs.shape[1], "its rotation is too narrow")
     return Space(
         frame, Projector.of(reduce_to, signs, None if sparse else construction), construction if sparse else None
@@ -88,7 +101,8 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
         key_bits = file.fact("key_bits", int, 5, 30)
         file.require(buckets == 1 << key_bits, "its keys do not match its buckets")
         return Model.simhash(space, key_bits, file.array("spreads", np.float32, (1,)))
-    centres = file.array("centres", None, (buckets, len(space.frame.mean)))
+    is_anchored = "anchored" in file.facts
+    centres = file.array("codebook_centres" if is_anchored else "centres", None, (buckets, len(space.frame.mean)))
     file.require(centres.dtype in (np.float16, np.float32), "its centres have the wrong type")
     local = file.array("local", np.uint8, (buckets,))
     spreads = file.array("spreads", np.float32, (buckets,))
@@ -98,7 +112,19 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
     firsts = file.array("band_firsts", np.int64, edges.shape)
     bounds = np.concatenate([[0], firsts, [buckets]])
     file.require((bounds[1:] > bounds[:-1]).all(), "its bands are out of order")
-    return Model.fitted(space, centres, spreads, local, dims, file.fact("copies", int, 1, 2), Bands(edges, firsts))
+    copies, parents = file.fact("copies", int, 1, 2), restore_parents(file, "parents", buckets)
+    file.require(not len(parents) or np.isin(bounds, parents).all(), "its bands do not match its parents")
+    model = Model.fitted(space, centres, parents, spreads, local, dims, copies, Bands(edges, firsts))
+    return replace(model, is_anchored=is_anchored)
+
+
+def restore_parents(file: Contents, name: str, buckets: int) -> np.ndarray:
+    if name not in file.names():
+        return NO_PARENTS
+    firsts = file.array(name, np.int32, (None,))
+    ordered = len(firsts) > 1 and firsts[0] == 0 and firsts[-1] == buckets and (firsts[1:] > firsts[:-1]).all()
+    file.require(ordered, "its buckets' parents are out of order")
+    return firsts
 
 
 def _fingerprints(file: Contents, count: int) -> Fingerprints:
@@ -137,8 +163,7 @@ def _codes4(file: Contents, space: Space, count: int) -> Codes4:
     if "codes4" not in file.names():
         return NO_CODES4
     width = code4_width(len(space.frame.mean))
-    signs = file.array("codes4_signs", np.int8, (None, width))
-    file.require(0 < len(signs) <= 16 and (np.abs(signs) == 1).all(), "its rotation makes no sense")
+    file.require(len(signs := restore_signs(file, "codes4_signs", width)), "its rotation makes no sense")
     file.require(not space.sketcher, "its sparse rows have 4-bit codes")
     return Codes4.of(signs, file.array("codes4", np.uint8, (count, width // 2), bulk=True))
 
@@ -160,14 +185,19 @@ def _by_buckets(file: Contents, options: Options) -> Settings:
     return restore_points(file, options.metric == "ip")
 
 
-def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
-    space = _space(file, options, vectors.format == SPARSE)
-    blocks = _blocks(file, "", space.code_bits)
-    starts = file.array("starts", np.int32, (None,))
+def restore_blocks(file: Contents, bits: int) -> tuple[Blocks, np.ndarray]:
+    """With each bucket's first."""
+    blocks, starts = _blocks(file, "", bits), file.array("starts", np.int32, (None,))
     ordered = (
         len(starts) > 1 and starts[0] == 0 and starts[-1] == len(blocks.data) > 0 and (starts[1:] >= starts[:-1]).all()
     )
     file.require(ordered, "its buckets are out of order")
+    return blocks, starts
+
+
+def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
+    space = _space(file, options, vectors.format == SPARSE)
+    blocks, starts = restore_blocks(file, space.code_bits)
     model, lists = _model(file, options, space, len(starts) - 1), _with_delta(file, "", Lists.of(blocks, starts))
     stages = Stages(
         model,

@@ -7,6 +7,7 @@ import numpy as np
 from jlann._base.threads import map_chunks
 from jlann._fitting import ingest
 from jlann._fitting.options import MAX_ROWS, Options
+from jlann._fitting.passes import chunk_rows
 from jlann._multivector.sets import Sets, in_range
 from jlann._simd import Struct, inline, view
 from jlann._stages.common.storage import UINT8, AppendBuffer, Store, row_of
@@ -47,7 +48,7 @@ class Documents(Struct):
             def check(start: int, stop: int) -> None:
                 in_range(vectors.take(old + np.arange(start, stop, dtype=np.int64)), start)
 
-            map_chunks(check, added, ingest.chunk_rows(options.dim), threads)
+            map_chunks(check, added, chunk_rows(options.dim), threads)
         return Documents(vectors, self.bounds.appended(_as_bytes(old + sets.bounds[1:])))
 
     def gathered(self, rows: np.ndarray, threads: int | None) -> "Documents":

@@ -25,6 +25,8 @@ from jlann._segment.rows import narrowed
 
 def checked_options(dim: Any, storage: Any, seed: Any, description: Any, keywords: Any, language: Any) -> Options:
     options = Options.checked(dim, "ip", "auto", None, "fitted", storage, seed, None, description, keywords, language)
+    if options.is_small:
+        raise ValueError(f'storage="{options.storage}" is for single vectors: sets take "auto", "float16" or "int8"')
     if options.dim > MAX_DENSE_DIM:
         raise ValueError(f"vectors in sets may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
     return options
@@ -49,6 +51,9 @@ class SetRows:
     def checked(self, items: Sets) -> Sets:
         inputs.check_shape((items.dim,), self.options.dim, "vectors")  # the file may just have been replaced
         return items  # `Documents` checks their numbers as it stores them
+
+    def prepared_for(self, items: Sets, workers: Workers) -> None:
+        return None
 
     def appended(self, items: Sets, workers: Workers) -> "SetRows":
         return replace(self, documents=self.documents.appended(items, self.options, *workers))

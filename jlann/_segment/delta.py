@@ -12,9 +12,10 @@ import numpy as np
 
 from jlann._base.threads import map_chunks
 from jlann._calibration.stages import Stages
-from jlann._fitting.fit import SMALLEST, Fitted
-from jlann._fitting.ingest import chunk_rows
+from jlann._fitting.fit import Fitted
+from jlann._fitting.ingest import SMALLEST
 from jlann._fitting.linking import CHOSEN, links_for_next
+from jlann._fitting.passes import chunk_rows
 from jlann._segment.protocol import Coded
 from jlann._simd import Bytes, FloatRows, Floats, inline, kernel
 from jlann._stages.bucket.fingerprints import hash_rows

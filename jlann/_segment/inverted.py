@@ -57,7 +57,7 @@ class InvertedLists(Flat):
         options, count = self.options, len(self.vectors)
         if options.is_binary:  # the buckets have no estimates for sets
             return True
-        if (options.buckets, options.projection, options.reduce_to) != ("fitted", "auto", None):
+        if not options.has_default_codes:
             return False
         prices = Prices.of(SKETCH_DIM, SKETCH_DIM, self.vectors)
         scan = prices.cost(np.array([0, FITTED_SCANNED * math.sqrt(count) / BLOCK, 0]))

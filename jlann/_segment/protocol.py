@@ -79,6 +79,9 @@ class Rows(Protocol):
     def checked(self, items: Any) -> Any:
         """Items as `appended` and `to_log` take them."""
 
+    def prepared_for(self, items: Any, workers: Workers) -> Self | None:
+        """The same rows in a form that will store these many items better, if there is one. A merge must follow."""
+
     def appended(self, items: Any, workers: Workers) -> Self: ...
 
     def with_queries(self, queries: Any) -> Self:

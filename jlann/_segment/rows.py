@@ -8,8 +8,9 @@ import numpy as np
 from jlann._base import forks, inputs
 from jlann._base.extras import require
 from jlann._file.container import Contents, IndexFileError
-from jlann._fitting import ingest
-from jlann._fitting.fit import SMALLEST, fit
+from jlann._fitting import codebooks, ingest, rounding
+from jlann._fitting.fit import fit
+from jlann._fitting.ingest import SMALLEST
 from jlann._fitting.options import MAX_ROWS, Options
 from jlann._fitting.persist import Arrays, Facts
 from jlann._fitting.stores import flatten_store, restore_store
@@ -17,7 +18,7 @@ from jlann._segment.buckets import Buckets
 from jlann._segment.flat import Flat
 from jlann._segment.protocol import Workers
 from jlann._segment.vector import VectorSegment
-from jlann._stages.common.storage import BITS, FORMATS, SPARSE, UINT8, Store
+from jlann._stages.common.storage import BITS, FORMATS, ROUNDED, SPARSE, UINT8, Store
 
 _NO_SIZES = np.zeros(0, np.int64)
 
@@ -59,6 +60,11 @@ class VectorRows:
         ingest.check_size(items := ingest.checked_rows(self.vectors, items), self.options)
         return items
 
+    def prepared_for(self, items: Any, workers: Workers) -> "VectorRows | None":
+        if self.vectors.format != ROUNDED or items.shape[0] < max(len(self) / 2, SMALLEST):
+            return None
+        return replace(self, vectors=ingest.with_centres_for(self.vectors, items, self.options, workers.threads))
+
     def appended(self, items: Any, workers: Workers) -> "VectorRows":
         if len(self) + items.shape[0] > MAX_ROWS:
             raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
@@ -82,17 +88,33 @@ class VectorRows:
 
     def build(self, rows: np.ndarray | None, workers: Workers) -> tuple["VectorRows", VectorSegment, np.ndarray | None]:
         vectors = self.vectors if rows is None else ingest.gathered(self.vectors, rows, workers.threads)
+        if self.options.is_small and rows is not None:
+            vectors = self._rounded(vectors, workers)
         if len(vectors) < SMALLEST:
             return replace(self, vectors=vectors), Flat(self.options, vectors), None
         exact = _exact_segment(self.options, vectors, len(vectors))
         if exact.beats_buckets():
             return replace(self, vectors=vectors), exact, None
-        fitted, vectors, order = fit(vectors, self.options, self.queries, *workers)
+        fitted, vectors, order = fit(vectors, self.options, self.queries, rows is not None, *workers)
         return (
             replace(self, vectors=vectors),
             Buckets.of(_exact_segment(self.options, vectors, len(vectors)), fitted),
             order,
         )
+
+    def _rounded(self, vectors: Store, workers: Workers) -> Store:
+        """A merge's copy of small storage. Rows that were too few to be rounded are rounded now, and no others."""
+        count, options = len(vectors), self.options
+        if vectors.format != ROUNDED:
+            if count < SMALLEST:
+                return vectors
+            return ingest.round_all(ingest.reader_of(vectors), count, options, vectors.mapped, *workers)
+        if not count:
+            return Store.of(UINT8, options.dim)
+        vectors = codebooks.without_unused_centres(vectors)
+        if count < SMALLEST:
+            return rounding.shared_with(vectors, None, workers.threads)
+        return codebooks.with_more_centres(vectors, vectors, count, options.seed, workers.threads)
 
     # In the log and the file
 
@@ -133,9 +155,12 @@ class VectorRows:
             options = Options.checked(**file.facts.get("options"))
         except (TypeError, ValueError) as error:
             raise IndexFileError(f"{file.name} is damaged: its options cannot be read") from error
-        vectors = restore_store(file, "vectors", options.dim, count)
+        vectors = restore_store(file, "vectors", options.dim, count, options.metric_code)
         fits = vectors.format == SPARSE or not count or (vectors.format == BITS) == options.is_binary
         file.require(fits, "its vectors do not suit its metric")
+        is_rounded = vectors.format == ROUNDED and vectors.stored_as == options.storage
+        file.require(is_rounded or vectors.format != ROUNDED, "its vectors do not suit its storage")
+        file.require(is_rounded == options.is_small or "blocks" not in file.names(), "its vectors are not rounded")
         queries = restore_store(file, "queries", options.dim, None) if "queries" in file.names() else None
         rows = VectorRows(options, vectors, queries)
         if "built_rows" not in file.facts:

@@ -7,7 +7,7 @@ import pytest
 import jlann
 from jlann._simd import Bytes, Doubles, Floats, Ints, kernel, store, to_float
 from jlann._stages.bucket.cluster import Clusters, Means
-from jlann._stages.bucket.route import Queue, Router, start, take
+from jlann._stages.bucket.route import NO_PARENTS, Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.common.heap import clear_heap, offer, sort_heap
 from jlann._stages.common.ranking import PADDING, clear_ranking, keep_best, offer_to, sort_ranking
@@ -137,7 +137,7 @@ def test_estimates_are_unbiased_and_as_noisy_as_they_claim(reduce_to):
 def test_the_routers_scores_ascend_and_are_as_exact_as_its_planes_allow(planes, noise, shift):
     rng = np.random.default_rng(0)
     centres, y = np.split((rng.normal(size=(1101, 256)) + shift * rng.normal(size=256)).astype(np.float32), [1100])
-    order, scores = visited(Router.by_distance(centres, np.zeros(1100), planes), y[0])
+    order, scores = visited(Router.of(centres, NO_PARENTS, np.zeros(1100), planes, inner=False), y[0])
     errors = scores - np.square(centres - y).sum(axis=1)[order]
     assert (np.diff(scores) >= 0).all()
     assert np.std(errors) == pytest.approx(2 * noise * 256**0.5, rel=0.15)  # whatever the shift
@@ -147,14 +147,14 @@ def test_the_routers_scores_ascend_and_are_as_exact_as_its_planes_allow(planes, 
 def test_the_router_tells_apart_the_centres_of_small_clumps_that_lie_far_apart():
     rng = np.random.default_rng(0)
     centres = (np.repeat(30 * rng.normal(size=(40, 64)), 10, axis=0) + rng.normal(size=(400, 64))).astype(np.float32)
-    router = Router.by_distance(centres, np.zeros(400), planes=2)
+    router = Router.of(centres, NO_PARENTS, np.zeros(400), planes=2, inner=False)
     assert [visited(router, centre)[0][0] for centre in centres] == list(range(400))
 
 
 @pytest.mark.parametrize("wild", [0, 1e5])
 def test_points_are_filed_under_their_nearest_centres(wild):
     points = oracle.clustered(6000, 64)
-    centres = Means(points[:4000], 300, np.random.default_rng(0)).survivors(np.random.default_rng(0))
+    centres = Means(points[:4000], 300, np.random.default_rng(0)).survivors()
     centres[::32] += wild
     labels, table = Clusters.of(centres).assign(points[4000:], 2), oracle.distances(centres, points[4000:], "l2")
     assert (labels[:, 0] == table.argmin(axis=1)).mean() > 0.97

@@ -28,7 +28,7 @@ from jlann._simd import (
 from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.bucket.planes import coded, crowding_margins
 from jlann._stages.scan.blocks import BLOCK
-from jlann._stages.scan.tables import Tables, table_sums
+from jlann._stages.scan.tables import origin_of, table_sums
 
 GROUP = BLOCK
 NEVER = 3e38  # the score of padding, and of buckets that have been taken
@@ -86,29 +86,33 @@ def _middles(groups: np.ndarray) -> np.ndarray:
 
 
 @subroutine
-def score_all(centres: Centres, y: Floats, tables: Tables, scores: Floats, lowest: Floats) -> None:
-    """Write each centre's score, and the lowest of each group. Short loops let the processor overlap their turns."""
-    entries, codes, planes = tables.entries[: 4 * centres.dims], centres.codes, centres.planes
-    for group in range(len(centres.middles)):
+def score_groups(
+    centres: Centres, first: int, y: Floats, entries: Bytes, step: float, scores: Floats, lowest: Floats
+) -> None:
+    """Write the centres' scores and the lowest of each group, from group `first` on, until `lowest` is full.
+
+    `entries` and `step` are those of y's `sum_tables`. Short loops let the processor overlap their turns.
+    """
+    entries, codes, planes = entries[: 4 * centres.dims], centres.codes, centres.planes
+    for i in range(len(lowest)):
         sums = splat(np.int32(0), GROUP)
-        for plane in range(group * planes, (group + 1) * planes):
+        for plane in range((first + i) * planes, (first + i + 1) * planes):
             ahead = codes[min(plane + 2, len(codes) - 1)]
             sums += sums + convert(table_sums(codes[plane], entries, ahead), np.int32)
-        store(view(scores, np.int32), GROUP * group, sums)
+        store(view(scores, np.int32), GROUP * i, sums)
     at_origin = 0.0 if centres.inner else -centre_distance(y, y[: centres.dims], True) / 2
-    for group in range(len(centres.middles)):
-        middle = centres.middles[group]
-        lowest[group] = centre_distance(y, middle, centres.inner) if len(middle) else at_origin
-    origin = tables.origin * ((1 << planes) - 1) * len(entries) / len(tables.entries)
-    for group in range(len(centres.middles)):
-        at = GROUP * group
-        products = to_float(load(view(scores, np.int32), at, GROUP)) * tables.step + origin
-        lanes = products * load(centres.scales, at, GROUP) + load(centres.offsets, at, GROUP) + lowest[group]
-        store(scores, at, minimum(lanes, NEVER))
-        lowest[group] = least(minimum(lanes, NEVER))
+    for i in range(len(lowest)):
+        middle = centres.middles[first + i]
+        lowest[i] = centre_distance(y, middle, centres.inner) if len(middle) else at_origin
+    origin = origin_of(step, centres.dims) * ((1 << planes) - 1)
+    for i in range(len(lowest)):
+        products, at = to_float(load(view(scores, np.int32), GROUP * i, GROUP)) * step + origin, GROUP * (first + i)
+        lanes = products * load(centres.scales, at, GROUP) + load(centres.offsets, at, GROUP) + lowest[i]
+        store(scores, GROUP * i, minimum(lanes, NEVER))
+        lowest[i] = least(minimum(lanes, NEVER))
 
 
 @inline
 def score_exactly(centres: Centres, group: int, y: Floats, scores: Floats) -> None:
-    for i in range(GROUP * group, GROUP * (group + 1)):
-        scores[i] = centres.penalties[i] + centre_distance(y, centres.whole[i], False)
+    for i in range(GROUP):
+        scores[i] = centres.penalties[GROUP * group + i] + centre_distance(y, centres.whole[GROUP * group + i], False)

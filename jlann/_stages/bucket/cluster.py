@@ -2,6 +2,7 @@
 
 import math
 import threading
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,12 +22,15 @@ from jlann._simd import (
     total,
 )
 from jlann._stages.bucket.centres import GROUP
-from jlann._stages.bucket.route import Queue, Router, start, take
+from jlann._stages.bucket.route import NO_PARENTS, Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.rerank.distances import dot64
 from jlann._stages.scan.tables import sum_tables
 
 _SHORTLIST = 12  # buckets that are measured exactly when a point is filed
+_BREADTH = 6  # parents whose centres a point is compared with
+_MOST_ORPHANS = 4096  # centres: more get parents
+_PARENT_ROUNDS = 4  # of Lloyd's algorithm
 _FADE = 0.5  # what a batch of points counts for, against the next
 _STARVED = 0.05  # of the usual weight
 _ASLANT = 1.5  # the weight against a second residual that is parallel to the first
@@ -39,14 +43,15 @@ class Clusters(Struct):
     router: Router
 
     @staticmethod
-    def of(centres: np.ndarray, by_direction: bool = False) -> "Clusters":
+    def of(centres: np.ndarray, firsts: np.ndarray = NO_PARENTS, by_direction: bool = False) -> "Clusters":
         """`by_direction` gives all the centres one length, so that only their angles to a point count."""
         if by_direction:
             lengths = np.sqrt(np.einsum("ij,ij->i", centres, centres))
             usual = np.median(lengths[lengths >= 1e-9 * lengths.max()])  # an empty bucket's centre is the origin
             centres = centres / np.maximum(lengths, 1e-20)[:, None] * usual
         centres = memory.aligned(centres, np.float32)
-        return Clusters(centres, Router.by_distance(centres, np.zeros(len(centres)), planes=1))
+        router = Router.of(centres, firsts, np.zeros(len(centres)), planes=1, inner=False)
+        return Clusters(centres, replace(router, breadth=_BREADTH))
 
     def assign(self, points: np.ndarray, copies: int = 1, shortlist: int = _SHORTLIST) -> np.ndarray:
         """For each point, which may have further columns, the nearest bucket; with two copies, a second bucket too.
@@ -72,7 +77,7 @@ _this_thread = threading.local()
 def _room_for(count: int, dims: int) -> _Room:
     """Kept for each thread, since making it takes far longer than filing a point."""
     room = getattr(_this_thread, "room", None)
-    if room is None or len(room.queue.scores) < count or len(room.queue.tables) < 4 * dims:
+    if room is None or room.queue.room < count or len(room.queue.tables) < 4 * dims:
         shortlist = np.empty(_SHORTLIST, np.int32), np.empty(_SHORTLIST, np.float32)
         room = _this_thread.room = _Room(Queue.of(count, dims), *shortlist)
     return room
@@ -102,10 +107,33 @@ class Means:
     def centres(self) -> np.ndarray:
         return (self._sums / self._weights[:, None]).astype(np.float32)
 
-    def survivors(self, rng: np.random.Generator) -> np.ndarray:
-        """The centres that still attract points, ordered so that each group is close together."""
-        centres = rng.permutation(self.centres()[self._weights > _STARVED * self._weights.mean()])
-        return centres[np.argsort(split_evenly(centres, GROUP, rng), kind="stable")]
+    def grouped(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The centres and their parents' firsts, for a `Router`. Clusters that have parents are numbered anew."""
+        if len(self._weights) <= _MOST_ORPHANS:
+            return self.centres(), NO_PARENTS
+        order, firsts = router_order(self.centres(), rng)
+        self._sums, self._weights = self._sums[order], self._weights[order]
+        return self.centres(), firsts
+
+    def survivors(self) -> np.ndarray:
+        """The centres that still attract points."""
+        return self.centres()[self._weights > _STARVED * self._weights.mean()]
+
+
+def router_order(centres: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """An order in which each group is close together, and where each parent's centres then begin."""
+    order = rng.permutation(len(centres))
+    shuffled = centres[order]
+    if len(centres) <= _MOST_ORPHANS:
+        return order[np.argsort(split_evenly(shuffled, GROUP, rng), kind="stable")], NO_PARENTS
+    means = Means(shuffled, round(2 * math.sqrt(len(centres))), rng)
+    for _ in range(_PARENT_ROUNDS):
+        parents = Clusters.of(means.centres()).assign(shuffled, shortlist=3)[:, 0]
+        means.fade()
+        means.add(shuffled, parents)
+    sizes = np.bincount(parents)
+    firsts = np.concatenate([[0], sizes[sizes > 0].cumsum()]).astype(np.int32)
+    return order[np.argsort(parents, kind="stable")], firsts
 
 
 @kernel

@@ -73,7 +73,7 @@ class Fingerprints(Struct):
 
 def hash_rows(vectors: Store, start: int, stop: int) -> np.ndarray:
     hashes = np.empty(stop - start, np.int32)
-    _hash_rows(vectors, start, np.empty(16 + vectors.dim * (vectors.format != SPARSE), np.float32), hashes)
+    _hash_rows(vectors, start, np.empty(16 + vectors.room, np.float32), hashes)
     return hashes
 
 
@@ -132,7 +132,7 @@ def _hash_rows(vectors: Store, start: int, spare: Floats, hashes: Ints) -> None:
             hashes[i] = hash_of(spare[:0], entries_of(vectors, start + i), spare)
         else:
             decode(vectors, start + i, spare[16:])
-            hashes[i] = hash_of(spare[16:], hashes[:0], spare)
+            hashes[i] = hash_of(spare[16 : 16 + vectors.dim], hashes[:0], spare)
 
 
 @kernel

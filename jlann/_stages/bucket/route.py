@@ -1,11 +1,11 @@
 """A query's buckets, most promising first.
 
-Buckets lie in groups of 32. The queue is a tournament: the least of the groups' scores, then the least within that
-group. Nothing is sorted, so a query pays for what it takes.
+Fitted buckets are scored by their centres. A few thousand are scored all at once. More than that have *parents*, each
+the mean of a run of centres, and only the runs of the best parents are scored: a few at first, and more as the query
+goes on.
 
-Fitted buckets are scored by their centres, all at once. A SimHash bucket's number is its key, and its score is the
-Hamming distance from the query's key, each bit weighted by how certain the query is of it; a group of those is scored
-only when it comes up.
+A SimHash bucket's number is its key, and its score is the Hamming distance from the query's key, each bit weighted by
+how certain the query is of it; a group of those is scored only when it comes up.
 """
 
 import math
@@ -13,24 +13,16 @@ import math
 import numpy as np
 
 from jlann._base import memory
-from jlann._simd import (
-    Bytes,
-    Floats,
-    Struct,
-    equal,
-    least,
-    load,
-    lowest_bit,
-    minimum,
-    splat,
-    store,
-    subroutine,
-    where,
-)
-from jlann._stages.bucket.centres import GROUP, NEVER, Centres, score_all, score_exactly
+from jlann._simd import Bytes, Doubles, Floats, Ints, Longs, Struct, inline, subroutine
+from jlann._stages.bucket.centres import GROUP, Centres
+from jlann._stages.bucket.tournament import Tournament, enter_centres, enter_keys, pop
 from jlann._stages.scan.tables import Tables
 
-_GROUP_BITS = 5
+NO_PARENTS = np.zeros(0, np.int32)
+_BREADTH = 12  # parents that a query opens before its first bucket
+_BUCKETS_A_PARENT = 3  # that it takes before it opens another
+_BEST_CHILD = 2.5  # standard deviations by which the best of a parent's centres beats their mean
+_OPENED, _TAKEN = range(2)
 
 
 class Router(Struct):
@@ -38,89 +30,91 @@ class Router(Struct):
     key_bits: int  # 0 for fitted buckets
     centres: Centres
     unit: float  # the working key that a score of 1 stands for
+    parents: Centres
+    firsts: Ints  # each parent's first centre, and the end of the last; empty if there are no parents
+    breadth: int = _BREADTH
 
     @staticmethod
-    def by_distance(centres: np.ndarray, penalties: np.ndarray, planes: int, unit: float = 1.0) -> "Router":
-        """Centres must be ordered so that each 32 are near each other."""
-        return Router(len(centres), 0, Centres.of(centres, penalties, planes, inner=False), unit)
-
-    @staticmethod
-    def by_product(centres: np.ndarray, penalties: np.ndarray, unit: float) -> "Router":
-        return Router(len(centres), 0, Centres.of(centres, penalties, 2, inner=True), unit)
+    def of(
+        centres: np.ndarray, firsts: np.ndarray, penalties: np.ndarray, planes: int, inner: bool, unit: float = 1.0
+    ) -> "Router":
+        """Centres must be ordered so that each 32 are near each other. See `Centres` for the rest."""
+        parents = _parents(centres, firsts, penalties, inner) if len(firsts) else Centres.none()
+        return Router(len(centres), 0, Centres.of(centres, penalties, planes, inner), unit, parents, firsts)
 
     @staticmethod
     def simhash(key_bits: int) -> "Router":
-        return Router(1 << key_bits, key_bits, Centres.none(), 1.0)
+        return Router(1 << key_bits, key_bits, Centres.none(), 1.0, Centres.none(), NO_PARENTS)
+
+
+def _parents(centres: np.ndarray, firsts: np.ndarray, penalties: np.ndarray, inner: bool) -> Centres:
+    def means(values: np.ndarray) -> np.ndarray:
+        return (np.add.reduceat(values, firsts[:-1]).T / np.diff(firsts)).T.astype(np.float32, order="C")
+
+    middles, penalties = means(centres), means(penalties)
+    if inner:
+        spreads = means(np.square(centres - middles.repeat(np.diff(firsts), axis=0)).sum(axis=1))
+        penalties -= 2 * _BEST_CHILD * np.sqrt(spreads) / centres.shape[1] ** 0.5
+    return Centres.of(middles, penalties, 2, inner)
 
 
 class Queue(Struct):
     """One query's progress through the buckets."""
 
-    scores: Floats  # of the buckets
-    lowest: Floats  # of each group
-    closed: Bytes  # flags for the groups whose buckets are yet to be scored
+    buckets: Tournament
+    parents: Tournament
+    is_entered: Bytes  # flags for the groups of buckets, which two parents may share
+    tallies: Longs
     tables: Bytes  # room for the query's
+    step: Doubles  # of those
+    room: int  # for so many buckets
 
     @staticmethod
     def of(count: int, bits: int) -> "Queue":
-        groups = memory.round_up(count, GROUP * GROUP) // GROUP
-        scores, lowest = memory.zeros(groups * GROUP, np.float32), memory.zeros(groups, np.float32)
-        return Queue(scores, lowest, np.zeros(groups, np.uint8), memory.zeros(4 * bits, np.uint8))
-
-
-@subroutine
-def _key_distances(y: Floats, base: float, out: Floats) -> None:
-    """out[key] = base + Σ yᵢ² over the bits in which `key` differs from the signs of y."""
-    out[0] = base
-    for bit in range(len(y)):
-        weight, size = y[bit] * y[bit], 1 << bit
-        if_clear, if_set = (weight, np.float32(0)) if y[bit] > 0 else (np.float32(0), weight)
-        for key in range(size):
-            out[size + key] = out[key] + if_set
-            out[key] += if_clear
+        flags, tables = np.zeros(count // GROUP + 1, np.uint8), memory.zeros(4 * bits, np.uint8)
+        buckets, parents = Tournament.of(count), Tournament.of(count)
+        return Queue(buckets, parents, flags, np.zeros(2, np.int64), tables, np.zeros(1), count)
 
 
 @subroutine
 def start(router: Router, y: Floats, tables: Tables, queue: Queue) -> None:
-    """Begin with the projected query y, and for fitted buckets its `sum_tables`."""
+    """Begin with the projected query y, and for fitted buckets its `sum_tables`, which are in the queue's room."""
     groups = (router.count + GROUP - 1) // GROUP
-    queue.lowest[groups : (groups + GROUP - 1) & -GROUP] = NEVER
+    queue.buckets.size[0] = queue.parents.size[0] = queue.tallies[_OPENED] = queue.tallies[_TAKEN] = 0
+    queue.step[0] = tables.step
     if router.key_bits:
-        queue.closed[:groups] = 1
-        _key_distances(y[_GROUP_BITS : router.key_bits], 0.0, queue.lowest)
+        enter_keys(queue.buckets, y[: router.key_bits])
+    elif len(router.firsts):
+        queue.is_entered[:groups] = 0
+        enter_centres(queue.parents, router.parents, 0, len(router.parents.crowded), y, queue.tables, tables.step)
     else:
-        queue.closed[:groups] = router.centres.crowded
-        score_all(router.centres, y, tables, queue.scores, queue.lowest)
+        enter_centres(queue.buckets, router.centres, 0, groups, y, queue.tables, tables.step)
 
 
 @subroutine
 def take(router: Router, y: Floats, queue: Queue) -> tuple[int, float]:
     """The next bucket and its score, or −1 when none is left."""
-    groups = (router.count + GROUP - 1) // GROUP
+    due = router.breadth + queue.tallies[_TAKEN] // _BUCKETS_A_PARENT
+    queue.tallies[_TAKEN] += 1
     while True:
-        lanes = splat(np.float32(NEVER), GROUP)
-        for i in range(0, groups, GROUP):
-            lanes = minimum(load(queue.lowest, i, GROUP), lanes)
-        best = least(lanes)
-        if not best < np.float32(NEVER):
+        while queue.tallies[_OPENED] < min(due, len(router.firsts) - 1):
+            _open_parent(router, y, queue)
+        bucket, score = pop(queue.buckets, router.centres, y)
+        if bucket >= 0:
+            return bucket, score * router.unit
+        if due >= len(router.firsts) - 1:
             return -1, math.inf
-        first = 0
-        for i in range((groups - 1) & -GROUP, -1, -GROUP):
-            first = i if equal(load(queue.lowest, i, GROUP), best) else first
-        lowest = load(queue.lowest, first, GROUP)
-        group = first + lowest_bit(equal(lowest, best))
-        at = GROUP * group
-        if not queue.closed[group]:  # whole vectors are stored, since a load cannot follow a narrower store at once
-            scores = load(queue.scores, at, GROUP)
-            lane = lowest_bit(equal(scores, best))
-            scores = where(1 << lane, splat(np.float32(NEVER), GROUP), scores)
-            store(queue.scores, at, scores)
-            store(queue.lowest, first, where(1 << group - first, splat(least(scores), GROUP), lowest))
-            return at + lane, best * router.unit
-        if router.key_bits:
-            _key_distances(y[:_GROUP_BITS], best, queue.scores[at:])
-        else:
-            score_exactly(router.centres, group, y, queue.scores)
-        store(queue.scores, at, minimum(load(queue.scores, at, GROUP), NEVER))
-        queue.lowest[group] = least(load(queue.scores, at, GROUP))
-        queue.closed[group] = 0
+        due += 1
+
+
+@inline
+def _open_parent(router: Router, y: Floats, queue: Queue) -> None:
+    queue.tallies[_OPENED] += 1
+    parent = pop(queue.parents, router.parents, y)[0]
+    if parent < 0:
+        return
+    first, last = router.firsts[parent] // GROUP, (router.firsts[parent + 1] - 1) // GROUP
+    first, stop = first + queue.is_entered[first], last + 1 - queue.is_entered[last]
+    if first < stop:
+        queue.is_entered[first:stop] = 1
+        enter_centres(queue.buckets, router.centres, first, stop, y, queue.tables, queue.step[0])

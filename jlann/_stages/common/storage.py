@@ -1,4 +1,4 @@
-"""The vectors that an index keeps for reranking: dense in the narrowest type allowed, packed bits, or sparse."""
+"""The vectors that an index keeps for reranking: dense in the narrowest type allowed, rounded, packed, or sparse."""
 
 import sys
 from dataclasses import replace
@@ -26,12 +26,15 @@ from jlann._simd import (
 )
 from jlann._simd import store as store_lanes
 from jlann._stages.common.quantization import NO_COLUMNS, quantized
+from jlann._stages.common.rounded import LOOSE, NO_CODEBOOK, Codebook, Rounded, decode_rounded
+from jlann._stages.scan.blocks import BLOCK, place_of
 
 # How a row's bytes are read. SCALED is a byte a number, then two float32s: see `quantization`.
 # A SPARSE row is two int64s, the start and end of its entries; an entry is an int32 column and a float32 value.
 # BITS are packed as by `np.packbits`, and padded with zeros to whole 64-bit words.
-FLOAT32, FLOAT16, UINT8, INT8, SCALED, SPARSE, BITS = range(7)
-FORMATS = ("float32", "float16", "uint8", "int8", "scaled", "sparse", "bits")
+# ROUNDED rows have a few bits a number: see `rounded`.
+FLOAT32, FLOAT16, UINT8, INT8, SCALED, SPARSE, BITS, ROUNDED = range(8)
+FORMATS = ("float32", "float16", "uint8", "int8", "scaled", "sparse", "bits", "rounded")
 LOSSLESS = (UINT8, INT8, FLOAT16, FLOAT32)  # narrowest first
 _MOST_ROOM = 1 << 30  # bytes of address space that a tail reserves
 
@@ -73,13 +76,29 @@ class AppendBuffer(Struct):
         return taken
 
 
+class Shared(Struct):
+    """A segment's blocks, where they hold the first planes of ROUNDED rows."""
+
+    blocks: ByteRows
+    owners: Ints  # by block: its centre
+
+    @staticmethod
+    def of(blocks: np.ndarray, starts: np.ndarray) -> "Shared":
+        return Shared(blocks, np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)))
+
+
+NOTHING_SHARED = Shared(np.zeros((0, 0), np.uint8), np.zeros(0, np.int32))
+
+
 class Store(Struct):
     format: int
     dim: int
     rows: AppendBuffer
-    entries: AppendBuffer
+    entries: AppendBuffer  # of SPARSE rows, or the loose ones of ROUNDED rows
     columns: FloatRows  # the centres and scales that SCALED rows may refer to, or empty
     mapped: bool = False  # whether the vectors are on disk, and should stay there when they are copied
+    codebook: Codebook = NO_CODEBOOK
+    shared: Shared = NOTHING_SHARED
 
     @staticmethod
     def of(
@@ -93,11 +112,15 @@ class Store(Struct):
 
     @property
     def nbytes(self) -> int:
-        return len(self) * self.rows.base.shape[1] + 8 * self.entries.count
+        return len(self) * self.rows.base.shape[1] + self.entries.count * self.entries.base.shape[1]
 
     @property
     def stored_as(self) -> str:
-        return "int8" if self.format == SCALED else FORMATS[self.format]
+        return {SCALED: "int8", ROUNDED: f"{self.codebook.planes}bit"}.get(self.format, FORMATS[self.format])
+
+    @property
+    def room(self) -> int:
+        return room_to_decode(self)
 
     def appended(self, rows: Any) -> "Store":
         """With these checked float32 rows too: CSR for a sparse store, else dense ones that its format can hold."""
@@ -115,7 +138,7 @@ class Store(Struct):
         """Rows as float32: a new array, or CSR from a sparse store."""
         if self.format != SPARSE:
             taken = np.empty((len(rows), self.dim), np.float32)
-            _decode_rows(self, np.ascontiguousarray(rows, np.int32), taken)
+            _decode_rows(self, np.ascontiguousarray(rows, np.int32), np.empty(self.room, np.float32), taken)
             return taken
         starts, ends = self.rows.take(rows).view(np.int64).T
         indptr = np.concatenate([[0], np.cumsum(ends - starts)])
@@ -168,6 +191,25 @@ def entries_of(store: Store, row: int) -> Ints:
 
 
 @inline
+def rounded_row(store: Store, row: int) -> Rounded:
+    """A row's place is the slot of its first plane, or the complement of its entry's number. Neither is trusted."""
+    raw, shared = row_of(store.rows, row), store.shared
+    place = np.int64(view(raw, np.int32)[0])
+    if store.entries.count and (place < 0 or not len(shared.owners)):
+        entry = row_of(store.entries, min(max(~place, 0), store.entries.count - 1))
+        centre = min(np.int64(view(entry, np.uint32)[0]), len(store.codebook.anchors) - 1)
+        return Rounded(raw, centre, entry[4:], np.int64(LOOSE))
+    block = min(max(place, 0) // BLOCK, len(shared.owners) - 1)
+    at, shift = place_of(place & BLOCK - 1)
+    return Rounded(raw, np.int64(shared.owners[block]), shared.blocks[block][at:], shift)
+
+
+@inline
+def room_to_decode(store: Store) -> int:
+    return 2 * store.codebook.rotation.bits if store.format == ROUNDED else 1 if store.format == SPARSE else store.dim
+
+
+@inline
 def _widen(numbers: Any, low: Any, step: Any, out: Floats) -> None:
     for i in range(len(out)):
         out[i] = to_float(numbers[i]) * step + low
@@ -190,7 +232,10 @@ def is_relative(store: Store, raw: Bytes) -> bool:
 
 @subroutine
 def decode(store: Store, row: int, out: Floats) -> None:
-    """Write a dense row's `dim` numbers."""
+    """Write a dense row's `dim` numbers at the start of `room_to_decode` floats."""
+    if store.format == ROUNDED:
+        decode_rounded(store.codebook, rounded_row(store, row), out)
+        return
     raw, out = row_of(store.rows, row), out[: store.dim]
     if store.format == FLOAT32:
         out[:] = view(raw, np.float32)
@@ -212,6 +257,7 @@ def decode(store: Store, row: int, out: Floats) -> None:
 
 
 @kernel
-def _decode_rows(store: Store, rows: Ints, out: FloatRows) -> None:
+def _decode_rows(store: Store, rows: Ints, spare: Floats, out: FloatRows) -> None:
     for i in range(len(rows)):
-        decode(store, rows[i], out[i])
+        decode(store, rows[i], spare)
+        out[i][:] = spare

@@ -20,7 +20,7 @@ from jlann._simd import (
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate, is_active, rejects
 from jlann._stages.common.ranking import PADDING, clear_ranking, offer_to, sort_ranking
-from jlann._stages.common.storage import BITS, SPARSE, Store, row_of
+from jlann._stages.common.storage import BITS, SPARSE, Store, room_to_decode, row_of
 from jlann._stages.exact.sweep import SWEEP, ruled_out_from, sweep
 from jlann._stages.rerank.distances import Query, distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.popcounts import bits_key
@@ -43,7 +43,7 @@ class ExactPlan(Struct):
 
     @property
     def room(self) -> Room:
-        return Room(width=1 if self.vectors.format == SPARSE else self.vectors.dim, k=self.k)
+        return Room(width=self.vectors.room, k=self.k)
 
     def run(
         self,
@@ -100,7 +100,8 @@ def search_exactly(
     k, vectors, unanswered = plan.k, plan.vectors, 0
     listed = predicate.listed if len(predicate.listed) else plan.listed
     dim, count = 0 if vectors.format == SPARSE else vectors.dim, len(listed) or vectors.rows.count
-    if k + PADDING > len(scratch.shortlist.best) or dim > len(scratch.working) or len(queries) * k != len(rows) * dim:
+    has_room = k + PADDING <= len(scratch.shortlist.best) and room_to_decode(vectors) <= len(scratch.working)
+    if not has_room or len(queries) * k != len(rows) * dim:
         return len(rows) // k
     ahead, is_swept = rows_ahead(vectors), vectors.format == BITS and not len(listed)
     keys, best = scratch.shortlist.best_keys, scratch.shortlist.best

@@ -40,7 +40,8 @@ from jlann._simd import (
 from jlann._stages.common.bitmap import has
 from jlann._stages.common.heap import offer, sort_heap
 from jlann._stages.common.metric import IP, L2
-from jlann._stages.common.storage import BITS, SPARSE, decode
+from jlann._stages.common.rounded import rotated_query
+from jlann._stages.common.storage import BITS, ROUNDED, SPARSE, decode
 from jlann._stages.exact.rows import ExactPlan, row_at
 from jlann._stages.exact.tiles import sweep_many
 from jlann._stages.project.frame import LONGEST, Frame, key_map, to_working, working_limit
@@ -61,6 +62,7 @@ class _Sieve(Struct):
 
     frame: Frame
     queries: FloatRows
+    rotated: FloatRows  # the same, for rounded rows
     skip: Ints
     panels: IntRows  # PANEL queries to a row, two dimensions at a time
     steps: Floats  # of the queries' rounding
@@ -74,11 +76,13 @@ class _Sieve(Struct):
     spare: FloatRows
 
     @staticmethod
-    def of(frame: Frame, queries: np.ndarray, k: int, skip: np.ndarray, ceilings: np.ndarray) -> "_Sieve":
+    def of(plan: ExactPlan, frame: Frame, queries: np.ndarray, skip: np.ndarray, ceilings: np.ndarray) -> "_Sieve":
         count, padded, width = len(queries), memory.round_up(len(queries), PANEL), len(frame.mean)
+        k, room = plan.k, plan.vectors.room
         return _Sieve(
             frame,
             queries,
+            np.empty((count, room * (plan.vectors.format == ROUNDED)), np.float32),
             skip,
             panels=memory.zeros((padded // PANEL, PANEL * ((frame.dim + 1) // 2)), np.int32),
             steps=np.zeros(padded, np.float32),
@@ -89,7 +93,7 @@ class _Sieve(Struct):
             tile=memory.zeros((_ROWS_AT_ONCE, width + 32), np.int16),  # the 32 keep rows in different cache sets
             tile_steps=np.zeros(_ROWS_AT_ONCE, np.float32),
             biases=np.zeros(_ROWS_AT_ONCE, np.float32),
-            spare=memory.zeros((2, width), np.float32),
+            spare=memory.zeros((2, max(width, room)), np.float32),
         )
 
 
@@ -149,7 +153,7 @@ def _sift_all(
     step = memory.round_up(_STEP // (chunk * max(frame.dim, 64)) + 1, _ROWS_AT_ONCE)
     for start in range(0, count, chunk * workers):
         parts = [slice(at, at + chunk) for at in range(start, min(start + chunk * workers, count), chunk)]
-        sieves = [_Sieve.of(frame, queries[at], plan.k, skip[at], ceilings[at]) for at in parts]
+        sieves = [_Sieve.of(plan, frame, queries[at], skip[at], ceilings[at]) for at in parts]
         for first in range(0, plan.count, step):
             last = min(first + step, plan.count)
             map_chunks(lambda i, _: _sift(plan, sieves[i], first, last), len(sieves), 1, workers)  # noqa: B023
@@ -168,13 +172,15 @@ def _round(w: Floats, square: float, levels: np.ndarray) -> float:
 
 
 @inline
-def _prepare(sieve: _Sieve) -> None:
+def _prepare(plan: ExactPlan, sieve: _Sieve) -> None:
     for i in range(len(sieve.queries)):
         query, facts = sieve.queries[i], sieve.facts[i]
+        if plan.vectors.format == ROUNDED:
+            rotated_query(plan.vectors.codebook, query, sieve.rotated[i])
         facts[_SQUARE] = dot64(query, query)
         facts[_GAIN], facts[_SHIFT] = key_map(sieve.frame, query, facts[_SQUARE])
         facts[_WORKING_SQUARE] = to_working(sieve.frame, query, True, sieve.spare[0])
-        sieve.steps[i] = _round(sieve.spare[0], facts[_WORKING_SQUARE], sieve.tile[0])
+        sieve.steps[i] = _round(sieve.spare[0][: len(sieve.frame.mean)], facts[_WORKING_SQUARE], sieve.tile[0])
         for pair in range(sieve.panels.shape[1] // PANEL):
             sieve.panels[i // PANEL, pair * PANEL + i % PANEL] = view(sieve.tile[0], np.int32)[pair]
         sieve.limits[i] = _limit(sieve, i)
@@ -220,8 +226,8 @@ def _offer_hits(plan: ExactPlan, sieve: _Sieve, row: int, first: int, hits: int)
         hits &= hits - 1
         if i >= len(sieve.queries) or row == sieve.skip[i] or has(plan.hidden, row):
             continue
-        facts = sieve.facts[i]
-        query = Query(plan.metric, sieve.queries[i], sieve.skip[:0], plan.hidden[:0], facts[_SQUARE], sieve.spare[0])
+        rotated, square = view(sieve.rotated[i], np.uint8), sieve.facts[i, _SQUARE]
+        query = Query(plan.metric, sieve.queries[i], sieve.skip[:0], rotated, square, sieve.spare[0])
         offer(sieve.keys[i], sieve.best[i], exact_key(plan.vectors, row, query), row)
         sieve.limits[i] = _limit(sieve, i)
 
@@ -229,7 +235,7 @@ def _offer_hits(plan: ExactPlan, sieve: _Sieve, row: int, first: int, hits: int)
 @kernel
 def _sift(plan: ExactPlan, sieve: _Sieve, first: int, last: int) -> None:
     if first == 0:
-        _prepare(sieve)
+        _prepare(plan, sieve)
     dim = sieve.frame.dim
     rounding = int((LENGTH + 1) * math.sqrt(dim)) + dim + 4096  # each vector moves by at most √dim / 2
     for start in range(first, last, _ROWS_AT_ONCE):
@@ -237,7 +243,7 @@ def _sift(plan: ExactPlan, sieve: _Sieve, first: int, last: int) -> None:
         for j in range(count):
             decode(plan.vectors, row_at(plan, start + j), sieve.spare[0])
             square = to_working(sieve.frame, sieve.spare[0], False, sieve.spare[1])
-            sieve.tile_steps[j] = -2 * _round(sieve.spare[1], square, sieve.tile[j])
+            sieve.tile_steps[j] = -2 * _round(sieve.spare[1][: len(sieve.frame.mean)], square, sieve.tile[j])
             bias = 0.0 if plan.metric == IP else square * (1 - SLACK)
             sieve.biases[j] = bias if square < LONGEST * LONGEST else -math.inf
         for panel in range(len(sieve.panels)):

@@ -40,7 +40,8 @@ class Pruner(Struct):
 
     @staticmethod
     def of(graph: Graph, codes4: Codes4, vectors: Store, frame: Frame) -> "Pruner":
-        (rows, left), points = np.empty((2, _OWN + 1), np.int32), memory.zeros((_OWN + 1, len(frame.mean)), np.float32)
+        rows, left = np.empty((2, _OWN + 1), np.int32)
+        points = memory.zeros((_OWN + 1, max(len(frame.mean), vectors.room)), np.float32)
         is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(codes4.rotation.bits, np.float32)
         return Pruner(graph, codes4, vectors, frame, rows, np.empty(_OWN), left, points, is_loaded, levels)
 
@@ -52,7 +53,7 @@ def _point(pruner: Pruner, place: int) -> Floats:
         decode(pruner.vectors, pruner.rows[place], point)
         to_working(pruner.frame, point, False, point)
         pruner.is_loaded[place] = 1
-    return point
+    return point[: len(pruner.frame.mean)]
 
 
 @inline

@@ -44,7 +44,7 @@ from jlann._stages.common.metric import COSINE, IP, JACCARD
 from jlann._stages.common.predicate import Predicate, is_active, rejects
 from jlann._stages.exact.rows import ExactPlan
 from jlann._stages.postings.partition import LANES, LEVELS, MOST_ROWS, Partition, is_common, list_size, slot_of
-from jlann._stages.rerank.distances import MARKS, Query, distance_of, exact_key, make_query
+from jlann._stages.rerank.distances import MARKS, Query, distance_of, exact_key, sparse_query
 
 RERANKED, POSTINGS = range(2)  # the counts of work done
 
@@ -153,7 +153,7 @@ def _query_at(plan: ExactPlan, space: Workspace, ends: Longs, columns: Ints, val
     for j in range(len(entries) // 2):
         entries[2 * j] = columns[ends[i] + j]
         entries[2 * j + 1] = view(values[ends[i] + j], np.int32)
-    return make_query(plan.metric, values[:0], entries, space.marks, values[:0])
+    return sparse_query(plan.metric, values[:0], entries, space.marks, values[:0])
 
 
 @inline

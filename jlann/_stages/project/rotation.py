@@ -10,7 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jlann._base import memory
-from jlann._simd import FloatRows, Floats, Struct, Vec, inline, interleave, kernel, load, store, subroutine
+from jlann._simd import (
+    FloatRows,
+    Floats,
+    Struct,
+    Vec,
+    convert,
+    inline,
+    interleave,
+    kernel,
+    load,
+    store,
+    subroutine,
+    view,
+)
 
 if TYPE_CHECKING:
     from jlann.projections import Projection
@@ -43,6 +56,11 @@ class Projector(Struct):
             _project_rows(self, working, projected, np.empty((2, self.gains.shape[1]), np.float32))
         return projected
 
+    def undo(self, projected: np.ndarray) -> np.ndarray:
+        """For a rotation that keeps every coordinate."""
+        _rotate_rows_back(self, working := projected.copy(), np.empty(self.bits, np.float32))
+        return working
+
 
 def draw_signs(dim: int, reduce_to: int, mixes: float, rng: np.random.Generator) -> np.ndarray:
     """Signs for a rotation that spreads each coordinate over all the others `mixes` times."""
@@ -74,16 +92,13 @@ def _pair(x: Floats, gains: Floats, at: int) -> Vec:
 
 
 @subroutine
-def project(projector: Projector, w: Floats, y: Floats, spare: FloatRows) -> None:
+def rotate(projector: Projector, source: Floats, target: Floats) -> Floats:
     """Rounds of sign flips and 8-point Hadamard transforms, each on eight numbers an eighth of the vector apart.
 
     A round writes its eight results side by side, so the next one mixes other numbers. Each round is orthogonal for
-    any width that is a multiple of 64. With no rounds, y is w.
+    any width that is a multiple of 64. The result is in one of the two spans, and the other is spoilt.
     """
-    width = projector.gains.shape[1]
-    source, target, eighth = spare[0], spare[1], width // 8
-    source[len(w) : width] = 0
-    source[: len(w)] = w
+    eighth = projector.gains.shape[1] // 8
     for turn in range(len(projector.gains)):
         gains = projector.gains[turn]
         for i in range(0, eighth, 8):
@@ -91,8 +106,53 @@ def project(projector: Projector, w: Floats, y: Floats, spare: FloatRows) -> Non
             odd = _butterfly(_pair(source, gains, i + eighth), _pair(source, gains, i + 3 * eighth))
             store(target, 8 * i, _butterfly(even, odd))
         source, target = target, source
-    y[: projector.reduce_to] = source
+    return source
+
+
+@inline
+def _unzip(v: Vec) -> tuple[Vec, Vec]:
+    """Twice the a and b of a `_butterfly`."""
+    pairs = view(v, np.int64)
+    even, odd = view(convert(pairs, np.int32), np.float32), view(convert(pairs >> 32, np.int32), np.float32)
+    return even + odd, even - odd
+
+
+@inline
+def _unpair(v: Vec, gains: Floats, at: int, x: Floats) -> None:
+    (a, b), other = _unzip(v), at + len(gains) // 2
+    store(x, at, a * load(gains, at, 8))
+    store(x, other, b * load(gains, other, 8))
+
+
+@subroutine
+def rotate_back(projector: Projector, source: Floats, target: Floats) -> Floats:
+    """The inverse of `rotate`, for a projector that keeps every coordinate."""
+    eighth = projector.gains.shape[1] // 8
+    for turn in range(len(projector.gains) - 1, -1, -1):
+        gains = projector.gains[turn]
+        for i in range(0, eighth, 8):
+            even, odd = _unzip(load(source, 8 * i, 64))
+            for half, at in ((even, i), (odd, i + eighth)):
+                first, second = _unzip(half)
+                _unpair(first, gains, at, target)
+                _unpair(second, gains, at + 2 * eighth, target)
+        source, target = target, source
+    return source
+
+
+@subroutine
+def project(projector: Projector, w: Floats, y: Floats, spare: FloatRows) -> None:
+    """With no rounds, y is w."""
+    spare[0][len(w) : projector.gains.shape[1]] = 0
+    spare[0][: len(w)] = w
+    y[: projector.reduce_to] = rotate(projector, spare[0], spare[1])
     y[projector.reduce_to : projector.bits] = 0
+
+
+@kernel
+def _rotate_rows_back(projector: Projector, rows: FloatRows, spare: Floats) -> None:
+    for i in range(len(rows)):
+        rows[i][:] = rotate_back(projector, rows[i], spare)
 
 
 @kernel

@@ -24,11 +24,13 @@ from jlann._simd import (
 )
 from jlann._stages.common.bitmap import has, insert
 from jlann._stages.common.metric import COSINE, HAMMING, IP, JACCARD, L2
+from jlann._stages.common.rounded import rounded_sums
 from jlann._stages.common.storage import (
     BITS,
     FLOAT16,
     FLOAT32,
     INT8,
+    ROUNDED,
     SCALED,
     SPARSE,
     UINT8,
@@ -36,6 +38,7 @@ from jlann._stages.common.storage import (
     decode,
     entries_of,
     is_relative,
+    rounded_row,
     row_of,
 )
 from jlann._stages.rerank.popcounts import bits_key
@@ -49,22 +52,18 @@ class Query(NamedTuple):
     metric: int
     values: Floats  # a dense query
     entries: Ints  # or a sparse one, in the store's form
-    marks: Bytes  # the entries' columns, modulo MARKS; or for a store of BITS, the query in that form and spare room
+    marks: Bytes  # the entries' columns, modulo MARKS; or the query as BITS and spare room; or rotated
     square: float  # its squared length
-    spare: Floats  # room for one dense row
+    spare: Floats  # room to decode one dense row
 
 
 @subroutine
-def make_query(metric: int, values: Floats, entries: Ints, marks: Bytes, spare: Floats) -> Query:
-    """Prepare a dense query, or a sparse one if there are `marks` to use."""
+def sparse_query(metric: int, values: Floats, entries: Ints, marks: Bytes, spare: Floats) -> Query:
     square = 0.0
-    if len(marks):
-        marks[:] = 0
-        for i in range(len(entries) // 2):
-            insert(marks, entries[2 * i] & (MARKS - 1))
-            square += np.float64(view(entries[2 * i + 1], np.float32)) ** 2
-    else:
-        square = dot64(values, values)
+    marks[: MARKS // 8] = 0
+    for i in range(len(entries) // 2):
+        insert(marks, entries[2 * i] & (MARKS - 1))
+        square += np.float64(view(entries[2 * i + 1], np.float32)) ** 2
     return Query(metric, values, entries, marks, square, spare)
 
 
@@ -136,7 +135,7 @@ def _key(query: Query, dot: float, square: float) -> float:
 @subroutine
 def _key_in_float64(store: Store, row: int, query: Query) -> float:
     x, q = query.spare[: store.dim], query.values
-    decode(store, row, x)
+    decode(store, row, query.spare)
     if query.metric != L2:
         return _key(query, dot64(x, q), dot64(x, x))
     key = 0.0
@@ -167,11 +166,22 @@ def _sparse_key(entries: Ints, query: Query) -> float:
     return difference if query.metric == L2 or query.metric == HAMMING else _key(query, dot, square)
 
 
+@subroutine
+def _rounded_key(store: Store, row: int, query: Query) -> float:
+    first, second = rounded_sums(store.codebook, rounded_row(store, row), view(query.marks, np.float32))
+    key = first if query.metric == L2 else _key(query, first, second)
+    if 1e-30 < query.square < 1e30 and (key > 1e-6 * query.square if query.metric == L2 else abs(first) < 1e30):
+        return key if query.metric != COSINE or key > 0.004 else _key_in_float64(store, row, query)
+    return _key_in_float64(store, row, query)
+
+
 @inline
 def inline_key(store: Store, row: int, query: Query) -> float:
     """A row's key: in float32, unless that would overflow, underflow or lose a small angle."""
     if store.format == SPARSE:
         return _sparse_key(entries_of(store, row), query)
+    if store.format == ROUNDED:
+        return _rounded_key(store, row, query)
     raw, metric = row_of(store.rows, row), query.metric
     if store.format == BITS:
         return bits_key(raw, query.marks[: len(raw)], metric, query.square)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jlann._simd import Bytes, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline
-from jlann._stages.common.storage import BITS, SPARSE, Store, sparse_entries
-from jlann._stages.rerank.distances import Query, dot64, make_query
+from jlann._simd import Bytes, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline, view
+from jlann._stages.common.rounded import rotated_query
+from jlann._stages.common.storage import BITS, ROUNDED, SPARSE, Store, sparse_entries
+from jlann._stages.rerank.distances import Query, dot64, sparse_query
 from jlann._stages.rerank.popcounts import pack_query
 from jlann._stages.stop.trace import NO_TRACE, Trace
 
@@ -42,9 +43,11 @@ NO_EXTRAS = Extras.of()
 @inline
 def query_at(store: Store, metric: int, values: Floats, extras: Extras, i: int, marks: Bytes, spare: Floats) -> Query:
     if store.format == SPARSE:
-        return make_query(metric, values, extras.entries[2 * extras.ends[i] : 2 * extras.ends[i + 1]], marks, spare)
+        return sparse_query(metric, values, extras.entries[2 * extras.ends[i] : 2 * extras.ends[i + 1]], marks, spare)
     if store.format == BITS:
         packed = marks[: store.rows.base.shape[1]]
         square = dot64(values, values) if pack_query(values, packed) else math.inf
         return Query(metric, values, extras.entries[:0], marks, square, spare)
-    return make_query(metric, values, extras.entries[:0], marks[:0], spare)
+    if store.format == ROUNDED:
+        rotated_query(store.codebook, values, view(marks, np.float32))
+    return Query(metric, values, extras.entries[:0], marks, dot64(values, values), spare)

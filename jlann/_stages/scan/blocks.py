@@ -55,7 +55,7 @@ def interleaved(bits: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _place(lane: int) -> tuple[int, int]:
+def place_of(lane: int) -> tuple[int, int]:
     """The first byte that holds a lane's nibbles, and their shift."""
     return NIBBLES + 2 * (lane & 7) + lane // 8 % 2, lane // 16 * 4
 
@@ -64,7 +64,7 @@ def _place(lane: int) -> tuple[int, int]:
 def put_code(blocks: Blocks, slot: int, code: Bytes, row: int) -> None:
     """Fill an empty slot. The others that share its bytes may be read meanwhile."""
     block, lane = blocks.data[slot // BLOCK], slot % BLOCK
-    at, shift = _place(lane)
+    at, shift = place_of(lane)
     for i in range(len(code) - HEAD):
         block[at + 32 * i] |= (code[HEAD + i] & 15) << shift
         block[at + 32 * i + 16] |= (code[HEAD + i] >> 4) << shift
@@ -86,7 +86,7 @@ def _put(blocks: Blocks, slots: Longs, codes: ByteRows, rows: Ints) -> None:
 def _get(blocks: Blocks, slots: Longs, codes: ByteRows) -> None:
     for j in range(len(slots)):
         block, lane, code = blocks.data[slots[j] // BLOCK], slots[j] % BLOCK, codes[j]
-        at, shift = _place(lane)
+        at, shift = place_of(lane)
         for i in range(len(code) - HEAD):
             low, high = (block[at + 32 * i] >> shift) & 15, (block[at + 32 * i + 16] >> shift) & 15
             code[HEAD + i] = low | (high << 4)

@@ -14,40 +14,43 @@ from jlann._simd import (
     inline,
     kernel,
     load,
-    magnitudes,
     splat,
     total,
     view,
+    where,
 )
 from jlann._stages.common.metric import IP
 from jlann._stages.project.frame import is_own_code, zero_vector_penalty
 from jlann._stages.scan.blocks import HEAD
 from jlann._stages.state.model import Model, to_centre
 
+NO_SIGNS = np.zeros((0, 0), np.int32)
+_NEARLY_AS_GOOD = 0.8  # ⟨b, y − centre⟩ for given signs, against that for the best
 
-def encode(model: Model, working: np.ndarray, projected: np.ndarray, buckets: np.ndarray) -> np.ndarray:
-    """A loose code for each of `buckets`, row by row."""
+
+def encode(
+    model: Model, working: np.ndarray, projected: np.ndarray, buckets: np.ndarray, signs: np.ndarray = NO_SIGNS
+) -> np.ndarray:
+    """A loose code for each of `buckets`, row by row. A row's own `signs` are its code if they are good enough."""
     codes = np.empty((buckets.size, HEAD + model.space.code_bits // 8), np.uint8)
     if is_own_code(frame := model.space.frame):
         bits = (working > (0.01 - frame.mean) * frame.scale).repeat(buckets.shape[1], axis=0)  # a 1 is far above that
         codes[:, :HEAD].view(np.float32)[:] = bits.sum(axis=1)[:, None] * [1, 0]
         codes[:, HEAD:] = np.packbits(bits, axis=1, bitorder="little")
     else:
-        _encode(model, working, projected, buckets, codes)
+        _encode(model, working, projected, buckets, signs, codes)
     return codes
 
 
 @inline
-def _signs(y: Floats, centre: Floats, bits: Ints) -> tuple[float, float]:
-    """Write the signs b of y − centre, and return ‖y − centre‖₁ and ⟨b, centre⟩."""
-    size = along = zero = splat(np.float32(0), 32)
+def _products(y: Floats, centre: Floats, bits: Ints) -> tuple[float, float]:
+    """⟨b, y − centre⟩ and ⟨b, centre⟩, for the signs b that the bits stand for."""
+    size = along = splat(np.float32(0), 32)
     for i in range(len(bits)):
         c = load(centre, 32 * i, 32)
-        r = load(y, 32 * i, 32) - c
-        bits[i] = below(zero, r)
-        size += magnitudes(r)
-        negative = view(r - 1e-37, np.int32) & -0x80000000  # the sign bits, with zero counted as negative
-        along += view(view(c, np.int32) ^ negative, np.float32)
+        signs = where(np.int64(bits[i]), splat(np.float32(1), 32), splat(np.float32(-1), 32))
+        size += signs * (load(y, 32 * i, 32) - c)
+        along += signs * c
     return total(size), total(along)
 
 
@@ -57,6 +60,7 @@ def _encode(
     working: FloatRows,
     projected: FloatRows,
     buckets: IntRows,
+    signs: IntRows,
     codes: ByteRows,
 ) -> None:
     frame, simhash = model.space.frame, model.router.key_bits > 0
@@ -64,7 +68,13 @@ def _encode(
         row, copy = i // buckets.shape[1], i % buckets.shape[1]
         centre = 0 if simhash else buckets[row, copy]
         square = to_centre(model, working[row], centre, False)
-        size, along = _signs(projected[row], model.projected_centres[centre], view(codes[i][HEAD:], np.int32))
+        y, c, bits = projected[row], model.projected_centres[centre], view(codes[i][HEAD:], np.int32)
+        for word in range(len(bits)):
+            bits[word] = below(load(c, 32 * word, 32), load(y, 32 * word, 32))
+        size, along = _products(y, c, bits)
+        if len(signs) and _products(y, c, signs[row])[0] >= _NEARLY_AS_GOOD * size:
+            bits[:] = signs[row]
+            size, along = _products(y, c, bits)
         scale = -2 * (math.sqrt(square) if simhash else min(square / max(size, 1e-30), 1e15))
         rounded = (view(np.float32(scale), np.int32) + 0xFFFF) >> 16  # away from zero, which the guarantee relies on
         along *= not model.local[centre]

@@ -62,7 +62,13 @@ def sum_tables(y: Floats, room: Bytes) -> Tables:
         top = maximum(top, v + shuffle(v, v, (2, 3, 0, 1, 6, 7, 4, 5)))
     step = most(top) / 31
     fill_tables(y, 1 / step, 31, room)
-    return Tables(room[: 4 * len(y)], np.float64(step), -31.0 * step * (len(y) // 4))
+    return Tables(room[: 4 * len(y)], np.float64(step), origin_of(step, len(y)))
+
+
+@inline
+def origin_of(step: float, dims: int) -> float:
+    """That of `sum_tables`, for a code of so many bits."""
+    return -31.0 * step * (dims // 4)
 
 
 @inline

@@ -9,7 +9,6 @@ from jlann._base import memory
 from jlann._base.lazy import lazy
 from jlann._simd import Bytes, FloatRows, Floats, HalfRows, Struct, inline, prefetch
 from jlann._stages.bucket.bands import ONE_BAND, BandedClusters, Bands
-from jlann._stages.bucket.cluster import Clusters
 from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.bucket.route import Router
 from jlann._stages.common.metric import IP
@@ -53,19 +52,26 @@ class Model(Struct):
     spreads: Floats  # each centre's mean squared distance from its points
     copies: int  # the number of buckets that a point is filed in
     bands: Bands
+    is_anchored: bool = False  # whether the centres are those of rounded rows, which go to the nearest even under ip
 
     @staticmethod
     def fitted(
-        space: Space, centres: np.ndarray, spreads: np.ndarray, local: np.ndarray, dims: int, copies: int, bands: Bands
+        space: Space,
+        centres: np.ndarray,
+        firsts: np.ndarray,
+        spreads: np.ndarray,
+        local: np.ndarray,
+        dims: int,
+        copies: int,
+        bands: Bands,
     ) -> "Model":
         """`centres` are float16 or float32. Routing looks at the first `dims` projected coordinates."""
         projected = memory.aligned(space.projector.apply(centres.astype(np.float32)))
         local = np.zeros_like(local) if is_own_code(space.frame) else local
         stretch = max(1.0, space.projector.reduce_to / dims)  # makes up for the other coordinates
-        if space.frame.metric == IP:
-            router = Router.by_product(projected[:, :dims], -2 * IP_BONUS * np.sqrt(spreads) / stretch, stretch)
-        else:
-            router = Router.by_distance(projected[:, :dims], WIDE_PENALTY * spreads / stretch, 2, stretch)
+        inner = space.frame.metric == IP
+        penalties = -2 * IP_BONUS * np.sqrt(spreads) if inner else WIDE_PENALTY * spreads
+        router = Router.of(projected[:, :dims], firsts, penalties / stretch, 2, inner, stretch)
         halves, floats = (centres, centres[:0]) if centres.dtype == np.float16 else (centres[:0], centres)
         halves, floats = memory.aligned(halves, np.float16).view(np.uint16), memory.aligned(floats, np.float32)
         return Model(
@@ -92,8 +98,9 @@ class Model(Struct):
 
     @lazy
     def _assigner(self) -> BandedClusters:
-        centres = np.split(self.projected_centres[:, : self.router.centres.dims], self.bands.firsts)
-        return BandedClusters(self.bands.edges, [Clusters.of(some, self.space.frame.metric == IP) for some in centres])
+        centres = self.projected_centres[:, : self.router.centres.dims]
+        by_direction = self.space.frame.metric == IP and not self.is_anchored
+        return BandedClusters.of(centres, self.router.firsts, self.bands, by_direction)
 
     def buckets_of(self, working: np.ndarray, projected: np.ndarray) -> np.ndarray:
         """The `copies` buckets of each point."""

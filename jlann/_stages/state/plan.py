@@ -11,7 +11,7 @@ from jlann._stages.bucket.fingerprints import Fingerprints
 from jlann._stages.bucket.outliers import Outliers
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate
 from jlann._stages.common.ranking import PADDING
-from jlann._stages.common.storage import Store
+from jlann._stages.common.storage import Store, room_to_decode
 from jlann._stages.link.graph import Graph
 from jlann._stages.rerank.codes4 import Codes4
 from jlann._stages.rerank.queries import NO_EXTRAS, Extras
@@ -86,7 +86,9 @@ class Plan(Struct):
 def room_needed(plan: Plan) -> tuple[int, int, int, int]:
     """The fields of a `Room`."""
     projector = plan.model.space.projector
-    width = max(len(plan.model.space.frame.mean), projector.gains.shape[1], projector.bits)
+    width = max(
+        len(plan.model.space.frame.mean), projector.gains.shape[1], projector.bits, room_to_decode(plan.vectors)
+    )
     return width, plan.model.router.count, plan.size, plan.vectors.rows.count
 
 
@@ -96,7 +98,7 @@ def fits(plan: Plan, scratch: Scratch) -> bool:
     short = scratch.shortlist
     return (
         width <= len(scratch.working)
-        and buckets <= len(scratch.queue.scores)
+        and buckets <= scratch.queue.room
         and size + PADDING <= len(short.best)
         and rows <= 8 * len(short.seen)
     )

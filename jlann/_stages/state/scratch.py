@@ -50,7 +50,7 @@ class Scratch(Struct):
             residual,
             spare=memory.zeros((2, width), np.float32),
             tables=memory.zeros(4 * width, np.uint8),
-            marks=np.zeros(MARKS // 8, np.uint8),
+            marks=memory.zeros(max(MARKS // 8, 4 * width), np.uint8),
             queue=Queue.of(room.buckets, width),
             shortlist=Shortlist.of(room.k, room.rows),
             frontier=Frontier.empty(),

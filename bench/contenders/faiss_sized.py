@@ -1,0 +1,82 @@
+"""faiss as its experts set it up for many rows, and for few bytes a row. These run in studies, and not in the race."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bench.contenders.base import Knob, Setting, geometric, list_count, sample
+from bench.contenders.faiss import Faiss
+from bench.dataset import Dataset
+
+_CHUNK = 200_000  # rows that are float32 at once
+_MOST_TRAINING = 50_000  # rows, for a rotation and codebooks that take minutes to fit
+
+
+class _InChunks(Faiss):
+    def build(self, threads: int) -> None:
+        self.faiss.omp_set_num_threads(threads)
+        self.index = self.faiss.index_factory(self.dim, self.options["factory"], self.metric)
+        self.index.train(self.prepare(sample(self.data.train, self.options["training"]).astype(np.float32)))
+        for start in range(0, self.rows, _CHUNK):
+            self.index.add(self.prepare(self.data.train[start : start + _CHUNK].astype(np.float32)))
+
+
+class LargeIvfPq(_InChunks):
+    """A graph finds the lists, their codes are scanned in blocks, and float16 rows rank the best."""
+
+    name = "faiss-large-ivfpq"
+
+    @classmethod
+    def builds(cls, data: Dataset) -> list[Setting]:
+        (rows, dim), lists = data.train.shape, round(4 * math.sqrt(len(data.train)))
+        return [{"factory": f"IVF{lists}_HNSW32,PQ{dim // 2}x4fsr,Refine(SQfp16)", "training": min(40 * lists, rows)}]
+
+    def knobs(self, k: int) -> dict[str, Knob]:
+        return {"nprobe": geometric(1, 2048, 48), "k_factor": Knob((2, 3, 4.5, 7, 10, 16), 4.5)}
+
+    def tuned(self, **setting: Any) -> Any:
+        lists = self.faiss.extract_index_ivf(self.index.base_index)
+        lists.nprobe, self.index.k_factor = setting["nprobe"], setting["k_factor"]
+        self.faiss.downcast_index(lists.quantizer).hnsw.efSearch = max(setting["nprobe"], 16)
+        return self.index
+
+
+class _Small(_InChunks):
+    """Codes of so many `bits` a number, and no rerank."""
+
+    @classmethod
+    def builds(cls, data: Dataset) -> list[Setting]:
+        dim, lists = data.train.shape[1], list_count(data)
+        metric = "ip" if data.metric == "ip" else "l2"  # unit rows rank alike by both, and l2 forgives their codes more
+        return [
+            {"bits": bits, "factory": cls.factory(dim, lists, bits), "training": _MOST_TRAINING, "metric": metric}
+            for bits in (1, 2, 4)
+        ]
+
+    @staticmethod
+    def factory(dim: int, lists: int, bits: int) -> str:
+        raise NotImplementedError
+
+    def knobs(self, k: int) -> dict[str, Knob]:
+        return {"nprobe": geometric(1, list_count(self.data), 16)}
+
+    def tuned(self, **setting: Any) -> Any:
+        self.faiss.extract_index_ivf(self.index).nprobe = setting["nprobe"]
+        return self.index
+
+
+class SmallRabitq(_Small):
+    name = "faiss-small-rabitq"
+
+    @staticmethod
+    def factory(dim: int, lists: int, bits: int) -> str:
+        return f"RR{dim},IVF{lists},RaBitQfs{bits if bits > 1 else ''}"
+
+
+class SmallOpq(_Small):
+    name = "faiss-small-opq"
+
+    @staticmethod
+    def factory(dim: int, lists: int, bits: int) -> str:
+        return f"OPQ{dim * bits // 8},IVF{lists},PQ{dim * bits // 8}np"
