@@ -70,7 +70,7 @@ class Entry:
 
 def timed_build(contender: Contender, threads: int, folder: Path) -> dict[str, Any]:
     """Build, save into `folder`, and say what that took."""
-    if contender.package != "jlann":
+    if contender.takes_peer_rows:
         _ = contender.data.peer_rows  # normalising is not charged to a peer
     with threadpool_limits(threads):
         start, cpu_start = time.perf_counter(), time.process_time()

@@ -38,6 +38,7 @@ class Contender(ABC):
     metrics: ClassVar[tuple[str, ...]] = ("cosine", "l2", "ip")
     min_dim: ClassVar[int] = 1
     cached: ClassVar[bool] = True  # whether the built index is kept between runs
+    takes_peer_rows: ClassVar[bool] = True
     scans_all: ClassVar[bool] = False  # slow, so recall comes from batch calls and few queries are timed
     load_options: ClassVar[tuple[str, ...]] = ()  # builds that differ only in these options share one saved index
     plain: ClassVar[Setting | None] = None  # the setting of one who wants a recall of 0.95 and tunes nothing

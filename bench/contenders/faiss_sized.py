@@ -14,6 +14,8 @@ _MOST_TRAINING = 50_000  # rows, for a rotation and codebooks that take minutes 
 
 
 class _InChunks(Faiss):
+    takes_peer_rows = False
+
     def build(self, threads: int) -> None:
         self.faiss.omp_set_num_threads(threads)
         self.index = self.faiss.index_factory(self.dim, self.options["factory"], self.metric)

@@ -31,7 +31,7 @@ def warm_up(data: Dataset, **options: Any) -> None:
 class Jlann(Contender):
     name = package = "jlann"
     metrics: tuple[str, ...] = (*Contender.metrics, *bits.METRICS)
-    cached = False
+    cached = takes_peer_rows = False
     plain: ClassVar[Setting] = {"recall": 0.95}
     recalls: tuple[float, ...] = (0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.9995)
 

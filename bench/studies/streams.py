@@ -7,20 +7,18 @@ page out to a file, sampled every 5 ms. The resident set counts the pages of scr
 """
 
 import argparse
-import multiprocessing
-import re
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jlann
+from bench import own_memory
 from bench.dataset import data_dir
+from bench.runner import in_new_process
 from bench.studies.moving import DIM
 
 BATCH = 10_000
@@ -64,31 +62,14 @@ def build(case: str, folder: Path, count: int) -> Any:
     return jlann.Index.build(source, "l2", metadata=["title", "year"] if "fields" in case else None, links=False)
 
 
-def megabytes(name: str) -> float:
-    return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
-
-
 def cost(case: str, folder: Path, count: int) -> tuple[float, float, float]:
     """Its own peak memory and its peak resident set in MB, and its seconds of CPU."""
-    samples, done = [0.0], threading.Event()
-
-    def watch() -> None:
-        while not done.wait(0.005):
-            samples.append(megabytes("RssAnon"))
-
-    threading.Thread(target=watch, daemon=True).start()
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+    with own_memory.watched() as samples, tempfile.TemporaryDirectory(dir=folder) as scratch:
         tempfile.tempdir = scratch  # the system's may be in memory
         (index := build(case, folder, count)).save(Path(scratch, "index"))
-    done.set()
-    figures = max(samples), megabytes("VmHWM"), time.process_time()
+    figures = max(samples), own_memory.megabytes("VmHWM"), time.process_time()
     assert np.array_equal(index.get(index.ids[-100:]), np.load(folder / "rows.npy", mmap_mode="r")[-100:])
     return figures
-
-
-def apart(function: Any, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(function, *arguments).result()
 
 
 def main() -> None:
@@ -98,13 +79,13 @@ def main() -> None:
     folders = {size: data_dir() / f"streams-{size}" for size in (2 * BATCH, count)}
     for size, folder in folders.items():
         if not (folder / "rows.npy").exists():
-            apart(prepare, folder, size)
+            in_new_process(prepare, folder, size)
     for case in ("CSV", "added"):  # so that no kernel is compiled in a build that counts
-        apart(cost, case, folders[2 * BATCH], 2 * BATCH)
+        in_new_process(cost, case, folders[2 * BATCH], 2 * BATCH)
     print("| source | own memory, MB | resident set, MB | CPU seconds |\n|---|---|---|---|")
     first = None
     for case in CASES:
-        figures = apart(cost, case, folders[count], count)
+        figures = in_new_process(cost, case, folders[count], count)
         first = first or figures
         cells = (f"{x:,.0f} ({x / base:.2f}×)" for x, base in zip(figures, first, strict=True))
         print(f"| {case} | {' | '.join(cells)} |", flush=True)

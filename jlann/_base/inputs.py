@@ -1,5 +1,6 @@
 """Checks and conversions of what callers pass in."""
 
+import re
 import reprlib
 import sys
 from collections.abc import Iterable, Sequence
@@ -68,6 +69,20 @@ def real(name: str, value: Any) -> float:
         return float(value)
     except OverflowError:
         raise ValueError(f"{name} is too large for a float") from None
+
+
+def size(name: str, value: Any) -> int:
+    """Bytes, from a number of them or a text such as "2GB" or "1.5 GiB"."""
+    fault = f'{name} must be a number of bytes, or a size such as "500MB" or "2GiB", not {brief(value)}'
+    if isinstance(value, str):
+        if not (found := re.fullmatch(r"(\d{1,20}\.?\d*)\s*(?:([kmgt])(i?))?b?", value.strip().lower(), re.ASCII)):
+            raise ValueError(fault)
+        value = Decimal(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+    elif isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(fault)
+    if not 1 <= value < 2**63:
+        raise ValueError(fault)
+    return int(value)
 
 
 def choice(name: str, value: Any, known: Iterable[str]) -> str:

@@ -15,6 +15,7 @@ from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import ESTIMATE_SHARE, KS, LINK_EFFORT, MISSES, UNREACHED, RecallTable
 from jlann._calibration.traces import Tracer, Traces
 from jlann._stages.common.storage import Store
+from jlann._stages.link.graph import NO_GRAPH
 from jlann._stages.state.scratch import SCREENED, VECTORS
 from jlann._stages.stop.rule import FAR, HIDDEN_ROWS, USUAL
 
@@ -54,9 +55,21 @@ class Calibrator(NamedTuple):
         return self._checked(self._table(groups), coverages[0].sample, groups[0].traces)
 
     def for_links(self, coverages: list[Coverage]) -> RecallTable:
-        effort = Effort(None, most=LINK_EFFORT, bucket_pace=self._bucket_pace(coverages[0]))
+        effort = self._along_links(coverages[0], len(self.stages.codes4) > 0)
         table = self._table(self._groups(coverages, effort))
         return replace(table, work=table.work * _WITH_OWN_LINKS, bucket_pace=effort.bucket_pace)
+
+    def share_with_links(self, usual: Coverage, has_codes4: bool) -> float:
+        """What these queries cost along the links, against the buckets alone, until each has met nine of ten."""
+
+        def cost(stages: Stages, effort: Effort, prices: Prices) -> float:
+            traces = Tracer(stages, self.vectors, self.threads).traced(usual, KS[1], effort)
+            rounds = np.sort(traces.met, axis=1)[:, -2].clip(max=traces.work.shape[1] - 1)
+            return float(prices.cost(traces.work_by(rounds)))
+
+        prices = Prices.of_model(self.stages.model, self.vectors)
+        linked = cost(self.stages, self._along_links(usual, has_codes4), prices.with_links(has_codes4))
+        return linked / cost(self.stages._replace(graph=NO_GRAPH), Effort(None), prices)
 
     def _groups(self, coverages: list[Coverage], effort: Effort) -> list[Group]:
         """Given queries are the truth about searches from which no rows are hidden, so other kinds then only teach."""
@@ -71,12 +84,13 @@ class Calibrator(NamedTuple):
             groups.append(Group(sets, leeway, traces))
         return groups
 
-    def _bucket_pace(self, usual: Coverage) -> float:
-        """So that the scan takes a set share of the time that the links do."""
+    def _along_links(self, usual: Coverage, has_codes4: bool) -> Effort:
+        """With such a pace that the scan takes a set share of the time that the links do."""
         model, starts = self.stages.model, self.stages.lists.starts
-        prices = Prices.of_model(model, self.vectors).with_links(self.stages.codes4)
+        prices = Prices.of_model(model, self.vectors).with_links(has_codes4)
         bucket = prices.bucket + prices.block * float(np.diff(starts)[usual.homes[:, 0, 0]].mean())
-        return _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
+        pace = _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
+        return Effort(None, most=LINK_EFFORT, bucket_pace=pace)
 
     def _table(self, groups: list[Group]) -> RecallTable:
         table = calibrated(groups, self.rng)

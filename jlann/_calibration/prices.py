@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._stages.common.storage import BITS, ROUNDED, SPARSE, Store
-from jlann._stages.rerank.codes4 import Codes4, code4_width
+from jlann._stages.rerank.codes4 import code4_width
 from jlann._stages.scan.blocks import block_bytes
 from jlann._stages.state.model import Model
 
+WORTH_ITS_BYTES = 1 / 1.2  # the share of its cost that a query must come down to, for more bytes a row to be kept
 LAST_RERANKS = 14  # exact distances at the end of a search over 4-bit codes
 
 
@@ -36,9 +37,9 @@ class Prices(NamedTuple):
     def of_model(model: Model, vectors: Store) -> "Prices":
         return Prices.of(0 if model.router.key_bits else len(model.space.frame.mean), model.space.code_bits, vectors)
 
-    def with_links(self, codes4: Codes4) -> "Prices":
+    def with_links(self, has_codes4: bool) -> "Prices":
         """A linked row is measured by its 4-bit code, if it has one."""
-        return self._replace(query=self.query + LAST_RERANKS * self.rerank, rerank=self.codes4) if len(codes4) else self
+        return self._replace(query=self.query + LAST_RERANKS * self.rerank, rerank=self.codes4) if has_codes4 else self
 
     def cost(self, work: np.ndarray) -> np.ndarray:
         """The last axis of `work` is buckets, blocks and rows measured."""

@@ -6,6 +6,7 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 from jlann._base import inputs
@@ -48,6 +49,9 @@ INDEX_OPTIONS = {
         one_of("storage", STORAGES),
         "NAME",
         "auto loses nothing; float16, int8, 4bit, 2bit and 1bit trade ever more precision for size (auto)",
+    ),
+    "memory": Option(
+        partial(inputs.size, "memory"), "SIZE", "the most memory to build and search in, such as 2GB (no limit)"
     ),
     "links": Option(
         yes_no_or_auto, "auto|yes|no", "link rows to their neighbours: faster searches, and a slower build (auto)"

@@ -67,6 +67,7 @@ class Trial:
     threads: int | None = None
     progress: bool | None = None
     where: Any = None
+    own: np.ndarray | None = None  # the id of the row that each query is, which is not to count as its neighbour
 
     def exact_truth(self) -> Truth:
         ids, distances, _ = self._search_all(EXACT, "exact search")
@@ -110,14 +111,18 @@ class Trial:
         return Score(effort, np.array(recalls), self._latencies(effort), len(self.queries) / seconds)
 
     def _search_all(self, effort: Effort, label: str) -> tuple[np.ndarray, np.ndarray, float]:
-        answers, seconds = [], 0.0
+        answers, seconds, k = [], 0.0, self.k + (self.own is not None)
         with console.bar(label, len(self.queries), self.progress, unit=" queries") as bar:
             for start, stop in self.queries.batch_bounds(self.k):
                 batch, began = self.queries.batch(start, stop), time.perf_counter()
-                answers.append(self.index.search(batch, k=self.k, where=self.where, threads=self.threads, **effort))
+                answers.append(self.index.search(batch, k=k, where=self.where, threads=self.threads, **effort))
                 seconds += time.perf_counter() - began
                 bar.update(stop - start)
         ids, distances = map(np.concatenate, zip(*answers, strict=True))
+        if self.own is not None:
+            from jlann._search.graph import without_own  # which is too slow to import for --help
+
+            ids, distances = without_own(self.own[: len(ids)], ids, distances)
         return ids, distances, seconds
 
     def _latencies(self, effort: Effort) -> np.ndarray:

@@ -60,7 +60,8 @@ def merged(old: Snapshot[R], workers: Workers, is_unseen: bool = False) -> Snaps
 
     `is_unseen` says that all the rows have only just been stored, so that they need not be copied.
     """
-    live = old.live_rows()
-    rows, segment, order = old.rows.build(None if is_unseen else live, workers)
+    live = None if is_unseen else old.live_rows()
+    rows, segment, order = old.rows.build(live, workers)
+    live = np.arange(old.live, dtype=np.int32) if live is None else live
     fields = old.fields.gathered(live if order is None else live[order])
     return Snapshot(rows, segment, old.ids.gathered(live, order), bitmap.EMPTY, len(live), fields, old.origin)

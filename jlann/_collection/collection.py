@@ -243,6 +243,11 @@ class Collection(Generic[R]):
         self.finish_merge()
         return self.disk.to_bytes(self.snapshot)
 
+    def use_memory(self, size: int) -> None:
+        """In place of the file's own budget, whoever writes that file next."""
+        self.disk.memory = size
+        self.snapshot = self.disk.with_memory(self.snapshot)
+
     def open_log(self) -> None:
         """From now on, every change goes to the file."""
         file = self.disk.file

@@ -1,8 +1,9 @@
 """A collection's file: reading it, following its log, and writing it whole."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import Generic
+from typing import Any, Generic
 
 from jlann._collection import persist, records
 from jlann._collection.persist import IndexType
@@ -21,13 +22,20 @@ class Disk(Generic[R]):
         self.kind = kind
         self.file: Attached | None = None  # that the collection came from, or was first saved to
         self.log: Attached | None = None  # the same, for as long as every change goes to it
+        self.memory: int | None = None  # a budget to use in place of its own
         self._unchecked: Contents | None = None  # what is mapped from it, until its checksums are known to be right
         self._copies: dict[Path, Attached] = {}  # the other files that it was last saved to
 
     # Reading
 
     def restored(self, contents: Contents) -> Snapshot[R]:
-        return persist.restore(self.kind, contents)
+        return self.with_memory(persist.restore(self.kind, contents))
+
+    def with_memory(self, snapshot: Snapshot[R]) -> Snapshot[R]:
+        if self.memory is None:
+            return snapshot
+        rows: Any = snapshot.rows
+        return replace(snapshot, rows=replace(rows, options=replace(rows.options, memory=self.memory)))
 
     def replayed(self, snapshot: Snapshot[R], logged: bytes, workers: Workers) -> tuple[Snapshot[R], int]:
         assert self.file

@@ -52,7 +52,9 @@ class IdColumn(Struct):
         return texts if rows.ndim == 1 else texts.reshape(rows.shape)
 
     def gathered(self, rows: np.ndarray) -> "IdColumn":
-        return IdColumn.of_text(self._joined(rows).copy()) if self.is_text else IdColumn.of(_narrowest(self.take(rows)))
+        return (
+            IdColumn.of_text(self._joined(rows).copy()) if self.is_text else IdColumn.of(narrowest(self.numbers[rows]))
+        )
 
     def appended(self, more: "IdColumn") -> "IdColumn":
         if not self.count:
@@ -73,7 +75,7 @@ class IdColumn(Struct):
         """For a file."""
         if self.is_text:
             return {"text_ids": [self.text, self.added_text[: self._text_size - len(self.text)]]}
-        return {"ids": _narrowest(self.numbers)}
+        return {"ids": narrowest(self.numbers)}
 
     def hashes(self, first: int) -> np.ndarray:
         _hash_ids(self, first, hashes := np.empty(self.count - first, np.int32))
@@ -100,7 +102,7 @@ def decode_texts(joined: bytes) -> np.ndarray:
     return np.fromiter(texts, object, len(texts) - 1)
 
 
-def _narrowest(numbers: np.ndarray) -> np.ndarray:
+def narrowest(numbers: np.ndarray) -> np.ndarray:
     fits = numbers.min(initial=0) >= -(2**31) and numbers.max(initial=0) < 2**31
     return numbers.astype(np.int32, copy=False) if fits else numbers
 

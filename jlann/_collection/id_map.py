@@ -5,13 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from jlann._base.lazy import lazy
-from jlann._collection.id_column import IdColumn, find_rows
+from jlann._collection.id_column import IdColumn, find_rows, narrowest
 from jlann._collection.ids import LARGEST
 from jlann._file.container import Contents
+from jlann._file.mapping import without_read_ahead
 from jlann._fitting.persist import Arrays, Facts
 from jlann._stages.bucket.fingerprints import Fingerprints
 
 _LOOK_UP_PRICE = 32  # of finding one id by its hash, in ids that are read in turn
+_MOST_CHECKED = 8 << 20  # bytes of ids
 _DENSE = 8  # bytes for each row that a table of flags by id may take
 
 
@@ -121,7 +123,7 @@ class IdMap:
 
     def appended(self, ids: np.ndarray) -> "IdMap":
         """With rows for these ids, of which there is at least one."""
-        column = self.column.appended(IdColumn.of(ids if self.count else ids.copy()))
+        column = self.column.appended(IdColumn.of(ids if self.count or ids.dtype == object else narrowest(ids).copy()))
         next_id = self.next_id if column.is_text else max(self.next_id, int(ids.max()) + 1)
         grown = IdMap(lambda: column, column.count, _kind_of(ids), next_id, self.shuffled, self.arrival)
         if self._table and self._table.has_room_for(column.count):
@@ -149,7 +151,8 @@ class IdMap:
 
     @staticmethod
     def restore(file: Contents, count: int) -> "IdMap":
-        """The ids stay on disk, and their checksums are checked when they are first used."""
+        """The ids stay on disk. Their checksums are checked when they are first used, unless they are many numbers,
+        of which a search needs only a few."""
         next_id, shuffled = file.fact("next_id", int, 0, 2**63), file.fact("shuffled_rows", int, 0, count)
         names: list[str] = [name for name in ("text_ids", "ids") if name in file.names()]
         if not names:
@@ -163,9 +166,9 @@ class IdMap:
             names.append("arrival")
 
         def read() -> IdColumn:
-            for name in names:
+            for name in names if is_text or stored.nbytes <= _MOST_CHECKED else ():
                 file.check(name)
-            column = IdColumn.of_text(stored) if is_text else IdColumn.of(stored)
+            column = IdColumn.of_text(stored) if is_text else IdColumn.of(without_read_ahead(stored))
             file.require(column.count == count, "it has the wrong number of ids")
             file.require(not is_text or len(stored) == column.large[-1:].sum(), "its last id is cut short")
             return column

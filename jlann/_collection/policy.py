@@ -4,6 +4,7 @@ from typing import Any
 
 from jlann._collection.snapshot import Snapshot
 from jlann._file.log import Position
+from jlann._fitting.budget import DELTA_SHARE
 
 # A merge costs about as much as a build, so it waits for changes in proportion to the collection's size. Either of
 # these slows a search by about a seventh. Lower ones would keep it nearer to its best speed, for more merges.
@@ -24,7 +25,14 @@ def needs_merge(snapshot: Snapshot[Any]) -> bool:
     wear = (count - snapshot.live) / max(_REMOVED * count, 1e-9)
     if not built:
         return wear > 1 or snapshot.live >= snapshot.rows.fewest_indexed
-    return wear + (count - built) / (_ADDED * built + _GRACE) > 1 or snapshot.segment.has_drifted
+    return wear + (count - built) / (_ADDED * built + _GRACE) > 1 or snapshot.segment.has_drifted or _is_heavy(snapshot)
+
+
+def _is_heavy(snapshot: Snapshot[Any]) -> bool:
+    """Whether the added vectors, which are in memory, take too much of a budget."""
+    if (budget := snapshot.options.memory) is None:
+        return False
+    return (1 - snapshot.segment.built / snapshot.ids.count) * snapshot.rows.vectors.nbytes > DELTA_SHARE * budget
 
 
 def is_large(snapshot: Snapshot[Any], rows: int) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jlann._base import memory
 from jlann._fitting import rounding
 from jlann._fitting.bucketing import fit_clusters, narrowed_centres
-from jlann._fitting.design import LARGEST_BUCKET
+from jlann._fitting.budget import LARGEST_BUCKET
 from jlann._fitting.options import Options
 from jlann._fitting.passes import Passes
 from jlann._stages.bucket.cluster import Clusters, router_order

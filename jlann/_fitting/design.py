@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._base import memory
-from jlann._calibration.prices import Prices
+from jlann._calibration.prices import WORTH_ITS_BYTES, Prices
 from jlann._calibration.sample import Sample
+from jlann._fitting.budget import LARGEST_BUCKET, SHORTEST_CODE, Budget, code_bytes
 from jlann._fitting.options import Options
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import BITS, SPARSE, Store
@@ -27,18 +28,17 @@ _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _NEARLY_AS_CHEAP = 1.03  # the shortest code within this factor of the least cost is taken, for its smaller file
 
 _TRUSTED = 0.7  # of the sample's tenth neighbours, for 4-bit codes to be of use
-_WORTH_SCREENING = 0.92  # 4-bit codes take memory, so they must bring a query's cost below this share
 _LISTING = 45  # what it costs to collect a candidate and look up its row, in the units of `Prices`
+_PAGED_RERANK = 5000  # what reading a row from a fast disk adds, when many are read at once
 _UNSCREENED = 35  # reranks that they cannot spare: of the rows that enter the list, or nearly do
 
-_FEWEST_BITS = 128  # fewer save little, and misplace whole clusters for a query that is far from all of them
 _SPARE_BITS = 256  # up to which a code may have more bits than there are dimensions
 FITTED_SCANNED = 8  # codes that a query scans, over the square root of the rows
 _ROUTING_ERROR = 0.5  # that the projection may add, in e-foldings of the number of rows: less takes more coordinates
 _MOST_ROUTE_DIMS = 512
 _SLIGHT_REDUCTION = 0.7  # of the dimensions: routing on more than this saves less time than its error costs
 _FINENESS = 2, 4.5  # the fewest and most buckets, over the square root of the rows: more scan less, and build slower
-_SMALLEST_BUCKET, LARGEST_BUCKET = 48, 400  # rows, on average: a scan reads whole blocks, and whole buckets
+_SMALLEST_BUCKET = 48  # rows, on average: a scan reads whole blocks
 
 _LARGEST_FILE = 2.45  # against the packed rows, whose user chose bits to save room
 _BOOKKEEPING = 12  # bytes a row, for an id and the hash table
@@ -102,7 +102,7 @@ class _Neighbourhood(NamedTuple):
         return float(np.clip(9 * math.sin(min(self.angle, math.pi / 2)) ** 3, *_FINENESS))
 
 
-def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> Design:
+def choose(options: Options, vectors: Store, frame: Frame, sample: Sample, budget: Budget) -> Design:
     count, width = len(vectors), len(frame.mean)
     if vectors.format == SPARSE:  # its projection was drawn before there was a sample
         around, sizes = _Neighbourhood(20, 1, 1), [frame.dim]
@@ -113,16 +113,20 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         )
 
     allows_codes4 = _allows_codes4(vectors, frame, sample)
+    sizes = [size for size in sizes if code_bytes(size) <= budget.left or size <= SHORTEST_CODE] or sizes
+    reading = _PAGED_RERANK if budget.is_paged else 0
 
     def cheapest(errors: dict[int, float], scanned: float, screens: bool = False) -> tuple[int, float]:
-        costs = {
-            bits: _cost(Prices.of(width, bits, vectors), scanned, around.reranked(errors[bits]), screens)
-            for bits in errors
-        }
+        costs = {}
+        for bits, error in errors.items():
+            prices = Prices.of(width, bits, vectors)
+            costs[bits] = _cost(
+                prices._replace(rerank=prices.rerank + reading), scanned, around.reranked(error), screens
+            )
         return next((bits, cost) for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
 
     if options.buckets == "simhash":
-        sizes = [size for size in sizes if size >= _FEWEST_SIMHASH_BITS] or sizes
+        sizes = [size for size in sizes if size >= _FEWEST_SIMHASH_BITS] or sizes[-1:]
         bits, _ = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count)
         by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
         return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4, False)
@@ -134,13 +138,14 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample) -> De
         dims = _route_dims(options, around, width, memory.round_up(options.reduce_to or width, 64))
         return Design(options.reduce_to or dims, dims, buckets, False, False)
 
-    sizes = [size for size in sizes if min(width, _FEWEST_BITS) <= size <= max(width, _SPARE_BITS)] or sizes
+    sizes = [size for size in sizes if min(width, SHORTEST_CODE) <= size <= max(width, _SPARE_BITS)] or sizes
     is_limited = vectors.format == BITS and not options.reduce_to
     if is_limited:
-        sizes = sorted({min(size, max(_affordable_bits(vectors, buckets, 1), _FEWEST_BITS)) for size in sizes})
+        sizes = sorted({min(size, max(_affordable_bits(vectors, buckets, 1), SHORTEST_CODE)) for size in sizes})
     errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
     (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
-    if screens := allows_codes4 and screened_cost < _WORTH_SCREENING * cost:
+    has_room = code_bytes(screened_bits) + code4_width(width) / 2 <= budget.left
+    if screens := allows_codes4 and has_room and screened_cost < WORTH_ITS_BYTES * cost:
         bits = screened_bits
     dims = _route_dims(options, around, width, memory.round_up(bits, 64))
     has_room = not is_limited or bits <= _affordable_bits(vectors, buckets, 2)  # a full code gains more than a second
@@ -175,6 +180,6 @@ def _allows_codes4(vectors: Store, frame: Frame, sample: Sample) -> bool:
 def _route_dims(options: Options, around: _Neighbourhood, width: int, bits: int) -> int:
     if options.projection != "auto":  # a construction's first coordinates need not be a projection
         return bits
-    enough = (size for size in _SIZES if size >= _FEWEST_BITS and around.routing_error(size, width) <= _ROUTING_ERROR)
+    enough = (size for size in _SIZES if size >= SHORTEST_CODE and around.routing_error(size, width) <= _ROUTING_ERROR)
     dims = min(next(enough, bits), _MOST_ROUTE_DIMS, bits)
     return bits if dims > _SLIGHT_REDUCTION * width else dims

@@ -1,5 +1,6 @@
 """Building the stages for a store of vectors."""
 
+import math
 import threading
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,16 +11,17 @@ from jlann._base import forks, memory
 from jlann._base.progress import progress_bar
 from jlann._calibration.calibrate import Calibrator
 from jlann._calibration.coverage import Coverage
-from jlann._calibration.prices import Prices
+from jlann._calibration.prices import WORTH_ITS_BYTES, Prices
 from jlann._calibration.sample import SAMPLE, Sample, Sampler, sample_size
 from jlann._calibration.stages import Stages
 from jlann._calibration.table import RecallTable, Settings
 from jlann._fitting import rounding
 from jlann._fitting.anchoring import anchored_buckets, is_anchored
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
+from jlann._fitting.budget import Budget, code_bytes
 from jlann._fitting.design import SKETCH_DIM, Design, choose
 from jlann._fitting.ingest import in_form_of
-from jlann._fitting.linking import link_all, links_may_pay, links_pay
+from jlann._fitting.linking import link_all, links_may_pay, links_pay, pilot_pays
 from jlann._fitting.options import Options
 from jlann._fitting.ordering import reordered
 from jlann._fitting.passes import Advance, Passes, chunk_rows
@@ -28,17 +30,16 @@ from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
 from jlann._stages.bucket.outliers import Outliers, outlier_scores
 from jlann._stages.common import bitmap
 from jlann._stages.common.storage import ROUNDED, SPARSE, Store
-from jlann._stages.link.graph import NO_GRAPH
+from jlann._stages.link.graph import DEGREE, NO_GRAPH
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector, draw_signs, sketch
-from jlann._stages.rerank.codes4 import NO_CODES4, Codes4
+from jlann._stages.rerank.codes4 import NO_CODES4, Codes4, code4_width
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.codes import NO_SIGNS, encode
 from jlann._stages.scan.lists import Lists
 from jlann._stages.search import search, search_with_links
 from jlann._stages.state.model import Model, Space
 
-_WORTH_A_COPY = 0.85  # a second bucket doubles the codes, so it must bring a query's cost below this share
 _FORESIGHT = 2  # buckets that a query visits, against those that it would need if it knew when to stop
 _USUAL_RERANKS = 30
 _ADDED_CAUTION = 0.6  # misses grow as about this power of the growth, in the smallest buckets, which suffer most
@@ -74,7 +75,8 @@ def fit(
     if vectors.mapped:
         memory.require_scratch(vectors.nbytes)
     fitted, buckets = _fit(vectors, options, queries, is_merge, threads, progress)
-    order = np.argsort(buckets, kind="stable")
+    order = np.argsort(buckets, kind="stable").astype(np.int32)
+    del buckets
     stages, vectors = fitted.stages, reordered(fitted.stages, vectors, order, threads)
     if vectors.format == ROUNDED:
         vectors = rounding.shared_with(vectors, stages.lists if stages.model.is_anchored else None, threads)
@@ -97,7 +99,11 @@ def _fit(
         held_out, training = np.split(shuffled, [sample_size(vectors)])
         sampler = Sampler(vectors, bitmap.EMPTY, frame, rng, threads)
         samples = sampler.samples(held_out, queries and _all_of(queries, vectors))
-    design = choose(options, vectors, frame, samples[0])
+    budget = Budget.of(
+        options, count, len(frame.mean), vectors.rows.base.shape[1] if anchored else vectors.nbytes / count
+    )
+    design = choose(options, vectors, frame, samples[0], budget)
+    budget = budget.less(code_bytes(design.reduce_to) + design.screens * code4_width(len(frame.mean)) / 2)
     projector = vectors.codebook.rotation if anchored else _projector(options, frame.dim, design, bool(sketcher), rng)
     rows = Passes(vectors, Space(frame, projector, sketcher), threads)
 
@@ -108,10 +114,14 @@ def _fit(
             model, buckets = anchored_buckets(rows, design.route_dims, training, is_merge, advance)
         else:
             model, buckets = fitted_buckets(rows, design, training, held_out, samples[0], rng, advance)
+        model = replace(model, is_paged=budget.is_paged)
         scales = None if model.router.key_bits else model.spreads[buckets[:, 0]]
         samples = sampler.completed(samples, buckets[:, 0], scales)
         coverages = [Coverage.of(model, sample, buckets[sample.rows], threads) for sample in samples]
-        if model.copies == 2 and not (design.most_copies == 2 and _second_bucket_pays(coverages, model, vectors)):
+        has_room = design.most_copies == 2 and code_bytes(design.reduce_to) <= budget.left
+        if model.copies == 2 and has_room and _second_bucket_pays(coverages, model, vectors):
+            budget = budget.less(code_bytes(design.reduce_to))
+        elif model.copies == 2:
             model, buckets = model.with_one_copy(), np.ascontiguousarray(buckets[:, :1])
             coverages = [coverage.with_one_copy() for coverage in coverages]
 
@@ -125,8 +135,13 @@ def _fit(
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
     fitted = Fitted(stages, by_buckets, None, count)
-    undecided = options.links is None
-    if not (links_may_pay(stages, vectors, by_buckets, design.allows_codes4) if undecided else options.links):
+    wanted = options.links
+    if wanted is None:
+        size = 4 * DEGREE + (design.allows_codes4 and not design.screens) * code4_width(len(frame.mean)) / 2
+        wanted = size <= budget.left and links_may_pay(stages, vectors, by_buckets, design.allows_codes4)
+        if wanted and options.buckets == "fitted":  # SimHash's hold so few of a query's neighbours that links win
+            wanted = pilot_pays(stages, rows, coverages[0], design.allows_codes4, rng)
+    if not wanted:
         return fitted, buckets[:, 0]
 
     compile_ahead([search_with_links], threads)
@@ -155,7 +170,7 @@ def _scaffold(
 ) -> tuple[Stages, np.ndarray]:
     """Fitted buckets for a SimHash index to find its links in, and each row's. They are not kept."""
     options, frame = replace(options, buckets="fitted", projection="auto", reduce_to=None), rows.space.frame
-    design = choose(options, rows.vectors, frame, sample)
+    design = choose(options, rows.vectors, frame, sample, Budget(math.inf, False))
     rows = rows._replace(space=Space(frame, _projector(options, frame.dim, design, False, rng), None))
     model, buckets = fitted_buckets(rows, design, training, held_out, sample, rng, None)
     lists, outliers = _encode_all(rows, model, buckets, None), Outliers.none(model.space.projector.bits)
@@ -190,7 +205,7 @@ def _second_bucket_pays(coverages: list[Coverage], model: Model, vectors: Store)
         buckets = _FORESIGHT * np.concatenate(needed).mean()
         return float(prices.cost(np.array([buckets, buckets * (copies * blocks + 0.5), _USUAL_RERANKS])))
 
-    return cost(2) < _WORTH_A_COPY * cost(1)
+    return cost(2) < WORTH_ITS_BYTES * cost(1)
 
 
 def _codes4(rows: Passes, rng: np.random.Generator) -> Codes4:
@@ -201,7 +216,7 @@ def _codes4(rows: Passes, rng: np.random.Generator) -> Codes4:
 
 
 def _encode_all(rows: Passes, model: Model, buckets: np.ndarray, advance: Advance) -> Lists:
-    lists, slots = Lists.laid_out(buckets, model.router.count, model.space.code_bits)
+    lists, slots = Lists.laid_out(buckets, model.router.count, model.space.code_bits, model.is_paged)
     lock = threading.Lock()  # two codes share each byte
 
     def file(at: slice, working: np.ndarray, projected: np.ndarray) -> None:

@@ -80,11 +80,13 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
     if inputs.is_sparse(source):
         if options.storage != "auto":
             raise ValueError(f'storage="{options.storage}" is for dense vectors; sparse ones are kept as float32')
+        if options.memory is not None:
+            raise ValueError("memory= is for dense vectors; sparse ones are kept in memory")
         return Store.of(SPARSE, options.dim).appended(_checked_sets(source) if options.is_binary else source)
     if options.dim > MAX_DENSE_DIM:
         raise ValueError(f"dense vectors may have up to {MAX_DENSE_DIM:,} dimensions, not {options.dim:,}")
     if options.is_binary:
-        return _read_bits(source, threads, progress)
+        return _read_bits(source, threads, progress, options.memory is not None)
     count, tiny, from_disk = source.shape[0], set[int](), stays_on_disk(source, options)
     checked = _reader(source)
     if options.is_small and count >= SMALLEST:
@@ -118,7 +120,7 @@ def reader_of(vectors: Store) -> Reader:
 
 
 def stays_on_disk(source: Any, options: Options) -> bool:
-    return _is_on_disk(source)
+    return options.memory is not None or _is_on_disk(source)
 
 
 def round_all(
@@ -156,9 +158,10 @@ def _sample(rows: Reader, count: int, options: Options, from_disk: bool, threads
     return _fill(picked, len(picks), options.dim, LOSSLESS, from_disk, threads)
 
 
-def _read_bits(source: Any, threads: int | None, progress: bool) -> Store:
+def _read_bits(source: Any, threads: int | None, progress: bool, to_disk: bool = False) -> Store:
     (count, dim), lock, is_packed = source.shape, threading.Lock(), isinstance(source, bits.Unpacked)
-    out, mapped = _allocate(count, storage.row_bytes(BITS, dim), _is_on_disk(source.stored if is_packed else source))
+    to_disk = to_disk or _is_on_disk(source.stored if is_packed else source)
+    out, mapped = _allocate(count, storage.row_bytes(BITS, dim), to_disk)
 
     def copy(start: int, stop: int) -> None:
         with lock:

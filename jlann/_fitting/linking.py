@@ -9,12 +9,13 @@ from statistics import geometric_mean
 import numpy as np
 
 from jlann._base.threads import map_chunks
-from jlann._calibration.prices import LAST_RERANKS, Prices
+from jlann._calibration.calibrate import Calibrator
+from jlann._calibration.coverage import Coverage
+from jlann._calibration.prices import LAST_RERANKS, WORTH_ITS_BYTES, Prices
 from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import RecallTable
 from jlann._fitting.passes import Advance, Passes
 from jlann._stages.common import bitmap
-from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.link.candidates import NEAREST, link_candidates
 from jlann._stages.link.graph import Graph
@@ -22,8 +23,7 @@ from jlann._stages.link.prune import Pruner, add_links, choose_links
 
 _FEWEST_ROWS = 50_000  # below this, searches are quick without links
 _WORTH_LINKS = 30_000  # what the buckets must cost a query, in the units of `Prices`, to repay the time to build links
-_WORTH_LINKS_UNDER_IP = 120_000  # there a query's best rows need not be near each other, so links help less
-_WORTH_KEEPING = 0.9  # the most that a search along links may cost, against one without
+_PILOT_QUERIES, _PILOT_ROWS = 150, 60  # a pilot links so many of the nearest rows of each
 # Each of these gives a row one candidate. More build more slowly, and help only the queries that are unlike the rows.
 _FAR_BUCKETS, _FAR_BUCKETS_FOR_OTHERS = 32, 64
 CHOSEN = 18  # links that a row chooses; the places left over are for the rows that choose it
@@ -34,14 +34,23 @@ _WALK, _WALKED = Effort(None, most=18, bucket_pace=1.0), 32
 
 def links_may_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, codes4: bool) -> bool:
     """Whether the buckets alone cost so much that links, with or without 4-bit codes, may repay their building."""
-    frame, fitted = stages.model.space.frame, not stages.model.router.key_bits
+    fitted = not stages.model.router.key_bits
     if vectors.format in (SPARSE, BITS) or len(vectors) < _FEWEST_ROWS:
         return False
     if fitted and not codes4:  # links beat fitted buckets only with 4-bit codes to make their steps cheap
         return False
     prices, setting = Prices.of_model(stages.model, vectors), by_buckets.setting(10, 0.97)
-    enough = _WORTH_LINKS_UNDER_IP if fitted and frame.metric == IP else _WORTH_LINKS
-    return setting is None or prices.cost(setting.work - [0, 0, LAST_RERANKS]) - prices.query > enough
+    return setting is None or prices.cost(setting.work - [0, 0, LAST_RERANKS]) - prices.query > _WORTH_LINKS
+
+
+def pilot_pays(stages: Stages, rows: Passes, usual: Coverage, has_codes4: bool, rng: np.random.Generator) -> bool:
+    """Whether links promise to be worth their memory. A search follows the links of the rows nearest to its
+    query, so only those of a few sample queries need be made to find out."""
+    usual, vectors = usual.part(slice(_PILOT_QUERIES)), rows.vectors
+    stages = stages._replace(graph=Graph.unlinked(len(vectors), vectors.mapped))
+    far = _FAR_BUCKETS_FOR_OTHERS if usual.sample.kind == "given" else _FAR_BUCKETS
+    _link(stages, vectors, np.unique(usual.sample.rows[:, :_PILOT_ROWS]), far, rows.threads, None)
+    return Calibrator(stages, vectors, rng, rows.threads).share_with_links(usual, has_codes4) < WORTH_ITS_BYTES
 
 
 def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links: RecallTable) -> bool:
@@ -51,8 +60,8 @@ def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links:
         plain, linked = by_buckets.setting(10, recall), by_links.setting(10, recall)
         if not (plain and linked):
             return bool(linked)
-        shares.append(prices.with_links(stages.codes4).cost(linked.work) / prices.cost(plain.work))
-    return geometric_mean(shares) < _WORTH_KEEPING
+        shares.append(prices.with_links(len(stages.codes4) > 0).cost(linked.work) / prices.cost(plain.work))
+    return geometric_mean(shares) < WORTH_ITS_BYTES
 
 
 def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, for_others: bool, advance: Advance) -> Graph:

@@ -31,6 +31,7 @@ class Options:
     keywords: tuple[str, ...] = ()
     language: str | None = None
     packed: bool = False
+    memory: int | None = None  # bytes
 
     def __post_init__(self) -> None:
         if self.packed and not self.is_binary:
@@ -58,6 +59,7 @@ class Options:
         keywords: Any = None,
         language: Any = None,
         packed: Any = False,
+        memory: Any = None,
     ) -> "Options":
         if not (isinstance(projection, str) and projection == "auto"):
             from jlann.projections import NAMES
@@ -81,6 +83,7 @@ class Options:
             str(description),
             *_checked_keywords(keywords, language),
             bool(packed),
+            None if memory is None else inputs.size("memory", memory),
         )
 
     def info(self) -> dict[str, Any]:

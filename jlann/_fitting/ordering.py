@@ -10,7 +10,7 @@ from jlann._stages.common.storage import SPARSE, Store
 
 def reordered(stages: Stages, vectors: Store, order: np.ndarray, threads: int | None) -> Store:
     """With row `order[i]` at place i. What is in memory is changed in place, so nobody else may have seen it."""
-    places, order = np.empty(len(order), np.int32), order.astype(np.int32)
+    places = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
     if vectors.mapped or vectors.format == SPARSE:  # on disk, writing in order is far quicker
         vectors = copied(vectors, order, threads)

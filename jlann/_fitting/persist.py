@@ -10,6 +10,7 @@ from jlann._calibration.persist import restore_table
 from jlann._calibration.stages import Stages
 from jlann._calibration.table import Settings
 from jlann._file.container import Contents, IndexFileError
+from jlann._file.mapping import without_read_ahead
 from jlann._fitting.fit import Fitted
 from jlann._fitting.options import MAX_REDUCE_TO, Options
 from jlann._stages.bucket.bands import Bands
@@ -38,6 +39,8 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> 
     facts.update(reduce_to=space.projector.reduce_to, key_bits=model.router.key_bits)
     facts.update(route_dims=model.router.centres.dims, copies=model.copies)
     arrays.update(mean=space.frame.mean, signs=space.projector.signs, local=model.local)
+    if model.is_paged:
+        facts.update(paged=True)
     if model.is_anchored:  # so the file has its centres already
         facts.update(anchored=True)
     else:
@@ -127,18 +130,23 @@ def restore_parents(file: Contents, name: str, buckets: int) -> np.ndarray:
     return firsts
 
 
+def _scattered(file: Contents, name: str, dtype: type, shape: tuple[int | None, ...]) -> np.ndarray:
+    """An array of which a search reads a little here and there."""
+    return without_read_ahead(file.array(name, dtype, shape, bulk=True))
+
+
 def _fingerprints(file: Contents, count: int) -> Fingerprints:
     if "hash_heads" not in file.names():
         return Fingerprints.none()
-    heads = file.array("hash_heads", np.int32, (None,), bulk=True)
-    chains = file.array("hash_chains", np.int32, (count,), bulk=True)
-    tags = file.array("hash_tags", np.uint8, (count,), bulk=True)
+    heads = _scattered(file, "hash_heads", np.int32, (None,))
+    chains = _scattered(file, "hash_chains", np.int32, (count,))
+    tags = _scattered(file, "hash_tags", np.uint8, (count,))
     return Fingerprints(heads, chains, tags, np.array([count], np.int64))
 
 
 def _blocks(file: Contents, prefix: str, bits: int) -> Blocks:
-    data = file.array(f"{prefix}blocks", np.uint8, (None, block_bytes(bits)), bulk=True)
-    return Blocks(data, file.array(f"{prefix}slots", np.int32, (len(data) * BLOCK,), bulk=True))
+    data = _scattered(file, f"{prefix}blocks", np.uint8, (None, block_bytes(bits)))
+    return Blocks(data, _scattered(file, f"{prefix}slots", np.int32, (len(data) * BLOCK,)))
 
 
 def _outliers(file: Contents, bits: int) -> Outliers:
@@ -165,14 +173,14 @@ def _codes4(file: Contents, space: Space, count: int) -> Codes4:
     width = code4_width(len(space.frame.mean))
     file.require(len(signs := restore_signs(file, "codes4_signs", width)), "its rotation makes no sense")
     file.require(not space.sketcher, "its sparse rows have 4-bit codes")
-    return Codes4.of(signs, file.array("codes4", np.uint8, (count, width // 2), bulk=True))
+    return Codes4.of(signs, _scattered(file, "codes4", np.uint8, (count, width // 2)))
 
 
 def _graph(file: Contents, space: Space, count: int) -> Graph:
     if "links" not in file.names():
         return NO_GRAPH
     file.require(not space.sketcher, "its sparse rows have links")
-    links = file.array("links", np.int32, (None, DEGREE), bulk=True)
+    links = _scattered(file, "links", np.int32, (None, DEGREE))
     file.require(len(links) <= count, "it has links for rows that it lacks")
     return Graph.of(links, file.fact("backlinked_rows", int, 1, len(links)), count)
 
@@ -200,7 +208,7 @@ def restore_fitted(file: Contents, options: Options, vectors: Store) -> Fitted:
     blocks, starts = restore_blocks(file, space.code_bits)
     model, lists = _model(file, options, space, len(starts) - 1), _with_delta(file, "", Lists.of(blocks, starts))
     stages = Stages(
-        model,
+        replace(model, is_paged="paged" in file.facts),
         lists,
         _fingerprints(file, len(vectors)),
         _outliers(file, space.code_bits),

@@ -38,7 +38,10 @@ class Index(Changeable[VectorRows], Adding):
     projection: "auto", a fast rotation, or a name from `jlann.projections.NAMES`.
     reduce_to: the JL dimension, which is also the bits of a code. Left out, it is chosen from the data.
     buckets: "fitted" for speed, or "simhash" for random hyperplanes and `search(delta=)`.
-    storage: "auto" keeps every bit of float32 input; "float16" and "int8" trade precision for memory.
+    storage: "auto" keeps every bit of float32 input; "float16", "int8", "4bit", "2bit" and "1bit" trade ever more
+        precision for size.
+    memory: the most that the index may need to be built and searched, such as "2GB". Vectors that do not fit in it
+        stay on disk.
     links: whether to link each row to its neighbours, which makes searches of hard data faster and builds slower.
         Left out, the index decides.
     keywords: the names of the text fields to index by word, for `query(text=)` and the filter `$match`.
@@ -62,6 +65,7 @@ class Index(Changeable[VectorRows], Adding):
         reduce_to: int | None = None,
         buckets: str = "fitted",
         storage: str = "auto",
+        memory: int | str | None = None,
         links: bool | None = None,
         keywords: Any = None,
         language: str | None = None,
@@ -72,7 +76,19 @@ class Index(Changeable[VectorRows], Adding):
     ) -> None:
         hints.check_constructor("Index", dim, metric)
         options = Options.checked(
-            dim, metric, projection, reduce_to, buckets, storage, seed, links, description, keywords, language, packed
+            dim,
+            metric,
+            projection,
+            reduce_to,
+            buckets,
+            storage,
+            seed,
+            links,
+            description,
+            keywords,
+            language,
+            packed,
+            memory,
         )
         self._begin(*VectorRows.empty(options), threads, progress)
 
@@ -89,6 +105,7 @@ class Index(Changeable[VectorRows], Adding):
         reduce_to: int | None = None,
         buckets: str = "fitted",
         storage: str = "auto",
+        memory: int | str | None = None,
         links: bool | None = None,
         keywords: Any = None,
         language: str | None = None,
@@ -120,6 +137,7 @@ class Index(Changeable[VectorRows], Adding):
             reduce_to=reduce_to,
             buckets=buckets,
             storage=storage,
+            memory=memory,
             links=links,
             seed=seed,
             threads=threads,

@@ -4,6 +4,7 @@ import errno
 import os
 from typing import Any
 
+from jlann._base import inputs
 from jlann._base.system import PathLike
 from jlann._file.atomic import exists, locked
 from jlann._index import Index
@@ -14,7 +15,8 @@ def open(path: PathLike, *, threads: int | None = None, progress: bool = False, 
     """Open an index whose every change is on disk when its call returns. Several processes may have it open at once.
 
     A missing file is made if `dim` is given, with any other options of `Index`; `metric="chamfer"` makes a
-    `MultiVectorIndex`. Options given for a file that exists must be those that it has.
+    `MultiVectorIndex`. Options given for a file that exists must be those that it has, except for `memory`, which then
+    holds for later merges.
     """
     if options.get("dim") is None:
         if not exists(path):
@@ -26,6 +28,8 @@ def open(path: PathLike, *, threads: int | None = None, progress: bool = False, 
                 empty.save(path)
     index = load(path)
     _require_options(index, options, os.fspath(path))
+    if options.get("memory") is not None:
+        index._collection.use_memory(inputs.size("memory", options["memory"]))
     index._use_threads(threads, progress)
     index._collection.open_log()
     return index
@@ -43,7 +47,7 @@ def _require_options(index: Any, options: dict[str, Any], name: str) -> None:
     if options:
         needed = {"metric": index.metric, "keywords": _option(index, "keywords")}  # by the other options
         wanted = _empty({**needed, **options, "dim": options.get("dim") or index.dim})
-        for option in options:
+        for option in (option for option in options if option != "memory"):
             has, asked = (_option(one, option) for one in (index, wanted))
             if has != asked:
                 raise ValueError(f"{name} has {option}={has!r}, not {asked!r}: options apply only to a new file")

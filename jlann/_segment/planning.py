@@ -117,6 +117,6 @@ class Planner:
         table, unlinked = self.fitted.by_links, len(self.vectors) - len(self.stages.graph)
         if not table or share < _LINKED_SHARE or k > _LINKED_K or unlinked > CAPACITY // 2:
             return None
-        setting, prices = table.setting(k, recall, share), self.prices.with_links(self.stages.codes4)
+        setting, prices = table.setting(k, recall, share), self.prices.with_links(len(self.stages.codes4) > 0)
         cheaper = setting and prices.cost(setting.work + np.array([0, 0, unlinked])) < to_beat
         return setting.effort if setting and cheaper else None

@@ -1,5 +1,6 @@
 """The dense or sparse vectors of an index, and the choice of which segment to build from them."""
 
+import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from jlann._base import forks, inputs
 from jlann._base.extras import require
 from jlann._file.container import Contents, IndexFileError
 from jlann._fitting import codebooks, ingest, rounding
+from jlann._fitting.budget import shortfall
 from jlann._fitting.fit import fit
 from jlann._fitting.ingest import SMALLEST
 from jlann._fitting.options import MAX_ROWS, Options
@@ -53,6 +55,12 @@ class VectorRows:
     def checked(self, items: Any) -> Any:
         """The first rows may stay on disk, and so may many later ones."""
         inputs.check_shape(items.shape, self.options.dim, "vectors")  # the file may just have been replaced
+        if (
+            len(self) <= items.shape[0] >= SMALLEST
+            and not inputs.is_sparse(items)
+            and (fault := shortfall(self.options, len(self) + items.shape[0]))
+        ):
+            raise ValueError(fault)
         if self._is_blank or ingest.is_read_in_parts(self.vectors, items):
             return items
         if self.options.is_binary:
@@ -87,9 +95,7 @@ class VectorRows:
     # Building
 
     def build(self, rows: np.ndarray | None, workers: Workers) -> tuple["VectorRows", VectorSegment, np.ndarray | None]:
-        vectors = self.vectors if rows is None else ingest.gathered(self.vectors, rows, workers.threads)
-        if self.options.is_small and rows is not None:
-            vectors = self._rounded(vectors, workers)
+        vectors = self.vectors if rows is None else self._copied(rows, workers)
         if len(vectors) < SMALLEST:
             return replace(self, vectors=vectors), Flat(self.options, vectors), None
         exact = _exact_segment(self.options, vectors, len(vectors))
@@ -101,6 +107,13 @@ class VectorRows:
             Buckets.of(_exact_segment(self.options, vectors, len(vectors)), fitted),
             order,
         )
+
+    def _copied(self, rows: np.ndarray, workers: Workers) -> Store:
+        if len(rows) >= SMALLEST and (fault := shortfall(self.options, len(rows))):
+            warnings.warn(f"{fault}. The index will take more than its budget", RuntimeWarning, stacklevel=2)
+        mapped = self.vectors.mapped or self.options.memory is not None
+        vectors = ingest.gathered(replace(self.vectors, mapped=mapped), rows, workers.threads)
+        return self._rounded(vectors, workers) if self.options.is_small else vectors
 
     def _rounded(self, vectors: Store, workers: Workers) -> Store:
         """A merge's copy of small storage. Rows that were too few to be rounded are rounded now, and no others."""

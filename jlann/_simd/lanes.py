@@ -30,6 +30,10 @@ def prefetch(span: np.ndarray, at: Any) -> None:
     """
 
 
+def page_in(span: np.ndarray) -> None:
+    """Ask the system to start reading a span's pages, if they are mapped from a file. Windows is not asked."""
+
+
 def splat(value: Any, count: int) -> Vec:
     """`count` copies of a scalar, of the scalar's type."""
 

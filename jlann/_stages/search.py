@@ -32,6 +32,7 @@ from jlann._stages.rerank.queries import Extras
 from jlann._stages.rerank.shortlist import (
     BOUNDED,
     PASSED_OVER,
+    READS,
     RERANKED,
     ROW,
     Shortlist,
@@ -44,9 +45,9 @@ from jlann._stages.rerank.shortlist import (
 from jlann._stages.scan.visit import Visits, route, scan_buckets, scan_outliers
 from jlann._stages.state.plan import Plan, fits
 from jlann._stages.state.prepared import PreparedQuery
-from jlann._stages.state.scratch import BLOCKS, BUCKETS, LINKED, SCREENED, VECTORS, Scratch
-from jlann._stages.stop.judge import begin_history, may_stop
-from jlann._stages.stop.rule import ROUNDS, next_effort
+from jlann._stages.state.scratch import BLOCKS, BUCKETS, DISK_WAITS, LINKED, SCREENED, VECTORS, Scratch
+from jlann._stages.stop.judge import begin_history, may_stop, note_round
+from jlann._stages.stop.rule import PAGED_STRIDE, ROUNDS, next_effort
 from jlann._stages.stop.trace import floors_of
 
 # With links, the standard errors that a scan allows its estimates, for each doubling of the effort or the buckets.
@@ -70,10 +71,13 @@ def search(
         rerank(short, prepared, plan.vectors, _stored_copies(plan, short, prepared), short.due_bounds[:0])
         for round in range(ROUNDS):
             visits = scan_buckets(plan, scratch, prepared, visits, effort, plan.z, floors_of(extras.trace, i))
-            rerank_likely(short, prepared, plan.lists, plan.vectors)
-            stopped = may_stop(plan, scratch, prepared, visits, visits.key, round, effort, extras.trace, i)
+            is_due = not prepared.is_paged or (round + 1) % PAGED_STRIDE == 0
+            if is_due or visits.bucket < 0 or effort >= plan.most_effort:
+                rerank_likely(short, prepared, plan.lists, plan.vectors)
+            note_round(plan, scratch, prepared, visits, round, effort, extras.trace, i)
+            stopped = is_due and may_stop(plan, scratch, prepared, visits, visits.key, round, extras.trace, i)
             stopped |= visits.bucket < 0 or (short.best[0] >= 0 and effort >= plan.most_effort)
-            if stopped or _gives_up(plan, short, visits):
+            if stopped or (is_due and _gives_up(plan, short, visits)):
                 break
             effort = min(next_effort(effort), plan.most_effort) if effort < plan.most_effort else next_effort(effort)
         if not stopped:
@@ -109,7 +113,8 @@ def search_with_links(
             if not follow_links(plan.graph, plan.lists, plan.vectors, frontier, short, prepared, steps):
                 break
             lead, followed = nearest_open(frontier), followed + steps
-            stopped = may_stop(plan, scratch, prepared, visits, lead, round, effort, extras.trace, i)
+            note_round(plan, scratch, prepared, visits, round, effort, extras.trace, i)
+            stopped = may_stop(plan, scratch, prepared, visits, lead, round, extras.trace, i)
             stopped |= visits.bucket < 0 and lead == NOTHING_OPEN
             if stopped or (short.best[0] >= 0 and effort >= plan.most_effort):
                 break
@@ -162,6 +167,7 @@ def _finish(
     scratch.work[BLOCKS] += visits.blocks
     scratch.work[VECTORS] += short.tallies[RERANKED]
     scratch.work[SCREENED] += short.tallies[BOUNDED]
+    scratch.work[DISK_WAITS] += short.tallies[READS]
     full = short.best[0] >= 0
     sort_ranking(short.best_keys, short.best, k)
     for j in range(k):

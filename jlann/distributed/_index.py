@@ -70,6 +70,7 @@ class ShardedIndex(Adding):
         reduce_to: int | None = None,
         buckets: str = "fitted",
         storage: str = "auto",
+        memory: int | str | None = None,
         links: bool | None = None,
         keywords: Any = None,
         language: str | None = None,
@@ -91,6 +92,7 @@ class ShardedIndex(Adding):
         metric: left out, the one that an index or an HDF5 set names, or else "cosine".
         ids: left out, those of the source, or else its row numbers.
         metadata: fields for each row, as `Index.build` takes them. This process reads them all.
+        memory: the budget of each shard.
         threads: the most for one shard, and for the whole of a local cluster.
 
         The other options are those of `jlann.Index` and `jlann.read_vectors`.
@@ -111,7 +113,7 @@ class ShardedIndex(Adding):
         count, dim = source.vectors.shape[0], source.vectors.shape[1] * (8 if packed else 1)
         own = settings(source, description=description, keywords=keywords, language=language)
         options = Options.checked(
-            dim, metric, projection, reduce_to, buckets, storage, seed, links, packed=packed, **own
+            dim, metric, projection, reduce_to, buckets, storage, seed, links, packed=packed, memory=memory, **own
         )
         batch = batch_of(
             source.fields if metadata is None or columns_named(metadata) else metadata, count, single=False

@@ -38,6 +38,40 @@ def test_recall_matches_brute_force_with_and_without_a_set(cli):
         assert recalls(result) == {"recall=1": 1, "probes=1": pytest.approx(expected, abs=1e-4)}
 
 
+@pytest.mark.parametrize("given", [False, True])
+def test_against_the_originals_it_shows_what_rounding_loses(cli, given):
+    train, test = np.split(np.random.default_rng(3).normal(size=(1050, 24)).astype(np.float32), [1000])
+    np.save("train.npy", train)
+    np.save("test.npy", test)
+    cli("build train.npy -o x --metric l2 --storage 1bit")
+    index = jlann.load("x")
+    if given:
+        found, true = index.search(test, recall=1.0).ids, nearest(train, test, 10)
+    else:
+        found = [hits.ids for hits in index.search(train, recall=1.0, exclude=[[row] for row in range(1000)])]
+        true = nearest(train, train, 11)[:, 1:]
+    result = cli(f"eval x {'test.npy' * given} --against train.npy --recall 1")
+    assert "true neighbours from train.npy" in result.out
+    assert recalls(result)["recall=1"] == pytest.approx(overlap(found, true), abs=1e-4)
+    assert overlap(found, true) < 0.9
+
+
+def test_against_goes_by_ids_and_refuses_another_file(cli):
+    rows = np.random.default_rng(3).normal(size=(60, 3)).round(3)
+
+    def write(name, numbers, order):
+        Path(name).write_text("id,a,b,c\n" + "".join(f"r{i},{','.join(map(str, numbers[i]))}\n" for i in order))
+
+    write("rows.csv", rows, range(50))
+    write("more.csv", rows, range(59, -1, -1))
+    write("fewer.csv", rows, range(49))
+    write("other.csv", rows[::-1], range(50))
+    cli("build rows.csv -o x")
+    assert recalls(cli("eval x --against more.csv --recall 1")) == {"recall=1": 1}
+    assert "fewer.csv has no row with the id 'r49'" in cli.refuses("eval x --against fewer.csv")
+    assert "the rows of other.csv are not those" in cli.refuses("eval x --against other.csv")
+
+
 def test_a_tie_counts(cli, rows):
     copies = np.tile(rows[:5], (6, 1))
     found = jlann.Index.build(copies, metric="l2").search(rows[:5], k=3).ids

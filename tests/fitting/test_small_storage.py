@@ -53,7 +53,7 @@ def test_distances_and_recall_are_those_of_the_stored_rows(storage, metric, dim,
 def test_the_error_is_that_of_the_best_even_levels(storage):
     rows = np.random.default_rng(0).normal(size=(4000, 256)).astype(np.float32)
     stored = jlann.Index.build(rows, "l2", storage=storage).get(np.arange(len(rows)))
-    assert np.square(stored - rows).mean() == pytest.approx(ERRORS[STORAGES[storage]], rel=0.06)
+    assert 0.88 < np.square(stored - rows).mean() / ERRORS[STORAGES[storage]] < 1  # the centres take a little off
 
 
 @pytest.mark.parametrize(("storage", "metric"), [("1bit", "cosine"), ("2bit", "ip"), ("4bit", "l2")])

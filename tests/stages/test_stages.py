@@ -6,7 +6,7 @@ import pytest
 
 import jlann
 from jlann._simd import Bytes, Doubles, Floats, Ints, kernel, store, to_float
-from jlann._stages.bucket.cluster import Clusters, Means
+from jlann._stages.bucket.cluster import Clusters, Means, router_order
 from jlann._stages.bucket.route import NO_PARENTS, Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.common.heap import clear_heap, offer, sort_heap
@@ -32,8 +32,8 @@ def line(cosines: Floats, half: int, near: float, out: Doubles) -> None:
 
 
 @kernel
-def visit(router: Router, y: Floats, room: Bytes, queue: Queue, order: Ints, scores: Floats) -> None:
-    start(router, y, sum_tables(y, room), queue)
+def visit(router: Router, y: Floats, queue: Queue, order: Ints, scores: Floats) -> None:
+    start(router, y, sum_tables(y, queue.tables), queue)
     for i in range(len(order)):
         order[i], scores[i] = take(router, y, queue)
 
@@ -60,7 +60,7 @@ def ranked(values: Doubles, order: Ints, keys: Doubles, items: Ints, kept: int) 
 def visited(router, y):
     """All the buckets in turn, and their scores."""
     order, scores = np.empty(router.count + 1, np.int32), np.empty(router.count + 1, np.float32)
-    visit(router, y, np.empty(4 * len(y), np.uint8), Queue.of(router.count, len(y)), order, scores)
+    visit(router, y, Queue.of(router.count, len(y)), order, scores)
     assert sorted(order) == list(range(-1, router.count))
     assert order[-1] == -1
     return order[:-1], scores[:-1]
@@ -74,9 +74,11 @@ def scanned(block, y, hamming=False):
 
 @pytest.mark.parametrize("dim", [64, 192, 832])
 def test_the_rotation_is_orthogonal_and_spreads_every_coordinate(dim):
-    matrix = Projector.of(dim, draw_signs(dim, dim, 1.5, np.random.default_rng(0))).apply(np.eye(dim, dtype=np.float32))
+    rotation = Projector.of(dim, draw_signs(dim, dim, 1.5, np.random.default_rng(0)))
+    matrix = rotation.apply(np.eye(dim, dtype=np.float32))
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(dim), atol=1e-5)
     assert np.abs(matrix).max() < 7 / dim**0.5
+    np.testing.assert_allclose(rotation.undo(matrix), np.eye(dim), atol=1e-5)
 
 
 def test_a_reduction_keeps_lengths_on_average():
@@ -142,6 +144,16 @@ def test_the_routers_scores_ascend_and_are_as_exact_as_its_planes_allow(planes, 
     assert (np.diff(scores) >= 0).all()
     assert np.std(errors) == pytest.approx(2 * noise * 256**0.5, rel=0.15)  # whatever the shift
     assert abs(np.mean(errors)) < 0.2 * np.std(errors)
+
+
+@pytest.mark.parametrize("inner", [False, True])
+def test_parents_lead_to_the_best_centres_first_and_in_the_end_to_all(inner):
+    centres, queries = np.split(oracle.clustered(9040, 64), [9000])
+    order, firsts = router_order(centres, np.random.default_rng(0))
+    router = Router.of(centres[order], firsts, np.zeros(9000), planes=2, inner=inner)
+    best = np.argsort(oracle.distances(centres[order], queries, "ip" if inner else "l2"), axis=1)[:, :5]
+    assert len(firsts) > 100
+    assert np.mean([np.isin(some, visited(router, y)[0][:40]) for some, y in zip(best, queries, strict=True)]) > 0.93
 
 
 def test_the_router_tells_apart_the_centres_of_small_clumps_that_lie_far_apart():

@@ -11,7 +11,11 @@ from jlann._cli import chart, console, fields, files, flags, indexes, queries, r
 from jlann._cli.scoring import Effort, Score, Trial
 from jlann._read import Source
 
-EXAMPLES = ["jlann eval docs.jlann", "jlann eval docs.jlann queries.npy --recall 0.9 --recall 0.99 --plot speed.png"]
+EXAMPLES = [
+    "jlann eval docs.jlann",
+    "jlann eval docs.jlann queries.npy --recall 0.9 --recall 0.99 --plot speed.png",
+    "jlann eval small.jlann queries.npy --against docs.npy",
+]
 
 Measured = tuple[Trial, list[Score], tuple[str, str]]
 """With where the queries and the true neighbours came from."""
@@ -21,6 +25,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_index(parser)
     flags.add_k(parser, f"neighbours for each query ({flags.DEFAULT_K})")
     flags.add_efforts(parser, several=True)
+    parser.add_argument(
+        "--against", metavar="ORIGINALS", help="find the true neighbours in the file that the index was built from"
+    )
     fields.add_where(parser)
     results.add_argument(parser)
     flags.add_plot(parser)
@@ -31,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    files.check_plot(args.plot, [args.index, *args.inputs])
+    files.check_plot(args.plot, [args.index, *args.inputs, args.against])
     index = indexes.open_index(args)
     flags.check_efforts(index, args)
     if not len(index):
@@ -40,11 +47,13 @@ def run(args: Namespace) -> None:
     where = fields.where(index, args)
     if not (rows := len(index) if where is None else len(index.select(where))):
         raise ValueError(f"nothing to measure: no row of {args.index} passes --where")
-    measure = _on_given_queries if args.inputs else _on_made_queries
+    measure = _against_originals if args.against else _on_given_queries if args.inputs else _on_made_queries
     trial, scores, (asked, truth) = measure(index, efforts, where, rows, args)
     if args.format == "table":
         passing = "" if where is None else " that pass the filter"
-        print(f"{asked}, {indexes.counted(rows, index)}{passing}, {index.metric}; true neighbours from {truth}")
+        print(
+            f"{asked}, {indexes.counted(rows, index)}{passing}, {index.metric}; true neighbours from {console.printable(truth)}"
+        )
         print(scoring.table(scores, trial.k))
     else:
         results.print_records([scoring.record(score, trial.k) for score in scores], args.format)
@@ -61,18 +70,45 @@ def _on_made_queries(index: Any, efforts: list[Effort], where: Any, rows: int, a
 
 
 def _on_given_queries(index: Any, efforts: list[Effort], where: Any, rows: int, args: Namespace) -> Measured:
-    source = sources.open_queries(args, index)
-    asked = queries.from_source(source, index, args)
-    if not len(asked):
-        raise ValueError(f"nothing to measure: {sources.name(args.inputs)} is empty")
+    source, asked = _given_queries(index, args)
     trial = Trial(index, asked, min(args.k, rows), args.threads, args.progress, where)
     for effort in efforts:
         trial.warm_up(effort)
     listed = _listed_neighbours(source, index, trial.k, args)
     truth = trial.exact_truth() if listed is None else trial.given_truth(listed)
     scores = [trial.score(effort, truth) for effort in efforts]
-    how_many = "1 query" if len(asked) == 1 else f"{len(asked):,} queries"
-    return trial, scores, (how_many, "exact search" if listed is None else "the set")
+    return trial, scores, (_how_many(asked), "exact search" if listed is None else "the set")
+
+
+def _against_originals(index: Any, efforts: list[Effort], where: Any, rows: int, args: Namespace) -> Measured:
+    from jlann._cli.originals import Originals
+
+    originals, own = Originals(index, args), None
+    if args.inputs:
+        asked = _given_queries(index, args)[1]
+    elif rows < 2:
+        raise ValueError("nothing to measure: a row's neighbours need another row, or else give QUERIES")
+    else:
+        own, vectors = originals.sample(scoring.TIMED_QUERIES)
+        asked = queries.from_rows(vectors, index)
+    trial = Trial(index, asked, min(args.k, rows - (own is not None)), args.threads, args.progress, where, own)
+    for effort in efforts:
+        trial.warm_up(effort)
+    truth = originals.truth(trial)
+    scores = [trial.score(effort, truth) for effort in efforts]
+    return trial, scores, (_how_many(asked) if args.inputs else "original rows as queries", args.against)
+
+
+def _given_queries(index: Any, args: Namespace) -> tuple[Source, queries.Queries]:
+    source = sources.open_queries(args, index)
+    asked = queries.from_source(source, index, args)
+    if not len(asked):
+        raise ValueError(f"nothing to measure: {sources.name(args.inputs)} is empty")
+    return source, asked
+
+
+def _how_many(asked: queries.Queries) -> str:
+    return "1 query" if len(asked) == 1 else f"{len(asked):,} queries"
 
 
 def _listed_neighbours(source: Source, index: Any, k: int, args: Namespace) -> np.ndarray | None:

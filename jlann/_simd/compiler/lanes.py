@@ -1,5 +1,6 @@
 """The instructions behind each name in `jlann._simd.lanes`. `c` is numba's context and `b` the LLVM builder."""
 
+import mmap
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,9 @@ from jlann._simd.compiler import primitives
 from jlann._simd.compiler.functions import defines
 from jlann._simd.compiler.primitives import call, pick
 from jlann._simd.compiler.spans import I32, I64, SpanType, address, make_span, parts
+from jlann._simd.target import TARGET
+
+_MADV_WILLNEED = 3
 
 
 class VecType(types.Type):
@@ -80,6 +84,19 @@ def _prefetch(span: SpanType, at: Any) -> Any:
     def emit(c: Any, b: Any, x: Any, i: Any) -> None:
         pointer = b.bitcast(address(c, b, x, at, i, 0), cgutils.voidptr_t)
         call(b, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+
+    return types.void, emit
+
+
+@defines(lanes.page_in)
+def _page_in(span: SpanType) -> Any:
+    def emit(c: Any, b: Any, x: Any) -> None:
+        if "windows" not in TARGET.triple:
+            data, length, _ = parts(b, x)
+            start = b.ptrtoint(data, I64)
+            page, size = b.and_(start, I64(-mmap.PAGESIZE)), b.mul(length, I64(span.dtype.bitwidth // 8))
+            size = b.add(b.sub(start, page), size)
+            call(b, "madvise", I32, b.inttoptr(page, cgutils.voidptr_t), size, I32(_MADV_WILLNEED))
 
     return types.void, emit
 

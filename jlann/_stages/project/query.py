@@ -42,5 +42,18 @@ def project_query(
     codes4 = codes4_query(plan.codes4, w, square, scratch.spare, scratch.codes4)
     gain, shift = key_map(frame, values, query.square)
     return PreparedQuery(
-        query, hashed, w, square, y, tables, bit_tables, codes4, gain, shift, vectors.rows.count, plan.hidden, predicate
+        query,
+        hashed,
+        w,
+        square,
+        y,
+        tables,
+        bit_tables,
+        codes4,
+        gain,
+        shift,
+        vectors.rows.count,
+        plan.hidden,
+        predicate,
+        plan.model.is_paged,
     )

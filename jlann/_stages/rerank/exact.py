@@ -2,16 +2,27 @@
 
 import math
 
-from jlann._simd import Floats, Ints, inline, subroutine
+from jlann._simd import Floats, Ints, inline, page_in, subroutine
 from jlann._stages.common.metric import IP
 from jlann._stages.common.predicate import fetch_cell
-from jlann._stages.common.storage import Store
+from jlann._stages.common.storage import Store, row_of
 from jlann._stages.rerank.codes4 import AHEAD, code4_key, fetch_code4, key_variance
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
-from jlann._stages.rerank.shortlist import BOUNDED, PASSED_OVER, RERANKED, SIZE, Shortlist, enter, is_candidate, is_new
+from jlann._stages.rerank.shortlist import (
+    BOUNDED,
+    PASSED_OVER,
+    READS,
+    RERANKED,
+    SIZE,
+    Shortlist,
+    enter,
+    is_candidate,
+    is_new,
+)
 from jlann._stages.rerank.waiting import take_likely, take_waiting
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.prepared import PreparedQuery, limit_for
+from jlann._stages.stop.rule import PAGED_STRIDE
 
 _CODE4_Z = 4.0  # standard errors by which a 4-bit code must miss the list, for its stored vector to be left unread
 
@@ -20,6 +31,8 @@ _CODE4_Z = 4.0  # standard errors by which a 4-bit code must miss the list, for 
 def rerank(short: Shortlist, prepared: PreparedQuery, vectors: Store, rows: Ints, bounds: Floats) -> None:
     """Offer visible rows by their exact keys, but for those whose lower `bounds`, if given, rule them out by then."""
     limit, ahead = limit_for(prepared, short.best_keys[0]), rows_ahead(vectors)
+    if prepared.is_paged:
+        _page_in(short, vectors, rows, bounds, limit)
     for i in range(-ahead, len(rows)):
         if i + ahead < len(rows) and (len(bounds) == 0 or bounds[i + ahead] < limit):
             fetch_row(vectors, rows[i + ahead])
@@ -27,6 +40,17 @@ def rerank(short: Shortlist, prepared: PreparedQuery, vectors: Store, rows: Ints
             short.tallies[RERANKED] += 1
             if enter(short, inline_key(vectors, rows[i], prepared.query), rows[i]) and len(bounds):
                 limit = limit_for(prepared, short.best_keys[0])
+
+
+@inline
+def _page_in(short: Shortlist, vectors: Store, rows: Ints, bounds: Floats, limit: float) -> None:
+    """Ask for all the rows at once, so that the search waits for the disk once."""
+    asked = False
+    for i in range(len(rows)):
+        if len(bounds) == 0 or bounds[i] < limit:
+            page_in(row_of(vectors.rows, rows[i]))
+            asked = True
+    short.tallies[READS] += asked
 
 
 @subroutine
@@ -63,9 +87,8 @@ def rerank_unscanned(short: Shortlist, prepared: PreparedQuery, lists: Lists, ve
 
 @inline
 def rerank_likely(short: Shortlist, prepared: PreparedQuery, lists: Lists, vectors: Store) -> None:
-    _screen_and_rerank(
-        short, prepared, vectors, take_likely(short, prepared, lists, short.tallies[SIZE]), short.due_bounds[:0]
-    )
+    count = short.tallies[SIZE] * (PAGED_STRIDE // 2 if prepared.is_paged else 1)
+    _screen_and_rerank(short, prepared, vectors, take_likely(short, prepared, lists, count), short.due_bounds[:0])
 
 
 @inline

@@ -16,7 +16,7 @@ MOST_WAITING = 512  # blocks; when there are more, they are measured early
 MOST_DUE = 2 * MOST_WAITING * BLOCK  # rows that are measured at a time
 AT_ONCE = 4  # `places` are written in runs of this many
 _MOST_TOUCHED = MOST_WAITING * BLOCK  # past this many rows it is as quick to clear the whole bitmap
-SIZE, WAITING, JUDGED, TOUCHED, ENTERED, RERANKED, BOUNDED, HIDDEN, PASSED_OVER = range(9)  # the tallies
+SIZE, WAITING, JUDGED, TOUCHED, ENTERED, RERANKED, BOUNDED, HIDDEN, PASSED_OVER, READS = range(10)  # the tallies
 ROW = 0xFFFFFFFF  # makes the −1 of an empty slot a row that does not exist
 
 
@@ -49,7 +49,7 @@ class Shortlist(Struct):
             due_bounds=np.zeros(MOST_DUE, np.float32),
             seen=np.zeros(rows // 8 + 1, np.uint8),
             touched=np.zeros(_MOST_TOUCHED, np.int32),
-            tallies=np.zeros(9, np.int64),
+            tallies=np.zeros(READS + 1, np.int64),
         )
 
 

@@ -23,8 +23,9 @@ class Blocks(Struct):
     rows: Ints  # for each slot; an empty one has row −1 and an infinite offset
 
     @staticmethod
-    def empty(count: int, bits: int) -> "Blocks":
-        blocks = Blocks(memory.zeros((count, block_bytes(bits)), np.uint8), memory.zeros(count * BLOCK, np.int32))
+    def empty(count: int, bits: int, on_disk: bool = False) -> "Blocks":
+        data, rows = (memory.byte_rows(count, size, on_disk) for size in (block_bytes(bits), 4 * BLOCK))
+        blocks = Blocks(data, rows.view(np.int32).ravel())
         blocks.data[:, :SCALES].view(np.float32)[:] = np.inf
         blocks.rows[:] = -1
         return blocks

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jlann._base import memory
 from jlann._simd import ByteRows, Bytes, IntRows, Ints, Longs, Struct, inline, kernel, prefetch, view
 from jlann._stages.scan.blocks import BLOCK, HEAD, Blocks, put_code
 
@@ -53,12 +54,12 @@ class Lists(Struct):
         return Lists(packed, starts, Tail.empty(len(starts) - 1, 0, packed.bits), _LEAD // packed.data.shape[1] + 1)
 
     @staticmethod
-    def laid_out(buckets: np.ndarray, count: int, bits: int) -> tuple["Lists", np.ndarray]:
+    def laid_out(buckets: np.ndarray, count: int, bits: int, on_disk: bool = False) -> tuple["Lists", np.ndarray]:
         """Empty lists with room for one code in each of `buckets`, and those codes' slots."""
         starts = np.concatenate([[0], np.cumsum(-(-np.bincount(buckets.ravel(), minlength=count) // BLOCK))])
-        slots = np.empty(buckets.shape, np.int64)
+        slots = memory.byte_rows(buckets.size, 8, on_disk).view(np.int64).reshape(buckets.shape)
         _number(buckets, starts[:-1] * BLOCK, slots)
-        return Lists.of(Blocks.empty(int(starts[-1]), bits), starts.astype(np.int32)), slots
+        return Lists.of(Blocks.empty(int(starts[-1]), bits, on_disk), starts.astype(np.int32)), slots
 
     @property
     def nbytes(self) -> int:

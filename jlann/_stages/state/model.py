@@ -53,6 +53,7 @@ class Model(Struct):
     copies: int  # the number of buckets that a point is filed in
     bands: Bands
     is_anchored: bool = False  # whether the centres are those of rounded rows, which go to the nearest even under ip
+    is_paged: bool = False  # whether the vectors are expected to be on disk, so that a search reads them seldom
 
     @staticmethod
     def fitted(

@@ -29,6 +29,7 @@ class PreparedQuery(NamedTuple):
     row_count: int  # of the rows that exist for this search; a writer may be filing later ones
     hidden: Bytes  # a bitmap of the rows that are removed or filtered out
     predicate: Predicate
+    is_paged: bool  # see `Model`
 
 
 @inline

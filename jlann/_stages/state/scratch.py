@@ -14,7 +14,7 @@ from jlann._stages.rerank.shortlist import Shortlist
 from jlann._stages.stop.rule import ROUNDS
 
 # The counts of work done. Rows are screened by their 4-bit codes, and inverted lists are counted in bytes.
-WORK = BUCKETS, BLOCKS, VECTORS, SCREENED, LINKED, POSTED = range(6)
+WORK = BUCKETS, BLOCKS, VECTORS, SCREENED, LINKED, POSTED, DISK_WAITS = range(7)
 
 
 class Room(NamedTuple):

@@ -43,19 +43,10 @@ def begin_history(history: DoubleRows) -> None:
 
 
 @subroutine
-def may_stop(
-    plan: Plan,
-    scratch: Scratch,
-    prepared: PreparedQuery,
-    visits: Visits,
-    lead: float,
-    round: int,
-    effort: int,
-    trace: Trace,
-    i: int,
-) -> bool:
-    """`lead` is the working key of what the search would go on with: a centre, or a row whose links are open."""
-    short, now, features = scratch.shortlist, scratch.history[round + 1], scratch.residual[:FEATURES]
+def note_round(
+    plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits, round: int, effort: int, trace: Trace, i: int
+) -> None:
+    short, now = scratch.shortlist, scratch.history[round + 1]
     limit, rise = limit_for(prepared, short.best_keys[0]), visits.score - visits.first_score
     if not (plan.model.router.key_bits or prepared.query.metric == IP):
         rise = min(rise, visits.key - visits.nearest)  # the router's estimates may exaggerate it
@@ -68,6 +59,15 @@ def may_stop(
     if len(trace.met):
         measured = short.tallies[RERANKED] + scratch.frontier.count[0]
         record_round(trace, i, round, short.seen, limit, visits.buckets, visits.blocks, measured)
+
+
+@subroutine
+def may_stop(
+    plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits, lead: float, round: int, trace: Trace, i: int
+) -> bool:
+    """After `note_round`. `lead` is the working key of what comes next: a centre, or a row whose links are open."""
+    short, features = scratch.shortlist, scratch.residual[:FEATURES]
+    effort, limit = scratch.history[round + 1, _EFFORT], scratch.history[round + 1, _LIMIT]
     if abs(limit) == math.inf:  # the list is not yet full, or nothing can beat it
         return limit < 0
     _describe(plan, scratch, prepared, visits, lead, round + 1, features)

@@ -20,6 +20,7 @@ from jlann._simd import (
 )
 
 ROUNDS = 64
+PAGED_STRIDE = 7  # rounds of buckets from one reading of paged vectors to the next, which is about five times the work
 FEATURES = 16
 LONGEST_TAUGHT = 100  # list; a longer one is judged as if it were this long
 _UNFAMILIAR, _MOST_UNFAMILIAR = 1.0, 4.0  # log-odds for each doubling past the taught range, and in all
