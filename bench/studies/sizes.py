@@ -1,9 +1,9 @@
 """What an index of so many real rows takes: `python -m bench.studies.sizes ROWS [CHOICE...]`.
 
 A choice is options for the build, such as `storage=4bit,memory=12GB`, or `default`. Each is built and saved in a
-process of its own, from a file of float16 rows of 128 numbers. Past ten million, rows are made as they are read, and 200
-queries are measured in place of 1,000. Memory is the most that the build adds to what the system cannot page out to a
-file. Queries ask for a recall of 0.95, one a call. It needs Linux.
+process of its own, from a file of float16 rows of 128 numbers. Past ten million, the rows are made as they are read,
+and 200 queries are measured in place of 1,000. Memory is the most that the build adds to what the system cannot page
+out to a file. Queries ask for a recall of 0.95, one a call. It needs Linux.
 """
 
 import argparse

@@ -7,7 +7,7 @@ import numpy as np
 from jlann._base.threads import map_chunks
 from jlann._calibration.sample import NEIGHBOURS, Sample
 from jlann._simd import FloatRows, IntRows, Ints, kernel
-from jlann._stages.bucket.route import Queue, Router, start, take
+from jlann._stages.bucket.route import BREADTH, Queue, Router, start, take
 from jlann._stages.common.metric import is_binary
 from jlann._stages.scan.tables import sum_tables
 from jlann._stages.state.model import Model
@@ -61,7 +61,7 @@ def _rank(
     """Buckets that come after all the neighbours' first ones count as the very last."""
     last, wanted = router.count - 1, router.count
     for i in range(len(projected)):
-        start(router, projected[i], sum_tables(projected[i], queue.tables), queue)
+        start(router, projected[i], sum_tables(projected[i], queue.tables), queue, BREADTH)
         by_bucket[:], left = last, 0
         for j in range(0, ranks.shape[1], copies):
             left += by_bucket[homes[i, j]] != wanted

@@ -117,7 +117,9 @@ def fit_clusters(
     rows.run(lambda at, _, projected: np.copyto(seeds[at], projected[:, :dims]), some)
     means = Means(seeds, count, rng)
     size = min(_BATCH * count, len(training))
-    for turn in range(np.clip(round(len(training) / size), *_ROUNDS)):
+    for turn in range(rounds := np.clip(round(len(training) / size), *_ROUNDS)):
+        if 0 < turn < rounds - 1:
+            means.balance(rng)
         batch = training.take(len(some) + turn * size + np.arange(size), mode="wrap")
         _train(means, Clusters.of(*means.grouped(rng), by_direction), rows, np.sort(batch))
     order, firsts = router_order(centres := means.survivors(), rng)

@@ -7,7 +7,7 @@ import pytest
 import jlann
 from jlann._simd import Bytes, Doubles, Floats, Ints, kernel, store, to_float
 from jlann._stages.bucket.cluster import Clusters, Means, router_order
-from jlann._stages.bucket.route import NO_PARENTS, Queue, Router, start, take
+from jlann._stages.bucket.route import BREADTH, NO_PARENTS, Queue, Router, start, take
 from jlann._stages.bucket.split import split, split_evenly
 from jlann._stages.common.heap import clear_heap, offer, sort_heap
 from jlann._stages.common.ranking import PADDING, clear_ranking, keep_best, offer_to, sort_ranking
@@ -33,7 +33,7 @@ def line(cosines: Floats, half: int, near: float, out: Doubles) -> None:
 
 @kernel
 def visit(router: Router, y: Floats, queue: Queue, order: Ints, scores: Floats) -> None:
-    start(router, y, sum_tables(y, queue.tables), queue)
+    start(router, y, sum_tables(y, queue.tables), queue, BREADTH)
     for i in range(len(order)):
         order[i], scores[i] = take(router, y, queue)
 

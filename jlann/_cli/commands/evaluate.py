@@ -51,9 +51,7 @@ def run(args: Namespace) -> None:
     trial, scores, (asked, truth) = measure(index, efforts, where, rows, args)
     if args.format == "table":
         passing = "" if where is None else " that pass the filter"
-        print(
-            f"{asked}, {indexes.counted(rows, index)}{passing}, {index.metric}; true neighbours from {console.printable(truth)}"
-        )
+        print(f"{asked}, {indexes.counted(rows, index)}{passing}, {index.metric}; true neighbours from {truth}")
         print(scoring.table(scores, trial.k))
     else:
         results.print_records([scoring.record(score, trial.k) for score in scores], args.format)
@@ -96,7 +94,11 @@ def _against_originals(index: Any, efforts: list[Effort], where: Any, rows: int,
         trial.warm_up(effort)
     truth = originals.truth(trial)
     scores = [trial.score(effort, truth) for effort in efforts]
-    return trial, scores, (_how_many(asked) if args.inputs else "original rows as queries", args.against)
+    return (
+        trial,
+        scores,
+        (_how_many(asked) if args.inputs else "original rows as queries", console.printable(args.against)),
+    )
 
 
 def _given_queries(index: Any, args: Namespace) -> tuple[Source, queries.Queries]:

@@ -2,7 +2,6 @@
 
 import math
 import threading
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from jlann._simd import (
     inline,
     kernel,
     load,
+    prefetch,
     splat,
     total,
 )
@@ -28,11 +28,12 @@ from jlann._stages.rerank.distances import dot64
 from jlann._stages.scan.tables import sum_tables
 
 _SHORTLIST = 12  # buckets that are measured exactly when a point is filed
-_BREADTH = 6  # parents whose centres a point is compared with
-_MOST_ORPHANS = 4096  # centres: more get parents
+_MORE_PARENTS = 4  # that are opened for it, beyond one for each of those
+_MOST_ORPHANS = 8192  # centres: more get parents
 _PARENT_ROUNDS = 4  # of Lloyd's algorithm
 _FADE = 0.5  # what a batch of points counts for, against the next
 _STARVED = 0.05  # of the usual weight
+_SMALL, _LARGE = 0.4, 1.7  # the same, for the clusters that give up their centres and for those that get them
 _ASLANT = 1.5  # the weight against a second residual that is parallel to the first
 
 
@@ -50,8 +51,8 @@ class Clusters(Struct):
             usual = np.median(lengths[lengths >= 1e-9 * lengths.max()])  # an empty bucket's centre is the origin
             centres = centres / np.maximum(lengths, 1e-20)[:, None] * usual
         centres = memory.aligned(centres, np.float32)
-        router = Router.of(centres, firsts, np.zeros(len(centres)), planes=1, inner=False)
-        return Clusters(centres, replace(router, breadth=_BREADTH))
+        planes = 2 if len(firsts) else 1  # a parent's centres are so alike that one plane leaves many to be measured
+        return Clusters(centres, Router.of(centres, firsts, np.zeros(len(centres)), planes, inner=False))
 
     def assign(self, points: np.ndarray, copies: int = 1, shortlist: int = _SHORTLIST) -> np.ndarray:
         """For each point, which may have further columns, the nearest bucket; with two copies, a second bucket too.
@@ -106,6 +107,16 @@ class Means:
 
     def centres(self) -> np.ndarray:
         return (self._sums / self._weights[:, None]).astype(np.float32)
+
+    def balance(self, rng: np.random.Generator) -> None:
+        """Give the centres of the smallest clusters to the largest, which the next batch then splits in two."""
+        order, usual = np.argsort(self._weights), self._weights.mean()
+        pairs = min(np.count_nonzero(self._weights < _SMALL * usual), np.count_nonzero(self._weights > _LARGE * usual))
+        small, large = order[:pairs], order[len(order) - pairs :]
+        self._sums[large] /= 8
+        self._weights[large] /= 8
+        self._sums[small] = self._sums[large] * (1 + 0.01 * rng.standard_normal((pairs, self._sums.shape[1])))
+        self._weights[small] = self._weights[large]
 
     def grouped(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The centres and their parents' firsts, for a `Router`. Clusters that have parents are numbered anew."""
@@ -179,9 +190,12 @@ def _assign(clusters: Clusters, points: FloatRows, shortlist: int, room: _Room, 
     centres, queue, candidates, squares = clusters.centres, room.queue, room.candidates[:shortlist], room.squares
     for j in range(len(points)):
         x, nearest = points[j][: centres.shape[1]], 0
-        start(clusters.router, x, sum_tables(x, room.queue.tables), queue)
+        start(clusters.router, x, sum_tables(x, room.queue.tables), queue, shortlist + _MORE_PARENTS)
         for i in range(len(candidates)):
             candidates[i] = max(take(clusters.router, x, queue)[0], 0)
+            for at in range(0, len(x), 16):
+                prefetch(centres[candidates[i]], at)
+        for i in range(len(candidates)):
             squares[i] = _residual_product(x, centres[candidates[i]], centres[candidates[i]])
             nearest = i if squares[i] < squares[nearest] else nearest
         labels[j, 0] = candidates[nearest]

@@ -4,7 +4,7 @@ import numpy as np
 
 from jlann._base.threads import map_chunks
 from jlann._simd import FloatRows, Ints, kernel
-from jlann._stages.bucket.route import Queue, Router, start, take
+from jlann._stages.bucket.route import BREADTH, Queue, Router, start, take
 from jlann._stages.scan.tables import sum_tables
 from jlann._stages.state.model import Model
 
@@ -33,5 +33,5 @@ def alike_together(model: Model, queries: np.ndarray, k: int, threads: int | Non
 @kernel
 def _first_buckets(router: Router, projected: FloatRows, queue: Queue, buckets: Ints) -> None:
     for i in range(len(projected)):
-        start(router, projected[i], sum_tables(projected[i], queue.tables), queue)
+        start(router, projected[i], sum_tables(projected[i], queue.tables), queue, BREADTH)
         buckets[i] = take(router, projected[i], queue)[0]

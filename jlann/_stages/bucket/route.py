@@ -19,10 +19,10 @@ from jlann._stages.bucket.tournament import Tournament, enter_centres, enter_key
 from jlann._stages.scan.tables import Tables
 
 NO_PARENTS = np.zeros(0, np.int32)
-_BREADTH = 12  # parents that a query opens before its first bucket
+BREADTH = 24  # parents that a query opens before its first bucket
 _BUCKETS_A_PARENT = 3  # that it takes before it opens another
 _BEST_CHILD = 2.5  # standard deviations by which the best of a parent's centres beats their mean
-_OPENED, _TAKEN = range(2)
+_OPENED, _CREDIT = range(2)  # parents, and buckets that have earned them
 
 
 class Router(Struct):
@@ -32,7 +32,6 @@ class Router(Struct):
     unit: float  # the working key that a score of 1 stands for
     parents: Centres
     firsts: Ints  # each parent's first centre, and the end of the last; empty if there are no parents
-    breadth: int = _BREADTH
 
     @staticmethod
     def of(
@@ -77,11 +76,11 @@ class Queue(Struct):
 
 
 @subroutine
-def start(router: Router, y: Floats, tables: Tables, queue: Queue) -> None:
+def start(router: Router, y: Floats, tables: Tables, queue: Queue, breadth: int) -> None:
     """Begin with the projected query y, and for fitted buckets its `sum_tables`, which are in the queue's room."""
     groups = (router.count + GROUP - 1) // GROUP
-    queue.buckets.size[0] = queue.parents.size[0] = queue.tallies[_OPENED] = queue.tallies[_TAKEN] = 0
-    queue.step[0] = tables.step
+    queue.buckets.size[0] = queue.parents.size[0] = queue.tallies[_OPENED] = 0
+    queue.step[0], queue.tallies[_CREDIT] = tables.step, breadth * _BUCKETS_A_PARENT
     if router.key_bits:
         enter_keys(queue.buckets, y[: router.key_bits])
     elif len(router.firsts):
@@ -94,8 +93,8 @@ def start(router: Router, y: Floats, tables: Tables, queue: Queue) -> None:
 @subroutine
 def take(router: Router, y: Floats, queue: Queue) -> tuple[int, float]:
     """The next bucket and its score, or −1 when none is left."""
-    due = router.breadth + queue.tallies[_TAKEN] // _BUCKETS_A_PARENT
-    queue.tallies[_TAKEN] += 1
+    due = queue.tallies[_CREDIT] // _BUCKETS_A_PARENT
+    queue.tallies[_CREDIT] += 1
     while True:
         while queue.tallies[_OPENED] < min(due, len(router.firsts) - 1):
             _open_parent(router, y, queue)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jlann._simd import Floats, inline, subroutine
 from jlann._stages.bucket.outliers import may_be_near
-from jlann._stages.bucket.route import start, take
+from jlann._stages.bucket.route import BREADTH, start, take
 from jlann._stages.common.metric import IP
 from jlann._stages.link.follow import measure
 from jlann._stages.rerank.exact import rerank_likely, rerank_unscanned, rerank_waiting
@@ -54,7 +54,7 @@ def cosine_parts(model: Model, prepared: PreparedQuery, key: float, spread: floa
 
 @subroutine
 def route(plan: Plan, scratch: Scratch, prepared: PreparedQuery) -> Visits:
-    start(plan.model.router, prepared.projected, prepared.tables, scratch.queue)
+    start(plan.model.router, prepared.projected, prepared.tables, scratch.queue, BREADTH)
     bucket, score = take(plan.model.router, prepared.projected, scratch.queue)
     fetch_bucket(plan.lists, max(bucket, 0), 0)
     key = _centre_key(plan, prepared, bucket)
