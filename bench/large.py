@@ -32,7 +32,7 @@ class Nearest:
 
 
 def queries(count: int = QUERIES) -> np.ndarray:
-    return np.concatenate(list(linux.batches("queries", QUERIES))).astype(np.float32)[:count]
+    return linux.Windows("queries", QUERIES)[:count].astype(np.float32)
 
 
 def rows_file(count: int) -> Path:
@@ -41,7 +41,7 @@ def rows_file(count: int) -> Path:
         nearest = Nearest(queries())
         with drafted(path) as draft:
             rows = np.lib.format.open_memmap(draft, "w+", np.float16, (count, linux.DIM))
-            for number, batch in enumerate(nearest.watching(linux.batches("rows", count))):
+            for number, batch in enumerate(nearest.watching(linux.Windows("rows", count).batches())):
                 rows[number * linux.BATCH :][: len(batch)] = batch
             np.save(path.with_suffix(".neighbours.npy"), nearest.ids)
     return path

@@ -7,6 +7,7 @@ files that give no rows.
 import re
 import tarfile
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -35,20 +36,31 @@ def _read_source() -> dict[str, np.ndarray]:
     return {"vectors": vectors, "queries": np.concatenate(texts[0]), "rows": np.concatenate(texts[1])}
 
 
-def batches(part: str, count: int) -> Iterator[np.ndarray]:
-    """`count` "rows" or "queries" as float16. They are spread evenly through the text, and come in random order."""
-    if not (path := data_dir() / "linux-words.npz").exists():
-        with drafted(path) as draft, draft.open("wb") as file:
-            np.savez(file, **_read_source())
-    with np.load(path) as saved:
-        vectors, text = saved["vectors"], saved[part]
-    if count > len(text) - WINDOW:
-        raise ValueError(f"the source has words for {len(text) - WINDOW:,} {part}, not {count:,}")
-    windows = np.lib.stride_tricks.sliding_window_view(text, WINDOW)[:: (len(text) - WINDOW) // count]
-    order = np.random.default_rng(1).permutation(np.arange(count, dtype=np.int32))
-    for start in range(0, count, BATCH):
-        first, *others = windows[order[start : start + BATCH]].T
-        sums = vectors.take(first, axis=0)
+class Windows:
+    """`count` "rows" or "queries", which are made as they are asked for. They are spread evenly through the text, and
+    come in random order."""
+
+    def __init__(self, part: str, count: int) -> None:
+        if not (path := data_dir() / "linux-words.npz").exists():
+            with drafted(path) as draft, draft.open("wb") as file:
+                np.savez(file, **_read_source())
+        with np.load(path) as saved:
+            self._vectors, text = saved["vectors"], saved[part]
+        if count > len(text) - WINDOW:
+            raise ValueError(f"the source has words for {len(text) - WINDOW:,} {part}, not {count:,}")
+        self._windows = np.lib.stride_tricks.sliding_window_view(text, WINDOW)[:: (len(text) - WINDOW) // count]
+        self._order = np.random.default_rng(1).permutation(np.arange(count, dtype=np.int32))
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        """As float16."""
+        first, *others = self._windows[self._order[rows]].T
+        sums = self._vectors.take(first, axis=0)
         for words in others:
-            sums += vectors.take(words, axis=0)
-        yield (sums / WINDOW).astype(np.float16)
+            sums += self._vectors.take(words, axis=0)
+        return (sums / WINDOW).astype(np.float16)
+
+    def batches(self) -> Iterator[np.ndarray]:
+        return (self[start : start + BATCH] for start in range(0, len(self), BATCH))

@@ -18,7 +18,7 @@ import numpy as np
 
 import jlann
 from bench import large, own_memory, sets
-from bench.dataset import data_dir
+from bench.dataset import Dataset, data_dir
 from bench.makers import linux
 from bench.report import describe, machine, records, say
 from bench.runner import in_new_process
@@ -41,7 +41,7 @@ def build(count: int, choice: str, path: Path) -> tuple[dict[str, Any], np.ndarr
     tempfile.tempdir = os.fspath(path.parent)  # the system's may be in memory
     if count > MOST_IN_A_FILE:
         nearest = large.Nearest(large.queries(FEWER_QUERIES))
-        source, true = nearest.watching(linux.batches("rows", count)), nearest.ids
+        source, true = nearest.watching(linux.Windows("rows", count).batches()), nearest.ids
     else:
         source, true = large.rows_file(count), large.load(count).neighbours
     jlann.Index.build(large.queries())  # so that the kernels are loaded
@@ -89,12 +89,12 @@ def from_disk(path: Path, queries: np.ndarray) -> dict[str, Any]:
 def search(path: Path, true: np.ndarray) -> dict[str, Any]:
     index, queries = jlann.load(path), large.queries(len(true))
     stored = index.search(queries, recall=1.0).distances[:, -1:]
-    hits = index.search(queries)
+    hits, originals = index.search(queries), Dataset("", "cosine", linux.Windows("rows", len(index)), queries, true)
     return {
         "links": "yes" if index.info()["linked"] else "no",
         "query, µs": 1e6 * min(one_by_one(index.search, queries).mean for _ in range(3)),
         "recall": f"{(hits.distances <= stored).mean():.3f}",
-        "against the originals": f"{np.mean([np.isin(*pair) for pair in zip(hits.ids, true, strict=True)]):.3f}",
+        "against the originals": f"{originals.recall(hits.ids, 10):.3f}",
     }
 
 

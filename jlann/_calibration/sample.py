@@ -67,27 +67,26 @@ class Sampler(NamedTuple):
             return self._with_rows_hidden("rows", self.vectors.take(own[:, 0]), own) + self._made_from(own)
         return self._with_rows_hidden("given", given, _no_rows(given)) + self._made_from(own)
 
-    def completed(self, samples: list[Sample], buckets: np.ndarray, scales: np.ndarray | None) -> list[Sample]:
-        """With the kinds that need each row's bucket, and the typical squared distance around it if that is known."""
+    def completed(self, samples: list[Sample], buckets: np.ndarray, spreads: np.ndarray | None) -> list[Sample]:
+        """With the kinds that need each row's bucket, and the buckets' spreads if they have their own."""
         usual, more = samples[0], self._of_regions(samples[0], buckets)
         if usual.kind == "given":
             return samples + more
-        if scales is not None:
-            more += self._at_rare_scales(scales, usual.skip[:, 0]) + self._beside_dense_spots(scales)
+        if spreads is not None:
+            more += self._at_rare_scales(buckets, spreads, usual.skip[:, 0]) + self._beside_dense_spots(
+                buckets, spreads
+            )
         if self.frame.metric == IP and self.vectors.format != SPARSE:  # a filter makes any direction harder still
             kept = self.rng.random(len(buckets), np.float32) < _NARROW_SHARE
             more += self._among("narrow filter", samples[-1], kept)
         return samples + more
 
-    def _at_rare_scales(self, scales: np.ndarray, sampled: np.ndarray) -> list[Sample]:
-        """Rows from places far denser or sparser than any that the `sampled` rows cover well, a sample for each.
-
-        `scales` has, for every row, the typical squared distance around it.
-        """
-        usual = max(np.median(scales[sampled]), 1e-30)
-        levels = ((np.log2(np.maximum(scales, 1e-30)) - np.log2(usual)) / _OCTAVES).round()
-        found, sizes = np.unique(levels, return_counts=True)
-        rare = [level for level in found[sizes >= _RARE_SAMPLE] if (levels[sampled] == level).sum() < _RARE_SAMPLE]
+    def _at_rare_scales(self, buckets: np.ndarray, spreads: np.ndarray, sampled: np.ndarray) -> list[Sample]:
+        """Rows from places far denser or sparser than any that the `sampled` rows cover well, a sample for each."""
+        usual = max(np.median(spreads[buckets[sampled]]), 1e-30)
+        levels = ((np.log2(np.maximum(spreads, 1e-30)) - np.log2(usual)) / _OCTAVES).round().astype(np.int8)
+        found, levels = np.unique(levels).tolist(), levels[buckets]
+        rare = [level for level in found if (levels[sampled] == level).sum() < _RARE_SAMPLE <= (levels == level).sum()]
         rare = sorted((level for level in rare if level), key=abs)[-_MOST_RARE:]
         picks = [self.rng.choice(np.flatnonzero(levels == level), _RARE_SAMPLE, replace=False) for level in rare]
         if not picks:
@@ -96,15 +95,15 @@ class Sampler(NamedTuple):
         whole = self._solved("rare", self.vectors.take(own), own[:, None], _KNOWN)
         return [whole.part(slice(at, at + _RARE_SAMPLE)) for at in range(0, len(own), _RARE_SAMPLE)]
 
-    def _beside_dense_spots(self, scales: np.ndarray) -> list[Sample]:
+    def _beside_dense_spots(self, buckets: np.ndarray, spreads: np.ndarray) -> list[Sample]:
         """Rows of dense spots, moved a little way out of them."""
-        dense = np.flatnonzero((scales > 0) & (scales < _DENSE_RADIUS**2))
-        if self.frame.metric == IP or self.vectors.format == SPARSE or len(dense) < max(len(scales) / 100, _EXTRA):
+        dense = np.flatnonzero(((spreads > 0) & (spreads < _DENSE_RADIUS**2))[buckets])
+        if self.frame.metric == IP or self.vectors.format == SPARSE or len(dense) < max(len(buckets) / 100, _EXTRA):
             return []
         if is_binary(self.frame.metric):  # whose least step leads out of any such spot
             return []
         own = self.rng.choice(dense, _EXTRA, replace=False).astype(np.int32)
-        lengths = np.sqrt(scales[own, None]) * 10 ** self.rng.uniform(0, 1.5, (_EXTRA, 1))
+        lengths = np.sqrt(spreads[buckets[own], None]) * 10 ** self.rng.uniform(0, 1.5, (_EXTRA, 1))
         return [self._solved("beside a spot", self._moved(self.vectors.take(own), lengths), own[:, None], _KNOWN)]
 
     def _of_regions(self, sample: Sample, buckets: np.ndarray) -> list[Sample]:

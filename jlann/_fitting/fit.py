@@ -115,8 +115,7 @@ def _fit(
         else:
             model, buckets = fitted_buckets(rows, design, training, held_out, samples[0], rng, advance)
         model = replace(model, is_paged=budget.is_paged)
-        scales = None if model.router.key_bits else model.spreads[buckets[:, 0]]
-        samples = sampler.completed(samples, buckets[:, 0], scales)
+        samples = sampler.completed(samples, buckets[:, 0], None if model.router.key_bits else model.spreads)
         coverages = [Coverage.of(model, sample, buckets[sample.rows], threads) for sample in samples]
         has_room = design.most_copies == 2 and code_bytes(design.reduce_to) <= budget.left
         if model.copies == 2 and has_room and _second_bucket_pays(coverages, model, vectors):

@@ -98,8 +98,11 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
             tiny.update(start + _too_small_for_float16(chunk)[:1])
         return chunk
 
+    formats = _FORMATS.get(options.storage, LOSSLESS)
+    if formats == LOSSLESS and source.dtype == np.float16:  # which spares a check
+        formats = _FORMATS["float16"]
     with progress_bar(progress, "reading", count) as advance:
-        store = _fill(rows, count, options.dim, _FORMATS.get(options.storage, LOSSLESS), from_disk, threads, advance)
+        store = _fill(rows, count, options.dim, formats, from_disk, threads, advance)
     _warn_of(tiny)
     return store
 

@@ -41,6 +41,7 @@ from jlann._stages.scan.lists import Lists
 
 _STEPS = (1.0, 0.996, 0.586, 0.335)  # by planes, in standard deviations: the least error for normal numbers
 _LARGEST = 1e35  # so that a rounded row is still within float32
+_SHORTLIST = 5  # centres that are measured for a row, which needs only the nearest
 _CHUNK = 1 << 14
 
 _clusters: WeakKeyDictionary[Codebook, Clusters] = WeakKeyDictionary()
@@ -63,7 +64,7 @@ def rounded(codebook: Codebook, rows: np.ndarray, first_row: int, first_entry: i
     rotated = codebook.rotation.apply(working)
     out, entries = (np.zeros((len(rows), size), np.uint8) for size in rounded_bytes(rows.shape[1], codebook.planes))
     out.view(np.int32)[:, 0] = ~np.arange(first_entry, first_entry + len(rows))
-    entries.view(np.int32)[:, :1] = clusters_of(codebook).assign(rotated)
+    entries.view(np.int32)[:, :1] = clusters_of(codebook).assign(rotated, shortlist=_SHORTLIST)
     _round(codebook, rows, rotated, np.empty(rotated.shape[1], np.float32), out, entries.view(np.int32))
     return out, entries
 

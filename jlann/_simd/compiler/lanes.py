@@ -92,11 +92,11 @@ def _prefetch(span: SpanType, at: Any) -> Any:
 def _page_in(span: SpanType) -> Any:
     def emit(c: Any, b: Any, x: Any) -> None:
         if "windows" not in TARGET.triple:
-            data, length, _ = parts(b, x)
-            start = b.ptrtoint(data, I64)
-            page, size = b.and_(start, I64(-mmap.PAGESIZE)), b.mul(length, I64(span.dtype.bitwidth // 8))
-            size = b.add(b.sub(start, page), size)
-            call(b, "madvise", I32, b.inttoptr(page, cgutils.voidptr_t), size, I32(_MADV_WILLNEED))
+            data, length, width = parts(b, x)
+            start, end = (b.ptrtoint(at, I64) for at in (data, b.gep(data, [b.mul(length, width)])))
+            page = b.and_(start, I64(-mmap.PAGESIZE))
+            with b.if_then(b.icmp_unsigned("<", start, end)):
+                call(b, "madvise", I32, b.inttoptr(page, cgutils.voidptr_t), b.sub(end, page), I32(_MADV_WILLNEED))
 
     return types.void, emit
 

@@ -32,7 +32,6 @@ from jlann._stages.rerank.exact import rerank
 from jlann._stages.rerank.shortlist import (
     ENTERED,
     HIDDEN,
-    MOST_DUE,
     RERANKED,
     SIZE,
     WAITING,
@@ -45,7 +44,7 @@ from jlann._stages.rerank.waiting import take_likely, take_waiting
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.prepared import RESOLUTION, PreparedQuery, is_visible, limit_for
 
-CAPACITY = MOST_DUE  # rows that one search can measure; one that needs more is better off without links
+CAPACITY = 1 << 15  # rows that one search can measure; one that needs more is better off without links
 _GROUP = 32
 NOTHING_OPEN = 2.0**127
 _FAR = 1e18  # keys are cut off here, so that their squares fit float32

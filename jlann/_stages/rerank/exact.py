@@ -5,7 +5,7 @@ import math
 from jlann._simd import Floats, Ints, inline, page_in, subroutine
 from jlann._stages.common.metric import IP
 from jlann._stages.common.predicate import fetch_cell
-from jlann._stages.common.storage import Store, row_of
+from jlann._stages.common.storage import Store
 from jlann._stages.rerank.codes4 import AHEAD, code4_key, fetch_code4, key_variance
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.shortlist import (
@@ -24,6 +24,7 @@ from jlann._stages.scan.lists import Lists
 from jlann._stages.state.prepared import PreparedQuery, limit_for
 from jlann._stages.stop.rule import PAGED_STRIDE
 
+_GAP = 1 << 13  # bytes between two rows that are sooner read than asked around
 _CODE4_Z = 4.0  # standard errors by which a 4-bit code must miss the list, for its stored vector to be left unread
 
 
@@ -45,12 +46,15 @@ def rerank(short: Shortlist, prepared: PreparedQuery, vectors: Store, rows: Ints
 @inline
 def _page_in(short: Shortlist, vectors: Store, rows: Ints, bounds: Floats, limit: float) -> None:
     """Ask for all the rows at once, so that the search waits for the disk once."""
-    asked = False
+    base, first, stop = vectors.rows.base, 0, 0
     for i in range(len(rows)):
-        if len(bounds) == 0 or bounds[i] < limit:
-            page_in(row_of(vectors.rows, rows[i]))
-            asked = True
-    short.tallies[READS] += asked
+        if rows[i] < len(base) and (len(bounds) == 0 or bounds[i] < limit):
+            if not first <= rows[i] <= stop + _GAP // base.shape[1] or not stop:
+                page_in(base[first:stop])
+                first = stop = rows[i]
+            stop = max(stop, rows[i] + 1)
+    page_in(base[first:stop])
+    short.tallies[READS] += stop > 0
 
 
 @subroutine

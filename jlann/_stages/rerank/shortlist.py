@@ -12,10 +12,10 @@ from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.marks import MOST_UNSCANNED
 from jlann._stages.state.prepared import PreparedQuery, is_visible
 
-MOST_WAITING = 512  # blocks; when there are more, they are measured early
-MOST_DUE = 2 * MOST_WAITING * BLOCK  # rows that are measured at a time
+_MOST_WAITING = 512, 4096  # blocks, and where the vectors are paged; when there are more, they are measured early
+MOST_DUE = _MOST_WAITING[1] * BLOCK  # rows that are measured at a time
 AT_ONCE = 4  # `places` are written in runs of this many
-_MOST_TOUCHED = MOST_WAITING * BLOCK  # past this many rows it is as quick to clear the whole bitmap
+_MOST_TOUCHED = MOST_DUE  # past this many rows it is as quick to clear the whole bitmap
 SIZE, WAITING, JUDGED, TOUCHED, ENTERED, RERANKED, BOUNDED, HIDDEN, PASSED_OVER, READS = range(10)  # the tallies
 ROW = 0xFFFFFFFF  # makes the −1 of an empty slot a row that does not exist
 
@@ -36,14 +36,13 @@ class Shortlist(Struct):
 
     @staticmethod
     def of(size: int, rows: int) -> "Shortlist":
-        points = MOST_WAITING * BLOCK
         return Shortlist(
             best_keys=memory.zeros(size + PADDING, np.float64),
             best=memory.zeros(size + PADDING, np.int32),
-            blocks=np.zeros(MOST_WAITING, np.int32),
-            estimates=memory.zeros(points, np.float32),
-            lower_bounds=memory.zeros(points, np.float32),
-            places=np.zeros(points + AT_ONCE, np.int32),
+            blocks=np.zeros(MOST_DUE // BLOCK, np.int32),
+            estimates=memory.zeros(MOST_DUE, np.float32),
+            lower_bounds=memory.zeros(MOST_DUE, np.float32),
+            places=np.zeros(MOST_DUE + AT_ONCE, np.int32),
             unscanned=np.zeros(3 * MOST_UNSCANNED, np.int32),
             due=np.zeros(max(MOST_DUE, size), np.int32),
             due_bounds=np.zeros(MOST_DUE, np.float32),
@@ -51,6 +50,11 @@ class Shortlist(Struct):
             touched=np.zeros(_MOST_TOUCHED, np.int32),
             tallies=np.zeros(READS + 1, np.int64),
         )
+
+
+@inline
+def most_waiting(prepared: PreparedQuery) -> int:
+    return _MOST_WAITING[1] if prepared.is_paged else _MOST_WAITING[0]
 
 
 @inline

@@ -15,7 +15,7 @@ import math
 
 from jlann._simd import Bytes, Floats, inline, load, store, subroutine, to_float
 from jlann._stages.common.metric import IP
-from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist
+from jlann._stages.rerank.shortlist import WAITING, Shortlist, most_waiting
 from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
 from jlann._stages.scan.marks import wanted_lanes
@@ -58,7 +58,7 @@ def scan_fitted(
     rounding = tables.step**2 * len(tables.entries) / (16 * 12) + RESOLUTION**2 * prepared.square
     margin = z * math.sqrt(projection + rounding)
     waiting = short.tallies[WAITING]
-    while block >= 0 and waiting < MOST_WAITING:
+    while block >= 0 and waiting < most_waiting(prepared):
         codes = codes_of(lists, block)
         sums = block_sums(codes, tables.entries, codes_ahead(lists, block, bucket, following))
         products = to_float(sums) * tables.step + tables.origin

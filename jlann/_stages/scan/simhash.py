@@ -15,7 +15,7 @@ import numpy as np
 
 from jlann._simd import Bytes, Floats, below, gather, join, load, maximum, minimum, most, splat, subroutine, to_float
 from jlann._stages.common.metric import IP
-from jlann._stages.rerank.shortlist import MOST_WAITING, WAITING, Shortlist
+from jlann._stages.rerank.shortlist import WAITING, Shortlist, most_waiting
 from jlann._stages.rerank.waiting import collect
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
 from jlann._stages.scan.marks import wanted_lanes
@@ -69,7 +69,7 @@ def scan_simhash(
     needed = -limit / 2 if inner else 1 - limit / (2 * prepared.square + 1e-30)  # about the cosine that a point needs
     top, slope = line_above(largest, right_angle, needed)
     waiting = short.tallies[WAITING]
-    while block >= 0 and waiting < MOST_WAITING:
+    while block >= 0 and waiting < most_waiting(prepared):
         codes = codes_of(lists, block)
         hamming = block_sums(codes, prepared.tables.entries, codes_ahead(lists, block, bucket, following))
         ceilings = to_float(minimum(hamming, right_angle)) * (slope * length) + top * length
