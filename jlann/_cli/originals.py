@@ -53,7 +53,8 @@ class Originals:
         index, k, step = self._index, trial.k, max(_NUMBERS_AT_ONCE // self._index.dim, 1)
         is_wanted = _among(self.ids, index.ids if trial.where is None else index.select(trial.where))
         queries, metric, kept = trial.queries.batch(0, len(trial.queries)), index._options.metric_code, 2 * k + 1
-        rows, distances = np.zeros((len(queries), 0), np.int64), np.zeros((len(queries), 0), np.float32)
+        rows: np.ndarray = np.zeros((len(queries), 0), np.int64)
+        distances: np.ndarray = rows.astype(np.float32)
         with console.bar("searching the originals", len(self.ids), self._progress) as bar:
             for start in range(0, len(self.ids), step):
                 if len(wanted := np.flatnonzero(is_wanted[start : start + step])):

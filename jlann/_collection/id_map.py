@@ -1,6 +1,7 @@
 """The id of each row, the row of each id, and the order in which the rows came."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jlann._file.container import Contents
 from jlann._file.mapping import without_read_ahead
 from jlann._fitting.persist import Arrays, Facts
 from jlann._stages.bucket.fingerprints import Fingerprints
+from jlann._stages.rerank.queries import NO_EXTRAS, Extras
 
 _LOOK_UP_PRICE = 32  # of finding one id by its hash, in ids that are read in turn
 _MOST_CHECKED = 8 << 20  # bytes of ids
@@ -44,6 +46,12 @@ class IdMap:
     @lazy
     def column(self) -> IdColumn:
         return self._read()
+
+    @lazy
+    def in_kernels(self) -> Extras:
+        """With these a search kernel answers with ids, unless those are text."""
+        column = self.column
+        return NO_EXTRAS if column.is_text else replace(NO_EXTRAS, small_ids=column.small, large_ids=column.large)
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:
         return self.column.take(rows)

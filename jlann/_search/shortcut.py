@@ -55,8 +55,9 @@ def search_one(snapshot: Snapshot[Any], k: Any, recall: Any, allow: Any, query: 
         return None
     kernel, plan, size = shortcut
     rows, distances = empty(size, int64), empty(size, float32)
+    extras = NO_EXTRAS if view is allow else snapshot.ids.in_kernels
     try:
-        while kernel(plan, this_thread.scratch, query, NO_EXTRAS, predicate, rows, distances):
+        while kernel(plan, this_thread.scratch, query, extras, predicate, rows, distances):
             if type(plan) is not Plan or this_thread.scratch is not scratch_with(plan.room):
                 return None
             if plan.fallback:
@@ -67,7 +68,9 @@ def search_one(snapshot: Snapshot[Any], k: Any, recall: Any, allow: Any, query: 
                 return None
     except TypeError:  # the query is not contiguous
         return None
-    return _new_tuple(Hits, (rows if view is allow else snapshot.ids.column.take(rows), distances))
+    if extras is NO_EXTRAS and view is not allow:
+        rows = snapshot.ids.column.take(rows)
+    return _new_tuple(Hits, (rows, distances))
 
 
 def _prepared(view: View, k: int, recall: float) -> tuple[Any, ...] | None:

@@ -28,7 +28,7 @@ from jlann._stages.project.frame import LONGEST
 from jlann._stages.project.query import project_query
 from jlann._stages.rerank.distances import distance_of
 from jlann._stages.rerank.exact import rerank, rerank_likely, rerank_waiting
-from jlann._stages.rerank.queries import Extras
+from jlann._stages.rerank.queries import Extras, name_of
 from jlann._stages.rerank.shortlist import (
     BOUNDED,
     PASSED_OVER,
@@ -86,7 +86,7 @@ def search(
         shorten(short, plan.k)
         if plan.reranks:
             rerank_waiting(short, prepared, plan.lists, plan.vectors, slack)
-        unanswered -= _finish(plan, scratch, prepared, visits, i, rows, distances)
+        unanswered -= _finish(plan, scratch, prepared, visits, extras, i, rows, distances)
     return unanswered
 
 
@@ -124,7 +124,7 @@ def search_with_links(
             rerank_codes4(plan.vectors, frontier, short, prepared, plan.z)
         scratch.work[LINKED] += frontier.count[0]
         if stopped or not plan.reranks:
-            unanswered -= _finish(plan, scratch, prepared, visits, i, rows, distances)
+            unanswered -= _finish(plan, scratch, prepared, visits, extras, i, rows, distances)
     return unanswered
 
 
@@ -157,7 +157,14 @@ def _begin(plan: Plan, scratch: Scratch, prepared: PreparedQuery, extras: Extras
 
 @subroutine
 def _finish(
-    plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits: Visits, i: int, rows: Longs, distances: Floats
+    plan: Plan,
+    scratch: Scratch,
+    prepared: PreparedQuery,
+    visits: Visits,
+    extras: Extras,
+    i: int,
+    rows: Longs,
+    distances: Floats,
 ) -> bool:
     """Look among the outliers, write the answer, and say whether it has k rows."""
     short, k = scratch.shortlist, plan.k
@@ -171,7 +178,7 @@ def _finish(
     full = short.best[0] >= 0
     sort_ranking(short.best_keys, short.best, k)
     for j in range(k):
-        rows[i * k + j] = short.best[j]
+        rows[i * k + j] = name_of(extras, short.best[j])
         distances[i * k + j] = distance_of(prepared.query.metric, short.best_keys[j])
     return full
 

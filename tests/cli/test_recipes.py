@@ -7,7 +7,8 @@ import jlann
 from jlann._cli.recipes import read_recipe
 
 RECIPE = '# café\nmetric = "l2"\nbuckets = "simhash"\nreduce_to = 4\nseed = 7\n'
-SHIPPED = sorted((Path(__file__).parents[2] / "index_builds").glob("*.toml"))
+RECIPES, LESSONS = Path(__file__).parents[2] / "index_builds", ("simhash", "smallest", "fastest", "on-disk")
+SHIPPED = sorted(path for path in RECIPES.glob("*.toml") if path.stem not in LESSONS)
 
 
 @pytest.mark.parametrize(
@@ -66,6 +67,12 @@ def test_a_recipe_says_how_to_read(cli):
     Path("v.csv").write_text("x,year,sku,price,y\n0.5,1999,007,9.5,1.5\n2.5,2004,008,3.5,3.5\n")
     cli("build v.csv -o x --recipe r.toml")
     np.testing.assert_array_equal(jlann.load("x").get(["007", "008"]), [[0.5, 1.5], [2.5, 3.5]])
+
+
+@pytest.mark.parametrize("name", LESSONS)
+def test_a_recipe_that_teaches_builds_an_index(cli, rows, name):
+    cli("build rows.npy -o x --recipe", str(path := RECIPES / f"{name}.toml"))
+    assert read_recipe(path).items() <= jlann.load("x").info().items()
 
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)

@@ -4,6 +4,7 @@ import datetime
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import oracle
@@ -12,6 +13,8 @@ from test_formats import summary
 
 import jlann
 from jlann._file.container import FORMAT
+from jlann._fitting import budget
+from jlann._stages.bucket import cluster
 from jlann.distributed import ShardedIndex
 
 FOLDER = Path(__file__).with_name(str(FORMAT))
@@ -49,6 +52,15 @@ def bits():
     changed("bits", lambda *given, **more: jlann.Index.build(*given, "jaccard", packed=True, **more), rows)
 
 
+def large():
+    """Small indexes that have what large ones do."""
+    rows, build = oracle.clustered(1100, 16), jlann.Index.build
+    with mock.patch.object(cluster, "_MOST_ORPHANS", 8), mock.patch.multiple(budget, _SAMPLES=(0, 0), _TRAINING=0):
+        changed("paged", lambda *given, **more: build(*given, "l2", memory=70_000, **more), rows)
+        changed("rounded", lambda *given, **more: build(*given, storage="2bit", **more), rows)
+    np.save(FOLDER / "rounded.npy", (index := jlann.load(FOLDER / "rounded.jlann")).get(index.ids))
+
+
 def main():
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
@@ -63,8 +75,8 @@ def main():
     changed("linked", lambda *given, **more: build(*given, links=True, **more), linked)
     sets = oracle.clustered(900, 16)[:, None] + 0.1 * rng.normal(size=(900, 2, 16))
     changed("sets", jlann.MultiVectorIndex.build, (sets / np.linalg.norm(sets, axis=2)[..., None]).astype(np.float16))
-    small(), words(), bits()
-    indexes = {path.stem: jlann.load(path) for path in sorted(FOLDER.glob("*.jlann"))}
+    small(), words(), bits(), large()
+    indexes = {path.stem: jlann.load(path) for path in sorted(FOLDER.glob("*.jlann")) if path.stem != "rounded"}
     with ShardedIndex.build(rows[:40], FOLDER / "shards", shards=2, metric="l2") as indexes["shards"]:
         contents = {name: summary(index) for name, index in indexes.items()}
     (FOLDER / "shards/.jlann-lock").unlink(missing_ok=True)

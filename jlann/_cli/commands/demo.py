@@ -11,6 +11,7 @@ from jlann._cli import console, flags, queries, scoring
 
 EXAMPLES = ["jlann demo"]
 K = 10
+WARM_UP_ROWS = 1000  # the fewest that get buckets
 SHOWN_QUERIES = (0, 1, 2)
 SHOWN_NEIGHBOURS = 4
 _SHADES = " .:-=+*#%@"
@@ -22,6 +23,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     train, test = _sample.load("train"), _sample.load("test")
+    with console.waiting("loading or compiling kernels", args.progress):
+        jlann.Index.build(train.pixels[:WARM_UP_ROWS], metric="l2")
     began = time.perf_counter()
     index = jlann.Index.build(train.pixels, metric="l2", progress=console.wants_progress(args.progress))
     took = console.duration(time.perf_counter() - began)

@@ -80,6 +80,12 @@ class Rounded(NamedTuple):
 
 
 @inline
+def rounded_at(raw: Bytes, centre: int, signs: Bytes, shift: int) -> Rounded:
+    """With integers of one type, whatever it is given."""
+    return Rounded(raw, centre, signs, shift)
+
+
+@inline
 def widened(bits: int) -> float:
     """A bfloat16."""
     return view(np.int32(np.int64(bits) << 16), np.float32)
@@ -88,10 +94,10 @@ def widened(bits: int) -> float:
 @inline
 def sign_word(row: Rounded, word: int) -> int:
     if row.shift == LOOSE:
-        return np.int64(view(row.signs, np.uint32)[word])
+        return view(row.signs, np.int32)[word] & 0xFFFFFFFF
     bits = 0
     for i in range(8):
-        bits |= np.int64(row.signs[128 * word + 16 * i] & 15 << row.shift) << 4 * i
+        bits |= (row.signs[128 * word + 16 * i] & 15 << row.shift) << 4 * i
     return bits >> row.shift
 
 

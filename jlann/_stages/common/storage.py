@@ -26,7 +26,7 @@ from jlann._simd import (
 )
 from jlann._simd import store as store_lanes
 from jlann._stages.common.quantization import NO_COLUMNS, quantized
-from jlann._stages.common.rounded import LOOSE, NO_CODEBOOK, Codebook, Rounded, decode_rounded
+from jlann._stages.common.rounded import LOOSE, NO_CODEBOOK, Codebook, Rounded, decode_rounded, rounded_at
 from jlann._stages.scan.blocks import BLOCK, place_of
 
 # How a row's bytes are read. SCALED is a byte a number, then two float32s: see `quantization`.
@@ -194,14 +194,14 @@ def entries_of(store: Store, row: int) -> Ints:
 def rounded_row(store: Store, row: int) -> Rounded:
     """A row's place is the slot of its first plane, or the complement of its entry's number. Neither is trusted."""
     raw, shared = row_of(store.rows, row), store.shared
-    place = np.int64(view(raw, np.int32)[0])
+    place = view(raw, np.int32)[0]
     if store.entries.count and (place < 0 or not len(shared.owners)):
         entry = row_of(store.entries, min(max(~place, 0), store.entries.count - 1))
-        centre = min(np.int64(view(entry, np.uint32)[0]), len(store.codebook.anchors) - 1)
-        return Rounded(raw, centre, entry[4:], np.int64(LOOSE))
+        centre = min(view(entry, np.int32)[0] & 0xFFFFFFFF, len(store.codebook.anchors) - 1)
+        return rounded_at(raw, centre, entry[4:], LOOSE)
     block = min(max(place, 0) // BLOCK, len(shared.owners) - 1)
     at, shift = place_of(place & BLOCK - 1)
-    return Rounded(raw, np.int64(shared.owners[block]), shared.blocks[block][at:], shift)
+    return rounded_at(raw, shared.owners[block], shared.blocks[block][at:], shift)
 
 
 @inline

@@ -24,7 +24,7 @@ from jlann._stages.common.storage import BITS, SPARSE, Store, room_to_decode, ro
 from jlann._stages.exact.sweep import SWEEP, ruled_out_from, sweep
 from jlann._stages.rerank.distances import Query, distance_of, fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.popcounts import bits_key
-from jlann._stages.rerank.queries import NO_EXTRAS, Extras, query_at
+from jlann._stages.rerank.queries import NO_EXTRAS, Extras, name_of, query_at
 from jlann._stages.state.scratch import VECTORS, WORK, Room, Scratch, scratch_with
 
 
@@ -122,6 +122,6 @@ def search_exactly(
         unanswered += best[0] < 0
         sort_ranking(keys, best, k)
         for j in range(k):
-            rows[i * k + j] = best[j]
+            rows[i * k + j] = name_of(extras, best[j])
             distances[i * k + j] = distance_of(plan.metric, keys[j])
     return unanswered
