@@ -12,6 +12,7 @@ from jlann._base import forks
 from jlann._base.cores import core_count
 
 T = TypeVar("T")
+Advance = Callable[[int], Any] | None  # is told how much more is done
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
 _pools: dict[int, Any] = {}  # by process id: a forked child inherits a pool but not its threads
@@ -44,7 +45,7 @@ def map_chunks(
     count: int,
     chunk: int,
     threads: int | None = None,
-    advance: Callable[[int], Any] | None = None,
+    advance: Advance = None,
 ) -> list[T]:
     """Call `work(start, stop)` for each chunk of `range(count)` and return the results in order.
 

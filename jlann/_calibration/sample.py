@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jlann._base.threads import Advance
 from jlann._stages.common import bitmap
 from jlann._stages.common.metric import COSINE, IP, is_binary, keys_of
 from jlann._stages.common.storage import SPARSE, Store
@@ -56,6 +57,7 @@ class Sampler(NamedTuple):
     frame: Frame
     rng: np.random.Generator
     threads: int | None
+    advance: Advance = None
 
     def samples(self, own: np.ndarray, given: Any) -> list[Sample]:
         """Samples of each kind, the usual queries first: those `given`, or for None the rows `own` as they are.
@@ -144,7 +146,7 @@ class Sampler(NamedTuple):
             _in_range(queries, metric),
             ExactPlan(self.vectors, metric, listed.astype(np.int32), self.dead, depth),
         )
-        rows, distances = search_many(plan, self.frame, queries, self.threads, skip)
+        rows, distances = search_many(plan, self.frame, queries, self.threads, skip, self.advance)
         return Sample(kind, queries, skip, self.dead, rows.astype(np.int32), distances)
 
     def _with_rows_hidden(self, kind: str, queries: Any, skip: np.ndarray) -> list[Sample]:
@@ -213,6 +215,11 @@ class Sampler(NamedTuple):
 def sample_size(vectors: Store) -> int:
     """How many rows are made into queries."""
     return min(SAMPLE, len(vectors) // 3)
+
+
+def query_count(vectors: Store) -> int:
+    """About how many queries `Sampler.samples` finds the neighbours of."""
+    return sample_size(vectors) + 4 * min(_EXTRA, sample_size(vectors))
 
 
 def _no_rows(queries: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """`eval --against`: the true neighbours among the vectors that an index was built from, before it rounded them."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jlann import _read
 from jlann._base import inputs
 from jlann._cli import console, indexes, sources
-from jlann._cli.scoring import ROUNDING, Trial, Truth
+from jlann._cli.scoring import Trial, Truth
 from jlann._read import Source
 from jlann._search.graph import without_own
 from jlann._stages.common import bitmap
@@ -38,10 +39,30 @@ class Originals:
         if len(missing := index.ids if kinds_differ else index.ids[~_among(index.ids, self.ids)]):
             raise ValueError(f"{args.against} has no row with the id {missing.item(0)!r}, which {args.index} has")
         self._rows = np.flatnonzero(_among(self.ids, index.ids))
+        self._by_id = np.argsort(self.ids, kind="stable")
         ids, own = self.sample(_COMPARED)
-        stored = index.get(ids).astype(np.float64)
-        if np.square(stored - own).sum() > 0.5 * np.square(stored - np.roll(own, 1, axis=0)).sum() and len(ids) > 1:
+        stored, own = (self._compared(rows) for rows in (index.get(ids), own))
+        allowed = 0.5 * np.square(stored - np.roll(own, 1, axis=0)).sum() + 1e-4 * np.square(own).sum()
+        if np.square(stored - own).sum() > allowed and len(ids) > 1:
             raise ValueError(f"the rows of {args.against} are not those that {args.index} has under the same ids")
+
+    def _compared(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows.astype(np.float64)
+        if self._index.metric != "cosine":
+            return rows
+        return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-300)
+
+    def _distances(self, queries: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """From each query to the original rows of its own ids."""
+        rows, found = self._by_id[self.ids.searchsorted(ids, sorter=self._by_id)], np.empty(ids.shape)
+        step = max(_NUMBERS_AT_ONCE // (ids.shape[1] * self._index.dim), 1)
+        for at in (slice(start, start + step) for start in range(0, len(ids), step)):
+            distinct, which = np.unique(rows[at], return_inverse=True)
+            x = self._compared(_dense(self._source.vectors[distinct]).astype(np.float32))[which.reshape(rows[at].shape)]
+            q = self._compared(queries[at, None])
+            products = (self._index.metric == "cosine") - (x * q).sum(axis=2)
+            found[at] = np.linalg.norm(x - q, axis=2) if self._index.metric == "l2" else products
+        return found
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The ids and vectors of some of the index's rows."""
@@ -49,10 +70,13 @@ class Originals:
         return self.ids[rows], np.concatenate([self._read(row, row + 1) for row in rows.tolist()])
 
     def truth(self, trial: Trial) -> Truth:
-        """It lists the rows that tie with the k-th too, since the index's own distances cannot tell those."""
         index, k, step = self._index, trial.k, max(_NUMBERS_AT_ONCE // self._index.dim, 1)
         is_wanted = _among(self.ids, index.ids if trial.where is None else index.select(trial.where))
-        queries, metric, kept = trial.queries.batch(0, len(trial.queries)), index._options.metric_code, 2 * k + 1
+        queries, metric, kept = (
+            trial.queries.batch(0, len(trial.queries)),
+            index._options.metric_code,
+            k + (trial.own is not None),
+        )
         rows: np.ndarray = np.zeros((len(queries), 0), np.int64)
         distances: np.ndarray = rows.astype(np.float32)
         with console.bar("searching the originals", len(self.ids), self._progress) as bar:
@@ -69,8 +93,7 @@ class Originals:
         ids = self.ids[rows]
         if trial.own is not None:
             ids, distances = without_own(trial.own, ids, distances)
-        kth = distances[:, k - 1, None]
-        return Truth(np.where(distances <= kth + ROUNDING * np.abs(kth), ids, ids[:, :1]), np.full(len(ids), np.nan))
+        return Truth(ids, self._distances(queries, ids[:, -1:])[:, 0], partial(self._distances, queries))
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         with sources.locating(self._source, start):

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +29,7 @@ class Truth:
 
     ids: np.ndarray
     kth_distances: np.ndarray
+    measure: Callable[[np.ndarray], np.ndarray] | None = None  # the distances of answers, in place of the index's own
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Trial:
     def score(self, effort: Effort, truth: Truth) -> Score:
         self.warm_up(effort)
         ids, distances, seconds = self._search_all(effort, "measuring")
-        found = recalls(ids, distances, truth, self.index.metric)
+        found = recalls(ids, truth.measure(ids) if truth.measure else distances, truth, self.index.metric)
         return Score(effort, found, self._latencies(effort), len(ids) / seconds)
 
     def own_score(self, effort: Effort) -> Score:

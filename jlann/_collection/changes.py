@@ -50,18 +50,25 @@ def stored(old: Snapshot[R], change: Change, workers: Workers) -> Snapshot[R]:
     )
 
 
+def stored_for_a_merge(old: Snapshot[R], change: Change, workers: Workers) -> Snapshot[R] | None:
+    """The same, if the items call for a new form of the rows. No record can describe that, so a merge must follow."""
+    rows = None if change.items is None else old.rows.prepared_for(change.items, workers)
+    return None if rows is None else stored(replace(old, rows=rows), change, workers)
+
+
 def indexed(new: Snapshot[R], logged: Coded | None, threads: int | None) -> tuple[Snapshot[R], Coded]:
     segment, coded = new.segment.extended(new.rows, logged, threads)
     return replace(new, segment=segment), coded
 
 
-def merged(old: Snapshot[R], workers: Workers, is_unseen: bool = False) -> Snapshot[R]:
+def merged(old: Snapshot[R], workers: Workers, is_unseen: bool = False, is_followed: bool = False) -> Snapshot[R]:
     """The live rows in a new segment, which depends only on them and their order. This is safe beside a writer.
 
     `is_unseen` says that all the rows have only just been stored, so that they need not be copied.
+    `is_followed` says that records which were made for the old snapshot will be replayed on the new one.
     """
     live = None if is_unseen else old.live_rows()
-    rows, segment, order = old.rows.build(live, workers)
+    rows, segment, order = old.rows.build(live, workers, is_followed)
     live = np.arange(old.live, dtype=np.int32) if live is None else live
     fields = old.fields.gathered(live if order is None else live[order])
     return Snapshot(rows, segment, old.ids.gathered(live, order), bitmap.EMPTY, len(live), fields, old.origin)

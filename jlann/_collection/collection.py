@@ -119,8 +119,8 @@ class Collection(Generic[R]):
     def _commit(self, change: Change) -> None:
         """Store a change. Then merge at once, or write the whole file, or as is usual log it and swap the snapshot."""
         old, rows, log = self.snapshot, change.size, self.disk.log
-        if change.items is not None and (prepared := old.rows.prepared_for(change.items, self.workers)) is not None:
-            return self._merge_now(changes.stored(replace(old, rows=prepared), change, self.workers))
+        if prepared := changes.stored_for_a_merge(old, change, self.workers):
+            return self._merge_now(prepared)
         new, coded = changes.stored(old, change, self.workers), Coded()
         may_merge_now = policy.is_large(old, rows) or new.live < new.rows.fewest_indexed
         if change.items is not None and not (may_merge_now and policy.needs_merge(new)):  # or a merge would code them

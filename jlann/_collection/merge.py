@@ -158,7 +158,7 @@ class Merge(Generic[R]):
             raise locks.Taken
         self._disk.check()
         with supervised(self._chunk):
-            new = changes.merged(old, self._workers) if self.builds else old
+            new = changes.merged(old, self._workers, is_followed=True) if self.builds else old
         if self.draft:
             new, self.contents = self._disk.drafted(self.draft, new)
         if old.ids.has_table:  # or making it would hold up the next write

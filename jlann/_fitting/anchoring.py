@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jlann._base.threads import Advance
 from jlann._fitting import rounding
 from jlann._fitting.bucketing import local_flags
 from jlann._fitting.codebooks import MUCH_NEARER
 from jlann._fitting.options import Options
-from jlann._fitting.passes import Advance, Passes
+from jlann._fitting.passes import Passes
 from jlann._stages.bucket.bands import ONE_BAND
 from jlann._stages.common.storage import ROUNDED, Store
 from jlann._stages.state.model import Model

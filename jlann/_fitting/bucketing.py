@@ -3,9 +3,10 @@
 import numpy as np
 
 from jlann._base import memory
+from jlann._base.threads import Advance
 from jlann._calibration.sample import Sample
 from jlann._fitting.design import Design
-from jlann._fitting.passes import Advance, InOrder, Passes
+from jlann._fitting.passes import InOrder, Passes
 from jlann._fitting.trimming import trim
 from jlann._stages.bucket.bands import BandedClusters, lengths
 from jlann._stages.bucket.cluster import Clusters, Means, add_by_label, add_squares_by_label, router_order

@@ -14,6 +14,7 @@ from jlann._stages.scan.blocks import BLOCK, block_bytes
 
 SHORTEST_CODE = 128  # bits: fewer save little, and misplace whole clusters for a query that is far from all of them
 LARGEST_BUCKET = 400  # rows, on average
+SMALLEST = 1000  # fewer rows are searched exactly, and small storage keeps them as they came
 DELTA_SHARE = 0.25  # of the budget, that added vectors may take before they are merged
 _BOOKKEEPING = 22  # bytes a row
 _SAMPLES = 70e6, 60e3  # bytes for the sample queries and their traces, and more for each dimension
@@ -57,9 +58,14 @@ def shortfall(options: Options, count: int) -> str | None:
     least = _without_codes(count, width) + max(
         count * code_bytes(_least_bits(options, width)), _TRAINING * centres * width
     )
-    if options.memory is None or options.memory >= least:
+    if options.memory is None or options.memory >= least or count < SMALLEST:
         return None
     return (
         f"a memory of {options.memory:,} bytes is too little for {count:,} rows of {options.dim:,} numbers: "
         f'memory="{math.ceil(least / 1e6)}MB" would do'
     )
+
+
+def require_room(options: Options, count: int) -> None:
+    if fault := shortfall(options, count):
+        raise ValueError(fault)

@@ -48,7 +48,8 @@ def first_codebook(sample: Store, count: int, options: Options, threads: int | N
     rows = Passes(sample, Space(frame, Projector.of(len(frame.mean), signs), None), threads)
     clusters = fit_clusters(rows, training, centre_count(count, options.dim), len(frame.mean), False, rng)
     centres = _centres_of(clusters, rows, training)
-    return Codebook.of(PLANES[options.storage], frame, signs, centres, clusters.router.firsts)
+    names = np.arange(len(centres), dtype=np.int32)
+    return Codebook.of(PLANES[options.storage], frame, signs, centres, clusters.router.firsts, names)
 
 
 def _centres_of(clusters: Clusters, rows: Passes, training: np.ndarray) -> np.ndarray:
@@ -76,7 +77,9 @@ def without_unused_centres(vectors: Store) -> Store:
     used[rounding.centres_of_rows(vectors)] = True
     old, before = vectors.codebook, np.concatenate([[0], used.cumsum()]).astype(np.int32)
     parents = np.unique(before[old.parents]) if len(old.parents) else NO_PARENTS
-    codebook = Codebook.of(old.planes, old.frame, old.rotation.signs, old.centres[used], parents)
+    codebook = Codebook.of(
+        old.planes, old.frame, old.rotation.signs, old.centres[used], parents, np.arange(before[-1], dtype=np.int32)
+    )
     return rounding.renumbered(vectors, codebook, np.where(used, before[:-1], 0))
 
 
@@ -98,7 +101,8 @@ def with_more_centres(vectors: Store, sample: Store, count: int, seed: int, thre
         return vectors
     centres = np.concatenate([old.centres, _centres_of(fresh, rows, training)[chosen]])
     order, parents = router_order(old.rotation.apply(centres.astype(np.float32)), rng)
-    codebook = Codebook.of(old.planes, old.frame, old.rotation.signs, centres[order], parents)
+    names = np.concatenate([old.names, np.arange(len(old.names), len(centres), dtype=np.int32)])
+    codebook = Codebook.of(old.planes, old.frame, old.rotation.signs, centres[order], parents, names[order])
     return rounding.renumbered(vectors, codebook, np.argsort(order).astype(np.int32))
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from jlann._base import forks, memory
 from jlann._base.progress import progress_bar
+from jlann._base.threads import Advance
 from jlann._calibration.calibrate import Calibrator
 from jlann._calibration.coverage import Coverage
 from jlann._calibration.prices import WORTH_ITS_BYTES, Prices
-from jlann._calibration.sample import SAMPLE, Sample, Sampler, sample_size
+from jlann._calibration.sample import SAMPLE, Sample, Sampler, query_count, sample_size
 from jlann._calibration.stages import Stages
 from jlann._calibration.table import RecallTable, Settings
 from jlann._fitting import rounding
@@ -24,7 +25,7 @@ from jlann._fitting.ingest import in_form_of
 from jlann._fitting.linking import link_all, links_may_pay, links_pay, pilot_pays
 from jlann._fitting.options import Options
 from jlann._fitting.ordering import reordered
-from jlann._fitting.passes import Advance, Passes, chunk_rows
+from jlann._fitting.passes import Passes, chunk_rows
 from jlann._simd import compile_ahead
 from jlann._stages.bucket.fingerprints import Fingerprints, hash_rows
 from jlann._stages.bucket.outliers import Outliers, outlier_scores
@@ -92,13 +93,13 @@ def _fit(
     rng, count = np.random.default_rng(options.seed), len(vectors)
     shuffled = rng.choice(count, min(count, max(1 << 21, count // 10)), replace=False)
 
-    with progress_bar(progress, "sampling neighbours", sample_size(vectors)):
+    with progress_bar(progress, "sampling neighbours", query_count(vectors)) as advance:
         sketcher = _construction(options, options.reduce_to or SKETCH_DIM, rng) if vectors.format == SPARSE else None
         anchored = is_anchored(options, vectors)
         frame = vectors.codebook.frame if anchored else _frame(options, vectors, shuffled[::-1], sketcher)
         held_out, training = np.split(shuffled, [sample_size(vectors)])
         sampler = Sampler(vectors, bitmap.EMPTY, frame, rng, threads)
-        samples = sampler.samples(held_out, queries and _all_of(queries, vectors))
+        samples = sampler._replace(advance=advance).samples(held_out, queries and _all_of(queries, vectors))
     budget = Budget.of(
         options, count, len(frame.mean), vectors.rows.base.shape[1] if anchored else vectors.nbytes / count
     )

@@ -12,8 +12,9 @@ import numpy as np
 from jlann._base import bits, inputs, memory
 from jlann._base.extras import require
 from jlann._base.progress import progress_bar
-from jlann._base.threads import map_chunks
+from jlann._base.threads import Advance, map_chunks
 from jlann._fitting import codebooks, rounding
+from jlann._fitting.budget import SMALLEST
 from jlann._fitting.options import MAX_DENSE_DIM, MAX_ROWS, Options
 from jlann._fitting.passes import chunk_rows
 from jlann._stages.common import storage
@@ -32,10 +33,11 @@ from jlann._stages.common.storage import (
     Store,
 )
 
-SMALLEST = 1000  # fewer rows are searched exactly, and small storage keeps them as they came
 _FORMATS = {"float16": (UINT8, INT8, FLOAT16), "int8": (UINT8, INT8, SCALED)}  # or else LOSSLESS
 _SAMPLE_RUNS, _SAMPLE_NUMBERS = 16, 1 << 18  # for int8's columns: more runs follow sorted data better, and seek more
 _KEPT_IN_MEMORY = 32 << 20  # bytes: more than this stays on disk if it came from there
+_GLANCE = 256  # rows
+_STRANGE = 1.5  # a distance from the nearest centre, against that of nine in ten stored rows
 _TINY = 2.0**-17  # float16 keeps fewer than eight bits of a number below this, and none below 2⁻²⁵
 
 Reader = Callable[[int, int], np.ndarray]  # of checked rows, from a start up to a stop
@@ -130,8 +132,10 @@ def round_all(
     rows: Reader, count: int, options: Options, from_disk: bool, threads: int | None, progress: bool
 ) -> Store:
     """The first rows of small storage, which are read twice: to fit its centres, and to be rounded."""
-    with progress_bar(progress, "fitting centres", count):
-        codebook = codebooks.first_codebook(_sample(rows, count, options, from_disk, threads), count, options, threads)
+    sample = _sample(rows, count, options, from_disk, threads, progress)
+    with progress_bar(progress, "fitting centres", len(sample)):
+        codebook = codebooks.first_codebook(sample, count, options, threads)
+    del sample  # whose scratch file may be large
     sizes = rounded_bytes(options.dim, codebook.planes)
     out, mapped = _allocate(count, sizes[0], from_disk)
     entries = memory.byte_rows(count, sizes[1], mapped)
@@ -150,7 +154,23 @@ def with_centres_for(vectors: Store, source: Any, options: Options, threads: int
     return codebooks.with_more_centres(vectors, sample, len(vectors) + source.shape[0], options.seed, threads)
 
 
-def _sample(rows: Reader, count: int, options: Options, from_disk: bool, threads: int | None) -> Store:
+def strangers_among(vectors: Store, source: Any) -> float:
+    """About how many rows of a source lie far from all the centres of these rounded rows. A few are not looked at."""
+    if (count := source.shape[0]) < _GLANCE // 8:
+        return 0.0
+    read, runs = _reader(source), range(0, count, max(count // _SAMPLE_RUNS, _GLANCE // _SAMPLE_RUNS))
+    try:
+        some = np.concatenate([read(start, min(start + _GLANCE // _SAMPLE_RUNS, count)) for start in runs])
+        steps = rounding.steps_of(rounding.rounded(vectors.codebook, some, 0, 0)[0])
+    except inputs.RowError:
+        return 0.0  # the copy will name the first bad row, which this may not be
+    usual = rounding.steps_of(vectors.rows.take(np.linspace(0, len(vectors) - 1, _GLANCE).astype(np.int64)))
+    return count * float((steps > _STRANGE * np.quantile(usual, 0.9)).mean())
+
+
+def _sample(
+    rows: Reader, count: int, options: Options, from_disk: bool, threads: int | None, progress: bool = False
+) -> Store:
     """The rows between those that are picked are read too, so that an error names the first bad one."""
     picks = codebooks.training_rows(count, options.dim, np.random.default_rng(options.seed))
     bounds = np.concatenate([[0], picks[1:], [count]])
@@ -158,7 +178,8 @@ def _sample(rows: Reader, count: int, options: Options, from_disk: bool, threads
     def picked(start: int, stop: int) -> np.ndarray:
         return rows(int(bounds[start]), int(bounds[stop]))[picks[start:stop] - bounds[start]]
 
-    return _fill(picked, len(picks), options.dim, LOSSLESS, from_disk, threads)
+    with progress_bar(progress, "sampling rows", len(picks)) as advance:
+        return _fill(picked, len(picks), options.dim, LOSSLESS, from_disk, threads, advance)
 
 
 def _read_bits(source: Any, threads: int | None, progress: bool, to_disk: bool = False) -> Store:
@@ -345,7 +366,7 @@ def _fill(
     formats: tuple[int, ...],
     from_disk: bool,
     threads: int | None,
-    advance: Callable[[int], Any] | None = None,
+    advance: Advance = None,
 ) -> Store:
     """Store rows in the first of `formats` that loses nothing, or else in the last."""
     format, last, first = formats[0], len(formats) == 1, rows(0, min(count, 16))

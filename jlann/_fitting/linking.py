@@ -8,13 +8,13 @@ from statistics import geometric_mean
 
 import numpy as np
 
-from jlann._base.threads import map_chunks
+from jlann._base.threads import Advance, map_chunks
 from jlann._calibration.calibrate import Calibrator
 from jlann._calibration.coverage import Coverage
 from jlann._calibration.prices import LAST_RERANKS, WORTH_ITS_BYTES, Prices
 from jlann._calibration.stages import Effort, Stages
 from jlann._calibration.table import RecallTable
-from jlann._fitting.passes import Advance, Passes
+from jlann._fitting.passes import Passes
 from jlann._stages.common import bitmap
 from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.link.candidates import NEAREST, link_candidates

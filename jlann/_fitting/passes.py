@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann._base.threads import map_chunks
+from jlann._base.threads import Advance, map_chunks
 from jlann._stages.common.storage import Store
 from jlann._stages.state.model import Space
-
-Advance = Callable[[int], Any] | None
 
 
 def chunk_rows(width: int) -> int:

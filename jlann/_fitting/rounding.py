@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -56,12 +57,12 @@ def clusters_of(codebook: Codebook) -> Clusters:
 
 def rounded(codebook: Codebook, rows: np.ndarray, first_row: int, first_entry: int) -> tuple[np.ndarray, np.ndarray]:
     """Checked float32 rows as rows of bytes, and their loose entries, which are to be numbered from `first_entry`."""
-    working = codebook.frame.apply(rows)
-    if np.abs(rows).max() > _LARGEST or np.abs(working).max() > LONGEST / 100:
-        far = (np.abs(rows).max(axis=1) > _LARGEST) | (np.abs(working).max(axis=1) > LONGEST / 100)
+    frame = codebook.frame
+    largest = _LARGEST if frame.metric == COSINE else min(_LARGEST, _LARGEST / frame.scale)
+    if float(np.abs(rows).max()) > largest:
         fault = f'it is too large beside the first rows for storage="{codebook.planes}bit"'
-        raise RowError("vectors", first_row + int(far.argmax()), fault)
-    rotated = codebook.rotation.apply(working)
+        raise RowError("vectors", first_row + int((np.abs(rows).max(axis=1) > largest).argmax()), fault)
+    rotated = codebook.rotation.apply(frame.apply(rows))
     out, entries = (np.zeros((len(rows), size), np.uint8) for size in rounded_bytes(rows.shape[1], codebook.planes))
     out.view(np.int32)[:, 0] = ~np.arange(first_entry, first_entry + len(rows))
     entries.view(np.int32)[:, :1] = clusters_of(codebook).assign(rotated, shortlist=_SHORTLIST)
@@ -70,8 +71,47 @@ def rounded(codebook: Codebook, rows: np.ndarray, first_row: int, first_entry: i
 
 
 def with_rows(vectors: Store, rows: np.ndarray) -> Store:
-    added, entries = rounded(vectors.codebook, rows, 0, vectors.entries.count)
-    return replace(vectors, rows=vectors.rows.appended(added), entries=vectors.entries.appended(entries))
+    return _appended(vectors, *rounded(vectors.codebook, rows, 0, vectors.entries.count))
+
+
+def _appended(vectors: Store, rows: np.ndarray, entries: np.ndarray) -> Store:
+    return replace(vectors, rows=vectors.rows.appended(rows), entries=vectors.entries.appended(entries))
+
+
+def steps_of(rows: np.ndarray) -> np.ndarray:
+    """Of rows of bytes."""
+    return (rows.view(np.uint16)[:, STEP_AT].astype(np.uint32) << 16).view(np.float32)
+
+
+def logged(vectors: Store, count: int) -> np.ndarray:
+    """The last rows as a log has them: each with its centre's name for its place, and then its first plane."""
+    last = np.arange(len(vectors) - count, len(vectors))
+    rows, entries = vectors.rows.take(last).view(np.int32), entries_of_rows(vectors, last)
+    return np.hstack([vectors.codebook.names[entries[:, :1]], rows[:, 1:], entries[:, 1:]]).view(np.uint8)
+
+
+class Logged(NamedTuple):
+    """Such rows, read back."""
+
+    rows: np.ndarray
+    entries: np.ndarray
+
+    @staticmethod
+    def of(vectors: Store, values: np.ndarray) -> "Logged":
+        (row, entry), names = rounded_bytes(vectors.dim, vectors.codebook.planes), vectors.codebook.names
+        if values.shape[1] != row + entry - 4 or values.view(np.uint32)[:, 0].max() >= len(names):
+            raise ValueError("a record's rows do not suit the codebook")
+        centres = np.argsort(names).astype(np.int32)[values.view(np.int32)[:, :1]]
+        return Logged(values[:, :row].copy(), np.hstack([centres.view(np.uint8), values[:, row:]]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape
+
+
+def with_logged(vectors: Store, items: Logged) -> Store:
+    items.rows.view(np.int32)[:, 0] = ~(vectors.entries.count + np.arange(len(items.rows)))
+    return _appended(vectors, *items)
 
 
 def entries_of_rows(vectors: Store, rows: np.ndarray) -> np.ndarray:
@@ -163,6 +203,8 @@ def _round(
         if frame.dim < len(r):
             levels = rotate_back(codebook.rotation, r, spare)
             inside, outside = dot64(levels[: frame.dim], levels), dot64(levels[frame.dim :], levels[frame.dim :])
+        if length > LONGEST / 2 and frame.metric != COSINE:  # the working vector may have been shortened
+            length *= max(frame.scale * math.sqrt(dot64(rows[i], rows[i])) / LONGEST, 1.0)
         head[STEP_AT] = _narrowed(length / math.sqrt(max(inside, 1e-3)))
         step = np.float64(widened(head[STEP_AT]))
         if frame.dim < len(r):

@@ -33,7 +33,7 @@ def flatten_store(name: str, store: Store, facts: Facts, arrays: dict[str, Any])
         codebook = store.codebook
         facts.update(planes=codebook.planes, codebook_scale=codebook.frame.scale)
         arrays.update(codebook_mean=codebook.frame.mean, codebook_signs=codebook.rotation.signs)
-        arrays.update(codebook_centres=codebook.centres)
+        arrays.update(codebook_centres=codebook.centres, codebook_names=codebook.names)
         if len(codebook.parents):
             arrays.update(codebook_parents=codebook.parents)
     if store.format in (SPARSE, ROUNDED):
@@ -73,7 +73,9 @@ def _restore_codebook(file: Contents, dim: int, metric: int) -> Codebook:
     sound = planes in PLANES.values() and len(signs) and len(centres) and centres.dtype in (np.float16, np.float32)
     file.require(sound, "its codebook makes no sense")
     parents = restore_parents(file, "codebook_parents", len(centres))
-    return Codebook.of(planes, Frame(metric, dim, mean, scale), signs, centres, parents)
+    names = file.array("codebook_names", np.int32, (len(centres),))
+    file.require((np.sort(names) == np.arange(len(names))).all(), "its centres' names make no sense")
+    return Codebook.of(planes, Frame(metric, dim, mean, scale), signs, centres, parents, names)
 
 
 def _restore_rounded(file: Contents, codebook: Codebook, count: int | None) -> Store:

@@ -55,7 +55,7 @@ class Candidates(NamedTuple):
             Options(encoder.size, "ip", "auto", None, "fitted", "int8", seed, False),
         )
         vectors = ingest.read(Encodings(encoder, documents, rows), options, *workers)
-        encodings, segment, order = VectorRows(options, vectors).build(None, workers)
+        encodings, segment, order = VectorRows(options, vectors).build(None, workers, False)
         return Candidates(encoder, encodings, segment, rows if order is None else rows[order])
 
     @property

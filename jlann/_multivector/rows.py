@@ -62,7 +62,7 @@ class SetRows:
         inputs.check_shape(queries[0].shape, self.options.dim, "queries")
         return replace(self, queries=queries)
 
-    def build(self, rows: np.ndarray | None, workers: Workers) -> tuple["SetRows", SetSegment, None]:
+    def build(self, rows: np.ndarray | None, workers: Workers, is_followed: bool) -> tuple["SetRows", SetSegment, None]:
         documents = self.documents if rows is None else self.documents.gathered(rows, workers.threads)
         encoded = self._encoded(documents, workers) if len(documents) >= self.fewest_indexed else None
         return replace(self, documents=documents), SetSegment(documents, encoded), None

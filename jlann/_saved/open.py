@@ -2,11 +2,13 @@
 
 import errno
 import os
+from dataclasses import replace
 from typing import Any
 
 from jlann._base import inputs
 from jlann._base.system import PathLike
 from jlann._file.atomic import exists, locked
+from jlann._fitting.budget import require_room
 from jlann._index import Index
 from jlann._saved.load import load
 
@@ -27,12 +29,19 @@ def open(path: PathLike, *, threads: int | None = None, progress: bool = False, 
             if not exists(path):
                 empty.save(path)
     index = load(path)
-    _require_options(index, options, os.fspath(path))
+    _require_options(index, {name: value for name, value in options.items() if name != "memory"}, os.fspath(path))
     if options.get("memory") is not None:
-        index._collection.use_memory(inputs.size("memory", options["memory"]))
+        _use_memory(index, inputs.size("memory", options["memory"]), os.fspath(path))
     index._use_threads(threads, progress)
     index._collection.open_log()
     return index
+
+
+def _use_memory(index: Any, size: int, name: str) -> None:
+    if index.metric == "chamfer" or index.info()["stored_as"] == "sparse":
+        raise ValueError(f"memory= is for single dense vectors, which {name} does not hold")
+    require_room(replace(index._options, memory=size), len(index))
+    index._collection.use_memory(size)
 
 
 def _empty(options: dict[str, Any]) -> Any:
@@ -47,7 +56,7 @@ def _require_options(index: Any, options: dict[str, Any], name: str) -> None:
     if options:
         needed = {"metric": index.metric, "keywords": _option(index, "keywords")}  # by the other options
         wanted = _empty({**needed, **options, "dim": options.get("dim") or index.dim})
-        for option in (option for option in options if option != "memory"):
+        for option in options:
             has, asked = (_option(one, option) for one in (index, wanted))
             if has != asked:
                 raise ValueError(f"{name} has {option}={has!r}, not {asked!r}: options apply only to a new file")

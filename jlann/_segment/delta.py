@@ -12,8 +12,8 @@ import numpy as np
 
 from jlann._base.threads import map_chunks
 from jlann._calibration.stages import Stages
+from jlann._fitting.budget import SMALLEST
 from jlann._fitting.fit import Fitted
-from jlann._fitting.ingest import SMALLEST
 from jlann._fitting.linking import CHOSEN, links_for_next
 from jlann._fitting.passes import chunk_rows
 from jlann._segment.protocol import Coded
@@ -24,7 +24,7 @@ from jlann._stages.common.storage import Store
 from jlann._stages.scan.blocks import HEAD
 from jlann._stages.scan.codes import encode
 
-_DRIFT = 0.05  # rows unlike those that were fitted, against those, at which a merge is due
+DRIFT = 0.05  # rows unlike those that were fitted, against those, at which a merge is due
 _LINK_BATCH = 32  # rows: every search measures those that wait, and linking one alone would cost several times more
 _CHUNK = 256  # rows that are coded, and judged as outliers, together
 _RECENT = 200  # added rows, over which the share of outliers is averaged
@@ -62,7 +62,7 @@ class Delta(NamedTuple):
 
     def has_drifted(self, fitted: Fitted) -> bool:
         """Whether the added rows lie far from their buckets' centres, or crowd into one bucket."""
-        added, enough, lists = self.count - fitted.rows, max(_DRIFT * fitted.rows, SMALLEST), self.stages.lists
+        added, enough, lists = self.count - fitted.rows, max(DRIFT * fitted.rows, SMALLEST), self.stages.lists
         if added < enough:
             return False
         usual = 4 * len(fitted.model.spreads) / fitted.rows  # a centre is a little nearer to the rows that made it

@@ -87,15 +87,18 @@ class Rows(Protocol):
     def with_queries(self, queries: Any) -> Self:
         """Every segment that is built from these is calibrated for the queries."""
 
-    def build(self, rows: np.ndarray | None, workers: Workers) -> "tuple[Self, Segment[Self], np.ndarray | None]":
+    def build(
+        self, rows: np.ndarray | None, workers: Workers, is_followed: bool
+    ) -> "tuple[Self, Segment[Self], np.ndarray | None]":
         """A copy of these rows, the segment built from it, and the order that the segment put them in, if any.
 
         Nothing in the copy is shared with a writer. None stands for all the rows, if they have only just been read and
-        nobody else has seen them, and spares the copy.
+        nobody else has seen them, and spares the copy. If it `is_followed`, `from_log` must still take what `to_log`
+        gives for the old rows.
         """
 
     def to_log(self, items: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The number of values in each item, unless all have the same, and the values."""
+        """For the items that were appended last: the number of values in each, unless all have the same, and those."""
 
     def from_log(self, count: int, sizes: np.ndarray, values: np.ndarray) -> Any: ...
 

@@ -10,18 +10,19 @@ from jlann._base import forks, inputs
 from jlann._base.extras import require
 from jlann._file.container import Contents, IndexFileError
 from jlann._fitting import codebooks, ingest, rounding
-from jlann._fitting.budget import shortfall
+from jlann._fitting.budget import SMALLEST, require_room, shortfall
 from jlann._fitting.fit import fit
-from jlann._fitting.ingest import SMALLEST
 from jlann._fitting.options import MAX_ROWS, Options
 from jlann._fitting.persist import Arrays, Facts
 from jlann._fitting.stores import flatten_store, restore_store
 from jlann._segment.buckets import Buckets
+from jlann._segment.delta import DRIFT
 from jlann._segment.flat import Flat
 from jlann._segment.protocol import Workers
 from jlann._segment.vector import VectorSegment
 from jlann._stages.common.storage import BITS, FORMATS, ROUNDED, SPARSE, UINT8, Store
 
+_FEWEST_STRANGERS = 100  # rows of a new kind that small storage fits centres to
 _NO_SIZES = np.zeros(0, np.int64)
 
 
@@ -55,12 +56,8 @@ class VectorRows:
     def checked(self, items: Any) -> Any:
         """The first rows may stay on disk, and so may many later ones."""
         inputs.check_shape(items.shape, self.options.dim, "vectors")  # the file may just have been replaced
-        if (
-            len(self) <= items.shape[0] >= SMALLEST
-            and not inputs.is_sparse(items)
-            and (fault := shortfall(self.options, len(self) + items.shape[0]))
-        ):
-            raise ValueError(fault)
+        if items.shape[0] >= len(self) and not inputs.is_sparse(items):
+            require_room(self.options, len(self) + items.shape[0])
         if self._is_blank or ingest.is_read_in_parts(self.vectors, items):
             return items
         if self.options.is_binary:
@@ -69,14 +66,27 @@ class VectorRows:
         return items
 
     def prepared_for(self, items: Any, workers: Workers) -> "VectorRows | None":
-        if self.vectors.format != ROUNDED or items.shape[0] < max(len(self) / 2, SMALLEST):
-            return None
-        return replace(self, vectors=ingest.with_centres_for(self.vectors, items, self.options, workers.threads))
+        """Small storage is first rounded in a merge, and gets centres before it rounds many rows that lack them."""
+        count = items.shape[0]
+        if self.vectors.format != ROUNDED:
+            return self if self.options.is_small and 0 < len(self) >= SMALLEST - count else None
+        strangers = ingest.strangers_among(self.vectors, items)
+        if count >= max(len(self) / 2, SMALLEST) or strangers >= max(DRIFT * len(self), _FEWEST_STRANGERS):
+            return replace(self, vectors=ingest.with_centres_for(self.vectors, items, self.options, workers.threads))
+        if strangers > count / 2:
+            warnings.warn(
+                f'most of these rows are unlike those in the index, so storage="{self.options.storage}" rounds them '
+                f"coarsely. A call that adds {DRIFT:.0%} as many rows as there are would first get centres for them",
+                stacklevel=2,
+            )
+        return None
 
     def appended(self, items: Any, workers: Workers) -> "VectorRows":
         if len(self) + items.shape[0] > MAX_ROWS:
             raise ValueError(f"an index holds up to {MAX_ROWS:,} rows: shard the data")
-        if not self._is_blank and ingest.is_read_in_parts(self.vectors, items):
+        if isinstance(items, rounding.Logged):
+            vectors = rounding.with_logged(self.vectors, items)
+        elif not self._is_blank and ingest.is_read_in_parts(self.vectors, items):
             vectors = ingest.appended_in_parts(self.vectors, items, self.options, *workers)
         elif not self._is_blank:
             vectors = ingest.appended(self.vectors, items, self.options, workers.threads)
@@ -90,12 +100,14 @@ class VectorRows:
 
     def with_queries(self, queries: Any) -> "VectorRows":
         inputs.check_shape(queries.shape, self.options.dim, "queries")
-        return replace(self, queries=ingest.read(queries, replace(self.options, storage="auto"), 1, False))
+        return replace(self, queries=ingest.read(queries, replace(self.options, storage="auto", memory=None), 1, False))
 
     # Building
 
-    def build(self, rows: np.ndarray | None, workers: Workers) -> tuple["VectorRows", VectorSegment, np.ndarray | None]:
-        vectors = self.vectors if rows is None else self._copied(rows, workers)
+    def build(
+        self, rows: np.ndarray | None, workers: Workers, is_followed: bool
+    ) -> tuple["VectorRows", VectorSegment, np.ndarray | None]:
+        vectors = self.vectors if rows is None else self._copied(rows, workers, is_followed)
         if len(vectors) < SMALLEST:
             return replace(self, vectors=vectors), Flat(self.options, vectors), None
         exact = _exact_segment(self.options, vectors, len(vectors))
@@ -108,14 +120,14 @@ class VectorRows:
             order,
         )
 
-    def _copied(self, rows: np.ndarray, workers: Workers) -> Store:
-        if len(rows) >= SMALLEST and (fault := shortfall(self.options, len(rows))):
+    def _copied(self, rows: np.ndarray, workers: Workers, is_followed: bool) -> Store:
+        if fault := shortfall(self.options, len(rows)):
             warnings.warn(f"{fault}. The index will take more than its budget", RuntimeWarning, stacklevel=2)
         mapped = self.vectors.mapped or self.options.memory is not None
         vectors = ingest.gathered(replace(self.vectors, mapped=mapped), rows, workers.threads)
-        return self._rounded(vectors, workers) if self.options.is_small else vectors
+        return self._rounded(vectors, workers, is_followed) if self.options.is_small else vectors
 
-    def _rounded(self, vectors: Store, workers: Workers) -> Store:
+    def _rounded(self, vectors: Store, workers: Workers, is_followed: bool) -> Store:
         """A merge's copy of small storage. Rows that were too few to be rounded are rounded now, and no others."""
         count, options = len(vectors), self.options
         if vectors.format != ROUNDED:
@@ -124,7 +136,8 @@ class VectorRows:
             return ingest.round_all(ingest.reader_of(vectors), count, options, vectors.mapped, *workers)
         if not count:
             return Store.of(UINT8, options.dim)
-        vectors = codebooks.without_unused_centres(vectors)
+        if not is_followed:
+            vectors = codebooks.without_unused_centres(vectors)
         if count < SMALLEST:
             return rounding.shared_with(vectors, None, workers.threads)
         return codebooks.with_more_centres(vectors, vectors, count, options.seed, workers.threads)
@@ -133,6 +146,8 @@ class VectorRows:
 
     def to_log(self, items: Any) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of sparse rows count both their columns and their values."""
+        if self.vectors.format == ROUNDED:
+            return _NO_SIZES, rounding.logged(self.vectors, items.shape[0])
         if ingest.is_read_in_parts(self.vectors, items):
             items = ingest.checked_rows(self.vectors, items)
         if self.vectors.format != SPARSE:
@@ -142,6 +157,8 @@ class VectorRows:
 
     def from_log(self, count: int, sizes: np.ndarray, values: np.ndarray) -> Any:
         shape = count, self.options.dim
+        if self.vectors.format == ROUNDED:
+            return rounding.Logged.of(self.vectors, values.astype(np.uint8).reshape(count, -1))
         if self.vectors.format == BITS:
             return values.astype(np.uint8).reshape(count, self.vectors.rows.base.shape[1])
         if self.vectors.format != SPARSE:

@@ -88,11 +88,14 @@ def _prepared(
     with mapped.lock:
         _, old, logged_rows = mapped.last(entry, manifest.fields)
         new = old = replace(old, fields=old.fields.widened(fields, old.ids.count))
-        if change := _change(old, call, at):
+        change = _change(old, call, at)
+        if prepared := change and changes.stored_for_a_merge(old, change, workers):
+            new = prepared
+        elif change:
             new, coded = changes.stored(old, change, workers), Coded()
             if change.items is not None and not policy.needs_merge(new):
                 new, coded = changes.indexed(new, None, workers.threads)
-        merges = call.compacts or policy.needs_merge(new)
+        merges = call.compacts or bool(prepared) or policy.needs_merge(new)
         if not (merges or rewrites or change):
             return Prepared(entry)
         if change and old.ids.count and mapped.contents.format == container.FORMAT and not (merges or rewrites):

@@ -72,6 +72,13 @@ def test_against_goes_by_ids_and_refuses_another_file(cli):
     assert "the rows of other.csv are not those" in cli.refuses("eval x --against other.csv")
 
 
+def test_against_counts_any_number_of_ties_and_any_length_under_cosine(cli, rows):
+    copies = np.tile(rows[:4], (100, 1))
+    np.save("copies.npy", copies * 7)
+    jlann.Index.build(copies[::-1], ids=np.arange(400)[::-1]).save("x")
+    assert recalls(cli("eval x rows.npy --against copies.npy --recall 1")) == {"recall=1": 1}
+
+
 def test_a_tie_counts(cli, rows):
     copies = np.tile(rows[:5], (6, 1))
     found = jlann.Index.build(copies, metric="l2").search(rows[:5], k=3).ids

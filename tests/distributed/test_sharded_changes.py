@@ -35,6 +35,13 @@ def small(client, vectors, tmp_path):
     return tmp_path / "index", jlann.Index.build(vectors[:300], **options)
 
 
+def test_small_storage_gets_centres_for_a_new_kind_of_row(client, tmp_path):
+    rows = oracle.clustered(2200, 16)
+    ShardedIndex.build(rows, tmp_path / "index", client=client, shards=2, metric="l2", storage="2bit")
+    index, far = here(tmp_path / "index"), rows[:600] + 100
+    assert np.square(index.get(index.add(far)) - far).mean() < 0.2 * rows.var()
+
+
 @pytest.mark.parametrize("on_dask", [False, True])
 def test_shards_follow_one_index(client, small, vectors, on_dask):
     folder, one = small

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import oracle
 import pytest
+from scipy import sparse
 
 import jlann
 from jlann._fitting import ingest
@@ -70,6 +71,17 @@ def test_open_takes_another_budget_for_later_merges(tmp_path):
         assert not other._collection.snapshot.segment.fitted.model.is_paged
         index.compact()
     assert jlann.load(path)._collection.snapshot.segment.fitted.model.is_paged
+
+
+def test_open_refuses_a_budget_that_cannot_hold(tmp_path):
+    jlann.Index.build(ROWS[:1000]).save(tmp_path / "dense")
+    with pytest.raises(ValueError, match="2 bytes is too little for 1,000 rows"):
+        jlann.open(tmp_path / "dense", memory=2)
+    jlann.Index.build(sparse.csr_array(ROWS[:5])).save(tmp_path / "sparse")
+    jlann.MultiVectorIndex(4).save(tmp_path / "sets")
+    for name in ("sparse", "sets"):
+        with pytest.raises(ValueError, match="memory= is for single dense vectors"):
+            jlann.open(tmp_path / name, memory="1GB")
 
 
 def test_a_large_add_past_the_budget_is_refused_and_small_ones_are_warned_of():

@@ -93,15 +93,43 @@ def test_an_index_that_grew_is_nearly_as_true_as_one_build():
     assert recalls[0] > recalls[1] - 0.03
 
 
-def test_rows_of_a_new_kind_are_found_and_get_centres():
+@pytest.mark.parametrize("in_a_file", [False, True])
+def test_rows_that_are_added_during_a_merge_stay_as_they_were_rounded(in_a_file, tmp_path):
+    rows = clustered(3000, 64)
+    index = jlann.open(tmp_path / "x", dim=64, storage="1bit") if in_a_file else jlann.Index(64, storage="1bit")
+    index.add(rows[:999])
+    np.testing.assert_array_equal(index.get(index.ids), rows[:999])
+    index.add(rows[999])
+    stored = [index.get(index.ids)] + [index.get(index.add(some)) for some in np.split(rows[1000:], 100)]
+    index.save(tmp_path / "x")
+    assert index.info()["fitted"] > 1000
+    np.testing.assert_array_equal(jlann.load(tmp_path / "x").get(index.ids), np.concatenate(stored))
+
+
+def test_a_new_kind_in_small_calls_is_warned_of_and_found_and_in_a_large_one_gets_centres():
     index = jlann.Index.build(clustered(8000, 64), "l2", storage="4bit")
-    new = clustered(3300, 64, 1, centres=3)[:, ::-1] + 6
-    errors = []
-    for start in range(0, 3000, 500):
-        errors.append(np.square(index.get(index.add(new[start : start + 500])) - new[start : start + 500]).mean())
-        index.compact()
-    assert errors[-1] < errors[0] / 10
-    assert index.evaluate(new[3000:])["recall"] > 0.93
+    new = clustered(1100, 64, 1, centres=3)[:, ::-1] + 6
+
+    def error(rows):
+        return np.square(index.get(index.add(rows)) - rows).mean()
+
+    with pytest.warns(UserWarning, match="unlike those in the index"):
+        coarse = error(new[:300])
+    assert error(new[300:800]) < coarse / 10
+    assert index.evaluate(new[800:])["recall"] > 0.93
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_a_wild_row_among_the_first_is_rounded_as_any_other(metric):
+    rows, index = clustered(1200, 24), jlann.Index(24, metric, storage="4bit")
+    rows[17] *= 1e15
+    index.add(rows[:900])
+    index.add(rows[900:])
+    errors = np.linalg.norm((index.get(index.ids) - rows).astype(float), axis=1) / np.linalg.norm(
+        rows.astype(float), axis=1
+    )
+    assert index.info()["stored_as"] == "4bit" and errors.max() < 0.15
+    assert index.search(rows[17] * 1.01, k=1).ids == [17]
 
 
 def test_a_large_add_is_rounded_against_centres_of_its_own():
@@ -135,7 +163,7 @@ def test_any_scale_of_numbers(metric, scale, offset):
 def test_what_it_cannot_hold_is_refused():
     index = jlann.Index.build(rows := clustered(1000, 8), "l2", storage="1bit")
     with pytest.raises(ValueError, match=r'row 1: it is too large beside the first rows for storage="1bit"'):
-        index.add(rows[:2] * [[1], [1e20]])
+        index.add(rows[:2] * [[1], [1e36]])
     assert len(index) == 1000
     with pytest.raises(ValueError, match="up to 4,096 dimensions, not 5,000"):
         jlann.Index(5000, storage="2bit")

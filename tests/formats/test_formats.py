@@ -139,9 +139,8 @@ def test_parents_paging_and_rounded_rows_still_mean_the_same(folder, name):
     assert len(model.router.firsts) and (model.is_paged, model.is_anchored) == (name == "paged", name == "rounded")
     if name == "paged":
         assert_whole(index, folder, name)
-    else:  # whose last bits depend on the processor; and the last 39 rows are rounded as the log is read
-        np.testing.assert_allclose(stored[:-39], np.load(folder / "rounded.npy")[:-39], atol=1e-5)
-        assert np.square(stored - oracle.clustered(1100, 16)[:-1])[-39:].mean() < 0.1
+    else:  # whose last bits depend on the processor
+        np.testing.assert_allclose(stored, np.load(folder / "rounded.npy"), atol=1e-5)
     queries = oracle.clustered(200, 16, seed=1)
     assert oracle.recall(index, stored, queries, probes=10) > 0.9
     assert oracle.recall(index, stored, queries) > 0.93

@@ -40,21 +40,24 @@ class Codebook(Struct):
     rotation: Projector  # of the whole working space
     centres: np.ndarray  # in that space, as float16 or float32, and in a router's order
     parents: np.ndarray  # that router's `firsts`
+    names: np.ndarray  # what a log calls each centre: the numbers from 0 up, in the order in which the centres came
     origin: Floats  # rotated: under cosine and ip, where the working space has the zero vector; else zeros
     anchors: FloatRows  # the rotated centres, less that
     head: int  # bytes
 
     @staticmethod
-    def of(planes: int, frame: Frame, signs: np.ndarray, centres: np.ndarray, parents: np.ndarray) -> "Codebook":
+    def of(
+        planes: int, frame: Frame, signs: np.ndarray, centres: np.ndarray, parents: np.ndarray, names: np.ndarray
+    ) -> "Codebook":
         rotation = Projector.of(len(frame.mean), signs)
         origin = rotation.apply((frame.mean * (0 if frame.metric == L2 else -frame.scale)).astype(np.float32)[None])
         anchors = memory.aligned(rotation.apply(centres.astype(np.float32)) - origin)
-        return Codebook(planes, frame, rotation, centres, parents, origin, anchors, _head_bytes(frame.dim))
+        return Codebook(planes, frame, rotation, centres, parents, names, origin, anchors, _head_bytes(frame.dim))
 
     @staticmethod
     def none() -> "Codebook":
         nothing, rotation = np.zeros((0, 0), np.float32), Projector.of(1, np.zeros((0, 64), np.int8))
-        return Codebook(0, Frame(L2, 0, np.zeros(0), 1.0), rotation, nothing, nothing, nothing, nothing, 0)
+        return Codebook(0, Frame(L2, 0, np.zeros(0), 1.0), rotation, nothing, nothing, nothing, nothing, nothing, 0)
 
 
 NO_CODEBOOK = Codebook.none()

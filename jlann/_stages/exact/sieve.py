@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jlann._base import memory
-from jlann._base.threads import map_chunks, thread_count
+from jlann._base.threads import Advance, map_chunks, thread_count
 from jlann._simd import (
     FLOATS,
     DoubleRows,
@@ -98,11 +98,16 @@ class _Sieve(Struct):
 
 
 def search_many(
-    plan: ExactPlan, frame: Frame | None, queries: Any, threads: int | None, skip: np.ndarray | None = None
+    plan: ExactPlan,
+    frame: Frame | None,
+    queries: Any,
+    threads: int | None,
+    skip: np.ndarray | None = None,
+    advance: Advance = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The exact rows and distances for a batch. It takes a dense index's `frame` to use the sieve.
 
-    `skip` has one column: a row that each query is not to find.
+    `skip` has one column: a row that each query is not to find. `advance` is told of the sieve's progress, in queries.
     """
     count = queries.shape[0]
     rows, distances = np.empty((count, plan.k), np.int64), np.empty((count, plan.k), np.float32)
@@ -116,7 +121,7 @@ def search_many(
         return rows, distances
 
     ceilings = _ceilings(plan, frame, queries, threads, skip)
-    _sift_all(plan, frame, queries, skip, ceilings, thread_count(threads), rows, distances)
+    _sift_all(plan, frame, queries, skip, ceilings, thread_count(threads), rows, distances, advance)
     if len(again := np.flatnonzero((rows[:, -1] < 0) & (ceilings < np.inf))):
         answers = rows[again], distances[again]
         _sift_all(
@@ -145,6 +150,7 @@ def _sift_all(
     workers: int,
     rows: np.ndarray,
     distances: np.ndarray,
+    advance: Advance = None,
 ) -> None:
     """Find the best of the rows whose keys are below each query's ceiling."""
     count = len(queries)
@@ -157,6 +163,9 @@ def _sift_all(
         for first in range(0, plan.count, step):
             last = min(first + step, plan.count)
             map_chunks(lambda i, _: _sift(plan, sieves[i], first, last), len(sieves), 1, workers)  # noqa: B023
+            if advance:
+                queued = sum(len(sieve.queries) for sieve in sieves)
+                advance(queued * last // plan.count - queued * first // plan.count)
         for at, sieve in zip(parts, sieves, strict=True):
             _finish(sieve, rows[at], distances[at])
 
