@@ -10,7 +10,7 @@ import numpy as np
 from jlann._base import memory
 from jlann._fitting import rounding
 from jlann._fitting.bucketing import fit_clusters, narrowed_centres
-from jlann._fitting.budget import LARGEST_BUCKET
+from jlann._fitting.budget import LARGEST_BUCKET, code_bytes
 from jlann._fitting.options import Options
 from jlann._fitting.passes import Passes
 from jlann._stages.bucket.cluster import Clusters, router_order
@@ -19,18 +19,22 @@ from jlann._stages.common.rounded import PLANES, Codebook
 from jlann._stages.common.storage import Store
 from jlann._stages.project.frame import Frame
 from jlann._stages.project.rotation import Projector, draw_signs
+from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.state.model import Space
 
 _OVERHEAD = 9  # bytes a row, for the centres and for the half-empty block that ends each bucket
 _SMALL = 20_000  # rows: fewer may take as much in all, since they keep their centres however the index grows
+_FINENESS = 3, 4.5  # centres over the square root of the rows; and in an index that grows, whose first ones are poor
 _TRAINING = 40, 100_000  # rows for each centre, and in all, whichever is more
 _AHEAD = 1.2  # a merge fits centres for this many times its rows: the next comes at 1.4
 MUCH_NEARER = 0.5  # a squared distance from a centre, against that from another
 
 
-def centre_count(rows: int, dim: int) -> int:
-    affordable = max(rows, _SMALL) * _OVERHEAD // (4 * memory.round_up(dim, 64) + 170)
-    return min(max(round(3 * math.sqrt(rows)), rows // LARGEST_BUCKET), affordable)
+def centre_count(rows: int, dim: int, fineness: float = _FINENESS[0]) -> int:
+    width = memory.round_up(dim, 64)
+    bucket = 2 * width + 10 + BLOCK / 2 * code_bytes(width)
+    affordable = int(max(rows, _SMALL) * _OVERHEAD / bucket)
+    return min(max(round(fineness * math.sqrt(rows)), rows // LARGEST_BUCKET), affordable)
 
 
 def training_rows(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
@@ -90,7 +94,10 @@ def with_more_centres(vectors: Store, sample: Store, count: int, seed: int, thre
     lacks, and all that are much nearer to their rows than the old centres are.
     """
     old, rng = vectors.codebook, np.random.default_rng(seed)
-    wanted, rows = centre_count(round(_AHEAD * count), vectors.dim), Passes(sample, space_of(old), threads)
+    wanted, rows = (
+        centre_count(round(_AHEAD * count), vectors.dim, _FINENESS[1]),
+        Passes(sample, space_of(old), threads),
+    )
     training = rng.permutation(some := training_rows(len(sample), sample.dim, rng))
     fresh = fit_clusters(rows, training, min(wanted, len(training) // 8), len(old.frame.mean), False, rng)
     (labels, near), (_, far) = (_nearest(clusters, rows, some) for clusters in (fresh, rounding.clusters_of(old)))
