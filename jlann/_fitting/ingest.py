@@ -101,7 +101,7 @@ def read(source: Any, options: Options, threads: int | None, progress: bool) -> 
         return chunk
 
     formats = _FORMATS.get(options.storage, LOSSLESS)
-    if formats == LOSSLESS and source.dtype == np.float16:  # which spares a check
+    if formats == LOSSLESS and getattr(source, "dtype", None) == np.float16:  # which spares a check
         formats = _FORMATS["float16"]
     with progress_bar(progress, "reading", count) as advance:
         store = _fill(rows, count, options.dim, formats, from_disk, threads, advance)
