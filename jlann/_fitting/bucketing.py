@@ -69,7 +69,8 @@ def fitted_buckets(
     if frame.metric != IP:
         trim(rows, training, buckets[:, 0], centres, spreads)
     local, centres = local_flags(frame, centres, spreads), narrowed_centres(centres, spreads, sizes > BLOCK)
-    return Model.fitted(rows.space, centres, banded.firsts, spreads, local, design.route_dims, 2, banded.bands), buckets
+    model = Model.fitted(rows.space, centres, banded.firsts, spreads, local, design.route_dims, 2, banded.bands)
+    return model.with_anti_sparse_codes(), buckets
 
 
 def local_flags(frame: Frame, centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.project.frame import Frame, is_own_code
 from jlann._stages.rerank.codes4 import code4_width, least_trusted
+from jlann._stages.scan.anti_sparse import variance_share
 from jlann._stages.scan.blocks import BLOCK, NIBBLES
 
 SKETCH_DIM = 1024  # of sparse rows
@@ -85,9 +86,10 @@ class _Neighbourhood(NamedTuple):
         """For ten neighbours, behind estimates with this standard error."""
         return 10 * (1 + self.growth * error / 2.4) ** 7
 
-    def fitted_error(self, bits: int, width: int) -> float:
+    def fitted_error(self, bits: int, dim: int) -> float:
         """A full rotation leaves only the error of the signs; a reduction adds its own."""
-        return math.sqrt(2 * math.pi) * self.residuals * math.sqrt(1 / bits - 2 / math.pi / max(width, bits))
+        variance = (1 / bits - 2 / math.pi / max(memory.round_up(dim, 64), bits)) * variance_share(dim, bits)
+        return math.sqrt(2 * math.pi * variance) * self.residuals
 
     def simhash_error(self, bits: int) -> float:
         """A binomial count of bits gives the angle, and the key moves by about 2.8 times its sine for each radian."""
@@ -142,7 +144,7 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample, budge
     is_limited = vectors.format == BITS and not options.reduce_to
     if is_limited:
         sizes = sorted({min(size, max(_affordable_bits(vectors, buckets, 1), SHORTEST_CODE)) for size in sizes})
-    errors, scanned = {size: around.fitted_error(size, width) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
+    errors, scanned = {size: around.fitted_error(size, frame.dim) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
     (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
     has_room = code_bytes(screened_bits) + code4_width(width) / 2 <= budget.left
     if screens := allows_codes4 and has_room and screened_cost < WORTH_ITS_BYTES * cost:

@@ -41,6 +41,8 @@ def flatten_fitted(fitted: Fitted, count: int, facts: Facts, arrays: Arrays) -> 
     arrays.update(mean=space.frame.mean, signs=space.projector.signs, local=model.local)
     if model.is_paged:
         facts.update(paged=True)
+    if model.is_anti_sparse:
+        facts.update(anti_sparse=True)
     if model.is_anchored:  # so the file has its centres already
         facts.update(anchored=True)
     else:
@@ -118,7 +120,7 @@ def _model(file: Contents, options: Options, space: Space, buckets: int) -> Mode
     copies, parents = file.fact("copies", int, 1, 2), restore_parents(file, "parents", buckets)
     file.require(not len(parents) or np.isin(bounds, parents).all(), "its bands do not match its parents")
     model = Model.fitted(space, centres, parents, spreads, local, dims, copies, Bands(edges, firsts))
-    return replace(model, is_anchored=is_anchored)
+    return model.with_anti_sparse_codes() if "anti_sparse" in file.facts else replace(model, is_anchored=is_anchored)
 
 
 def restore_parents(file: Contents, name: str, buckets: int) -> np.ndarray:

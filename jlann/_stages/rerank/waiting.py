@@ -49,10 +49,10 @@ def collect(
     short.blocks[waiting] = block
     store(short.estimates, waiting * BLOCK, estimates)
     store(short.lower_bounds, waiting * BLOCK, lower)
-    hits = below(lower, limit)
+    is_hit = least(lower) < np.float32(limit)
     for half in range(0, BLOCK, BLOCK // 2):  # a cache line of the rows' numbers
-        prefetch(rows_of(lists, block if hits >> half & 0xFFFF else 0), half)
-    return waiting + (hits != 0)
+        prefetch(rows_of(lists, block if is_hit else 0), half)
+    return waiting + is_hit
 
 
 @subroutine

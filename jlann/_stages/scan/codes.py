@@ -15,12 +15,14 @@ from jlann._simd import (
     kernel,
     load,
     splat,
+    store,
     total,
     view,
     where,
 )
 from jlann._stages.common.metric import IP
 from jlann._stages.project.frame import is_own_code, zero_vector_penalty
+from jlann._stages.scan.anti_sparse import flatten
 from jlann._stages.scan.blocks import HEAD
 from jlann._stages.state.model import Model, to_centre
 
@@ -38,7 +40,7 @@ def encode(
         codes[:, :HEAD].view(np.float32)[:] = bits.sum(axis=1)[:, None] * [1, 0]
         codes[:, HEAD:] = np.packbits(bits, axis=1, bitorder="little")
     else:
-        _encode(model, working, projected, buckets, signs, codes)
+        _encode(model, working, projected, buckets, signs, np.empty((5, projected.shape[1]), np.float32), codes)
     return codes
 
 
@@ -61,6 +63,7 @@ def _encode(
     projected: FloatRows,
     buckets: IntRows,
     signs: IntRows,
+    room: FloatRows,
     codes: ByteRows,
 ) -> None:
     frame, simhash = model.space.frame, model.router.key_bits > 0
@@ -69,8 +72,12 @@ def _encode(
         centre = 0 if simhash else buckets[row, copy]
         square = to_centre(model, working[row], centre, False)
         y, c, bits = projected[row], model.projected_centres[centre], view(codes[i][HEAD:], np.int32)
+        for at in range(0, len(y), 32):
+            store(room[0], at, load(y, at, 32) - load(c, at, 32))
+        if model.is_anti_sparse:
+            flatten(model.space.projector, frame.dim, room[0], room[1:])
         for word in range(len(bits)):
-            bits[word] = below(load(c, 32 * word, 32), load(y, 32 * word, 32))
+            bits[word] = below(splat(np.float32(0), 32), load(room[0], 32 * word, 32))
         size, along = _products(y, c, bits)
         if len(signs) and _products(y, c, signs[row])[0] >= _NEARLY_AS_GOOD * size:
             bits[:] = signs[row]

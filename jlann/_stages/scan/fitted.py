@@ -13,13 +13,16 @@ its offsets are ‖r‖², and it gets tables of its own, for Pv − Pc.
 
 import math
 
-from jlann._simd import Bytes, Floats, inline, load, store, subroutine, to_float
+import numpy as np
+
+from jlann._simd import Bytes, Floats, inline, load, store, subroutine, to_float, view
 from jlann._stages.common.metric import IP
 from jlann._stages.rerank.shortlist import WAITING, Shortlist, most_waiting
 from jlann._stages.rerank.waiting import collect
+from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.lists import Lists, codes_ahead, codes_of, next_block
 from jlann._stages.scan.marks import wanted_lanes
-from jlann._stages.scan.tables import Tables, block_sums, estimates, sum_tables
+from jlann._stages.scan.tables import Tables, block_sums, offsets_of, scales_of, sum_tables
 from jlann._stages.state.model import Model
 from jlann._stages.state.prepared import RESOLUTION, PreparedQuery
 
@@ -52,19 +55,20 @@ def scan_fitted(
 
     Returns −1 at the bucket's end, or the block to go on from if the shortlist is full.
     """
-    projection = model.sign_error**2 * (
-        prepared.square if prepared.query.metric == IP else to_centre
-    )  # variances of ⟨b, Pv⟩
+    square = prepared.square if prepared.query.metric == IP else to_centre
     rounding = tables.step**2 * len(tables.entries) / (16 * 12) + RESOLUTION**2 * prepared.square
-    margin = z * math.sqrt(projection + rounding)
-    waiting = short.tallies[WAITING]
-    while block >= 0 and waiting < most_waiting(prepared):
-        codes = codes_of(lists, block)
-        sums = block_sums(codes, tables.entries, codes_ahead(lists, block, bucket, following))
-        products = to_float(sums) * tables.step + tables.origin
-        lower = estimates(codes, products + margin) + to_centre
-        lanes = wanted_lanes(prepared.predicate.wanted, block, marked)
-        waiting = collect(short, lists, waiting, block, estimates(codes, products) + to_centre, lower, limit, lanes)
-        block = next_block(lists, block, bucket)
+    margin = z * math.sqrt(model.sign_error**2 * square + rounding)  # those are variances of ⟨b, Pv⟩
+    waiting = end = short.tallies[WAITING]
+    sums = view(short.estimates, np.int32)
+    while block >= 0 and end < most_waiting(prepared):  # two short loops, whose turns the processor can overlap
+        ahead = codes_ahead(lists, block, bucket, following)
+        store(sums, BLOCK * end, block_sums(codes_of(lists, block), tables.entries, ahead))
+        short.blocks[end], block, end = block, next_block(lists, block, bucket), end + 1
+    for at in range(waiting, end):
+        scanned = short.blocks[at]
+        codes, lanes = codes_of(lists, scanned), wanted_lanes(prepared.predicate.wanted, scanned, marked)
+        products = to_float(load(sums, BLOCK * at, BLOCK)) * tables.step + tables.origin
+        likely = scales_of(codes) * products + (offsets_of(codes) + to_centre)
+        waiting = collect(short, lists, waiting, scanned, likely, scales_of(codes) * margin + likely, limit, lanes)
     short.tallies[WAITING] = waiting
     return block

@@ -100,7 +100,16 @@ def block_sums(block: Bytes, entries: Bytes, ahead: Bytes) -> Vec:
 
 
 @inline
+def offsets_of(block: Bytes) -> Vec:
+    return load(view(block, np.float32), 0, BLOCK)
+
+
+@inline
+def scales_of(block: Bytes) -> Vec:
+    return view(convert(load(view(block[SCALES:], np.uint16), 0, BLOCK), np.int32) << 16, np.float32)
+
+
+@inline
 def estimates(block: Bytes, products: Vec) -> Vec:
-    """offset + scale · product, for each of a block's points."""
-    scales = view(convert(load(view(block[SCALES:], np.uint16), 0, BLOCK), np.int32) << 16, np.float32)
-    return scales * products + load(view(block, np.float32), 0, BLOCK)
+    """For each of a block's points."""
+    return scales_of(block) * products + offsets_of(block)

@@ -1,5 +1,6 @@
 """All that an index has learnt from its data: the frame, the projection and the buckets."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from jlann._stages.bucket.route import Router
 from jlann._stages.common.metric import IP
 from jlann._stages.project.frame import Frame, is_own_code
 from jlann._stages.project.rotation import Projector, sketch
+from jlann._stages.scan.anti_sparse import variance_share
 
 if TYPE_CHECKING:
     from jlann.projections import Projection
@@ -48,11 +50,12 @@ class Model(Struct):
     fine_centres: FloatRows  # the same in float32, in place of those, if some bucket is too tight for float16
     projected_centres: FloatRows
     local: Bytes  # flags for the buckets that are scanned with tables of their own: see `scan.fitted`
-    sign_error: float  # the projector's
+    sign_error: float  # the projector's, or less with anti-sparse codes
     spreads: Floats  # each centre's mean squared distance from its points
     copies: int  # the number of buckets that a point is filed in
     bands: Bands
     is_anchored: bool = False  # whether the centres are those of rounded rows, which go to the nearest even under ip
+    is_anti_sparse: bool = False  # whether the codes are: see `scan.anti_sparse`
     is_paged: bool = False  # whether the vectors are expected to be on disk, so that a search reads them seldom
 
     @staticmethod
@@ -92,10 +95,18 @@ class Model(Struct):
     def with_one_copy(self) -> "Model":
         return replace(self, copies=1)
 
+    def with_anti_sparse_codes(self) -> "Model":
+        """If its projection has room to spare, and can be undone."""
+        projector, dim = self.space.projector, self.space.frame.dim
+        if projector.construction or not dim < projector.reduce_to == projector.signs.shape[1]:
+            return self
+        share = variance_share(dim, projector.bits)
+        return replace(self, is_anti_sparse=True, sign_error=projector.sign_error * math.sqrt(share))
+
     @lazy
     def at_origin(self) -> "Model":
         """For making codes alone: with one centre, the origin."""
-        return replace(Model.simhash(self.space, 0, self.spreads), router=self.router)
+        return replace(Model.simhash(self.space, 0, self.spreads), router=self.router, is_anti_sparse=self.is_anti_sparse)
 
     @lazy
     def _assigner(self) -> BandedClusters:
