@@ -3,22 +3,21 @@
 import numpy as np
 import pytest
 
-from jlann._simd import FloatRows, Floats, kernel
+from jlann._simd import FloatRows, Floats, Ints, kernel
 from jlann._stages.common.metric import COSINE, L2
 from jlann._stages.common.storage import FLOAT32, Store
 from jlann._stages.link.graph import BACKLINKS, DEGREE, Graph
 from jlann._stages.link.prune import Pruner, add_links, choose_links
 from jlann._stages.project.frame import Frame
-from jlann._stages.rerank.codes4 import NO_CODES4, Codes4, code4_key, codes4_query, row_as_query
+from jlann._stages.rerank.codes4 import NO_CODES4, Codes4, code4_keys, codes4_query, row_as_query
 
 
 @kernel
-def keys(codes4: Codes4, v: Floats, square: float, spare: FloatRows, out: FloatRows) -> None:
+def keys(codes4: Codes4, v: Floats, square: float, spare: FloatRows, rows: Ints, out: FloatRows) -> None:
     """For each row: its key under ip, its squared length, and its squared distance from row 0."""
     query, first = codes4_query(codes4, v, square, spare, spare[2]), row_as_query(codes4, 0, spare[3])
-    for row in range(len(out)):
-        out[row, 0], out[row, 1] = code4_key(query, row, True)
-        out[row, 2] = code4_key(first, row, False)[0]
+    code4_keys(first, rows, False, out[2], out[1])
+    code4_keys(query, rows, True, out[0], out[1])
 
 
 def narrowed(working, metric=L2, mean=0.0):
@@ -29,9 +28,9 @@ def narrowed(working, metric=L2, mean=0.0):
 
 
 def measured(codes4, v):
-    found = np.empty((len(codes4), 3), np.float32)
-    keys(codes4, v, float(v @ v), np.zeros((4, codes4.rotation.bits), np.float32), found)
-    return found.T
+    rows, found = np.arange(len(codes4), dtype=np.int32), np.empty((3, len(codes4) + 16), np.float32)
+    keys(codes4, v, float(v @ v), np.zeros((4, codes4.rotation.bits), np.float32), rows, found)
+    return found[:, : len(rows)]
 
 
 @pytest.mark.parametrize("dim", [64, 384])

@@ -11,5 +11,5 @@ def centre_distance(w: Floats, centre: np.ndarray, inner: bool) -> float:
     sums = splat(np.float32(0), 32)
     for i in range(0, len(centre), 32):
         c, x = to_float(load(centre, i, 32)), load(w, i, 32)
-        sums += c * x if inner else (c - x) * (c - x)
-    return total(sums) * (-2.0 if inner else 1.0)
+        sums = c * x * -2 + sums if inner else (c - x) * (c - x) + sums
+    return np.float64(total(sums))

@@ -26,8 +26,8 @@ from jlann._stages.common.metric import IP
 from jlann._stages.common.ranking import clear_ranking
 from jlann._stages.common.storage import Store
 from jlann._stages.link.graph import Graph, backlinks_of, fetch_links, links_of
-from jlann._stages.rerank.codes4 import AHEAD, code4_key, fetch_code4, key_variance
-from jlann._stages.rerank.distances import exact_key, fetch_row, rows_ahead
+from jlann._stages.rerank.codes4 import code4_keys, key_variance
+from jlann._stages.rerank.distances import exact_key, fetch_row
 from jlann._stages.rerank.exact import rerank
 from jlann._stages.rerank.shortlist import (
     ENTERED,
@@ -154,24 +154,25 @@ def measure(
     graph: Graph, vectors: Store, frontier: Frontier, short: Shortlist, prepared: PreparedQuery, rows: Ints
 ) -> None:
     """Put new rows on the frontier, and offer the visible ones to the list. Hidden rows still lead to others."""
-    codes4, inner, to_key = prepared.codes4.rows, prepared.query.metric == IP, 1 / prepared.gain
     keys, squares = frontier.keys[frontier.count[0] :], frontier.squares[frontier.count[0] :]
-    rows, ahead = rows[: CAPACITY - frontier.count[0]], AHEAD if codes4.codes.count else rows_ahead(vectors)
-    for i in range(-ahead, len(rows)):
-        if i + ahead < len(rows):
-            if codes4.codes.count:
-                fetch_code4(codes4, rows[i + ahead])
-            else:
-                fetch_row(vectors, rows[i + ahead])
-        if i < 0:
-            continue
-        working, square = code4_key(prepared.codes4, rows[i], inner) if codes4.codes.count else (0.0, 0.0)
-        if not square:
+    rows, to_key = rows[: CAPACITY - frontier.count[0]], 1 / prepared.gain
+    if prepared.codes4.rows.codes.count:
+        code4_keys(prepared.codes4, rows, prepared.query.metric == IP, keys, squares)
+    else:
+        squares[: len(rows)] = 0
+    for at in range(0, len(rows), _GROUP):
+        store(keys, at, minimum(load(keys, at, _GROUP), _FAR / 2))
+        due = ahead = equal(load(squares, at, _GROUP), 0) & (1 << min(len(rows) - at, _GROUP)) - 1
+        while ahead:
+            fetch_row(vectors, rows[at + lowest_bit(ahead)])
+            ahead &= ahead - 1
+        while due:
+            i = at + lowest_bit(due)
+            due &= due - 1
             key = exact_key(vectors, rows[i], prepared.query)
-            working = prepared.gain * key + prepared.shift
+            keys[i] = min(prepared.gain * key + prepared.shift, _FAR / 2)
             short.tallies[RERANKED] += 1
             _offer(graph, short, prepared, key, rows[i])
-        keys[i], squares[i] = min(working, _FAR / 2), square
     _open(frontier, rows)
     for at in range(0, len(rows), _GROUP):  # afterwards, so that no branch that is hard to predict holds up the above
         limit = prepared.gain * short.best_keys[0] + prepared.shift

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from jlann._base import memory
-from jlann._simd import Bytes, Doubles, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline, kernel, subroutine
+from jlann._simd import Bytes, FloatRows, Floats, IntRows, Ints, Longs, Struct, inline, kernel, subroutine
 from jlann._stages.bucket.distance import centre_distance
 from jlann._stages.common.storage import Store, decode
 from jlann._stages.link.graph import DEGREE, Graph, places_of
 from jlann._stages.project.frame import Frame, to_working
-from jlann._stages.rerank.codes4 import Codes4, Codes4Query, code4_key, fetch_code4, row_as_query
+from jlann._stages.rerank.codes4 import Codes4, code4_keys, row_as_query
 from jlann._stages.rerank.distances import fetch_row
 
 MOST_CANDIDATES = 128
@@ -32,18 +32,21 @@ class Pruner(Struct):
     vectors: Store
     frame: Frame
     rows: Ints
-    squares: Doubles  # squared distances from the row
     left: Ints  # the places that are neither chosen nor ruled out
+    batch: Ints  # their rows
+    squares: Floats  # squared distances from the row
+    apart: Floats  # and from the candidate that was chosen last
+    row_squares: Floats  # see `code4_keys`
     points: FloatRows  # working vectors, for the distances that 4-bit codes cannot tell
     is_loaded: Bytes
     levels: Floats  # room for a query of 4-bit codes
 
     @staticmethod
     def of(graph: Graph, codes4: Codes4, vectors: Store, frame: Frame) -> "Pruner":
-        rows, left = np.empty((2, _OWN + 1), np.int32)
+        places, squares = np.empty((3, _OWN + 1), np.int32), np.zeros((3, _OWN), np.float32)
         points = memory.zeros((_OWN + 1, max(len(frame.mean), vectors.room)), np.float32)
         is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(codes4.rotation.bits, np.float32)
-        return Pruner(graph, codes4, vectors, frame, rows, np.empty(_OWN), left, points, is_loaded, levels)
+        return Pruner(graph, codes4, vectors, frame, *places, *squares, points, is_loaded, levels)
 
 
 @subroutine
@@ -56,17 +59,21 @@ def _point(pruner: Pruner, place: int) -> Floats:
     return point[: len(pruner.frame.mean)]
 
 
-@inline
-def _square_between(pruner: Pruner, place: int, as_query: Codes4Query, other: int) -> float:
+@subroutine
+def _squares_from(pruner: Pruner, place: int, others: Ints, squares: Floats) -> None:
+    rows, is_trusted = pruner.batch[: len(others)], pruner.row_squares
+    for i in range(len(others)):
+        rows[i], is_trusted[i] = pruner.rows[others[i]], 0
+    as_query = row_as_query(pruner.codes4, pruner.rows[place], pruner.levels)
     if as_query.square:
-        key, trusted = code4_key(as_query, pruner.rows[other], False)
-        if trusted and key < math.inf:
-            return key
-    return centre_distance(_point(pruner, place), _point(pruner, other), False)
+        code4_keys(as_query, rows, False, squares, is_trusted)
+    for i in range(len(others)):
+        if not (is_trusted[i] and squares[i] < math.inf):
+            squares[i] = centre_distance(_point(pruner, place), _point(pruner, others[i]), False)
 
 
 @inline
-def _fourth_least(numbers: Doubles) -> float:
+def _fourth_least(numbers: Floats) -> float:
     first = second = third = fourth = math.inf
     for i in range(len(numbers)):
         fourth = min(fourth, max(third, numbers[i]))
@@ -79,29 +86,25 @@ def _fourth_least(numbers: Doubles) -> float:
 @subroutine
 def _prune(pruner: Pruner, row: int, count: int, chosen: Ints) -> int:
     """Write some of the first `count` candidates into `chosen`, nearest first, and say how many."""
-    codes4, rows, squares, left = pruner.codes4, pruner.rows, pruner.squares, pruner.left
+    rows, squares, apart, left = pruner.rows, pruner.squares, pruner.apart, pruner.left
     rows[_OWN] = row
     pruner.is_loaded[:] = 0
     for i in range(count):
-        if codes4.codes.count:
-            fetch_code4(codes4, rows[i])
-        else:
+        left[i] = i
+        if not pruner.codes4.codes.count:
             fetch_row(pruner.vectors, rows[i])
-    as_query = row_as_query(codes4, row, pruner.levels)
-    for i in range(count):
-        squares[i], left[i] = _square_between(pruner, _OWN, as_query, i), i
+    _squares_from(pruner, _OWN, left[:count], squares)
     kept, spared = 0, _fourth_least(squares[:count])
     while count and kept < len(chosen):
-        nearest, least = left[0], math.inf
+        at, least = 0, math.inf
         for i in range(count):
-            nearest, least = (left[i], squares[left[i]]) if squares[left[i]] < least else (nearest, least)
-        chosen[kept], as_query, still = rows[nearest], row_as_query(codes4, rows[nearest], pruner.levels), 0
-        for i in range(count):
+            at, least = (i, squares[left[i]]) if squares[left[i]] < least else (at, least)
+        nearest, left[at], still = left[at], left[count - 1], 0
+        _squares_from(pruner, nearest, left[: count - 1], apart)
+        for i in range(count - 1):
             place = left[still] = left[i]
-            if place != nearest:
-                apart = _square_between(pruner, nearest, as_query, place)
-                still += (squares[place] < spared) | (_LEEWAY * apart > squares[place])
-        kept, count = kept + 1, still
+            still += (squares[place] < spared) | (_LEEWAY * apart[i] > squares[place])
+        chosen[kept], kept, count = rows[nearest], kept + 1, still
     return kept
 
 

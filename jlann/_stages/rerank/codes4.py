@@ -21,8 +21,10 @@ from jlann._simd import (
     Bytes,
     FloatRows,
     Floats,
+    Ints,
     Struct,
     Vec,
+    below,
     convert,
     dot2,
     equal,
@@ -38,6 +40,7 @@ from jlann._simd import (
     to_float,
     total,
     view,
+    where,
 )
 from jlann._stages.common.storage import AppendBuffer, row_of
 from jlann._stages.project.frame import Frame, zero_vector_penalty
@@ -46,7 +49,7 @@ from jlann._stages.project.rotation import Projector, draw_signs, project
 STEP = 0.335  # between levels, in standard deviations: the least error for normal numbers
 _LENGTH_BITS, _DROPPED_BITS = 24, 7
 _TOLERANCE = 0.06  # an estimate of a squared distance with a larger relative error is no guide
-AHEAD = 3 * FLOATS // 2  # rows being fetched while one is measured; processors with wider registers bear more
+_AHEAD = 3 * FLOATS // 2  # rows being fetched while one is measured; processors with wider registers bear more
 _QUERY_LENGTH = 30000  # of a query, once it is rounded to int16
 _WORDS = 2 * FLOATS  # in a register
 
@@ -141,28 +144,18 @@ def row_as_query(codes4: Codes4, row: int, room: Floats) -> Codes4Query:
             odd = (load(words, i, 32) >> 4 * j & 15) * 2 - 15
             store(levels, i + j * len(words), odd)
             sums += odd
-    length = _length(words)
+    length = np.float64(_length(words))
     return Codes4Query(codes4, levels, length * codes4.unit / 2, 7.5 * total(convert(sums, np.int32)), length * length)
-
-
-@inline
-def fetch_code4(codes4: Codes4, row: int) -> None:
-    code = row_of(codes4.codes, row)
-    for at in range(0, len(code), 64):
-        prefetch(code, at)
 
 
 @inline
 def _length(words: np.ndarray) -> float:
     bits = equal(load(words, 0, 32) & 1, 1) & (1 << _LENGTH_BITS) - 1
-    return np.float64(view(np.int32(bits << _DROPPED_BITS), np.float32))
+    return view(np.int32(bits << _DROPPED_BITS), np.float32)
 
 
 @inline
-def code4_key(query: Codes4Query, row: int, inner: bool) -> tuple[float, float]:
-    """About ‖w − v‖², or −2⟨w, v⟩ if `inner`; and ‖w‖², or 0 if that estimate is not to be trusted."""
-    codes4, levels = query.rows, query.levels
-    words = view(row_of(codes4.codes, row), np.int16)
+def _product(words: np.ndarray, levels: np.ndarray) -> int:
     even = odd = splat(np.int32(0), FLOATS)
     for i in range(0, len(words), _WORDS):
         four = load(words, i, _WORDS)
@@ -170,12 +163,35 @@ def code4_key(query: Codes4Query, row: int, inner: bool) -> tuple[float, float]:
         odd = dot2(odd, four >> 4 & 15, load(levels, i + len(words), _WORDS))
         even = dot2(even, four >> 8 & 15, load(levels, i + 2 * len(words), _WORDS))
         odd = dot2(odd, four >> 12 & 15, load(levels, i + 3 * len(words), _WORDS))
-    length = _length(words)
-    square, key = length * length, (query.centre - total(even + odd)) * (2 * query.step * codes4.unit) * length
-    if inner:
-        return key, square if square < math.inf else 0.0
-    key += square + query.square
-    return key, square if key > codes4.least_trusted * square else 0.0
+    return total(even + odd)
+
+
+@subroutine
+def code4_keys(query: Codes4Query, rows: Ints, inner: bool, keys: Floats, squares: Floats) -> None:
+    """For each row, about ‖w − v‖², or −2⟨w, v⟩ if `inner`; and ‖w‖², or 0 if that estimate is not to be trusted.
+
+    Both are written in whole registers.
+    """
+    codes4, products = query.rows, view(keys, np.int32)
+    for i in range(-_AHEAD, len(rows)):
+        if i + _AHEAD < len(rows):
+            code = row_of(codes4.codes, rows[i + _AHEAD])
+            for at in range(0, len(code), 64):
+                prefetch(code, at)
+        if i >= 0:
+            words = view(row_of(codes4.codes, rows[i]), np.int16)
+            products[i], squares[i] = _product(words, query.levels), _length(words)
+    for at in range(0, len(rows), FLOATS):
+        lengths = load(squares, at, FLOATS)
+        some = (to_float(load(products, at, FLOATS)) - query.centre) * (-2 * query.step * codes4.unit) * lengths
+        square = lengths * lengths
+        if inner:
+            is_trusted = below(square, np.float32(3e38))
+        else:
+            some += square + query.square
+            is_trusted = ~below(some, square * codes4.least_trusted)
+        store(keys, at, some)
+        store(squares, at, where(is_trusted, square, splat(np.float32(0), FLOATS)))
 
 
 @inline

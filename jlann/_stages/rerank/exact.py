@@ -2,11 +2,13 @@
 
 import math
 
-from jlann._simd import Floats, Ints, inline, page_in, subroutine
+import numpy as np
+
+from jlann._simd import Floats, Ints, inline, page_in, subroutine, view
 from jlann._stages.common.metric import IP
 from jlann._stages.common.predicate import fetch_cell
 from jlann._stages.common.storage import Store
-from jlann._stages.rerank.codes4 import AHEAD, code4_key, fetch_code4, key_variance
+from jlann._stages.rerank.codes4 import code4_keys, key_variance
 from jlann._stages.rerank.distances import fetch_row, inline_key, rows_ahead
 from jlann._stages.rerank.shortlist import (
     BOUNDED,
@@ -63,15 +65,13 @@ def _screen_and_rerank(short: Shortlist, prepared: PreparedQuery, vectors: Store
     codes4, limit, inner = prepared.codes4.rows, limit_for(prepared, short.best_keys[0]), prepared.query.metric == IP
     if codes4.codes.count and abs(limit) < math.inf:
         reach, left = _CODE4_Z * math.sqrt(key_variance(prepared.codes4, limit, inner)), 0
-        for i in range(-AHEAD, len(rows)):
-            if i + AHEAD < len(rows):
-                fetch_code4(codes4, rows[i + AHEAD])
-            if i >= 0:
-                key, square = code4_key(prepared.codes4, rows[i], inner)
-                rows[left], short.due_bounds[left] = rows[i], key - reach * math.sqrt(square) if square else -math.inf
-                left += short.due_bounds[left] < limit
+        bounds, squares = short.due_bounds, view(short.places, np.float32)
+        code4_keys(prepared.codes4, rows, inner, bounds, squares)
+        for i in range(len(rows)):
+            rows[left], bounds[left] = rows[i], bounds[i] - reach * math.sqrt(squares[i]) if squares[i] else -math.inf
+            left += bounds[left] < limit
         short.tallies[BOUNDED] += len(rows)
-        rows, bounds = rows[:left], short.due_bounds
+        rows = rows[:left]
     rerank(short, prepared, vectors, rows, bounds)
 
 

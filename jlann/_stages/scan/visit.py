@@ -73,6 +73,7 @@ def scan_buckets(
     model, lists, short, marks = plan.model, plan.lists, scratch.shortlist, prepared.predicate.wanted
     first, first_score, bucket, score, key, nearest, buckets, blocks = visits
     is_whole, unscanned = is_worth_scanning(marks, lists, max(bucket, 0), plan.few_lanes), 0
+    limit, linked = limit_for(prepared, short.best_keys[0]), plan.graph.links.count > 0
     while bucket >= 0 and buckets < wanted:
         following, score = take(model.router, prepared.projected, scratch.queue)
         ahead, buckets = max(following, 0), buckets + 1
@@ -89,9 +90,9 @@ def scan_buckets(
                     model, prepared.projected, prepared.tables, bucket, scratch.residual, scratch.tables
                 )
                 block = first_block(lists, bucket) if is_whole else first_tail_block(lists, bucket)
-                fetched, linked = ahead if next_is_whole else bucket, plan.graph.links.count > 0
-                _scan(
-                    plan, scratch, prepared, lists, tables, key, block, bucket, fetched, z, marks.marks.blocks, linked
+                fetched, marked = ahead if next_is_whole else bucket, marks.marks.blocks
+                limit = _scan(
+                    plan, scratch, prepared, lists, tables, key, block, bucket, fetched, z, limit, marked, linked
                 )
         if not is_whole:
             unscanned = note_wanted(marks, lists, bucket, short.unscanned, unscanned)
@@ -115,7 +116,8 @@ def scan_outliers(plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits:
     if not may_be_near(plan.outliers, plan.model, prepared.working, prepared.square, visits.first):
         return 0
     key = 0.0 if prepared.query.metric == IP else prepared.square
-    _scan(plan, scratch, prepared, lists, prepared.tables, key, first_block(lists, 0), 0, 0, plan.z, 0, False)
+    limit = limit_for(prepared, scratch.shortlist.best_keys[0])
+    _scan(plan, scratch, prepared, lists, prepared.tables, key, first_block(lists, 0), 0, 0, plan.z, limit, 0, False)
     rerank_likely(scratch.shortlist, prepared, lists, plan.vectors)
     rerank_waiting(scratch.shortlist, prepared, lists, plan.vectors, 0.0)
     return blocks_in(lists, 0)
@@ -133,15 +135,16 @@ def _scan(
     bucket: int,
     following: int,
     z: float,
+    limit: float,
     marked: int,
     with_links: bool,
-) -> None:
+) -> float:
+    """Returns the limit, which falls if rows have to be measured on the way."""
     short = scratch.shortlist
     if len(prepared.bit_tables):
         scan_packed(lists, short, prepared, block, bucket, following, marked)
-        return
-    while block >= 0:
-        limit = limit_for(prepared, short.best_keys[0])
+        return limit
+    while True:
         if plan.model.router.key_bits:
             block = scan_simhash(
                 lists, short, prepared, plan.cosines, with_links, block, bucket, following, limit, marked
@@ -151,7 +154,7 @@ def _scan(
                 plan.model, lists, short, prepared, tables, key, block, bucket, following, z, limit, marked
             )
         if block < 0:
-            return
+            return limit
         if with_links:  # the shortlist is full, but links will lead to what is dropped
             likely = take_likely(short, prepared, lists, plan.size)
             measure(plan.graph, plan.vectors, scratch.frontier, short, prepared, likely)
@@ -159,3 +162,4 @@ def _scan(
         else:
             rerank_likely(short, prepared, lists, plan.vectors)
             rerank_waiting(short, prepared, lists, plan.vectors, 0.0)
+        limit = limit_for(prepared, short.best_keys[0])
