@@ -15,6 +15,7 @@ from jlann._calibration.prices import WORTH_ITS_BYTES, Prices
 from jlann._calibration.sample import Sample
 from jlann._fitting.budget import LARGEST_BUCKET, SHORTEST_CODE, Budget, code_bytes
 from jlann._fitting.options import Options
+from jlann._stages.bucket.cluster import MOST_ORPHANS
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.project.frame import Frame, is_own_code
@@ -118,18 +119,18 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample, budge
     sizes = [size for size in sizes if code_bytes(size) <= budget.left or size <= SHORTEST_CODE] or sizes
     reading = _PAGED_RERANK if budget.is_paged else 0
 
-    def cheapest(errors: dict[int, float], scanned: float, screens: bool = False) -> tuple[int, float]:
+    def cheapest(errors: dict[int, float], scanned: float, centres: int, screens: bool = False) -> tuple[int, float]:
         costs = {}
         for bits, error in errors.items():
             prices = Prices.of(width, bits, vectors)
-            costs[bits] = _cost(
-                prices._replace(rerank=prices.rerank + reading), scanned, around.reranked(error), screens
-            )
+            prices = prices._replace(rerank=prices.rerank + reading)
+            routing = routing_codes(centres, _route_dims(options, around, width, bits), bits)
+            costs[bits] = _cost(prices, scanned + routing, around.reranked(error), screens)
         return next((bits, cost) for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
 
     if options.buckets == "simhash":
         sizes = [size for size in sizes if size >= _FEWEST_SIMHASH_BITS] or sizes[-1:]
-        bits, _ = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count)
+        bits, _ = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count, 0)
         by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
         return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4, False)
 
@@ -145,13 +146,18 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample, budge
     if is_limited:
         sizes = sorted({min(size, max(_affordable_bits(vectors, buckets, 1), SHORTEST_CODE)) for size in sizes})
     errors, scanned = {size: around.fitted_error(size, frame.dim) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
-    (bits, cost), (screened_bits, screened_cost) = cheapest(errors, scanned), cheapest(errors, scanned, screens=True)
+    (bits, cost), (screened_bits, screened_cost) = (cheapest(errors, scanned, buckets, way) for way in (False, True))
     has_room = code_bytes(screened_bits) + code4_width(width) / 2 <= budget.left
     if screens := allows_codes4 and has_room and screened_cost < WORTH_ITS_BYTES * cost:
         bits = screened_bits
     dims = _route_dims(options, around, width, memory.round_up(bits, 64))
     has_room = not is_limited or bits <= _affordable_bits(vectors, buckets, 2)  # a full code gains more than a second
     return Design(bits, dims, buckets, allows_codes4, screens, 2 if has_room else 1)
+
+
+def routing_codes(centres: int, dims: int, bits: int) -> float:
+    """The codes that could be scanned in place of scoring the centres, which have two planes."""
+    return 2 * min(centres, MOST_ORPHANS) * dims / bits
 
 
 def _affordable_bits(vectors: Store, buckets: int, copies: int) -> int:

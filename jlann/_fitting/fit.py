@@ -20,7 +20,7 @@ from jlann._fitting import rounding
 from jlann._fitting.anchoring import anchored_buckets, is_anchored
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.budget import Budget, code_bytes
-from jlann._fitting.design import SKETCH_DIM, Design, choose
+from jlann._fitting.design import SKETCH_DIM, Design, choose, routing_codes
 from jlann._fitting.ingest import in_form_of
 from jlann._fitting.linking import link_all, links_may_pay, links_pay, pilot_pays
 from jlann._fitting.options import Options
@@ -199,11 +199,12 @@ def _projector(options: Options, dim: int, design: Design, sketched: bool, rng: 
 
 def _second_bucket_pays(coverages: list[Coverage], model: Model, vectors: Store) -> bool:
     prices, blocks = Prices.of_model(model, vectors), len(vectors) / model.router.count / BLOCK
+    routing = routing_codes(model.router.count, model.router.centres.dims, model.space.code_bits) / BLOCK
 
     def cost(copies: int) -> float:
         needed = [(some if copies == 2 else some.with_one_copy()).buckets_needed() for some in coverages[:2]]
         buckets = _FORESIGHT * np.concatenate(needed).mean()
-        return float(prices.cost(np.array([buckets, buckets * (copies * blocks + 0.5), _USUAL_RERANKS])))
+        return float(prices.cost(np.array([buckets, routing + buckets * (copies * blocks + 0.5), _USUAL_RERANKS])))
 
     return cost(2) < WORTH_ITS_BYTES * cost(1)
 

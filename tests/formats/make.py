@@ -55,7 +55,7 @@ def bits():
 def large():
     """Small indexes that have what large ones do."""
     rows, build = oracle.clustered(1100, 16), jlann.Index.build
-    with mock.patch.object(cluster, "_MOST_ORPHANS", 8), mock.patch.multiple(budget, _SAMPLES=(0, 0), _TRAINING=0):
+    with mock.patch.object(cluster, "MOST_ORPHANS", 8), mock.patch.multiple(budget, _SAMPLES=(0, 0), _TRAINING=0):
         changed("paged", lambda *given, **more: build(*given, "l2", memory=70_000, **more), rows)
         changed("rounded", lambda *given, **more: build(*given, storage="2bit", **more), rows)
     np.save(FOLDER / "rounded.npy", (index := jlann.load(FOLDER / "rounded.jlann")).get(index.ids))

@@ -29,7 +29,7 @@ from jlann._stages.scan.tables import sum_tables
 
 _SHORTLIST = 12  # buckets that are measured exactly when a point is filed
 _MORE_PARENTS = 4  # that are opened for it, beyond one for each of those
-_MOST_ORPHANS = 8192  # centres: more get parents
+MOST_ORPHANS = 8192  # centres: more get parents
 _PARENT_ROUNDS = 4  # of Lloyd's algorithm
 _FADE = 0.5  # what a batch of points counts for, against the next
 _STARVED = 0.05  # of the usual weight
@@ -120,7 +120,7 @@ class Means:
 
     def grouped(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The centres and their parents' firsts, for a `Router`. Clusters that have parents are numbered anew."""
-        if len(self._weights) <= _MOST_ORPHANS:
+        if len(self._weights) <= MOST_ORPHANS:
             return self.centres(), NO_PARENTS
         order, firsts = router_order(self.centres(), rng)
         self._sums, self._weights = self._sums[order], self._weights[order]
@@ -135,7 +135,7 @@ def router_order(centres: np.ndarray, rng: np.random.Generator) -> tuple[np.ndar
     """An order in which each group is close together, and where each parent's centres then begin."""
     order = rng.permutation(len(centres))
     shuffled = centres[order]
-    if len(centres) <= _MOST_ORPHANS:
+    if len(centres) <= MOST_ORPHANS:
         return order[np.argsort(split_evenly(shuffled, GROUP, rng), kind="stable")], NO_PARENTS
     means = Means(shuffled, round(2 * math.sqrt(len(centres))), rng)
     for _ in range(_PARENT_ROUNDS):
