@@ -68,8 +68,9 @@ class Calibrator(NamedTuple):
             return float(prices.cost(traces.work_by(rounds)))
 
         prices = Prices.of_model(self.stages.model, self.vectors)
-        linked = cost(self.stages, self._along_links(usual, has_codes4), prices.with_links(has_codes4))
-        return linked / cost(self.stages._replace(graph=NO_GRAPH), Effort(None), prices)
+        linked = cost(self.stages, self._along_links(usual, has_codes4), prices.with_codes4(has_codes4))
+        plain = self.stages._replace(graph=NO_GRAPH)
+        return linked / cost(plain, Effort(None), prices.with_codes4(len(plain.codes4) > 0))
 
     def _groups(self, coverages: list[Coverage], effort: Effort) -> list[Group]:
         """Given queries are the truth about searches from which no rows are hidden, so other kinds then only teach."""
@@ -87,7 +88,7 @@ class Calibrator(NamedTuple):
     def _along_links(self, usual: Coverage, has_codes4: bool) -> Effort:
         """With such a pace that the scan takes a set share of the time that the links do."""
         model, starts = self.stages.model, self.stages.lists.starts
-        prices = Prices.of_model(model, self.vectors).with_links(has_codes4)
+        prices = Prices.of_model(model, self.vectors).with_codes4(has_codes4)
         bucket = prices.bucket + prices.block * float(np.diff(starts)[usual.homes[:, 0, 0]].mean())
         pace = _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
         return Effort(None, most=LINK_EFFORT, bucket_pace=pace)

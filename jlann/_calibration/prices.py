@@ -37,8 +37,8 @@ class Prices(NamedTuple):
     def of_model(model: Model, vectors: Store) -> "Prices":
         return Prices.of(0 if model.router.key_bits else len(model.space.frame.mean), model.space.code_bits, vectors)
 
-    def with_links(self, has_codes4: bool) -> "Prices":
-        """A linked row is measured by its 4-bit code, if it has one."""
+    def with_codes4(self, has_codes4: bool) -> "Prices":
+        """Rows are measured by those, if there are any, and only the last few exactly."""
         return self._replace(query=self.query + LAST_RERANKS * self.rerank, rerank=self.codes4) if has_codes4 else self
 
     def cost(self, work: np.ndarray) -> np.ndarray:

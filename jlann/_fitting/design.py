@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._base import memory
-from jlann._calibration.prices import WORTH_ITS_BYTES, Prices
+from jlann._calibration.prices import LAST_RERANKS, WORTH_ITS_BYTES, Prices
 from jlann._calibration.sample import Sample
 from jlann._fitting.budget import LARGEST_BUCKET, SHORTEST_CODE, Budget, code_bytes
 from jlann._fitting.options import Options
@@ -32,7 +32,6 @@ _NEARLY_AS_CHEAP = 1.03  # the shortest code within this factor of the least cos
 _TRUSTED = 0.7  # of the sample's tenth neighbours, for 4-bit codes to be of use
 _LISTING = 45  # what it costs to collect a candidate and look up its row, in the units of `Prices`
 _PAGED_RERANK = 5000  # what reading a row from a fast disk adds, when many are read at once
-_UNSCREENED = 35  # reranks that they cannot spare: of the rows that enter the list, or nearly do
 
 _SPARE_BITS = 256  # up to which a code may have more bits than there are dimensions
 FITTED_SCANNED = 8  # codes that a query scans, over the square root of the rows
@@ -124,7 +123,8 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample, budge
         for bits, error in errors.items():
             prices = Prices.of(width, bits, vectors)
             prices = prices._replace(rerank=prices.rerank + reading)
-            routing = routing_codes(centres, _route_dims(options, around, width, bits), bits)
+            dims = max(_route_dims(options, around, width, bits), width)  # fewer than those route worse
+            routing = routing_codes(centres, dims, bits)
             costs[bits] = _cost(prices, scanned + routing, around.reranked(error), screens)
         return next((bits, cost) for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
 
@@ -170,7 +170,7 @@ def _affordable_bits(vectors: Store, buckets: int, copies: int) -> int:
 
 def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> float:
     if screens:
-        return _cost(prices, scanned, min(candidates, _UNSCREENED), False) + candidates * (prices.codes4 + _LISTING)
+        return _cost(prices, scanned, min(candidates, LAST_RERANKS), False) + candidates * (prices.codes4 + _LISTING)
     return float(prices.cost(np.array([0, scanned / BLOCK, candidates])))
 
 

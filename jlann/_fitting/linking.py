@@ -60,7 +60,7 @@ def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links:
         plain, linked = by_buckets.setting(10, recall), by_links.setting(10, recall)
         if not (plain and linked):
             return bool(linked)
-        shares.append(prices.with_links(len(stages.codes4) > 0).cost(linked.work) / prices.cost(plain.work))
+        shares.append(prices.with_codes4(len(stages.codes4) > 0).cost(linked.work) / prices.cost(plain.work))
     return geometric_mean(shares) < WORTH_ITS_BYTES
 
 

@@ -14,7 +14,7 @@ from jlann._segment.request import Request
 from jlann._stages.common import bitmap
 from jlann._stages.common.storage import SPARSE
 from jlann._stages.exact.rows import ExactPlan
-from jlann._stages.link.follow import CAPACITY
+from jlann._stages.rerank.frontier import CAPACITY
 from jlann._stages.scan.blocks import BLOCK
 from jlann._stages.scan.lists import Lists
 from jlann._stages.state.plan import Plan
@@ -117,6 +117,6 @@ class Planner:
         table, unlinked = self.fitted.by_links, len(self.vectors) - len(self.stages.graph)
         if not table or share < _LINKED_SHARE or k > _LINKED_K or unlinked > CAPACITY // 2:
             return None
-        setting, prices = table.setting(k, recall, share), self.prices.with_links(len(self.stages.codes4) > 0)
+        setting, prices = table.setting(k, recall, share), self.prices.with_codes4(len(self.stages.codes4) > 0)
         cheaper = setting and prices.cost(setting.work + np.array([0, 0, unlinked])) < to_beat
         return setting.effort if setting and cheaper else None

@@ -15,22 +15,14 @@ from jlann._stages.bucket.fingerprints import next_match
 from jlann._stages.common.metric import IP
 from jlann._stages.common.predicate import Predicate
 from jlann._stages.common.ranking import sort_ranking
-from jlann._stages.link.follow import (
-    NOTHING_OPEN,
-    follow_links,
-    measure,
-    nearest_open,
-    rerank_codes4,
-    rows_to_follow,
-    unlinked_rows,
-)
+from jlann._stages.link.follow import follow_links, rows_to_follow, unlinked_rows
 from jlann._stages.project.frame import LONGEST
 from jlann._stages.project.query import project_query
 from jlann._stages.rerank.distances import distance_of
-from jlann._stages.rerank.exact import rerank, rerank_likely, rerank_waiting
+from jlann._stages.rerank.frontier import NOTHING_OPEN, begin_frontier, make_exact, measure, nearest_open
+from jlann._stages.rerank.offering import offer, offer_likely, offer_waiting
 from jlann._stages.rerank.queries import Extras, name_of
 from jlann._stages.rerank.shortlist import (
-    BOUNDED,
     PASSED_OVER,
     READS,
     RERANKED,
@@ -68,12 +60,12 @@ def search(
         if not _begin(plan, scratch, prepared, extras, i, rows):
             continue
         visits, effort, stopped = route(plan, scratch, prepared), 1, False
-        rerank(short, prepared, plan.vectors, _stored_copies(plan, short, prepared), short.due_bounds[:0])
+        offer(plan, scratch, prepared, _stored_copies(plan, short, prepared), short.due_bounds[:0])
         for round in range(ROUNDS):
             visits = scan_buckets(plan, scratch, prepared, visits, effort, plan.z, floors_of(extras.trace, i))
             is_due = not prepared.is_paged or (round + 1) % PAGED_STRIDE == 0
             if is_due or visits.bucket < 0 or effort >= plan.most_effort:
-                rerank_likely(short, prepared, plan.lists, plan.vectors)
+                offer_likely(plan, scratch, prepared, plan.lists)
             note_round(plan, scratch, prepared, visits, round, effort, extras.trace, i)
             stopped = is_due and may_stop(plan, scratch, prepared, visits, visits.key, round, extras.trace, i)
             stopped |= visits.bucket < 0 or (short.best[0] >= 0 and effort >= plan.most_effort)
@@ -85,7 +77,8 @@ def search(
         slack = plan.slack * depth_of(short, prepared, min(plan.size, 3 + plan.size // 4))
         shorten(short, plan.k)
         if plan.reranks:
-            rerank_waiting(short, prepared, plan.lists, plan.vectors, slack)
+            offer_waiting(plan, scratch, prepared, plan.lists, slack)
+        scratch.work[SCREENED] += scratch.frontier.count[0]
         unanswered -= _finish(plan, scratch, prepared, visits, extras, i, rows, distances)
     return unanswered
 
@@ -120,8 +113,6 @@ def search_with_links(
                 break
             effort = next_effort(effort)
         shorten(short, plan.k)
-        if plan.reranks and stopped and plan.codes4.codes.count:
-            rerank_codes4(plan.vectors, frontier, short, prepared, plan.z)
         scratch.work[LINKED] += frontier.count[0]
         if stopped or not plan.reranks:
             unanswered -= _finish(plan, scratch, prepared, visits, extras, i, rows, distances)
@@ -149,7 +140,7 @@ def _begin(plan: Plan, scratch: Scratch, prepared: PreparedQuery, extras: Extras
     rows[i * plan.k : (i + 1) * plan.k] = -1
     begin(scratch.shortlist, plan.size)
     begin_history(scratch.history)
-    scratch.frontier.count[0] = 0
+    begin_frontier(scratch.frontier, prepared)
     for j in range(extras.skip.shape[1]):
         is_new(scratch.shortlist, extras.skip[i, j] & ROW, prepared.row_count)
     return prepared.square < LONGEST * LONGEST and prepared.query.square < math.inf
@@ -166,14 +157,15 @@ def _finish(
     rows: Longs,
     distances: Floats,
 ) -> bool:
-    """Look among the outliers, write the answer, and say whether it has k rows."""
+    """Make the list exact, look among the outliers, write the answer, and say whether it has k rows."""
     short, k = scratch.shortlist, plan.k
     if plan.reranks:
+        if scratch.frontier.is_rough[0]:
+            make_exact(plan.vectors, scratch.frontier, short, prepared, plan.z)
         scratch.work[BLOCKS] += scan_outliers(plan, scratch, prepared, visits)
     scratch.work[BUCKETS] += visits.buckets
     scratch.work[BLOCKS] += visits.blocks
     scratch.work[VECTORS] += short.tallies[RERANKED]
-    scratch.work[SCREENED] += short.tallies[BOUNDED]
     scratch.work[DISK_WAITS] += short.tallies[READS]
     full = short.best[0] >= 0
     sort_ranking(short.best_keys, short.best, k)

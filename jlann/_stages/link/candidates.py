@@ -27,8 +27,8 @@ from jlann._simd import (
 )
 from jlann._stages.bucket.route import take
 from jlann._stages.common.predicate import NO_PREDICATE, Predicate
-from jlann._stages.link.follow import measure
 from jlann._stages.project.query import project_query
+from jlann._stages.rerank.frontier import begin_frontier, measure
 from jlann._stages.rerank.queries import Extras
 from jlann._stages.rerank.shortlist import begin, is_new
 from jlann._stages.rerank.waiting import take_likely, take_waiting
@@ -85,7 +85,8 @@ def _search_near(
         prepared, near = project_query(plan, scratch, vectors, extras, predicate, i), searches.near[i]
         begin(short, NEAREST)
         is_new(short, searches.rows[i], prepared.row_count)
-        visits, count, frontier.count[0] = route(plan, scratch, prepared), 0, 0
+        begin_frontier(frontier, prepared)
+        visits, count = route(plan, scratch, prepared), 0
         for rank in range(_NEAR_BUCKETS):  # the list stays empty meanwhile, so that it rules nothing out
             if visits.blocks >= _NEAR_BLOCKS:
                 break

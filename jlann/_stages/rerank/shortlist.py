@@ -16,7 +16,7 @@ _MOST_WAITING = 512, 4096  # blocks, and where the vectors are paged; when there
 MOST_DUE = _MOST_WAITING[1] * BLOCK  # rows that are measured at a time
 AT_ONCE = 4  # `places` are written in runs of this many
 _MOST_TOUCHED = MOST_DUE  # past this many rows it is as quick to clear the whole bitmap
-SIZE, WAITING, JUDGED, TOUCHED, ENTERED, RERANKED, BOUNDED, HIDDEN, PASSED_OVER, READS = range(10)  # the tallies
+SIZE, WAITING, JUDGED, TOUCHED, ENTERED, RERANKED, HIDDEN, PASSED_OVER, READS = range(9)  # the tallies
 ROW = 0xFFFFFFFF  # makes the −1 of an empty slot a row that does not exist
 
 

@@ -7,8 +7,8 @@ from jlann._simd import Floats, inline, subroutine
 from jlann._stages.bucket.outliers import may_be_near
 from jlann._stages.bucket.route import BREADTH, start, take
 from jlann._stages.common.metric import IP
-from jlann._stages.link.follow import measure
-from jlann._stages.rerank.exact import rerank_likely, rerank_unscanned, rerank_waiting
+from jlann._stages.rerank.frontier import measure
+from jlann._stages.rerank.offering import offer_likely, offer_unscanned, offer_waiting
 from jlann._stages.rerank.waiting import drop_waiting, take_likely
 from jlann._stages.scan.fitted import scan_fitted, tables_for
 from jlann._stages.scan.lists import Lists, blocks_in, fetch_bucket, first_block, first_tail_block, tail_blocks_in
@@ -97,7 +97,7 @@ def scan_buckets(
         if not is_whole:
             unscanned = note_wanted(marks, lists, bucket, short.unscanned, unscanned)
         if unscanned > (MOST_UNSCANNED if following >= 0 and buckets < wanted else 0):
-            rerank_unscanned(short, prepared, lists, plan.vectors, unscanned)
+            offer_unscanned(plan, scratch, prepared, unscanned)
             unscanned = 0
         nearest, blocks, bucket, is_whole = min(nearest, key), blocks + size, following, next_is_whole
         key = _centre_key(plan, prepared, bucket) if needed else key
@@ -118,8 +118,8 @@ def scan_outliers(plan: Plan, scratch: Scratch, prepared: PreparedQuery, visits:
     key = 0.0 if prepared.query.metric == IP else prepared.square
     limit = limit_for(prepared, scratch.shortlist.best_keys[0])
     _scan(plan, scratch, prepared, lists, prepared.tables, key, first_block(lists, 0), 0, 0, plan.z, limit, 0, False)
-    rerank_likely(scratch.shortlist, prepared, lists, plan.vectors)
-    rerank_waiting(scratch.shortlist, prepared, lists, plan.vectors, 0.0)
+    offer_likely(plan, scratch, prepared, lists)
+    offer_waiting(plan, scratch, prepared, lists, 0.0)
     return blocks_in(lists, 0)
 
 
@@ -160,6 +160,6 @@ def _scan(
             measure(plan.graph, plan.vectors, scratch.frontier, short, prepared, likely)
             drop_waiting(short)
         else:
-            rerank_likely(short, prepared, lists, plan.vectors)
-            rerank_waiting(short, prepared, lists, plan.vectors, 0.0)
+            offer_likely(plan, scratch, prepared, lists)
+            offer_waiting(plan, scratch, prepared, lists, 0.0)
         limit = limit_for(prepared, short.best_keys[0])

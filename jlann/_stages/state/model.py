@@ -106,7 +106,9 @@ class Model(Struct):
     @lazy
     def at_origin(self) -> "Model":
         """For making codes alone: with one centre, the origin."""
-        return replace(Model.simhash(self.space, 0, self.spreads), router=self.router, is_anti_sparse=self.is_anti_sparse)
+        return replace(
+            Model.simhash(self.space, 0, self.spreads), router=self.router, is_anti_sparse=self.is_anti_sparse
+        )
 
     @lazy
     def _assigner(self) -> BandedClusters:

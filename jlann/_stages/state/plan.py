@@ -44,7 +44,7 @@ class Plan(Struct):
     bucket_pace: float  # with links, the buckets that it scans for each unit of effort
     reranks: bool  # False leaves the list as the rounds made it, which will do for calibration and for linking
     z: float  # a candidate is reranked if its estimate, less z standard errors, beats the k-th best
-    slack: float  # see `rerank_waiting`; as a share of the list's depth
+    slack: float  # see `take_waiting`; as a share of the list's depth
     cosines: Floats  # SimHash's tables, in place of z
     kernel: Callable[..., int]  # from `search`
     fallback: "Plan | None"  # for the queries that are over budget, or too hard for the links

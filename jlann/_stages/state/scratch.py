@@ -8,8 +8,8 @@ import numpy as np
 from jlann._base import memory
 from jlann._simd import Bytes, DoubleRows, FloatRows, Floats, Longs, Struct
 from jlann._stages.bucket.route import Queue
-from jlann._stages.link.follow import Frontier
 from jlann._stages.rerank.distances import MARKS
+from jlann._stages.rerank.frontier import Frontier
 from jlann._stages.rerank.shortlist import Shortlist
 from jlann._stages.stop.rule import ROUNDS
 
