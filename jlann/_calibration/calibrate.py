@@ -21,7 +21,6 @@ from jlann._stages.stop.rule import FAR, HIDDEN_ROWS, USUAL
 
 _CHANCE = 1.5  # standard errors by which the estimates may seem to lose too much, before their bounds are widened
 _SCAN_SHARES = 1.2, 0.15  # for fitted buckets, and for SimHash's, which hold fewer of a query's neighbours
-_WITH_OWN_LINKS = 0.6  # a real query's work, against a sample's, whose absent rows leave a hole in the graph
 _NEW_ROWS = 26  # that the links lead to, for a unit of effort
 _ERROR_SCALES = [1.25**step for step in range(1, 16)]
 
@@ -52,12 +51,11 @@ class Calibrator(NamedTuple):
 
     def for_buckets(self, coverages: list[Coverage]) -> RecallTable:
         groups = self._groups(coverages, Effort(None))
-        return self._checked(self._table(groups), coverages[0].sample, groups[0].traces)
+        return self._checked(self._table(groups, 2), coverages[0].sample, groups[0].traces)
 
     def for_links(self, coverages: list[Coverage]) -> RecallTable:
         effort = self._along_links(coverages[0], len(self.stages.codes4) > 0)
-        table = self._table(self._groups(coverages, effort))
-        return replace(table, work=table.work * _WITH_OWN_LINKS, bucket_pace=effort.bucket_pace)
+        return replace(self._table(self._groups(coverages, effort), 1), bucket_pace=effort.bucket_pace)
 
     def share_with_links(self, usual: Coverage, has_codes4: bool) -> float:
         """What these queries cost along the links, against the buckets alone, until each has met nine of ten."""
@@ -93,10 +91,11 @@ class Calibrator(NamedTuple):
         pace = _SCAN_SHARES[model.router.key_bits > 0] * _NEW_ROWS * prices.rerank / bucket
         return Effort(None, most=LINK_EFFORT, bucket_pace=pace)
 
-    def _table(self, groups: list[Group]) -> RecallTable:
+    def _table(self, groups: list[Group], typical: int) -> RecallTable:
+        """Its work is that of the first `typical` groups. The second has absent rows, which cut links."""
         table = calibrated(groups, self.rng)
         for i, k in enumerate(KS):
-            replays = [Replay.of(table.rule, group.traces[max(i - 1, 0)]) for group in groups[:2]]
+            replays = [Replay.of(table.rule, group.traces[max(i - 1, 0)]) for group in groups[:typical]]
             for j, miss in enumerate(MISSES):
                 stopping = table.stopping(k, miss)
                 table.work[i, j] = np.mean(

@@ -59,10 +59,11 @@ def _thresholds(held_out: list[tuple[int, float, "Replay"]], limits: np.ndarray,
     ceiling = highest_odds(miss)
 
     def lowest(which: int, far: float = math.inf) -> float:
-        theirs = [(some.losses(k, ceiling, limits, far), leeway) for sets, leeway, some in held_out if sets == which]
-        return min([ceiling] + [highest_threshold(losses, leeway * allowed) for losses, leeway in theirs])
+        theirs = [(some, leeway * allowed) for sets, leeway, some in held_out if sets == which]
+        found = [highest_threshold(some.losses(which, k, ceiling, limits, far), most) for some, most in theirs]
+        return min([ceiling, *found])
 
-    furthest = usual.losses(k, ceiling, limits)[np.argsort(usual.traces.limits[:, -1])[-len(usual.odds) // 10 :]]
+    furthest = usual.losses(FAR, k, ceiling, limits)[np.argsort(usual.traces.limits[:, -1])[-len(usual.odds) // 10 :]]
     found[FAR] = min(lowest(FAR), highest_threshold(furthest, LEEWAY * allowed))
     found[USUAL] = lowest(USUAL, found[FAR])
     found[HIDDEN_ROWS] = min(lowest(HIDDEN_ROWS), found[USUAL])
@@ -90,10 +91,10 @@ class Replay(NamedTuple):
     def of(rule: Rule, traces: Traces) -> "Replay":
         return Replay(traces, scores(rule, traces))
 
-    def losses(self, k: int, ceiling: float, limits: np.ndarray, far: float = math.inf) -> np.ndarray:
+    def losses(self, which: int, k: int, ceiling: float, limits: np.ndarray, far: float = math.inf) -> np.ndarray:
         """For `highest_threshold`, given the far threshold. A query that outlasts its trace goes on to a surer way."""
-        net = self.odds - ALLOWANCES[: self.odds.shape[1]]
-        net[(self.odds > ceiling) | (self._is_far(*limits) & (net > far))] = np.inf
+        net = self.odds - ALLOWANCES[which, : self.odds.shape[1]]
+        net[self.odds > np.where(self._is_far(*limits), min(far, ceiling), ceiling)] = np.inf
         lowest = np.pad(np.minimum.accumulate(net, axis=1), ((0, 0), (1, 0)), constant_values=np.inf)
         return np.take_along_axis(lowest, np.minimum(self.traces.met[:, :k], net.shape[1]), axis=1)
 

@@ -18,7 +18,7 @@ def restore_table(file: Contents, way: str) -> RecallTable:
         Rule.of(table, file.fact(f"{way}.bias", float, -1e30, 1e30)),
         thresholds,
         limits,
-        file.array(f"{way}.allowances", np.float32, (ROUNDS,)),
+        file.array(f"{way}.allowances", np.float32, (3, ROUNDS)),
         work,
         file.fact(f"{way}.error_scale", float, 0.1, 1000),
         file.fact(f"{way}.bucket_pace", float, *((1e-9, 1000) if way == "links" else (0, 0))),

@@ -22,9 +22,10 @@ _MOST_MISSED = 1.5  # no query stops if it expects to miss this many times its s
 HIDING_SHARE = 0.7  # a filter that keeps no more may get marks or codes of its own, and its scan meets no hidden row
 _FIXED_COST = 10  # of any query, in units of effort
 
-# By round, what is added to a threshold. The next round costs in proportion to the work so far, and the mean recall is
-# cheapest if every query stops at the same odds for that cost.
-ALLOWANCES = np.log(efforts() + _FIXED_COST).astype(np.float32)
+# By round, what is added to each threshold. The next round costs in proportion to the work so far, and the mean recall
+# is cheapest if every query stops at the same odds for that cost. The far threshold gets nothing: the queries that set
+# it take many rounds, and it would have to lie so low for them that it held up the others.
+ALLOWANCES = np.outer([1, 1, 0], np.log(efforts() + _FIXED_COST)).astype(np.float32)
 
 
 class Setting(NamedTuple):
@@ -71,7 +72,7 @@ class RecallTable:
         levels = [np.interp(math.log(k), np.log(KS), [_between(miss, row) for row in by_k]) for by_k in self.thresholds]
         if share <= HIDING_SHARE:
             levels[USUAL] = levels[HIDDEN_ROWS]
-        thresholds = np.minimum(np.add.outer(levels, self.allowances), highest_odds(miss)).astype(np.float32)
+        thresholds = np.minimum(np.array(levels)[:, None] + self.allowances, highest_odds(miss)).astype(np.float32)
         return Stopping(self.rule, thresholds, *(_at(k / share, limits) for limits in self.limits.T))
 
     def _look_up(self, k: int, recall: float, share: float) -> Setting | None:

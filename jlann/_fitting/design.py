@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann._base import memory
-from jlann._calibration.prices import LAST_RERANKS, WORTH_ITS_BYTES, Prices
+from jlann._calibration.prices import Prices
 from jlann._calibration.sample import Sample
 from jlann._fitting.budget import LARGEST_BUCKET, SHORTEST_CODE, Budget, code_bytes
 from jlann._fitting.options import Options
-from jlann._stages.bucket.cluster import MOST_ORPHANS
 from jlann._stages.common.metric import IP
 from jlann._stages.common.storage import BITS, SPARSE, Store
 from jlann._stages.project.frame import Frame, is_own_code
@@ -30,8 +29,6 @@ _SIZES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _NEARLY_AS_CHEAP = 1.03  # the shortest code within this factor of the least cost is taken, for its smaller file
 
 _TRUSTED = 0.7  # of the sample's tenth neighbours, for 4-bit codes to be of use
-_LISTING = 45  # what it costs to collect a candidate and look up its row, in the units of `Prices`
-_PAGED_RERANK = 5000  # what reading a row from a fast disk adds, when many are read at once
 
 _SPARE_BITS = 256  # up to which a code may have more bits than there are dimensions
 FITTED_SCANNED = 8  # codes that a query scans, over the square root of the rows
@@ -56,7 +53,6 @@ class Design(NamedTuple):
     route_dims: int  # how many of those the buckets are made in
     buckets: int
     allows_codes4: bool  # whether 4-bit codes can stand in for the stored vectors
-    screens: bool  # whether they are worth having even without links, to spare reranks
     most_copies: int = 2  # of a row's code, in different buckets
 
 
@@ -116,48 +112,37 @@ def choose(options: Options, vectors: Store, frame: Frame, sample: Sample, budge
 
     allows_codes4 = _allows_codes4(vectors, frame, sample)
     sizes = [size for size in sizes if code_bytes(size) <= budget.left or size <= SHORTEST_CODE] or sizes
-    reading = _PAGED_RERANK if budget.is_paged else 0
 
-    def cheapest(errors: dict[int, float], scanned: float, centres: int, screens: bool = False) -> tuple[int, float]:
+    def cheapest(errors: dict[int, float], scanned: float, centres: int) -> int:
         costs = {}
         for bits, error in errors.items():
-            prices = Prices.of(width, bits, vectors)
-            prices = prices._replace(rerank=prices.rerank + reading)
             dims = max(_route_dims(options, around, width, bits), width)  # fewer than those route worse
-            routing = routing_codes(centres, dims, bits)
-            costs[bits] = _cost(prices, scanned + routing, around.reranked(error), screens)
-        return next((bits, cost) for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
+            prices = Prices.of(width, bits, vectors).with_centres(centres, dims).when_paged(budget.is_paged)
+            costs[bits] = prices.cost(np.array([0, scanned / BLOCK, around.reranked(error)]))
+        return next(bits for bits, cost in costs.items() if cost <= _NEARLY_AS_CHEAP * min(costs.values()))
 
     if options.buckets == "simhash":
         sizes = [size for size in sizes if size >= _FEWEST_SIMHASH_BITS] or sizes[-1:]
-        bits, _ = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count, 0)
+        bits = cheapest({size: around.simhash_error(size) for size in sizes}, _SIMHASH_SCANNED * count, 0)
         by_size, by_angle = round(math.log2(count / _SIMHASH_BUCKET)), int(_KEY_ANGLE / max(around.angle, 0.1))
-        return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4, False)
+        return Design(bits, 32, 1 << int(np.clip(min(bits, by_size, by_angle), *_KEY_BITS)), allows_codes4)
 
     buckets = min(max(round(around.fineness() * math.sqrt(count)), count // LARGEST_BUCKET), count // _SMALLEST_BUCKET)
     if options.is_small and options.has_default_codes:  # its codebook has settled the rest
-        return Design(width, _route_dims(options, around, width, width), len(vectors.codebook.centres), False, False, 1)
+        return Design(width, _route_dims(options, around, width, width), len(vectors.codebook.centres), False, 1)
     if is_own_code(frame):  # so rows are projected only to be routed
         dims = _route_dims(options, around, width, memory.round_up(options.reduce_to or width, 64))
-        return Design(options.reduce_to or dims, dims, buckets, False, False)
+        return Design(options.reduce_to or dims, dims, buckets, False)
 
     sizes = [size for size in sizes if min(width, SHORTEST_CODE) <= size <= max(width, _SPARE_BITS)] or sizes
     is_limited = vectors.format == BITS and not options.reduce_to
     if is_limited:
         sizes = sorted({min(size, max(_affordable_bits(vectors, buckets, 1), SHORTEST_CODE)) for size in sizes})
-    errors, scanned = {size: around.fitted_error(size, frame.dim) for size in sizes}, FITTED_SCANNED * math.sqrt(count)
-    (bits, cost), (screened_bits, screened_cost) = (cheapest(errors, scanned, buckets, way) for way in (False, True))
-    has_room = code_bytes(screened_bits) + code4_width(width) / 2 <= budget.left
-    if screens := allows_codes4 and has_room and screened_cost < WORTH_ITS_BYTES * cost:
-        bits = screened_bits
+    errors = {size: around.fitted_error(size, frame.dim) for size in sizes}
+    bits = cheapest(errors, FITTED_SCANNED * math.sqrt(count), buckets)
     dims = _route_dims(options, around, width, memory.round_up(bits, 64))
     has_room = not is_limited or bits <= _affordable_bits(vectors, buckets, 2)  # a full code gains more than a second
-    return Design(bits, dims, buckets, allows_codes4, screens, 2 if has_room else 1)
-
-
-def routing_codes(centres: int, dims: int, bits: int) -> float:
-    """The codes that could be scanned in place of scoring the centres, which have two planes."""
-    return 2 * min(centres, MOST_ORPHANS) * dims / bits
+    return Design(bits, dims, buckets, allows_codes4, 2 if has_room else 1)
 
 
 def _affordable_bits(vectors: Store, buckets: int, copies: int) -> int:
@@ -166,12 +151,6 @@ def _affordable_bits(vectors: Store, buckets: int, copies: int) -> int:
     room = count * (_LARGEST_FILE * vectors.dim / 8 - row - _BOOKKEEPING) - buckets * 16 * row  # float16 centres
     slot = room / (copies * count + buckets * BLOCK / 2)
     return int(slot - (NIBBLES / BLOCK + 4)) // 8 * 64
-
-
-def _cost(prices: Prices, scanned: float, candidates: float, screens: bool) -> float:
-    if screens:
-        return _cost(prices, scanned, min(candidates, LAST_RERANKS), False) + candidates * (prices.codes4 + _LISTING)
-    return float(prices.cost(np.array([0, scanned / BLOCK, candidates])))
 
 
 def _allows_codes4(vectors: Store, frame: Frame, sample: Sample) -> bool:

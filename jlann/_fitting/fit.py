@@ -20,9 +20,9 @@ from jlann._fitting import rounding
 from jlann._fitting.anchoring import anchored_buckets, is_anchored
 from jlann._fitting.bucketing import fitted_buckets, simhash_buckets
 from jlann._fitting.budget import Budget, code_bytes
-from jlann._fitting.design import SKETCH_DIM, Design, choose, routing_codes
+from jlann._fitting.design import SKETCH_DIM, Design, choose
 from jlann._fitting.ingest import in_form_of
-from jlann._fitting.linking import link_all, links_may_pay, links_pay, pilot_pays
+from jlann._fitting.linking import link_all, links_may_pay, pilot_pays
 from jlann._fitting.options import Options
 from jlann._fitting.ordering import reordered
 from jlann._fitting.passes import Passes, chunk_rows
@@ -104,7 +104,7 @@ def _fit(
         options, count, len(frame.mean), vectors.rows.base.shape[1] if anchored else vectors.nbytes / count
     )
     design = choose(options, vectors, frame, samples[0], budget)
-    budget = budget.less(code_bytes(design.reduce_to) + design.screens * code4_width(len(frame.mean)) / 2)
+    budget = budget.less(code_bytes(design.reduce_to))
     projector = vectors.codebook.rotation if anchored else _projector(options, frame.dim, design, bool(sketcher), rng)
     rows = Passes(vectors, Space(frame, projector, sketcher), threads)
 
@@ -128,25 +128,25 @@ def _fit(
     with progress_bar(progress, "encoding", count) as advance:
         ordinary = outlier_scores(model, rows.space.apply(vectors.take(held_out))[0], buckets[held_out])
         outliers = Outliers.none(model.space.code_bits, ordinary)
-        codes4 = _codes4(rows, rng) if design.screens else NO_CODES4
         stages = Stages(
-            model, _encode_all(rows, model, buckets, advance), Fingerprints.none(), outliers, codes4, NO_GRAPH
+            model, _encode_all(rows, model, buckets, advance), Fingerprints.none(), outliers, NO_CODES4, NO_GRAPH
         )
     with progress_bar(progress, "calibrating", len(held_out)):
         by_buckets = Calibrator(stages, vectors, rng, threads).for_buckets(coverages)
-    fitted = Fitted(stages, by_buckets, None, count)
-    wanted = options.links
+    codes4_bytes, wanted = design.allows_codes4 * code4_width(len(frame.mean)) / 2, options.links
+    if 0 < codes4_bytes <= budget.left and _codes4_pay(model, vectors, by_buckets):
+        stages = stages._replace(codes4=_codes4(rows, rng))
     if wanted is None:
-        size = 4 * DEGREE + (design.allows_codes4 and not design.screens) * code4_width(len(frame.mean)) / 2
-        wanted = size <= budget.left and links_may_pay(stages, vectors, by_buckets, design.allows_codes4)
+        has_room = 4 * DEGREE + codes4_bytes <= budget.left
+        wanted = has_room and links_may_pay(stages, vectors, by_buckets, design.allows_codes4)
         if wanted and options.buckets == "fitted":  # SimHash's hold so few of a query's neighbours that links win
             wanted = pilot_pays(stages, rows, coverages[0], design.allows_codes4, rng)
     if not wanted:
-        return fitted, buckets[:, 0]
+        return Fitted(stages, by_buckets, None, count), buckets[:, 0]
 
     compile_ahead([search_with_links], threads)
     with progress_bar(progress, "linking", count) as advance:
-        if design.allows_codes4 and not design.screens:
+        if design.allows_codes4 and not len(stages.codes4):
             stages = stages._replace(codes4=_codes4(rows, rng))
         source = stages
         if options.buckets == "simhash":
@@ -155,9 +155,7 @@ def _fit(
         stages = stages._replace(graph=graph)
     with progress_bar(progress, "calibrating", len(held_out)):
         by_links = Calibrator(stages, vectors, rng, threads).for_links(coverages)
-    if options.links or links_pay(stages, vectors, by_buckets, by_links):
-        return Fitted(stages, by_buckets, by_links, count), buckets[:, 0]
-    return fitted, buckets[:, 0]
+    return Fitted(stages, by_buckets, by_links, count), buckets[:, 0]
 
 
 def _frame(options: Options, vectors: Store, shuffled: np.ndarray, sketcher: Any) -> Frame:
@@ -199,14 +197,21 @@ def _projector(options: Options, dim: int, design: Design, sketched: bool, rng: 
 
 def _second_bucket_pays(coverages: list[Coverage], model: Model, vectors: Store) -> bool:
     prices, blocks = Prices.of_model(model, vectors), len(vectors) / model.router.count / BLOCK
-    routing = routing_codes(model.router.count, model.router.centres.dims, model.space.code_bits) / BLOCK
 
     def cost(copies: int) -> float:
         needed = [(some if copies == 2 else some.with_one_copy()).buckets_needed() for some in coverages[:2]]
         buckets = _FORESIGHT * np.concatenate(needed).mean()
-        return float(prices.cost(np.array([buckets, routing + buckets * (copies * blocks + 0.5), _USUAL_RERANKS])))
+        return float(prices.cost(np.array([buckets, buckets * (copies * blocks + 0.5), _USUAL_RERANKS])))
 
     return cost(2) < WORTH_ITS_BYTES * cost(1)
+
+
+def _codes4_pay(model: Model, vectors: Store, by_buckets: RecallTable) -> bool:
+    """Without links."""
+    prices, setting = Prices.of_model(model, vectors).when_paged(model.is_paged), by_buckets.setting(10, 0.95)
+    if not setting:
+        return False
+    return bool(prices.with_codes4(True).cost(setting.work) < WORTH_ITS_BYTES * prices.cost(setting.work))
 
 
 def _codes4(rows: Passes, rng: np.random.Generator) -> Codes4:

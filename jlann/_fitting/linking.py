@@ -4,7 +4,6 @@ Rows come in batches whose choices are all made before any is linked, so any num
 """
 
 from dataclasses import replace
-from statistics import geometric_mean
 
 import numpy as np
 
@@ -51,17 +50,6 @@ def pilot_pays(stages: Stages, rows: Passes, usual: Coverage, has_codes4: bool, 
     far = _FAR_BUCKETS_FOR_OTHERS if usual.sample.kind == "given" else _FAR_BUCKETS
     _link(stages, vectors, np.unique(usual.sample.rows[:, :_PILOT_ROWS]), far, rows.threads, None)
     return Calibrator(stages, vectors, rng, rows.threads).share_with_links(usual, has_codes4) < WORTH_ITS_BYTES
-
-
-def links_pay(stages: Stages, vectors: Store, by_buckets: RecallTable, by_links: RecallTable) -> bool:
-    """Whether the links, now that they are built, make searches enough cheaper to be worth their memory."""
-    prices, shares = Prices.of_model(stages.model, vectors), []
-    for recall in (0.9, 0.97):
-        plain, linked = by_buckets.setting(10, recall), by_links.setting(10, recall)
-        if not (plain and linked):
-            return bool(linked)
-        shares.append(prices.with_codes4(len(stages.codes4) > 0).cost(linked.work) / prices.cost(plain.work))
-    return geometric_mean(shares) < WORTH_ITS_BYTES
 
 
 def link_all(stages: Stages, rows: Passes, buckets: np.ndarray, for_others: bool, advance: Advance) -> Graph:

@@ -19,7 +19,7 @@ def upgrade_table(file: Contents, way: str) -> None:
     thresholds[HIDDEN_ROWS] -= _CAUTION
     file.supply(f"{way}.thresholds", thresholds)
     file.supply(f"{way}.limits", np.zeros((len(KS), 2)))
-    file.supply(f"{way}.allowances", (np.log(np.minimum(efforts(), 60) + 10) / 2).astype(np.float32))
+    file.supply(f"{way}.allowances", np.tile(np.log(np.minimum(efforts(), 60) + 10) / 2, (3, 1)).astype(np.float32))
 
 
 def upgrade_sets(file: Contents) -> None:
@@ -29,7 +29,7 @@ def upgrade_sets(file: Contents) -> None:
     file.supply("sets.rule", rule)
     file.supply("sets.thresholds", np.tile(np.log(misses * (1 - misses)), (3, len(KS), 1)))
     file.supply("sets.limits", np.zeros((len(KS), 2)))
-    file.supply("sets.allowances", np.zeros(ROUNDS, np.float32))
+    file.supply("sets.allowances", np.zeros((3, ROUNDS), np.float32))
     file.supply("sets.work", np.zeros((len(KS), len(MISSES), 3)))
     file.facts |= {"sets.bias": 0.0, "sets.error_scale": 1.0, "sets.bucket_pace": 0.0}
     if "rungs" in file.names():
