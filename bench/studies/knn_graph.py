@@ -1,6 +1,6 @@
-"""The graph of each row's 15 nearest neighbours: NeighborsTransformer against PyNNDescent, on all cores.
+"""The graph of each row's 15 nearest neighbours: NeighborsTransformer against PyNNDescent and pipnn, on all cores.
 
-Each tries harder until its graph has recall 0.95, and those settings are compared. Both are compiled first.
+Each tries harder until its graph has recall 0.95, and those settings are compared. All are compiled first.
 """
 
 import argparse
@@ -33,12 +33,18 @@ def descent_graph(rows: np.ndarray, metric: str, **setting: Any) -> np.ndarray:
     return descent(rows, metric=metric, n_neighbors=K + 1, n_jobs=-1, random_state=0, **setting).neighbor_graph[0]
 
 
-GRAPHS = {"jlann": jlann_graph, "PyNNDescent": descent_graph}
+def pipnn_graph(rows: np.ndarray, metric: str, **setting: Any) -> np.ndarray:
+    return needed("pipnn", "pipnn").self_knn_graph(rows, K, metric=metric, **setting)[0]
+
+
+GRAPHS = {"jlann": jlann_graph, "PyNNDescent": descent_graph, "pipnn": pipnn_graph}
 # Each method's settings are tried in order until one reaches the target. An empty setting is the default.
 SETTINGS: list[tuple[str, list[dict[str, Any]]]] = [
-    ("jlann", [{"recall": recall} for recall in (0.95, 0.96, 0.98, 0.99)]),
+    ("jlann", [{"recall": recall} for recall in (0.92, 0.95, 0.96, 0.98, 0.99)]),
     ("PyNNDescent", [{}]),
     *(("PyNNDescent", [{"n_trees": trees, "n_iters": rounds} for rounds in (1, 2, 3, 5)]) for trees in (2, 4, 8)),
+    ("pipnn", [{}, {"runs": 2}, {"runs": 3}]),
+    ("pipnn", [{"c_min": 64, "c_max": 512, "beam_L": beam} for beam in (16, 32, 64)]),
 ]
 
 
@@ -90,8 +96,9 @@ def compare(data: Dataset) -> str:
     if missing := [method for method in GRAPHS if method not in quickest]:
         verdict = f"{' and '.join(missing)} did not reach recall {TARGET}."
     else:
-        speed = figure(seconds[quickest["PyNNDescent"]] / seconds[quickest["jlann"]], "×")
-        verdict = f"At recall {TARGET}, jlann is {speed} as fast as PyNNDescent at its quickest setting."
+        ours = seconds[quickest.pop("jlann")]
+        speeds = " and ".join(f"{figure(seconds[trial] / ours, '×')} {method}'s" for method, trial in quickest.items())
+        verdict = f"At recall {TARGET}, with each at its quickest setting, jlann's speed is {speeds}."
     return f"{data.name}, {len(data.train):,} rows. {describe(machine())}\n\n{records(rows)}\n\n{verdict}"
 
 

@@ -32,7 +32,7 @@ class Prices(NamedTuple):
             return Prices(3000 + 6 * bits, 100 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 0.3 * row, 0, 0.07 * row)
         exact = 10 + (0.3 * row if vectors.format == SPARSE else 0.05 * row + 0.03 * vectors.dim)
         exact += 0.2 * vectors.dim * (vectors.format == ROUNDED)
-        codes4 = 5 + 0.125 * code4_width(vectors.dim)
+        codes4 = 15 + 0.11 * code4_width(vectors.dim)
         return Prices(3000 + 6 * bits, 250 + 0.15 * width, 0.07 * block_bytes(bits), 60 + 2 * exact, codes4, exact)
 
     @staticmethod

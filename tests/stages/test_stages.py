@@ -114,10 +114,11 @@ def test_the_line_that_rules_out_blocks_never_falls_below_a_cosine(bits, near):
         assert 0 <= clearance.min() < 1e-5
 
 
-@pytest.mark.parametrize("reduce_to", [128, 256])
-def test_estimates_are_unbiased_and_as_noisy_as_they_claim(reduce_to):
-    vectors = np.random.default_rng(0).normal(size=(3000, 256)).astype(np.float32)
-    snapshot = jlann.Index.build(vectors, "l2", reduce_to=reduce_to)._collection.snapshot
+@pytest.mark.parametrize(("dim", "reduce_to"), [(256, 128), (256, 256), (120, 128), (100, 192), (64, 256)])
+def test_estimates_are_unbiased_and_as_noisy_as_they_claim(dim, reduce_to, tmp_path):
+    vectors = np.random.default_rng(0).normal(size=(3000, dim)).astype(np.float32)
+    jlann.Index.build(vectors, "l2", reduce_to=reduce_to).save(tmp_path / "index")
+    snapshot = jlann.load(tmp_path / "index")._collection.snapshot
     model, lists = snapshot.segment.fitted.model, snapshot.segment.fitted.lists
     working, projected = model.space.apply(snapshot.rows.take(np.arange(3000)))
     errors = []
@@ -132,6 +133,7 @@ def test_estimates_are_unbiased_and_as_noisy_as_they_claim(reduce_to):
         errors += list(error[rows >= 0] / (-scales[rows >= 0] * model.sign_error * gap**0.5))
     assert abs(np.mean(errors)) < 0.15
     assert np.std(errors) == pytest.approx(1, abs=0.1)
+    assert (model.sign_error < (1 - 2 / np.pi) ** 0.5 - 0.01) == (dim < reduce_to)  # that of plain signs
 
 
 @pytest.mark.parametrize(("planes", "noise"), [(1, 0.76), (2, 0.37)])
