@@ -43,10 +43,15 @@ class Pruner(Struct):
 
     @staticmethod
     def of(graph: Graph, codes4: Codes4, vectors: Store, frame: Frame) -> "Pruner":
-        places, squares = np.empty((3, _OWN + 1), np.int32), np.zeros((3, _OWN), np.float32)
+        (rows, left, batch), (squares, apart, row_squares) = (
+            np.empty((3, _OWN + 1), np.int32),
+            np.zeros((3, _OWN), np.float32),
+        )
         points = memory.zeros((_OWN + 1, max(len(frame.mean), vectors.room)), np.float32)
         is_loaded, levels = np.empty(_OWN + 1, np.uint8), memory.zeros(codes4.rotation.bits, np.float32)
-        return Pruner(graph, codes4, vectors, frame, *places, *squares, points, is_loaded, levels)
+        return Pruner(
+            graph, codes4, vectors, frame, rows, left, batch, squares, apart, row_squares, points, is_loaded, levels
+        )
 
 
 @subroutine
