@@ -207,7 +207,7 @@ def main(argv: list[str] | None = None) -> None:
         "sets",
         nargs="+",
         metavar="SET",
-        help=f"a FILE of vectors, a set in HDF5, a file of SMILES, `all` for the nine documented, or: {known}",
+        help=f"a FILE of vectors, a set in HDF5, a file of SMILES, `all` for the documented ones, or: {known}",
     )
     names: dict[str, Any] = {"nargs": "+", "choices": list(CONTENDERS), "metavar": "NAME", "default": []}
     parser.add_argument("--only", **names, help="run only these; a set's files are then written only with --out")

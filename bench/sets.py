@@ -40,6 +40,7 @@ STANDARD = (
 DENSE = (  # the sets that the documented figures come from, smallest first
     "fashion-mnist-784-euclidean",
     "wordnet-minilm-384-angular",
+    "gpt2-768-euclidean",
     "attention-64-dot",
     "mpnet-768-angular",
     "glove6b-100-angular",

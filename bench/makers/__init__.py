@@ -19,6 +19,7 @@
     morgan-2048-jaccard                     fingerprints of the molecules in a file of SMILES, by RDKit
 
 In the lookup and attention sets the queries are unlike the rows, and `learn` holds more of them to tune on.
+`linux` makes any number of rows from the Linux source, for the studies of large indexes.
 
 GloVe needs `npm`, and the fingerprints `pip install rdkit`.
 The others need `apt-get` and `dpkg`, and all but the first of them also need

@@ -291,7 +291,7 @@ def main() -> None:
     parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="of an earlier version")
     parser.add_argument("--set", default="photosift", help="(%(default)s)")
     parser.add_argument("--rows", type=int, default=1_000_000, help="(%(default)s)")
-    parser.add_argument("--sets", nargs="+", default=sets.DENSE, metavar="SET", help="for `queries` (all nine)")
+    parser.add_argument("--sets", nargs="+", default=sets.DENSE, metavar="SET", help="for `queries` (all documented)")
     parser.add_argument("--worn", nargs="+", default=["photosift", "wordnet-minilm"], metavar="SET", help="for `wear`")
     parser.add_argument("--folder", type=Path, help="keep the indexes here, for `queries` to use again")
     args = parser.parse_args()

@@ -151,7 +151,7 @@ def _loaded(name: str, rows: int | None) -> tuple[Dataset, int]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.studies.recall", description=__doc__)
-    about = f"real sets (the nine); `made` for all the made ones; or any of {', '.join(MADE)}"
+    about = f"real sets (the documented ones); `made` for all the made ones; or any of {', '.join(MADE)}"
     parser.add_argument("sets", nargs="*", default=sets.DENSE, metavar="SET", help=about)
     parser.add_argument("--splits", type=int, default=5, help="each takes a build; 0 leaves `calibrate` out (5)")
     parser.add_argument("-k", type=int, nargs="+", default=list(KS), choices=KS, help="(all)")

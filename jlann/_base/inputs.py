@@ -12,6 +12,7 @@ import numpy as np
 
 BINARY_METRICS = ("hamming", "jaccard")
 METRICS = ("cosine", "l2", "ip", *BINARY_METRICS)
+STORAGES = ("auto", "float16", "int8", "4bit", "2bit", "1bit")
 _METRIC_ALIASES = {"angular": "cosine", "euclidean": "l2", "dot": "ip", "tanimoto": "jaccard"}
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 4, 60, 60

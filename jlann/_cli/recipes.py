@@ -11,7 +11,6 @@ from typing import Any
 
 from jlann._base import inputs
 from jlann._cli.values import Reader, flag_type, names, one_of, whole_number, yes_no_or_auto
-from jlann._fitting.options import STORAGES
 from jlann._read import ReadOptions, decode_text
 
 MAX_RECIPE_BYTES = 1 << 16
@@ -46,7 +45,7 @@ INDEX_OPTIONS = {
         one_of("buckets", ("fitted", "simhash")), "fitted|simhash", "fitted is faster; simhash allows --delta (fitted)"
     ),
     "storage": Option(
-        one_of("storage", STORAGES),
+        one_of("storage", inputs.STORAGES),
         "NAME",
         "auto loses nothing; float16, int8, 4bit, 2bit and 1bit trade ever more precision for size (auto)",
     ),

@@ -13,7 +13,6 @@ from jlann._stages.common.rounded import PLANES
 MAX_ROWS = MAX_K = MAX_SPARSE_DIM = 2**31 - 1
 MAX_DENSE_DIM = 65_536
 MAX_REDUCE_TO = 4096  # the scan adds up 16-bit sums
-STORAGES = ("auto", "float16", "int8", "4bit", "2bit", "1bit")
 MAX_KEYWORD_FIELDS = 16  # a posting has a bit for each
 
 
@@ -77,7 +76,7 @@ class Options:
             projection,
             None if reduce_to is None else inputs.integer("reduce_to", reduce_to, 1, MAX_REDUCE_TO),
             inputs.choice("buckets", buckets, ["fitted", "simhash"]),
-            inputs.choice("storage", storage, STORAGES),
+            inputs.choice("storage", storage, inputs.STORAGES),
             inputs.integer("seed", seed, 0, 2**64 - 1),
             None if links is None else bool(links),
             str(description),

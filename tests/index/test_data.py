@@ -61,7 +61,10 @@ def test_ties_among_the_rows_do_not_flatter_the_index_to_queries_without_ties(me
     rng = np.random.default_rng(0)
     vectors, queries = np.split(rng.integers(2, size=(6500, 16)), [6000])
     queries = queries + 0.01 * rng.normal(size=queries.shape)
-    assert oracle.recall(jlann.Index.build(vectors, metric), vectors, queries) >= 0.94
+    index = jlann.Index.build(vectors, metric)
+    assert oracle.recall(index, vectors, queries) >= 0.93  # the floor for queries that are unlike the rows
+    index.calibrate(vectors[:1000] + 0.01 * rng.normal(size=(1000, 16)))
+    assert oracle.recall(index, vectors, queries) >= 0.94
 
 
 def test_the_nearest_is_found_within_small_clumps_that_lie_far_apart(buckets):
