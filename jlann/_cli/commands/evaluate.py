@@ -14,7 +14,7 @@ from jlann._read import Source
 EXAMPLES = [
     "jlann eval docs.jlann",
     "jlann eval docs.jlann queries.npy --recall 0.9 --recall 0.99 --plot speed.png",
-    "jlann eval small.jlann queries.npy --against docs.npy",
+    "jlann eval docs.jlann queries.npy --against docs.csv",
 ]
 
 Measured = tuple[Trial, list[Score], tuple[str, str]]
