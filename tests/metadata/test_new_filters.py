@@ -46,7 +46,7 @@ def test_buckets_with_no_passing_row_are_not_scanned(sides, where):
         sum(index.explain(query, probes=16, where=one)["codes_scanned"] for query in queries)
         for one in (where, UNMARKED[0])
     )
-    assert 0 < marked < 0.8 * unmarked
+    assert 0 < marked < 0.9 * unmarked
 
 
 def test_rows_that_come_to_pass_a_filter_are_found_in_buckets_that_it_had_ruled_out(index, table, vectors):

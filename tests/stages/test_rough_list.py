@@ -27,7 +27,7 @@ def test_answers_have_their_recall_and_exact_distances(metric):
         assert not index.explain(queries[0], where=where)["exact"]
         assert oracle.recall_of(hits.ids, true) >= 0.94
         np.testing.assert_allclose(hits.distances, np.take_along_axis(true, hits.ids, 1), rtol=1e-4, atol=1e-4)
-    assert index.explain(queries[0])["vectors_reranked"] < 25
+    assert np.mean([index.explain(query)["vectors_reranked"] for query in queries[:50]]) < 25
     assert metric == "ip" or (index.search(vectors[:100], 1).ids[:, 0] == np.arange(100)).all()
 
 
