@@ -82,3 +82,12 @@ class SmallOpq(_Small):
     @staticmethod
     def factory(dim: int, lists: int, bits: int) -> str:
         return f"OPQ{dim * bits // 8},IVF{lists},PQ{dim * bits // 8}np"
+
+    def build(self, threads: int) -> None:
+        """Under its usual threshold, faiss takes ten times as long to cluster pairs of numbers."""
+        settings = self.faiss.cvar
+        usual, settings.distance_compute_blas_threshold = settings.distance_compute_blas_threshold, _MOST_TRAINING
+        try:
+            super().build(threads)
+        finally:
+            settings.distance_compute_blas_threshold = usual
