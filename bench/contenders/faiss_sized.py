@@ -10,7 +10,8 @@ from bench.contenders.faiss import Faiss
 from bench.dataset import Dataset
 
 _CHUNK = 200_000  # rows that are float32 at once
-_MOST_TRAINING = 50_000  # rows, for a rotation and codebooks that take minutes to fit
+_TRAINING = 50_000  # rows, for a rotation and codebooks that take minutes to fit
+_FOR_A_LIST = 40  # rows that faiss wants for each centre
 
 
 class _InChunks(Faiss):
@@ -32,7 +33,8 @@ class LargeIvfPq(_InChunks):
     @classmethod
     def builds(cls, data: Dataset) -> list[Setting]:
         (rows, dim), lists = data.train.shape, round(4 * math.sqrt(len(data.train)))
-        return [{"factory": f"IVF{lists}_HNSW32,PQ{dim // 2}x4fsr,Refine(SQfp16)", "training": min(40 * lists, rows)}]
+        factory = f"IVF{lists}_HNSW32,PQ{dim // 2}x4fsr,Refine(SQfp16)"
+        return [{"factory": factory, "training": min(_FOR_A_LIST * lists, rows)}]
 
     def knobs(self, k: int) -> dict[str, Knob]:
         return {"nprobe": geometric(1, 2048, 48), "k_factor": Knob((2, 3, 4.5, 7, 10, 16), 4.5)}
@@ -51,8 +53,9 @@ class _Small(_InChunks):
     def builds(cls, data: Dataset) -> list[Setting]:
         dim, lists = data.train.shape[1], list_count(data)
         metric = "ip" if data.metric == "ip" else "l2"  # unit rows rank alike by both, and l2 forgives their codes more
+        training = max(_TRAINING, _FOR_A_LIST * lists)
         return [
-            {"bits": bits, "factory": cls.factory(dim, lists, bits), "training": _MOST_TRAINING, "metric": metric}
+            {"bits": bits, "factory": cls.factory(dim, lists, bits), "training": training, "metric": metric}
             for bits in (1, 2, 4)
         ]
 
@@ -86,7 +89,7 @@ class SmallOpq(_Small):
     def build(self, threads: int) -> None:
         """Under its usual threshold, faiss takes ten times as long to cluster pairs of numbers."""
         settings = self.faiss.cvar
-        usual, settings.distance_compute_blas_threshold = settings.distance_compute_blas_threshold, _MOST_TRAINING
+        usual, settings.distance_compute_blas_threshold = settings.distance_compute_blas_threshold, _TRAINING
         try:
             super().build(threads)
         finally:

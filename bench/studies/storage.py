@@ -73,7 +73,7 @@ def beside_faiss(data: Dataset, bits: int) -> dict[str, Any]:
 
 def main() -> None:
     rows = []
-    for data in sets.from_command_line("studies.storage", __doc__, ["fashion-mnist", "mpnet", "attention"]):
+    for data in sets.from_command_line("studies.storage", __doc__, ["mpnet", "photosift", "attention"]):
         rows += [ours(data, storage)[1] for storage in ("float16", "int8")]
         rows += [beside_faiss(data, bits) for bits in (4, 2, 1)]
     for row in rows:
