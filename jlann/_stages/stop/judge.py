@@ -29,11 +29,12 @@ from jlann._stages.stop.features import (
     SCALE,
     SPREAD,
 )
-from jlann._stages.stop.rule import FEATURES, LONGEST_TAUGHT, is_enough
+from jlann._stages.stop.rule import FEATURES, LONGEST_TAUGHT, USUAL, is_enough
 from jlann._stages.stop.trace import Trace, is_complete, record_features, record_round
 
 # A search's history has a row for its start, and one for each round.
 _EFFORT, _ENTERED, _LIMIT, _RISE = range(4)
+_PAST_MISFILING = 32  # buckets: a row may be filed under one of its nearest centres, but not past half of so many
 
 
 @inline
@@ -77,7 +78,21 @@ def may_stop(
         record_features(trace, i, round, features)
         return is_complete(trace, i, round)
     hidden = short.tallies[HIDDEN] + short.tallies[PASSED_OVER]
-    return is_enough(plan.stopping, features, round, limit, hidden >= plan.size)
+    if is_enough(plan.stopping, features, round, limit, hidden >= plan.size):
+        return True
+    has_rule = plan.stopping.thresholds[USUAL, round] > -math.inf
+    return has_rule and prepared.query.metric != IP and _is_out_of_reach(scratch.history, visits, round + 1)
+
+
+@inline
+def _is_out_of_reach(history: DoubleRows, visits: Visits, at: int) -> bool:
+    """Whether a row that beats the list would be nearer to half of the visited centres than to its own.
+
+    That follows from the triangle inequality. It ends a search that has found near-copies of its query, of which the
+    rule may have been taught too few.
+    """
+    rise = history[at, _RISE] - history[_halfway(history, at), _RISE]
+    return visits.buckets >= _PAST_MISFILING and rise > 4 * math.sqrt(history[at, _LIMIT] * visits.key) > 0
 
 
 @inline
