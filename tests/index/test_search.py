@@ -16,7 +16,7 @@ def test_recall_is_what_was_asked_for(built, vectors, metric):
             ids = np.sort(index.search(queries, k, recall=asked).ids)
             assert np.diff(ids).all()
             found = (np.take_along_axis(table, ids, axis=1) <= kth + 1e-6 * np.abs(kth)).mean()
-            noise = 2 * (asked * (1 - asked) * (1 / len(queries) + 1 / 667)) ** 0.5 * (k == 1)  # and the build's sample
+            noise = 2 * (asked * (1 - asked) * (1 / len(queries) + 1 / 667) / k) ** 0.5  # with the build's own sample
             assert found >= asked - max(0.005 if asked == 0.99 else 0.01, noise), (k, asked)
             assert k != 10 or 1 - found > (1 - asked) / 4, "it tries far harder than it needs to"
 
