@@ -91,8 +91,10 @@ def _is_out_of_reach(history: DoubleRows, visits: Visits, at: int) -> bool:
     That follows from the triangle inequality. It ends a search that has found near-copies of its query, of which the
     rule may have been taught too few.
     """
+    if visits.buckets < _PAST_MISFILING:
+        return False
     rise = history[at, _RISE] - history[_halfway(history, at), _RISE]
-    return visits.buckets >= _PAST_MISFILING and rise > 4 * math.sqrt(history[at, _LIMIT] * visits.key) > 0
+    return rise > 4 * math.sqrt(history[at, _LIMIT] * visits.key) > 0
 
 
 @inline
